@@ -1,0 +1,1 @@
+"""BLP demand by maximum likelihood."""
