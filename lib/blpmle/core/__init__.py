@@ -1,0 +1,9 @@
+"""The numerical core: arrays and tensors in, arrays and tensors out. Not a public interface.
+
+Shapes are named once for the whole package:
+
+    R  samples (data sets) held together      N  rows (products in markets) of a sample
+    S  points θ evaluated together            K  nonlinear parameters, θ = (α, σ…, π…)
+    B  markets in a batch                     J  products of a market
+    I  agents (integration nodes)             F  firms of a market
+"""
