@@ -1,0 +1,87 @@
+"""Ids of markets, firms and products: kept as typed, ordered, and matched across tables."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import datetime, time
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blpmle.core.sample import Codes
+
+Label = int | float | str
+
+_NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def label(value: Any) -> Label:
+    """An id as a plain int, float or string. Dates become ISO text."""
+    if isinstance(value, int | np.integer | np.bool_):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        # Going through text keeps a float32 2020.1 from becoming 2020.0999755859375.
+        return int(value) if float(value).is_integer() else float(str(value))
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    if isinstance(value, datetime) and value.time() == time():
+        return value.date().isoformat()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace").strip()
+    return str(value).strip()
+
+
+def unify(labels: list[Label], untyped: bool) -> list[Label]:
+    """Give a column's labels one kind, so that a spreadsheet's 1971 and "1971" are one id.
+
+    A text file has no types. Its ids become integers only if that changes no one's spelling.
+    """
+    if not any(isinstance(item, str) for item in labels):
+        return labels
+    texts = [str(item) for item in labels]
+    if untyped and all(_PLAIN_INTEGER.fullmatch(text) for text in texts):
+        return [int(text) for text in texts]
+    return list(texts)
+
+
+def encode(labels: Sequence[Label]) -> tuple[Codes, list[Label]]:
+    """Codes 0 … T−1 and the label of each, in an order that ignores rows and types."""
+
+    def order(item: Label) -> tuple[bool, Decimal, str]:
+        number = _number(item)
+        return number is None, number or Decimal(0), str(item)
+
+    levels = sorted(set(labels), key=order)
+    code = {level: position for position, level in enumerate(levels)}
+    return np.array([code[item] for item in labels], dtype=np.int64), levels
+
+
+def match(wanted: Sequence[Label], available: Sequence[Label]) -> list[int | None]:
+    """Where each of some distinct labels is among others, or None.
+
+    Equal spelling wins. Failing that, "01" finds 1, but only if neither could mean anything else.
+    """
+    position = {str(item): index for index, item in enumerate(available)}
+    found = [position.get(str(item)) for item in wanted]
+    if None not in found:
+        return found
+    ours, theirs = _by_number(wanted), _by_number(available)
+    for number, indices in ours.items():
+        if len(indices) == 1 and len(theirs.get(number, ())) == 1:
+            found[indices[0]] = theirs[number][0]
+    return found
+
+
+def _by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:
+    groups = defaultdict(list)
+    for index, item in enumerate(labels):
+        if (number := _number(item)) is not None:
+            groups[number].append(index)
+    return groups
+
+
+def _number(item: Label) -> Decimal | None:
+    return Decimal(str(item)) if _NUMERAL.fullmatch(str(item)) else None

@@ -1,0 +1,124 @@
+"""Nodes and weights for integrating over independent standard normal tastes."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from scipy.stats import qmc
+
+from blpmle.errors import InputError
+
+MAX_NODES = 100_000  # in one market
+
+Seed = int | np.random.Generator
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """The approximation E f(ν) ≈ Σ_i weights_i f(nodes_i). Weights are used as they are."""
+
+    nodes: NDArray[np.float64]  # (I, D)
+    weights: NDArray[np.float64]  # (I,)
+
+    def __post_init__(self) -> None:
+        try:
+            nodes = np.array(self.nodes, dtype=np.float64)
+            weights = np.array(self.weights, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"A rule's nodes and weights must be numbers: {error}") from None
+        if nodes.ndim != 2 or weights.shape != nodes.shape[:1] or not weights.size:
+            raise InputError(
+                "A rule needs nodes of shape (nodes, dimensions) and one weight for each node, "
+                f"not shapes {nodes.shape} and {weights.shape}."
+            )
+        if not (np.isfinite(nodes).all() and np.isfinite(weights).all()):
+            raise InputError("A rule's nodes and weights must be finite.")
+        if (weights < 0).any():
+            raise InputError(
+                "A rule's weights must not be negative, or shares could be. "
+                "Use a product rule or quasi-random draws in place of a sparse grid."
+            )
+        object.__setattr__(self, "nodes", nodes)
+        object.__setattr__(self, "weights", weights)
+
+
+def gauss_hermite(dimensions: int, points: int) -> Rule:
+    """The product rule, exact for polynomials of degree under 2 × points in each dimension."""
+    dimensions, points = _whole("dimensions", dimensions, 0), _whole("points", points, 1)
+    if dimensions == 0:
+        return Rule(np.zeros((1, 0)), np.ones(1))
+    if points**dimensions > MAX_NODES:
+        raise InputError(
+            f"A product rule with {points:,} points in each of {dimensions} dimensions has "
+            f"{points}^{dimensions} nodes, and the limit is {MAX_NODES:,}. Use fewer points, or "
+            f"draws such as blpmle.integration.sobol({dimensions}, 1024, seed=0)."
+        )
+    nodes, weights = special.roots_hermitenorm(points)
+    grid = np.indices((points,) * dimensions).reshape(dimensions, -1).T
+    return Rule(nodes[grid], (weights / weights.sum())[grid].prod(axis=1))
+
+
+def halton(dimensions: int, size: int, seed: Seed) -> Rule:
+    """Scrambled Halton draws, equally weighted."""
+    dimensions, size = _whole("dimensions", dimensions, 0), _draw_count(size)
+    if dimensions == 0:
+        return gauss_hermite(0, 1)
+    return _normal(qmc.Halton(dimensions, rng=np.random.default_rng(seed)).random(size))
+
+
+def sobol(dimensions: int, size: int, seed: Seed) -> Rule:
+    """Scrambled Sobol draws, equally weighted. They are best balanced at a power of two."""
+    dimensions, size = _whole("dimensions", dimensions, 0), _draw_count(size)
+    if dimensions == 0:
+        return gauss_hermite(0, 1)
+    engine = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
+    return _normal(engine.random_base2((size - 1).bit_length())[:size])
+
+
+def mirrored(rule: Rule, dimension: int) -> Rule:
+    """The rule followed by a copy with one column negated, and every weight halved.
+
+    This is the symmetric doubling of Lewis, Ozaltun and Zervas (2021): it makes the likelihood
+    an even function of that column's σ.
+    """
+    count = rule.nodes.shape[1]
+    if _whole("dimension", dimension, 0) >= count:
+        raise InputError(f"The rule has {count} dimensions, counted from 0, so no {dimension}.")
+    copy = rule.nodes.copy()
+    copy[:, dimension] *= -1
+    return Rule(np.vstack([rule.nodes, copy]), np.tile(rule.weights / 2, 2))
+
+
+def default_rule(dimensions: int) -> Rule:
+    """Nine Gauss-Hermite points a dimension up to three dimensions, then 1,024 Sobol draws.
+
+    The draws come in antithetic pairs and are whitened, so their means, covariances and odd
+    moments are exact. Shares are then right to third order in σ, and a σ near zero cannot
+    profit from a chance correlation between columns.
+    """
+    if _whole("dimensions", dimensions, 0) <= 3:
+        return gauss_hermite(dimensions, 9)
+    half = sobol(dimensions, max(512, 4 * dimensions), seed=0).nodes
+    values, vectors = np.linalg.eigh(half.T @ half / len(half))
+    half = half @ (vectors / np.sqrt(values)) @ vectors.T
+    return Rule(np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
+
+
+def _normal(uniform: NDArray[np.float64]) -> Rule:
+    # Sobol points lie on a grid of step 2⁻³⁰ that includes zero, whose quantile is infinite.
+    inside = np.clip(uniform, 2.0**-31, 1 - 2.0**-31)
+    return Rule(special.ndtri(inside), np.full(len(uniform), 1 / len(uniform)))
+
+
+def _draw_count(size: int) -> int:
+    if _whole("size", size, 1) > MAX_NODES:
+        raise InputError(f"{size:,} draws are too many: the limit is {MAX_NODES:,} a market.")
+    return int(size)
+
+
+def _whole(name: str, value: int, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
