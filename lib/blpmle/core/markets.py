@@ -1,0 +1,119 @@
+"""A batch of markets, padded to one size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from blpmle.core.sample import Array, Codes, Form, Sample
+
+
+@dataclass(frozen=True)
+class Markets:
+    """B markets. A padded product has no share and no owner; a padded agent has no weight.
+
+    Ownership is kept as O = stakes firms', so that products with O cost F, not J, per entry.
+    """
+
+    form: Form
+    sample: Tensor  # (B,) the sample that each market belongs to
+    market: Tensor  # (B,) its number within that sample
+    size: Tensor  # (B,) its number of products
+    rows: Tensor  # (B, J) the sample's row for each product, −1 for padding
+    shares: Tensor  # (B, J)
+    characteristics: Tensor  # (B, J, K)
+    nodes: Tensor  # (B, K, I)
+    weights: Tensor  # (B, I)
+    firms: Tensor  # (B, J, F) one where firm f owns product j
+    stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
+
+    @property
+    def prices(self) -> Tensor:
+        return self.characteristics[..., 0]
+
+    @cached_property
+    def padding(self) -> Tensor:
+        """(B, J) one for padding. On a matrix's diagonal it leaves determinants unchanged."""
+        return (self.rows < 0).to(torch.float64)
+
+    @cached_property
+    def on_price(self) -> Tensor:
+        """(K,) one for the terms that multiply the price."""
+        return torch.tensor(self.form.on_price, dtype=torch.float64)
+
+    @cached_property
+    def ownership(self) -> Tensor:
+        """O, as (B, J, J)."""
+        return torch.bmm(self.stakes, self.firms.mT)
+
+    def select(self, index: Tensor, products: int | None = None) -> "Markets":
+        """The given markets, which may repeat, cut to `products` columns."""
+        return Markets(
+            self.form,
+            self.sample[index],
+            self.market[index],
+            self.size[index],
+            self.rows[:, :products].index_select(0, index),
+            self.shares[:, :products].index_select(0, index),
+            self.characteristics[:, :products].index_select(0, index),
+            self.nodes[index],
+            self.weights[index],
+            self.firms[:, :products, :products].index_select(0, index),
+            self.stakes[:, :products, :products].index_select(0, index),
+        )
+
+    def at_prices(self, prices: Tensor) -> "Markets":
+        """The same markets with other prices. The observed shares no longer apply."""
+        changed = torch.where(self.on_price > 0, prices[..., None], self.characteristics)
+        return replace(self, characteristics=changed)
+
+    def gather(self, values: Tensor, points: Tensor) -> Tensor:
+        """From values by row, (S, N), to (B, J); `points` says which of the S each market takes."""
+        return values[points[:, None], self.rows].masked_fill(self.rows < 0, 0)
+
+    def scatter(self, values: Tensor, points: Tensor, into: Tensor) -> None:
+        """The reverse of `gather`, into an array (S, N + 1, …) whose last row takes the padding."""
+        into[points[:, None], self.rows] = values
+
+
+def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) -> Markets:
+    """The batch of the given (sample, market, rows)."""
+    chosen = [(samples[r], t, rows) for r, t, rows in members]
+    owners = [_owners(*member) for member in chosen]
+    return Markets(
+        form=samples[0].form,
+        sample=torch.tensor([r for r, _, _ in members]),
+        market=torch.tensor([t for _, t, _ in members]),
+        size=torch.tensor([len(rows) for _, _, rows in members]),
+        rows=_padded([rows for _, _, rows in members], fill=-1),
+        shares=_padded([sample.shares[rows] for sample, _, rows in chosen]),
+        characteristics=_padded([sample.characteristics[rows] for sample, _, rows in chosen]),
+        nodes=_padded([sample.nodes[t] for sample, t, _ in chosen]),
+        weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
+        firms=_padded([firms for firms, _ in owners]),
+        stakes=_padded([stakes for _, stakes in owners]),
+    )
+
+
+def _owners(sample: Sample, market: int, rows: Codes) -> tuple[Array, Array]:
+    """The two factors of a market's ownership matrix. Equal columns of O make one firm."""
+    if sample.ownership is None:
+        codes = sample.firm[rows]
+        firms = (codes[:, None] == np.unique(codes)).astype(np.float64)
+        return firms, firms
+    stakes, codes = np.unique(sample.ownership[market], axis=1, return_inverse=True)
+    return np.eye(stakes.shape[1])[codes.ravel()], stakes
+
+
+def _padded(arrays: Sequence[np.ndarray], fill: int = 0) -> Tensor:
+    dtype = np.int64 if fill else np.float64
+    if all(array is arrays[0] for array in arrays):
+        return torch.from_numpy(np.array(arrays[0], dtype)).expand(len(arrays), *arrays[0].shape)
+    shape = np.max([array.shape for array in arrays], axis=0)
+    result = np.full((len(arrays), *shape), fill, dtype)
+    for slot, array in zip(result, arrays, strict=True):
+        slot[tuple(map(slice, array.shape))] = array
+    return torch.from_numpy(result)
