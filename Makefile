@@ -1,0 +1,145 @@
+# Written for GNU Make 3.81, which macOS ships: no grouped targets and no .ONESHELL.
+
+PYTHON ?= python3
+SCHEDULER ?=
+SCALE := full
+
+OUT := build/$(SCALE)
+FULL := $(filter full,$(SCALE))
+BIN := .venv/bin
+SETUP := .venv/installed
+PUBLISHING := lib/replication/publishing
+PUBLISH := $(BIN)/python -m replication.publishing
+
+MAKEFLAGS += --no-print-directory
+.SUFFIXES:
+.DELETE_ON_ERROR:
+.PHONY: help all quick automobile simulation paper pdf record test benchmark setup clean
+.PHONY: notebooks verdict FORCE
+
+help:
+	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
+	@echo "                 (SCHEDULER=tcp://... sends the simulations to a Dask cluster)"
+	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
+	@echo "make test        lint, types and tests"
+	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
+	@echo "make automobile, make simulation, make paper: one stage of make all"
+	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
+	@echo "make record      copy the results of a finished full run to data/results/"
+	@echo "make benchmark   time the estimators"
+	@echo "make clean       remove build/, with its results and saved replications"
+
+# ---- Declaring a notebook ------------------------------------------------------------------------
+#
+#   $(call notebook,NAME,STAGE,PREREQUISITES,OUTPUTS)
+#
+# runs analysis/NAME.py, and renders $(OUT)/NAME.html.
+#   STAGE          automobile, simulation or paper
+#   PREREQUISITES  the code and data it reads, from the root: $(LIBRARY) $(RAW) $(OUT)/automobile.csv
+#   OUTPUTS        what it writes, from $(OUT): automobile.csv exhibits/estimates.tex
+#                  A figure is named by its .pdf. Leave out checkpoints: a failure deletes OUTPUTS.
+# $(if $(FULL),...) around a declaration or a prerequisite keeps it out of `make quick`.
+
+LIBRARY := $(shell find lib/blpmle -name '*.py')
+RAW := $(OUT)/raw.verified
+DRAWING := $(addprefix $(PUBLISHING)/,exhibits.py formats.py tables.py assets/figure.mplstyle)
+
+# One run makes many files. Its rule has one target, which is forced when any file is missing; the
+# files follow that target with a recipe that does nothing but have Make read their times again.
+if_missing = $(if $(filter-out $(wildcard $1),$1),FORCE)
+with_png = $1 $(patsubst %.pdf,%.png,$(filter %.pdf,$1))
+notebook = $(eval $(call rules,$(strip $1),$(strip $2),$3,$(addprefix $(OUT)/,$(call with_png,$4))))
+
+define rules
+$(if $(filter automobile simulation paper,$2),,$(error $1: there is no stage named "$2"))
+REPORTS += $(OUT)/$1.html
+OUTPUTS += $4
+$2: $(OUT)/$1.html $4
+$(OUT)/$1.ipynb: analysis/$1.py requirements.lock $3 $(call if_missing,$4) \
+		$(if $(filter $(OUT)/exhibits/%,$4),$(DRAWING)) | $(SETUP)
+	@$(PUBLISH).notebooks $$< $(OUT) $(SCALE) $$(OPTIONS_$1) --writes $4
+$(if $4,$4: $(OUT)/$1.ipynb ; @:)
+endef
+
+REPORTS :=
+OUTPUTS :=
+OPTIONS_simulation_run = --parameter 'scheduler=$(SCHEDULER)'
+
+# ---- Notebooks -----------------------------------------------------------------------------------
+
+# ---- Reports and the paper -----------------------------------------------------------------------
+
+PAGE := $(addprefix $(PUBLISHING)/,pandoc.py assets/page.html assets/page.css)
+EXHIBITS := $(filter $(OUT)/exhibits/%,$(OUTPUTS))
+RESULTS := $(filter %.csv,$(filter-out $(EXHIBITS),$(OUTPUTS)))
+TEX := $(shell command -v latexmk || command -v tectonic)
+PAPER := $(if $(FULL),paper,$(OUT)/paper)
+FIGURES := $(addprefix $(PAPER)/figures/,$(notdir $(filter %.pdf %.png,$(EXHIBITS))))
+PAPER_FILES := $(PAPER)/paper.tex $(FIGURES) $(if $(TEX),$(OUT)/paper.pdf $(PAPER)/paper.pdf)
+PAPER_CODE := $(addprefix $(PUBLISHING)/,paper.py insertion.py paper_html.py pdf.py assets/paper.lua)
+
+$(RAW): data/raw/SHA256SUMS $(wildcard data/raw/*.csv) | $(SETUP)
+	@$(PUBLISH).checksums $<
+	@mkdir -p $(@D) && touch $@
+
+$(REPORTS): %.html: %.ipynb $(PUBLISHING)/reports.py $(PAGE)
+	@$(PUBLISH).reports $< $@
+
+$(OUT)/paper.html: paper/paper.tex paper/references.bib $(EXHIBITS) $(PAPER_CODE) $(PAGE) \
+		$(call if_missing,$(PAPER_FILES)) | $(SETUP)
+	@$(PUBLISH).paper paper $(OUT) $(SCALE) $(EXHIBITS)
+
+$(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html lib/replication/seeds.py \
+		$(PUBLISHING)/index.py $(PAGE)
+	@$(PUBLISH).index $(OUT) $(SCALE) $(REPORTS)
+
+# ---- Targets -------------------------------------------------------------------------------------
+
+all: verdict
+
+# The last word of a run: the ledger's totals, agreement with the record, and the exit status.
+verdict: $(OUT)/index.html
+	@$(if $(wildcard lib/replication/verdict.py lib/replication/verdict/__main__.py), \
+		$(BIN)/python -m replication.verdict $(OUT),echo "Open $<")
+
+quick: | $(SETUP)
+	@$(MAKE) all SCALE=quick
+
+automobile simulation: | $(SETUP)
+
+paper: $(OUT)/paper.html
+
+notebooks: $(REPORTS) $(OUTPUTS)
+
+pdf: | $(SETUP)
+	@$(PUBLISH).pdf paper build/pdf
+
+record:
+	@test -n "$(and $(FULL),$(RESULTS))" && $(MAKE) --question notebooks || \
+		{ echo "Nothing recorded: build/full/ is unfinished or out of date. Run make all." >&2; exit 1; }
+	mkdir -p data/results
+	cp $(RESULTS) data/results/
+
+test: | $(SETUP)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+benchmark: | $(SETUP)
+	$(BIN)/python benchmarks/run.py
+
+setup: $(SETUP)
+
+$(SETUP): requirements.lock
+	@test -x $(BIN)/pip || $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or newer is needed, and $(PYTHON) is: $$($(PYTHON) -V 2>&1)." \
+		"Name another, as in: make setup PYTHON=python3.11" >&2; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --disable-pip-version-check --requirement requirements.lock
+	$(BIN)/python -m pip install --disable-pip-version-check --no-deps --editable .
+	@touch $@
+
+clean:
+	@echo "Removing build/: results, reports and saved replications. .venv/, data/ and paper/ stay."
+	rm -rf build

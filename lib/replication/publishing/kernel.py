@@ -1,0 +1,50 @@
+"""A Jupyter kernel that runs this interpreter, races for no port and leaves nothing behind."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+
+COMMAND = [
+    *(sys.executable, "-Xfrozen_modules=off", "-m", "ipykernel_launcher"),
+    *("-f", "{connection_file}"),
+    # Standard error stays the terminal's: progress is live there, and absent from the report.
+    "--IPKernelApp.capture_fd_output=False",
+    "--IPKernelApp.exec_lines=import sys; sys.stderr = sys.__stderr__",
+    "--InteractiveShell.colors=nocolor",
+]
+
+
+@contextmanager
+def private_kernel() -> Iterator[AsyncKernelManager]:
+    """A manager for one kernel, which is killed on exit with every process that it started."""
+    with TemporaryDirectory() as directory:
+        settings = {
+            "IPYTHONDIR": directory,
+            "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+        }
+
+        class ThisInterpreter(KernelSpecManager):
+            def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
+                return KernelSpec(argv=COMMAND, language="python", env=settings)
+
+        # Sockets in a private directory cannot collide, as ports do when kernels start together.
+        manager = AsyncKernelManager(
+            kernel_spec_manager=ThisInterpreter(),
+            transport="ipc",
+            ip=str(Path(directory, "socket")),
+            connection_file=str(Path(directory, "connection.json")),
+        )
+        try:
+            yield manager
+        finally:
+            # The kernel leads a process group of its own, which Ctrl-C does not reach.
+            if group := getattr(manager.provisioner, "pgid", None):
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(group, signal.SIGKILL)

@@ -1,0 +1,51 @@
+"""The paper as one HTML file, for a machine with no TeX."""
+
+import re
+from pathlib import Path
+
+from replication.publishing.errors import BuildError
+from replication.publishing.formats import SYMBOLS
+from replication.publishing.insertion import COMMENT, FIGURE, MACROS, RESULT
+from replication.publishing.pandoc import ASSETS, to_page
+
+DEFINITION = re.compile(r"^\\defineresult\{([^{}]*)\}\{(.*)\}$", re.MULTILINE)
+
+# What pandoc's LaTeX reader would misread or drop. paper.lua picks up the two empty environments.
+REWRITES = {
+    r"\\cmidrule(\[[^\]]*\])?(\([^)]*\))?\{[^}]*\}": "",
+    r"(?s)\\endfirsthead.*?\\endhead": r"\\endhead",
+    r"\\appendix\b": r"\\begin{appendix-start}\\end{appendix-start}",
+    r"\\bibliography\{[^}]*\}": r"\\section*{References}\\begin{references}\\end{references}",
+}
+
+
+def render(paper: Path) -> str:
+    """Convert paper.tex in the directory `paper`, with its figures and references.bib."""
+    return to_page(
+        _for_pandoc((paper / "paper.tex").read_text("utf-8")),
+        "latex",
+        f"--resource-path={paper}",
+        f"--lua-filter={ASSETS / 'paper.lua'}",
+        "--citeproc",
+        f"--bibliography={paper / 'references.bib'}",
+        "--metadata=link-citations",
+    )
+
+
+def _for_pandoc(source: str) -> str:
+    numbers = dict(DEFINITION.findall(source))
+
+    def value(result: re.Match[str]) -> str:
+        if result[1] not in numbers:
+            raise BuildError(f'No result is named "{result[1]}"')
+        return numbers[result[1]]
+
+    # Blank lines stand in for the definitions, so that pandoc's messages give the right line.
+    source = DEFINITION.sub("", source.replace(MACROS, "\n" * MACROS.count("\n")))
+    source = RESULT.sub(value, COMMENT.sub("%", source))
+    source = FIGURE.sub(lambda figure: rf"\includegraphics{{figures/{figure[1]}.png}}", source)
+    for symbol, command in SYMBOLS.items():
+        source = source.replace(rf"\ensuremath{{{command}}}", symbol)
+    for pattern, replacement in REWRITES.items():
+        source = re.sub(pattern, replacement, source)
+    return source

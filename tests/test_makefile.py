@@ -1,0 +1,214 @@
+"""The Makefile's dependencies, on toy notebooks in a temporary copy of the project."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+DECLARATIONS = """
+$(call notebook,simulation_run,simulation,$(RAW) slope.txt,simulation.csv other.csv)
+$(call notebook,ledger,paper,$(OUT)/simulation.csv,exhibits/slopes.tex exhibits/ledger.json)
+$(if $(FULL),$(call notebook,slow,automobile,,exhibits/slow.json))
+"""
+PARAMETERS = '# %% tags=["parameters"]\noutput = "build/none"\nscale = "none"\n'
+NOTEBOOKS = {
+    "simulation_run": """scheduler = "none"
+# %%
+from pathlib import Path
+Path(output, "replications").mkdir(exist_ok=True)
+Path(output, "replications", "saved").touch()
+Path(output, "other.csv").write_text(scheduler)
+Path(output, "simulation.csv").write_text(str(float(Path("slope.txt").read_text())))
+""",
+    "ledger": """# %% [markdown]
+# # Which slopes hold?
+# %%
+import json
+from pathlib import Path
+from replication.publishing.files import write
+from replication.publishing.tables import Table
+slope = Path(output, "simulation.csv").read_text()
+write(Path(output, "exhibits/slopes.tex"), Table([["Name", "Value"]], [["Slope", slope]]).latex())
+write(Path(output, "exhibits/ledger.json"), json.dumps({"slope": slope}))
+""",
+    "slow": """# %%
+from pathlib import Path
+from replication.publishing.files import write
+write(Path(output, "exhibits/slow.json"), '{"slow": "77.7"}')
+""",
+}
+PAPER = r"""\documentclass{article}
+% BEGIN numbers
+% END numbers
+\title{Toy}
+\begin{document}
+\maketitle
+The slope is \result{slope} here, and \result{slow} there.
+% BEGIN table slopes
+% END table slopes
+\end{document}
+"""
+
+
+class Project:
+    def __init__(self, root):
+        self.root = root
+
+    def __truediv__(self, name):
+        return self.root / name
+
+    def make(self, *arguments, succeeds=True):
+        """Run Make with no TeX on the PATH, and return what it printed."""
+        environment = {"PATH": str(self / "tools"), "PYTHONPATH": str(self / "lib")}
+        done = subprocess.run(
+            ["make", *arguments], cwd=self.root, env=environment, capture_output=True, text=True
+        )
+        assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    def steps(self, *arguments):
+        return set(re.findall(r"(\w+): running", self.make(*arguments)))
+
+    def planned(self, *arguments):
+        """The notebooks that Make would run."""
+        return set(re.findall(r"analysis/(\w+)\.py", self.make("--dry-run", *arguments)))
+
+    def times(self, *directories):
+        files = (path for name in directories for path in (self / name).rglob("*"))
+        return {path: path.stat().st_mtime_ns for path in files if path.is_file()}
+
+
+@pytest.fixture
+def project(tmp_path):
+    for name in ("lib/replication/publishing", "data/raw"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    for name in ("lib/replication/__init__.py", "lib/replication/seeds.py", "requirements.lock"):
+        shutil.copy(ROOT / name, tmp_path / name)
+    for name in ("lib/blpmle", "analysis", "paper", "tools", ".venv/bin"):
+        (tmp_path / name).mkdir(parents=True)
+    for tool in ("make", "find", "mkdir", "touch", "cp", "rm", "echo"):
+        (tmp_path / "tools" / tool).symlink_to(shutil.which(tool))
+    makefile, found = re.subn(
+        r"(?s)(# ---- Notebooks -+\n).*?(?=# ---- )",
+        lambda section: section[1] + DECLARATIONS,
+        (ROOT / "Makefile").read_text(),
+    )
+    assert found == 1
+    files = {
+        "Makefile": makefile,
+        "slope.txt": "1.5",
+        "paper/paper.tex": PAPER,
+        "paper/references.bib": "",
+        ".venv/bin/python": f'#!/bin/sh\nexec "{sys.executable}" "$@"\n',
+        ".venv/installed": "",
+        **{f"analysis/{name}.py": PARAMETERS + text for name, text in NOTEBOOKS.items()},
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / ".venv/bin/python").chmod(0o755)
+    return Project(tmp_path)
+
+
+def test_a_full_run_and_what_each_change_reruns(project):
+    assert "Nothing recorded" in project.make("record", succeeds=False)
+    printed = project.make("-j2", "all", "SCHEDULER=toy-cluster")
+    assert printed.count("simulation_run: running") == 1
+    assert printed.count("No PDF") == 1
+    assert (project / "build/full/other.csv").read_text() == "toy-cluster"
+    assert r"Slope & 1.5 \\" in (project / "paper/paper.tex").read_text()
+    assert "1.5 here, and 77.7 there" in (project / "build/full/paper.html").read_text()
+    index = (project / "build/full/index.html").read_text()
+    for text in ('"ledger.html">Which slopes hold?', '"slow.html"', '"paper.html"', "torch", "GiB"):
+        assert text in index
+    assert re.search(r"simulation_run</code></td>\s*<td[^>]*>[\d.]+ s", index)
+
+    before = project.times("build", "paper")
+    project.make("all")
+    assert project.times("build", "paper") == before
+
+    project.make("record")
+    assert sorted(os.listdir(project / "data/results")) == ["other.csv", "simulation.csv"]
+
+    for edited, rerun in {
+        "analysis/ledger.py": {"ledger"},
+        "slope.txt": {"simulation_run", "ledger"},
+        "data/raw/blp_agents.csv": {"simulation_run", "ledger"},
+        "lib/replication/publishing/tables.py": {"ledger", "slow"},
+        "lib/replication/publishing/assets/page.css": set(),
+        "paper/paper.tex": set(),
+    }.items():
+        assert project.planned("all", f"--what-if={edited}") == rerun, edited
+
+    (project / "build/full/simulation.csv").write_text("2.5")
+    assert "Nothing recorded" in project.make("record", succeeds=False)
+    assert (project / "data/results/simulation.csv").read_text() == "1.5"
+    assert project.steps("all") == {"ledger", "paper"}
+    assert "2.5 here" in (project / "build/full/paper.html").read_text()
+
+    (project / "build/full/other.csv").unlink()
+    assert project.steps("-j2", "all") == {"simulation_run", "ledger", "paper"}
+    project.make("--question", "build/full/index.html")
+
+    (project / "lib/replication/verdict.py").write_text("import sys; sys.exit(sys.argv[1] + '!')")
+    assert "build/full!" in project.make("all", succeeds=False)
+
+
+def test_quick_works_on_a_copy_that_keeps_no_recorded_number(project):
+    recorded = PAPER.replace("% END numbers", "\\defineresult{slow}{77.7}\n% END numbers")
+    (project / "paper/paper.tex").write_text(recorded)
+    before = project.times("paper", "data", "analysis")
+    assert project.steps("quick") == {"simulation_run", "ledger", "paper"}
+    assert project.times("paper", "data", "analysis") == before
+    assert not (project / "build/full").exists()
+    page = (project / "build/quick/paper.html").read_text()
+    assert "Partial results" in page
+    assert "(not computed)" in page
+    assert "77.7" not in page
+    assert project.steps("quick") == set()
+
+
+def test_a_failed_step_leaves_its_checkpoints_and_no_target(project):
+    (project / "slope.txt").write_text("steep")
+    assert "could not convert" in project.make("simulation", succeeds=False)
+    left = {path.name for path in project.times("build")}
+    assert left == {"raw.verified", "saved"}
+
+
+def test_changed_raw_data_stop_the_build(project):
+    (project / "data/raw/blp_agents.csv").write_text("market_ids\n")
+    assert "blp_agents.csv does not match" in project.make("simulation", succeeds=False)
+    assert not project.times("build")
+
+
+def test_an_old_python_is_refused_by_name(project):
+    shutil.rmtree(project / ".venv")
+    old = project / "tools/python3"
+    old.write_text('#!/bin/sh\n[ "$1" = -V ] && echo Python 3.9.6\n')
+    old.chmod(0o755)
+    printed = project.make("setup", succeeds=False)
+    assert "3.11 or newer" in printed
+    assert "3.9.6" in printed
+
+
+def test_help_is_the_default_and_lists_every_target(project):
+    listed = set(re.findall(r"make (\w+)", project.make()))
+    assert listed >= {"all", "quick", "test", "setup", "paper", "pdf", "record", "clean"}
+
+
+def test_the_lock_pins_whatever_the_project_requires():
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    pins = dict(line.split(";")[0].split("==") for line in lines if not line.startswith("#"))
+    pins = {canonicalize_name(name): version for name, version in pins.items()}
+    assert not any("+" in version for version in pins.values())
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for group in (declared["dependencies"], *declared["optional-dependencies"].values()):
+        for requirement in map(Requirement, group):
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
