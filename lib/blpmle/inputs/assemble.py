@@ -74,7 +74,7 @@ def specify(
         market_size: a number or a column that turns a `quantities` column into shares.
         integration: a `Rule`, or a number of Gauss-Hermite points for each dimension.
         encoding, decimal: a text file's encoding and its decimal mark, where they are ambiguous.
-        sheet: a workbook's sheet, by name or counted from 0; or one for each table, as in
+        sheet: the products' sheet, by name or counted from 0; or one for each table, as in
             {"products": "cars", "agents": "people"}.
 
     A formula is code: it is evaluated as Python, so take formulas only from those you trust.
@@ -85,8 +85,8 @@ def specify(
 
     def load(source: Source, title: str, ours: tuple[str, ...]) -> Table:
         expected = [*ours, *(aliases[name] for name in ours if name in aliases)]
-        page = sheet.get(title) if isinstance(sheet, Mapping) else sheet
-        table = files.load(source, title, expected, encoding, page)
+        sheets = sheet if isinstance(sheet, Mapping) else {"products": sheet}
+        table = files.load(source, title, expected, encoding, sheets.get(title))
         if not len(table):
             raise InputError(f"The {title} have no rows.")
         table.decimal = decimal
@@ -104,6 +104,8 @@ def specify(
         product_columns.warn_of_repeats(markets, product_ids, warnings)
     clusters = product_columns.read_optional_ids(table, "clustering_ids", warnings)
     firm_ids, matrices = _read_owners(table, ownership, markets, index, product_ids)
+    product_columns.warn_of_odd_ids("market_ids", markets.labels, warnings)
+    product_columns.warn_of_odd_ids("firm_ids", firm_ids, warnings)
     if table.find("nesting_ids") is not None:
         warnings.append("The nesting_ids are not used: there is no nested logit here.")
 
@@ -284,14 +286,11 @@ def _demographics(
         rank.refuse_collinear(left.names, left.values, f"the demographics key {term!r}")
         for name, column in zip(left.names, left.values.T, strict=True):
             # A demographic that moves with what the mean coefficient multiplies duplicates it.
-            by_income = name == PRICES and price_factor is not None and np.ptp(price_factor) > 0
-            rank.refuse_collinear(
-                ["1 / income" if by_income else "a constant", *right.names],
-                np.column_stack(
-                    [price_factor if by_income else np.ones(len(agents)), right.values]
-                ),
-                f"the demographics of {name}",
-            )
+            mean, base = "a constant", np.ones(len(agents))
+            if name == PRICES and price_factor is not None and np.ptp(price_factor) > 0:
+                mean, base = "1 / income", price_factor
+            together = np.column_stack([base, right.values])
+            rank.refuse_collinear([mean, *right.names], together, f"the demographics of {name}")
             for shifter, values in zip(right.names, right.values.T, strict=True):
                 if (name, shifter) in pairs:
                     raise InputError(f"`demographics` interacts {name} with {shifter} twice.")

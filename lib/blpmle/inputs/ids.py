@@ -1,6 +1,7 @@
 """Ids of markets, firms and products: kept as typed, ordered, and matched across tables."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, time
@@ -13,6 +14,9 @@ import pandas as pd
 from blpmle.core.sample import Codes
 
 Label = int | float | str
+
+# What programs write for a gap. NA is not among them: it is also Namibia, and North America.
+GAPS = frozenset(["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"])
 
 _NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -31,7 +35,8 @@ def label(value: Any) -> Label:
         return value.date().isoformat()
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace").strip()
-    return str(value).strip()
+    # An accent can be stored with its letter or after it, and looks the same either way.
+    return unicodedata.normalize("NFC", str(value)).strip()
 
 
 def unify(labels: list[Label], untyped: bool) -> list[Label]:
@@ -73,6 +78,19 @@ def match(wanted: Sequence[Label], available: Sequence[Label]) -> list[int | Non
         if len(indices) == 1 and len(theirs.get(number, ())) == 1:
             found[indices[0]] = theirs[number][0]
     return found
+
+
+def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
+    """Groups of distinct ids that differ only in case, or that spell the same number."""
+    groups: dict[Decimal | str, list[Label]] = defaultdict(list)
+    for item in dict.fromkeys(labels):
+        number = _number(item)
+        groups[str(item).casefold() if number is None else number].append(item)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def is_numeral(item: Label) -> bool:
+    return _number(item) is not None
 
 
 def _by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:

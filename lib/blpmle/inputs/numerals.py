@@ -70,6 +70,8 @@ def read(text: str) -> Reading:
         return Reading(word, word)
     if text.startswith("(") and text.endswith(")"):  # an accountant's negative
         text = "-" + text[1:-1]
+    elif text.endswith("-"):  # as SAP writes it
+        text = "-" + text[:-1]
     parts = _AFFIXES.fullmatch(text)
     assert parts is not None  # every group is optional
     body, unit = parts["sign"] + parts["body"], parts["before"] + parts["after"]

@@ -1,5 +1,6 @@
 """The columns of the products table that have a fixed meaning."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
@@ -9,7 +10,7 @@ import pandas as pd
 
 from blpmle.core.sample import Array, Codes
 from blpmle.errors import InputError
-from blpmle.inputs import ids, limits
+from blpmle.inputs import ids, limits, numerals
 from blpmle.inputs.ids import Label
 from blpmle.inputs.messages import listing
 from blpmle.inputs.table import Table
@@ -17,6 +18,7 @@ from blpmle.inputs.table import Table
 # Shares that were scaled to sum to one miss it by rounding.
 ROUNDING = 1e-9
 
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum|average", re.IGNORECASE)
 _OUTSIDE_GOOD = (
     "A share is a fraction of all potential buyers, some of whom choose the outside good and buy "
     "nothing, so each market's shares must sum to less than one."
@@ -37,7 +39,7 @@ class Markets:
     def rows(self) -> list[Codes]:
         return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
 
-    def cite(self, bad: np.ndarray, values: Array) -> str:
+    def cite(self, bad: np.ndarray, values: np.ndarray) -> str:
         """The first bad markets, each with its value."""
         return listing(f"market {self.labels[t]!r} ({values[t]:.6g})" for t in np.flatnonzero(bad))
 
@@ -46,6 +48,16 @@ def read_markets(table: Table) -> Markets:
     """Group the rows, and let the table cite markets in its messages from here on."""
     table.markets = table.labels(table.require("market_ids", "the market of each row"))
     markets = Markets(*ids.encode(table.markets))
+    totals = {
+        label
+        for label, size in zip(markets.labels, markets.sizes, strict=True)
+        if size == 1 and _TOTAL.fullmatch(str(label))
+    }
+    table.refuse(
+        np.array([label in totals for label in table.markets]),
+        "a row looks like a total, not a product",
+        "Delete it or, if it is a market, rename it.",
+    )
     limits.check_products(markets.labels, markets.sizes)
     return markets
 
@@ -146,6 +158,20 @@ def read_optional_ids(table: Table, name: str, warnings: list[str]) -> list[Labe
     except InputError as error:
         warnings.append(f"The {name} are not used. {error}")
         return None
+
+
+def warn_of_odd_ids(name: str, labels: list[Label], warnings: list[str]) -> None:
+    """Ids are taken as typed, so point out those that may not have been meant so."""
+    if groups := ids.lookalikes(labels):
+        pairs = listing(" and ".join(map(repr, group)) for group in groups)
+        warnings.append(f"These {name} count as different, though they look alike: {pairs}.")
+    distinct = set(labels)
+    words = sorted(str(item) for item in distinct if not ids.is_numeral(item))
+    if 0 < len(words) < len(distinct) and all(w.casefold() in numerals.MISSING for w in words):
+        warnings.append(
+            f"The {name} are numbers, except for {listing(map(repr, words))}, taken here as an id "
+            "like any other. If it marks a missing value, fill it in or drop those rows."
+        )
 
 
 def warn_of_repeats(markets: Markets, product_ids: list[Label], warnings: list[str]) -> None:

@@ -16,7 +16,7 @@ TOLERANCE = 1e-7
 
 def refuse_collinear(names: Sequence[str], values: Array, subject: str) -> None:
     """Name the first column that earlier ones explain, and those that explain it."""
-    triangle = np.linalg.qr(_unit(values), mode="r")
+    triangle = linalg.qr(_unit(values), mode="r")[0][: len(names)]
     spanned = np.flatnonzero(np.abs(np.diag(triangle)) < TOLERANCE)
     k = int(spanned[0]) if spanned.size else len(triangle)
     if k == len(names):
@@ -24,7 +24,7 @@ def refuse_collinear(names: Sequence[str], values: Array, subject: str) -> None:
     if not values[:, k].any():
         raise InputError(f"In {subject}, {names[k]} is zero on every row. Remove it.")
     loadings = np.abs(linalg.solve_triangular(triangle[:k, :k], triangle[:k, k]))
-    partners = [names[j] for j in np.flatnonzero(loadings > 1e-6 * loadings.max())]
+    partners = [names[j] for j in np.flatnonzero(loadings > 1e-6 * loadings.max()).tolist()]
     raise InputError(
         f"In {subject}, {names[k]} is collinear with {listing(partners, limit=8)}, so their "
         "coefficients cannot be told apart. Remove one of these terms."

@@ -1,6 +1,7 @@
 """A user's table. Columns are converted when asked for, so unused ones can hold anything."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +23,7 @@ from blpmle.inputs.messages import closest, did_you_mean, listing
 
 def fold(name: str) -> str:
     """A header without its case and spacing: ` Market IDs ` and `market_ids` fold alike."""
-    return re.sub(r"[\s_\ufeff\u200b]+", "", name).casefold()
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 @dataclass
@@ -84,14 +85,14 @@ class Table:
             raise InputError(f"In the {self.title}, {problem}: {where}. {advice}")
 
     def labels(self, position: int) -> list[Label]:
-        """A column of ids or categories, as typed. Only an empty cell is missing."""
+        """A column of ids or categories, as typed."""
         column = self.cells.iloc[:, position]
         absent = column.isna().to_numpy()
         values = column.to_numpy() if column.dtype.kind == "f" else column.tolist()
         labels = ["" if gap else ids.label(v) for v, gap in zip(values, absent, strict=True)]
         name = self._name(position)
         self.refuse(
-            np.array([item == "" for item in labels]),
+            np.array([item in ids.GAPS for item in labels]),
             f"{name} is missing",
             "Fill it in on every row, or drop those rows.",
         )
@@ -179,7 +180,7 @@ class Table:
         words = {text for text, reading in readings.items() if not reading.is_number}
         refuse(words, f"{name} must hold numbers, but has text", if_text)
 
-        units = Counter(readings[c].unit if isinstance(c, str) else "" for c in cells if c)
+        units = Counter(readings[c].unit if isinstance(c, str) else "" for c in cells)
         if len(units.keys() - {""}) > 1:
             usual = units.most_common(1)[0][0]
             others = {text for text, reading in readings.items() if reading.unit != usual}
