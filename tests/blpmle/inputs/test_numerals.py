@@ -1,0 +1,54 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from blpmle.inputs.numerals import read
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+
+
+@pytest.mark.parametrize(
+    ("text", "point", "comma"),
+    [
+        ("12", 12, 12),
+        ("1.234", 1.234, 1234),
+        ("1,234", 1234, 1.234),
+        ("0,234", None, 0.234),
+        ("1.234,5", None, 1234.5),
+        ("12,34,567", 1234567, None),
+        ("1\u202f234,5", None, 1234.5),
+        ("1'234.5", 1234.5, None),
+        ("−1,5E-3", None, -0.0015),
+        ("($1,200.50)", -1200.5, None),
+        ("0.5-", -0.5, None),
+        ("7.3%", 0.073, None),
+        ("TRUE", 1, 1),
+        ("1.2.3", None, None),
+        ("1_000", None, None),
+        ("1 2", None, None),
+        ("01.02.2024", None, None),
+    ],
+)
+def test_readings(text, point, comma):
+    assert read(text)[:2] == (point, comma)
+
+
+@seeded
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_floats_round_trip(value):
+    assert read(repr(value)).point == value
+    assert read(repr(value).replace(".", ",")).comma == value
+
+
+@seeded
+@given(st.integers(-(10**13), 10**13), st.sampled_from([",.", ".,", " ,", "'."]))
+def test_grouped_digits_round_trip(cents, marks):
+    text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
+    reading = read(text)
+    assert (reading.under(marks[1]), reading.proves) == (cents / 100, marks[1])
+
+
+@seeded
+@given(st.text("0123456789.,' -+eE%$()\n", max_size=12))
+def test_no_text_crashes(text):
+    read(text)
