@@ -1,0 +1,1 @@
+"""The automobile application of Berry, Levinsohn and Pakes (1995)."""
