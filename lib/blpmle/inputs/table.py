@@ -58,10 +58,12 @@ class Table:
             return position
         if name in self.aliases:
             self.unknown(self.aliases[name], f"`columns` gives for {name}")
-        guess = closest(name, self.headers) or closest(name.removesuffix("_ids"), self.headers)
+        # Spelling alone would offer a Maker column for the markets.
+        stem = name.removesuffix("_ids")[:4]
+        guess = closest(name, (header for header in self.headers if stem in fold(header)))
         raise InputError(
             f"The {self.title} have no column {name!r}, {purpose}. Add it, or say which column it "
-            f"is, as in columns={{{name!r}: {guess or 'your name'!r}}}. {self._inventory()}"
+            f"is, as in columns={{{name!r}: {guess or 'your column'!r}}}. {self._inventory()}"
         )
 
     def unknown(self, name: str, used_by: str) -> NoReturn:

@@ -112,6 +112,8 @@ def test_a_row_of_totals_is_not_a_market(products, refusal):
 def test_missing_and_repeated_columns(products, build, refusal):
     assert "no column 'firm_ids'" in refusal(products.drop(columns="firm_ids"))
     assert "columns={'shares': 'share'}" in refusal(products.rename(columns={"shares": "share"}))
+    renamed = products.rename(columns={"market_ids": "year", "firm_ids": "Maker"})
+    assert "columns={'market_ids': 'your column'}" in refusal(renamed)
     assert "Did you mean {'market_ids': 'year'}" in refusal(columns={"year": "market_ids"})
     assert "more than one column named 'x'" in refusal(products.rename(columns={"z": "x"}))
     assert "no rows" in refusal(products[:0])
