@@ -10,10 +10,12 @@ from replication.publishing.pandoc import ASSETS, to_page
 
 DEFINITION = re.compile(r"^\\defineresult\{([^{}]*)\}\{(.*)\}$", re.MULTILINE)
 
-# What pandoc's LaTeX reader would misread or drop. paper.lua picks up the two empty environments.
+# What pandoc's LaTeX reader would misread or drop. paper.lua picks up the stand-ins.
 REWRITES = {
     r"\\cmidrule(\[[^\]]*\])?(\([^)]*\))?\{[^}]*\}": "",
     r"(?s)\\endfirsthead.*?\\endhead": r"\\endhead",
+    r"\\midrule\b": r"MIDRULE \\\\",
+    r"(?<=\d)\{,\}": r"\\textrm{,}",
     r"\\appendix\b": r"\\begin{appendix-start}\\end{appendix-start}",
     r"\\bibliography\{[^}]*\}": r"\\section*{References}\\begin{references}\\end{references}",
 }

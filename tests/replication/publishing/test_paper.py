@@ -100,8 +100,10 @@ def test_the_html_paper_is_numbered_and_self_contained(tmp_path, exhibits):
         assert part in text
     assert text.index("Toy, Ann") < text.index("A More")
     assert text.count("Printed") == 2
-    assert not re.search(r"\\|\(lr\)|2-3", text)
+    assert not re.search(r"\\|\(lr\)|2-3|MIDRULE", text)
     page = (tmp_path / "build/paper.html").read_text()
+    assert len(re.findall(r"(?s)<thead>.*?MLE.*?Printed</th>", page)) == 2
+    assert page.count("<tbody>") == 4
     assert 'src="data:image/png' in page
     assert set(re.findall(r'href="#([^"]+)"', page)) <= set(re.findall(r'id="([^"]+)"', page))
 

@@ -30,6 +30,25 @@ local function number_header(header)
   return header
 end
 
+-- Pandoc drops rules and loses a header of several rows. Rebuild both from the MIDRULE rows.
+local function group_rows(grid)
+  local rows, groups = pandoc.List(grid.head.rows), { {} }
+  for _, body in ipairs(grid.bodies) do rows = rows .. body.body end
+  for _, row in ipairs(rows) do
+    if pandoc.utils.stringify(row.cells[1].contents) == "MIDRULE" then
+      groups[#groups + 1] = {}
+    else
+      table.insert(groups[#groups], row)
+    end
+  end
+  if #groups == 1 then return nil end
+  grid.head = pandoc.TableHead(table.remove(groups, 1))
+  grid.bodies = pandoc.List(groups):map(function(group)
+    return { attr = pandoc.Attr(), body = group, head = {}, row_head_columns = 0 }
+  end)
+  return grid
+end
+
 local function number_float(float)
   local caption = float.caption.long[1]
   if not caption then return nil end
@@ -120,5 +139,5 @@ return {
     Div = read_div,
     Math = number_equation,
   },
-  { Link = resolve },
+  { Link = resolve, Table = group_rows },
 }
