@@ -1,0 +1,1 @@
+"""From a checked specification and a user's options to a `Result`."""

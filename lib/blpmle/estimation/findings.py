@@ -1,0 +1,108 @@
+"""What the reader of an estimate must be told about it."""
+
+import numpy as np
+
+from blpmle.estimation.result import End, Result
+from blpmle.inputs import Specification
+from blpmle.inputs.messages import listing
+from blpmle.postestimation.outcomes import price_slopes
+
+FEW_CLUSTERS = 30
+BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
+
+
+def findings(spec: Specification, result: Result) -> list[str]:
+    if not result.feasible:
+        return [
+            f"The fit failed, and has no estimates: {result.best.message}. "
+            "Check the model, or try other starts."
+        ]
+    return [
+        *_search(spec, result),
+        *_negative_costs(spec, result),
+        *_price_lovers(spec, result),
+        *_precision(spec, result),
+    ]
+
+
+def _search(spec: Specification, result: Result) -> list[str]:
+    def describe(end: End) -> str:
+        mle = result.settings.method == "mle"
+        value = f"log-likelihood {-end.value:.3f}" if mle else f"objective {end.value:.4f}"
+        pairs = zip(spec.nonlinear_names, end.theta, strict=True)
+        return f"{value} at {listing((f'{name} = {x:.4g}' for name, x in pairs), limit=8)}"
+
+    best, notes = result.best, []
+    if not best.converged:
+        notes.append(
+            f"The fit did not converge: {best.message}. Its numbers are where the search stopped, "
+            "not estimates. Try more starts, or a simpler model."
+        )
+    if len(optima := [end for end in result.ends if end.converged]) > 1:
+        notes.append(
+            f"The starts led to {len(optima)} distinct optima, and the best is reported: "
+            f"{'; '.join(map(describe, optima[:5]))}. More starts may find a better one."
+        )
+    if better := [end for end in result.ends if end.value < best.value - BETTER]:
+        end = min(better, key=lambda end: end.value)
+        notes.append(
+            f"A search that did not converge ({end.message}) did better than the reported "
+            f"optimum, which is therefore only a local one: {describe(end)}."
+        )
+    return notes
+
+
+def _negative_costs(spec: Specification, result: Result) -> list[str]:
+    count, total = int((result.costs < 0).sum()), len(result.costs)
+    if count == 0:
+        return []
+    counted = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
+    log_costs = spec.sample.form.log_costs
+    if count > total / 2:
+        advice = "Check the market size and the ownership." if log_costs else "Try log costs."
+        return [
+            f"{'NEARLY ALL' if count > 0.9 * total else 'MOST'} COSTS ARE NEGATIVE: {counted}. "
+            "Demand is too inelastic for these prices to maximise profits at positive costs, so "
+            f"do not use this fit's markups or mergers. {advice}"
+        ]
+    floored = " They enter the log cost equation at a small positive floor." if log_costs else ""
+    return [f"{counted}: those markups exceed their prices.{floored}"]
+
+
+def _price_lovers(spec: Specification, result: Result) -> list[str]:
+    slopes = np.concatenate(price_slopes(spec.sample, result.theta))
+    weights = np.concatenate(list(spec.sample.weights))
+    loving = (slopes >= 0) & (weights > 0)
+    if not loving.any():
+        return []
+    return [
+        f"{loving.sum():,} of {len(slopes):,} simulated consumers, with "
+        f"{100 * weights[loving].sum() / weights.sum():.2g}% of the weight, like higher prices. "
+        "They can upset mergers and consumer surplus. `lognormal_price` rules them out."
+    ]
+
+
+def _precision(spec: Specification, result: Result) -> list[str]:
+    notes = []
+    if result.boundary.any():
+        names = [spec.nonlinear_names[k] for k in np.flatnonzero(result.boundary)]
+        bound = " A profile interval bounds it from above." * (result.settings.method == "mle")
+        notes.append(
+            f"On the boundary at zero: {', '.join(names)}. A sigma there has no standard error, "
+            f"and the other standard errors treat it as known.{bound}"
+        )
+    if np.isnan(result.covariance).all():
+        notes.append(
+            "There are no standard errors: the curvature or the clusters cannot measure some "
+            "combination of the parameters."
+        )
+    if result.settings.std_errors == "clustered":
+        by_market = result.settings.method == "mle"
+        codes = spec.sample.market if by_market else spec.clusters
+        if codes is not None and (count := int(codes.max()) + 1) < FEW_CLUSTERS:
+            notes.append(
+                f"The standard errors are clustered on only {count} "
+                f"{'markets' if by_market else 'clusters'}. With fewer than about {FEW_CLUSTERS} "
+                "they are noisy, and tend to be too small."
+            )
+    return notes

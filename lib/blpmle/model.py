@@ -1,0 +1,176 @@
+"""`Model`: a market's data and equations, ready to be fitted."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from blpmle.alerts import warn
+from blpmle.core.likelihood import Likelihood
+from blpmle.estimation.options import Values, choice, starting_points
+from blpmle.estimation.result import Settings
+from blpmle.estimation.run import likelihood_name, run_gmm, run_mle
+from blpmle.fit import Fit
+from blpmle.inputs import Specification, specify
+from blpmle.inputs.files import Source
+from blpmle.inputs.messages import listing
+from blpmle.integration import Rule
+
+
+class Model:
+    """Random-coefficient logit demand with Bertrand-Nash pricing, checked against its data.
+
+    Args:
+        products: a DataFrame, or a CSV, TSV, Stata, Excel or Parquet file, with one row for each
+            product in each market, and columns `market_ids`, `firm_ids`, `shares` and `prices`.
+        demand: the formula for mean utility. It includes `prices`, unless `income` is given.
+        cost: the formula for marginal cost, or for its log with `log_costs`.
+        random: the formula for the characteristics with normal random coefficients; without it,
+            plain logit. Like the others, it includes a constant unless it starts with "0 +".
+        agents: a DataFrame or file with `market_ids`, and any of `weights`, demographics and
+            `nodes0`, `nodes1`, …, which follow the terms of `random`.
+        income: a column of the agents. Price then enters as −α × price / income.
+        demographics: for each characteristic, a formula over the agents' columns that shifts
+            its coefficient, as in {"prices": "log(income)", "1": "age + kids"}.
+        lognormal_price: the σ and π on price act on the log of its coefficient.
+        ownership: a (J, J) matrix for each market id, or PyBLP's stacked array.
+        columns: your names for our columns, as in {"market_ids": "year"}.
+        market_size: a number or a column that turns a `quantities` column into shares.
+        integration: a `Rule`, or a number of Gauss-Hermite points for each dimension.
+        encoding, decimal: a text file's encoding and its decimal mark, where they are ambiguous.
+        sheet: the products' sheet, or one for each table, as in {"agents": "people"}.
+
+    What cannot be used raises `InputError`. A formula is code: it is evaluated as Python, so take
+    formulas only from those you trust.
+    """
+
+    def __init__(
+        self,
+        products: Source,
+        demand: str,
+        cost: str,
+        random: str | None = None,
+        agents: Source | None = None,
+        *,
+        log_costs: bool = False,
+        income: str | None = None,
+        demographics: Mapping[str, str] | None = None,
+        lognormal_price: bool = False,
+        ownership: Any = None,
+        columns: Mapping[str, str] | None = None,
+        market_size: str | float | None = None,
+        integration: Rule | int | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | int | Mapping[str, str | int | None] | None = None,
+    ) -> None:
+        self._specification = specify(
+            products,
+            demand,
+            cost,
+            random,
+            agents,
+            log_costs=log_costs,
+            income=income,
+            demographics=demographics,
+            lognormal_price=lognormal_price,
+            ownership=ownership,
+            columns=columns,
+            market_size=market_size,
+            integration=integration,
+            encoding=encoding,
+            decimal=decimal,
+            sheet=sheet,
+        )
+        warn(*self._specification.warnings)
+
+    @classmethod
+    def _of(cls, specification: Specification) -> "Model":
+        model = cls.__new__(cls)
+        model._specification = specification
+        return model
+
+    @property
+    def parameters(self) -> list[str]:
+        """The parameters' names: alpha, then each sigma, pi, beta and gamma."""
+        return self._specification.names
+
+    @property
+    def markets(self) -> list[int | float | str]:
+        """The market ids, in order."""
+        return list(self._specification.market_ids)
+
+    def fit_mle(
+        self,
+        start: Values | None = None,
+        starts: int = 3,
+        seed: int = 0,
+        *,
+        std_errors: Literal["hessian", "clustered"] = "hessian",
+        inversion: Literal["newton", "squarem"] = "newton",
+        likelihood: type[Likelihood] = Likelihood,
+        progress: bool = True,
+    ) -> Fit:
+        """Maximum likelihood, with demand and cost shocks jointly normal. It needs no instruments.
+
+        Args:
+            start: values by name for any of alpha, sigma and pi. Those for beta and gamma are
+                ignored, so another fit's `estimates` will do.
+            starts: the number of searches, of which `start` is the first.
+            seed: for the scattered starts.
+            std_errors: the inverse Hessian, or a sandwich clustered by market.
+            inversion: the solver for mean utilities. Both give the same fit; Newton's is faster.
+            likelihood: a subclass of the likelihood, to study a variant of it.
+            progress: whether a long fit reports to standard error.
+        """
+        spec = self._specification
+        settings = Settings(
+            method="mle",
+            estimator=likelihood_name(likelihood),
+            std_errors=choice("std_errors", std_errors, "hessian", "clustered"),
+            inversion=choice("inversion", inversion, "newton", "squarem"),
+        )
+        points = starting_points(spec, start, starts, seed)
+        result = run_mle(spec, settings, likelihood, points, progress)
+        warn(*result.warnings)
+        return Fit(self, result, likelihood)
+
+    def fit_gmm(
+        self,
+        start: Values | None = None,
+        starts: int = 3,
+        seed: int = 0,
+        *,
+        initial_update: bool = False,
+        optimal_instruments: bool = False,
+        inversion: Literal["newton", "squarem"] = "newton",
+        progress: bool = True,
+    ) -> Fit:
+        """Two-step GMM on the demand and supply moments.
+
+        The instruments are the data's `demand_instruments0`, `supply_instruments0`, … if it has
+        any; else each side's excluded variables and sums of characteristics. Weights and standard
+        errors are clustered if the data have `clustering_ids`, and robust otherwise.
+
+        Args:
+            start, starts, seed, inversion, progress: as for `fit_mle`.
+            initial_update: the first step's weights are efficient ones at the first start, not
+                those of two-stage least squares.
+            optimal_instruments: take one more step, with approximate optimal instruments.
+        """
+        spec = self._specification
+        settings = Settings(
+            method="gmm",
+            estimator="gmm_optimal" if optimal_instruments else "gmm",
+            std_errors="robust" if spec.clusters is None else "clustered",
+            inversion=choice("inversion", inversion, "newton", "squarem"),
+            initial_update=bool(initial_update),
+        )
+        result = run_gmm(spec, settings, starting_points(spec, start, starts, seed), progress)
+        warn(*result.warnings)
+        return Fit(self, result, None)
+
+    def __repr__(self) -> str:
+        spec = self._specification
+        return (
+            f"<Model of {len(spec.index):,} products in {len(spec.market_ids):,} markets: "
+            f"{listing(spec.names, limit=20)}>"
+        )
