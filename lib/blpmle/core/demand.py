@@ -64,7 +64,7 @@ class Demand:
         """S_δ = ∂s/∂δ = diag(P w) − ⟨P, P⟩_w."""
         overlap = gram(self.probabilities, -self.markets.weights)
         matrix = with_diagonal(overlap, self.shares + self.markets.padding)
-        return Factored(matrix, positive_definite=True)
+        return Factored(matrix, sign=1)
 
     @cached_property
     def own_slopes(self) -> Tensor:

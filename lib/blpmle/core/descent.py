@@ -61,17 +61,13 @@ def descend(
         elif gain > 0.7 * promised:
             radius = max(radius, 2 * float(length))
         if gain > 0:
-            structure = _structure(trial, space)
+            before, structure = structure, _structure(trial, space)
             change = trial.gradient * units - gradient
+            remainder = _updated(remainder, step, change - (before + structure) @ step / 2)
             point = trial
-            remainder = _updated(remainder, step, change - (structure + _structure_mid(structure, model, remainder)) @ step)
         else:
             remainder = remainder / 2
     return point
-
-
-def _structure_mid(new, model, remainder):
-    return (model - remainder - new) / 2
 
 
 def rounding(point: Point) -> float:

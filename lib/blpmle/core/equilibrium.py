@@ -63,11 +63,10 @@ def _iterate(markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor) -> t
     for _ in range(ITERATIONS):
         demand = Demand(markets.at_prices(prices[active]), theta[active], delta[active])
         p, margins = demand.probabilities, prices[active] - costs[active]
-        earned = markets.stakes @ ((markets.firms * margins[..., None]).mT @ p)
         conditions = (
             demand.shares
             + demand.own_slopes * margins
-            - times(p * earned, markets.weights * demand.slopes)
+            - times(p * markets.owned_sums(margins, p), markets.weights * demand.slopes)
         )
         errors[active] = (conditions / (demand.shares + markets.padding)).abs().amax(1)
         prices[active] -= conditions / (demand.own_slopes + markets.padding)

@@ -1,44 +1,49 @@
 """Derivatives in θ of what the data imply, by the implicit function theorem.
 
-Shares and prices are held at their observed values, so δ and the markups move with θ.
+Shares and prices are held at their observed values, so δ and the markups move with θ. First
+derivatives are closed forms, because a search spends its time in them and they cost half of what
+automatic differentiation does. Second derivatives come from `differentiable_delta`.
 """
 
 import torch
 from torch import Tensor
 
 from blpmle.core.demand import Demand, taste_derivatives
+from blpmle.core.linalg import times
 from blpmle.core.markets import Markets
 from blpmle.core.supply import Supply
 
 
-@torch.no_grad()
-def delta_derivative(demand: Demand) -> tuple[Tensor, Tensor]:
-    """dδ/dθ = −S_δ⁻¹ ∂s/∂θ, (B, J, K); and v̄ = Σ_j P_ji dV_ji/dθ, (B, K, I).
+class Change:
+    """How demand moves with θ_k at fixed shares:
 
-    With ν the derivative of tastes, dV_ji/dθ_k = dδ_j/dθ_k + x_jk ν_ik, and dP = P ∘ (dV − v̄).
+        dV_ji = dδ_j + x_jk ν_ik,    dP = P ∘ (dV − V̄),    V̄_i = Σ_j P_ji dV_ji
+
+    and dδ = −S_δ⁻¹ ∂s/∂θ_k is what keeps (dP) w at zero.
     """
-    markets, p = demand.markets, demand.probabilities
-    x, nu = markets.characteristics, taste_derivatives(markets, demand.theta)
-    direct = nu * torch.bmm(x.mT, p)
-    own, common = _averages(p, markets.weights, nu, direct)
-    d_delta = demand.by_delta.solve(common - x * own)
-    return d_delta, torch.baddbmm(direct, d_delta.mT, p)
+
+    def __init__(self, demand: Demand) -> None:
+        markets, p = demand.markets, demand.probabilities
+        self.tastes = taste_derivatives(markets, demand.theta)  # ν, (B, K, I)
+        self.slopes = markets.on_price[:, None] * self.tastes  # da, (B, K, I)
+        direct = self.tastes * torch.bmm(markets.characteristics.mT, p)
+        own, common = _averages(p, markets.weights, self.tastes, direct)
+        self.delta = demand.by_delta.solve(common - markets.characteristics * own)  # (B, J, K)
+        self.mean = torch.baddbmm(direct, self.delta.mT, p)  # V̄, (B, K, I)
 
 
-@torch.no_grad()
-def markup_derivative(supply: Supply, d_delta: Tensor, mean_change: Tensor) -> Tensor:
-    """dη/dθ, (B, J, K), from the two results of `delta_derivative`.
+def markup_derivative(supply: Supply, change: Change) -> Tensor:
+    """dη/dθ, as (B, J, K).
 
     The first-order conditions are s + (P ∘ (η − M)) (w a) = 0. Their change at a fixed η has a
     part from a and the leading P, and a part from the P inside M = O diag(η) P.
     """
     demand, markets, eta = supply.demand, supply.markets, supply.markups[..., None]
     p, x, a = demand.probabilities, markets.characteristics, demand.slopes[:, None]
-    nu = taste_derivatives(markets, demand.theta)
-    d_slopes = markets.on_price[:, None] * nu
+    nu, d_delta, mean_change = change.tastes, change.delta, change.mean
 
-    net = eta * p - supply.recaptured
-    common, own = _averages(net, markets.weights, d_slopes - a * mean_change, a * nu)
+    net = (eta * p).sub_(supply.recaptured)
+    common, own = _averages(net, markets.weights, change.slopes - a * mean_change, a * nu)
     leading = common + x * own - d_delta * demand.shares[..., None]
 
     # (O ∘ ⟨P, P⟩_{w a}) = diag(P (w a)) − O ∘ S_p, which is already known.
@@ -49,6 +54,53 @@ def markup_derivative(supply: Supply, d_delta: Tensor, mean_change: Tensor) -> T
     return supply.owned_slopes.solve(through_delta + through_tastes - through_mean - leading)
 
 
+def log_jacobian_derivative(supply: Supply, change: Change, d_markups: Tensor) -> Tensor:
+    """d log |J| / dθ, as (B, K), from d log |A| = ⟨A⁻ᵀ, dA⟩.
+
+    With Z = F_p⁻ᵀ and U = O ∘ ((O ∘ S_p)⁻ᵀ − Z) − Z,
+
+        d log |J| = ⟨S_δ⁻¹, dS_δ⟩ + ⟨U, dS_p⟩ − ⟨Z, dΞ⟩
+
+    Each `by_…` below is the derivative of this in one of P, a and η, with the others fixed.
+    """
+    demand, markets, eta = supply.demand, supply.markets, supply.markups
+    p, w, a, v = demand.probabilities, markets.weights, demand.slopes, supply.bend_weights
+    z = supply.conditions_by_price.transposed_inverse()
+    u = markets.ownership * (supply.owned_slopes.transposed_inverse() - z) - z
+    z_own, u_own = (matrix.diagonal(dim1=1, dim2=2) for matrix in (z, u))
+
+    # Ξ is linear in P ∘ M, with coefficient v ∘ outer; M's own P and η are reached through O'.
+    outer = torch.baddbmm(z_own[..., None], z, p, alpha=-2)
+    inner = torch.bmm(markets.firms, torch.bmm(markets.stakes.mT, outer * p)).mul_(p)
+    zg = z * supply.bend_overlap
+    by_markups = times(inner, v) - z_own * times(p, v) + zg.sum(2) + (zg * markets.ownership).sum(1)
+
+    # The three matrices' parts of P ∘ ∂/∂P, each before its weights w, w a and w a².
+    h = z * supply.paired_markups
+    from_delta = torch.bmm(demand.by_delta.transposed_inverse(), p).mul_(p)
+    from_price = torch.bmm(u + u.mT, p).mul_(p)
+    from_bend = torch.bmm(h + h.mT, p).mul_(p)
+    outer.mul_(supply.recaptured)
+    linear = torch.stack([u_own, z_own * eta], 1)
+    own_price, own_bend = torch.bmm(linear, p).unbind(1)
+    by_slopes = w * (own_price - from_price.sum(1) / 2) + w * a * (
+        from_bend.sum(1) + 2 * (outer.sum(1) - own_bend)
+    )
+    rest = torch.bmm(linear.mT, torch.stack([w * a, -v], 1))
+    rest.addcmul_(torch.bmm(z.mT, supply.recaptured), v[:, None], value=-2)
+    from_bend.add_(outer).addcmul_(inner, eta[..., None]).mul_(v[:, None]).addcmul_(rest, p)
+    by_log_p = from_bend.addcmul_(from_price, (w * a)[:, None], value=-1)
+    by_log_p.addcmul_(from_delta, w[:, None], value=-2)
+
+    through_agents = (
+        torch.bmm(markets.characteristics.mT, by_log_p) * change.tastes
+        - by_log_p.sum(1, keepdim=True) * change.mean
+        + by_slopes[:, None] * change.slopes
+    )
+    through_products = by_log_p.sum(2, keepdim=True) * change.delta + by_markups[..., None] * d_markups
+    return through_agents.sum(2) + through_products.sum(1)
+
+
 def differentiable_delta(markets: Markets, theta: Tensor, delta: Tensor) -> Tensor:
     """The solution δ as a function of θ, whose first and second derivatives are exact.
 
@@ -57,7 +109,7 @@ def differentiable_delta(markets: Markets, theta: Tensor, delta: Tensor) -> Tens
     """
     with torch.no_grad():
         solution = Demand(markets, theta.detach(), delta)
-        d_delta, _ = delta_derivative(solution)
+        d_delta = Change(solution).delta
     tangent = delta + (d_delta * (theta - theta.detach())[:, None]).sum(2)
     shares = Demand(markets, theta, tangent).shares
     return tangent - solution.by_delta.solve(shares - shares.detach())

@@ -1,7 +1,7 @@
 """Batched linear algebra that factors a matrix once, and stays differentiable to any order.
 
 torch's own `solve` and `slogdet` each factor their matrix anew, and the gradient of a product
-cannot know that it is symmetric. These two facts were a third of an evaluation's time.
+cannot know that it is symmetric. The classes here avoid both costs.
 """
 
 from typing import Any
@@ -27,16 +27,18 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
 
 
 class Factored:
-    """A batch of square matrices with their factors. A singular one yields NaN or infinity."""
+    """A batch of square matrices with their factors. A singular one yields NaN or infinity.
 
-    def __init__(self, matrix: Tensor, positive_definite: bool = False) -> None:
-        self.matrix = matrix
-        self._pivots: Tensor | None = None
-        if positive_definite:
-            self._factor, failed = torch.linalg.cholesky_ex(matrix.detach())
-            if failed.any():
-                self._factor[failed > 0] = torch.nan
-        else:
+    sign: 1 or −1 if the matrices are symmetric and likely definite of that sign. Cholesky's
+    method is then tried first; otherwise, and if it fails, LU is used.
+    """
+
+    def __init__(self, matrix: Tensor, sign: int = 0) -> None:
+        self.matrix, self._sign = matrix, sign
+        if sign:
+            self._factor, failed = torch.linalg.cholesky_ex(self._signed(matrix.detach()))
+            self._sign = 0 if failed.any() else sign
+        if not self._sign:
             self._factor, self._pivots, _ = torch.linalg.lu_factor_ex(matrix.detach())
 
     def solve(self, right: Tensor) -> Tensor:
@@ -51,11 +53,21 @@ class Factored:
         """log |det A|, as (B,)."""
         return _LogDeterminant.apply(self.matrix, self)
 
+    def transposed_inverse(self) -> Tensor:
+        """A⁻ᵀ, which is the derivative of log |det A|. It is not itself differentiable."""
+        if self._sign:
+            return self._signed(torch.cholesky_inverse(self._factor)).mT
+        identity = torch.eye(self.matrix.shape[1], dtype=self.matrix.dtype)
+        return self._substitute(identity.expand_as(self.matrix), False).mT
+
     def _substitute(self, right: Tensor, transposed: bool) -> Tensor:
-        if self._pivots is not None:
+        if not self._sign:
             return torch.linalg.lu_solve(self._factor, self._pivots, right, adjoint=transposed)
         half = torch.linalg.solve_triangular(self._factor, right, upper=False)
-        return torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
+        return self._signed(torch.linalg.solve_triangular(self._factor.mT, half, upper=True))
+
+    def _signed(self, values: Tensor) -> Tensor:
+        return -values if self._sign < 0 else values
 
 
 class _Gram(torch.autograd.Function):
@@ -98,17 +110,12 @@ class _LogDeterminant(torch.autograd.Function):
         ctx.save_for_backward(matrix)
         ctx.factored = factored
         logs = factored._factor.diagonal(dim1=1, dim2=2).abs().log().sum(1)
-        return 2 * logs if factored._pivots is None else logs
+        return 2 * logs if factored._sign else logs
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        (matrix,), factored = ctx.saved_tensors, ctx.factored
-        if factored._pivots is None:
-            inverse = torch.cholesky_inverse(factored._factor).mT
-        else:
-            identity = torch.eye(matrix.shape[1], dtype=matrix.dtype).expand_as(matrix)
-            inverse = factored._substitute(identity, False).mT
-        return gradients[0][:, None, None] * _TransposedInverse.apply(matrix, inverse), None
+        inverse = _TransposedInverse.apply(*ctx.saved_tensors, ctx.factored.transposed_inverse())
+        return gradients[0][:, None, None] * inverse, None
 
 
 class _TransposedInverse(torch.autograd.Function):

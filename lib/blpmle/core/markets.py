@@ -29,6 +29,7 @@ class Markets:
     weights: Tensor  # (B, I)
     firms: Tensor  # (B, J, F) one where firm f owns product j
     stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
+    symmetric: bool  # whether every O is
 
     @property
     def prices(self) -> Tensor:
@@ -49,6 +50,10 @@ class Markets:
         """O, as (B, J, J)."""
         return torch.bmm(self.stakes, self.firms.mT)
 
+    def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
+        """O diag(scale) values, for `scale` of shape (B, J) and `values` of shape (B, J, I)."""
+        return torch.bmm(self.stakes, torch.bmm((self.firms * scale[..., None]).mT, values))
+
     def select(self, index: Tensor, products: int | None = None) -> "Markets":
         """The given markets, which may repeat, cut to `products` columns."""
         return Markets(
@@ -63,6 +68,7 @@ class Markets:
             self.weights[index],
             self.firms[:, :products, :products].index_select(0, index),
             self.stakes[:, :products, :products].index_select(0, index),
+            self.symmetric,
         )
 
     def at_prices(self, prices: Tensor) -> "Markets":
@@ -95,6 +101,10 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
         firms=_padded([firms for firms, _ in owners]),
         stakes=_padded([stakes for _, stakes in owners]),
+        symmetric=all(
+            sample.ownership is None or np.array_equal(sample.ownership[t], sample.ownership[t].T)
+            for sample, t, _ in chosen
+        ),
     )
 
 

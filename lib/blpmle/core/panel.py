@@ -13,7 +13,7 @@ from blpmle.core.sample import Array, Codes, Sample
 
 # The most entries in a chunk's J × I and J × J arrays together, unless one market is larger. It
 # bounds memory, keeps a chunk in cache, and is large enough to hide torch's cost per call.
-CHUNK_ENTRIES = 300_000
+CHUNK_ENTRIES = 500_000
 # A group is split when its padding would waste more multiplications than a call to torch costs.
 GROUP_WASTE = 600_000
 

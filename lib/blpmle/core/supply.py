@@ -14,8 +14,8 @@ class Supply:
 
     def __init__(self, demand: Demand) -> None:
         self.demand, self.markets = demand, demand.markets
-        owned = self.markets.ownership * demand.by_price
-        self.owned_slopes = Factored(with_diagonal(owned, self.markets.padding))  # O ∘ S_p
+        owned = with_diagonal(self.markets.ownership * demand.by_price, -self.markets.padding)
+        self.owned_slopes = Factored(owned, sign=-1 if self.markets.symmetric else 0)  # O ∘ S_p
         self.markups = -self.owned_slopes.solve(demand.shares)  # η = p − c
 
     @property
@@ -23,29 +23,44 @@ class Supply:
         return self.markets.prices - self.markups
 
     @cached_property
+    def earnings(self) -> Tensor:
+        """M = O diag(η) P, as (B, J, I): what the owner of j expects to earn from agent i."""
+        return self.markets.owned_sums(self.markups, self.demand.probabilities)
+
+    @cached_property
     def recaptured(self) -> Tensor:
-        """P ∘ M, as (B, J, I). M = O diag(η) P is what j's owner expects to earn from agent i."""
-        markets, probabilities = self.markets, self.demand.probabilities
-        by_firm = torch.bmm((markets.firms * self.markups[..., None]).mT, probabilities)
-        return probabilities * torch.bmm(markets.stakes, by_firm)
+        """P ∘ M."""
+        return self.demand.probabilities * self.earnings
+
+    @cached_property
+    def bend_weights(self) -> Tensor:
+        """v = w a², the weights of the shares' second derivatives in prices."""
+        return self.markets.weights * self.demand.slopes**2
+
+    @cached_property
+    def bend_overlap(self) -> Tensor:
+        """G = ⟨P, P⟩_v."""
+        return gram(self.demand.probabilities, self.bend_weights)
+
+    @cached_property
+    def paired_markups(self) -> Tensor:
+        """η_j + O_jk η_k, so that its elementwise product with G is diag(η) G + (O ∘ G) diag(η)."""
+        eta = self.markups
+        return torch.addcmul(eta[..., None], self.markets.ownership, eta[:, None])
 
     @cached_property
     def conditions_by_price(self) -> Factored:
-        """F_p = S_p + O ∘ S_p + Ξ, the derivative of the first-order conditions in prices.
+        """F_p = S_p + O ∘ S_p + Ξ, the derivative of the first-order conditions in prices, with
 
-        With v = w a² and G = ⟨P, P⟩_v,
-
-            Ξ = diag((P ∘ (η − M)) v) − diag(η) G − (O ∘ G) diag(η) + 2 ⟨P ∘ M, P⟩_v
+        Ξ = diag((P ∘ (η − M)) v) − diag(η) G − (O ∘ G) diag(η) + 2 ⟨P ∘ M, P⟩_v
         """
-        demand, eta = self.demand, self.markups
-        p, v = demand.probabilities, self.markets.weights * demand.slopes**2
-        g = gram(p, v)
-        xi = (
+        p, v = self.demand.probabilities, self.bend_weights
+        xi = with_diagonal(
             torch.bmm(self.recaptured * (2 * v[:, None]), p.mT)
-            - g * torch.addcmul(eta[..., None], self.markets.ownership, eta[:, None])
+            - self.bend_overlap * self.paired_markups,
+            self.markups * times(p, v) - times(self.recaptured, v),
         )
-        xi = with_diagonal(xi, eta * times(p, v) - times(self.recaptured, v))
-        return Factored(demand.by_price + self.owned_slopes.matrix + xi)
+        return Factored(self.demand.by_price + self.owned_slopes.matrix + xi)
 
     def passthrough(self) -> Tensor:
         """dp/dc = F_p⁻¹ (O ∘ S_p), as (B, J, J)."""

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from blpmle.core.demand import Demand
-from blpmle.core.implicit import delta_derivative, differentiable_delta, markup_derivative
+from blpmle.core.implicit import (
+    Change,
+    differentiable_delta,
+    log_jacobian_derivative,
+    markup_derivative,
+)
 from blpmle.core.inversion import SOLVERS, first_guess
 from blpmle.core.markets import Markets
 from blpmle.core.panel import Panel
@@ -31,6 +36,7 @@ class Terms:
         return Terms(*(field[index] for field in vars(self).values()))
 
 
+@torch.no_grad()
 def evaluate(
     panel: Panel,
     samples: Tensor,
@@ -107,19 +113,14 @@ def _differentiate(
     markets: Markets, theta: Tensor, delta: Tensor, jacobian: bool
 ) -> tuple[Tensor, Tensor]:
     """By product: δ, c, dδ/dθ and dc/dθ. By market: log |J| and its derivative, or zeros."""
-    with torch.set_grad_enabled(jacobian):
-        supply = Supply(Demand(markets, theta.requires_grad_(), delta.requires_grad_()))
-        if jacobian:
-            log_jacobian = supply.log_jacobian()
-            by_theta, by_delta = torch.autograd.grad(log_jacobian.sum(), (theta, delta))
-    with torch.no_grad():
-        d_delta, mean_change = delta_derivative(supply.demand)
-        d_costs = -markup_derivative(supply, d_delta, mean_change)
-        rows = torch.cat([delta[..., None], supply.costs[..., None], d_delta, d_costs], 2)
-        if not jacobian:
-            return rows, theta.new_zeros(len(theta), 1 + theta.shape[1])
-        slope = by_theta + (by_delta[..., None] * d_delta).sum(1)
-        return rows, torch.cat([log_jacobian[:, None], slope], 1)
+    supply = Supply(Demand(markets, theta, delta))
+    change = Change(supply.demand)
+    d_markups = markup_derivative(supply, change)
+    rows = torch.cat([delta[..., None], supply.costs[..., None], change.delta, -d_markups], 2)
+    if not jacobian:
+        return rows, theta.new_zeros(len(theta), 1 + theta.shape[1])
+    slope = log_jacobian_derivative(supply, change, d_markups)
+    return rows, torch.cat([supply.log_jacobian()[:, None], slope], 1)
 
 
 def _log_costs(costs: Tensor, present: Tensor, floor: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,115 @@
+"""The same GMM problems in PyBLP, for the benchmark and for tests."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyblp
+
+from blpmle.core.inversion import TOLERANCE
+from blpmle.core.sample import Array, Sample
+from replication.automobile import specification as automobile
+
+pyblp.options.verbose = False
+
+GRADIENT = 1e-4  # the projected gradient at which PyBLP stops, and which ours must also meet
+
+
+def settings(gradient: float = GRADIENT) -> dict[str, Any]:
+    """Conlon and Gortmaker's recommendations, and warm starts of δ, which we use too."""
+    return {
+        "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": gradient}),
+        "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
+        "delta_behavior": "last",
+    }
+
+
+def automobile_problem() -> pyblp.Problem:
+    formulations = (
+        pyblp.Formulation(automobile.DEMAND),
+        pyblp.Formulation("1 + prices + hpwt + air + mpd + space"),
+        pyblp.Formulation(automobile.COST),
+    )
+    return pyblp.Problem(
+        formulations,
+        automobile.products(),
+        pyblp.Formulation("0 + I(1 / income)"),
+        automobile.original_draws(),
+        costs_type="log",
+    )
+
+
+def automobile_gmm(start: Array) -> tuple[Array, Array, float]:
+    """Two-step GMM from θ: the estimates of (θ, β, γ), their standard errors, the gradient."""
+    results = automobile_problem().solve(
+        sigma=np.diag(np.insert(start[1:], 1, 0.0)),
+        pi=np.c_[[0, -start[0], 0, 0, 0, 0]],
+        costs_bounds=(0.001, None),
+        W_type="clustered",
+        se_type="clustered",
+        initial_update=True,
+        **settings(),
+    )
+    sigma, sigma_se = (np.delete(np.diag(m), 1) for m in (results.sigma, results.sigma_se))
+    return (
+        np.r_[-results.pi[1], sigma, results.beta.ravel(), results.gamma.ravel()],
+        np.r_[results.pi_se[1], sigma_se, results.beta_se.ravel(), results.gamma_se.ravel()],
+        results.projected_gradient_norm.item(),
+    )
+
+
+def simulated_problem(sample: Sample, instruments: tuple[Array, Array] | None = None) -> Any:
+    """A replication's problem. Without `instruments`, PyBLP builds the paper's by itself."""
+    products = {
+        "market_ids": sample.market,
+        "firm_ids": sample.firm,
+        "shares": sample.shares,
+        "prices": sample.prices,
+        "x": sample.cost[:, 1],
+        "w": sample.cost[:, 2],
+    }
+    if instruments is None:
+        local = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x + w"), products)
+        exogenous = np.c_[sample.cost, local]
+        products["fitted"] = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
+        near = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + fitted"), products)
+        both = np.c_[exogenous, near]
+        instruments = (both[:, both.any(0)],) * 2
+    products["demand_instruments"] = instruments[0][:, 2:]
+    products["supply_instruments"] = instruments[1][:, 3:]
+    agents = pd.concat(
+        pd.DataFrame({"market_ids": t, "weights": weights, "nodes0": nodes[1], "nodes1": nodes[2]})
+        for t, (nodes, weights) in enumerate(zip(sample.nodes, sample.weights, strict=True))
+    )
+    formulas = ("1 + x + prices", "0 + x + prices", "1 + x + w")
+    return pyblp.Problem(
+        tuple(map(pyblp.Formulation, formulas)),
+        products,
+        agent_data=agents,
+        costs_type="log" if sample.form.log_costs else "linear",
+    )
+
+
+def step(problem: Any, start: Array, gradient: float = GRADIENT, **options: Any) -> Any:
+    """One GMM step of a simulated problem from θ, under our bounds."""
+    return problem.solve(
+        # PyBLP holds a σ that starts at zero, where we let it move.
+        sigma=np.diag(np.maximum(start[1:], 1e-3)),
+        beta=[None, None, -start[0]],
+        beta_bounds=([-np.inf] * 3, [np.inf, np.inf, -1e-3]),
+        costs_bounds=(0.001, None) if problem.costs_type == "log" else None,
+        method="1s",
+        **settings(gradient),
+        **options,
+    )
+
+
+def simulated_gmm(problem: Any, starts: Array, gradient: float = GRADIENT) -> Any:
+    """Our procedure: a first step from each start, and a second from the best of them."""
+    first = [step(problem, start, gradient, check_optimality="gradient") for start in starts]
+    best = min(first, key=lambda results: results.objective.item())
+    return step(problem, theta(best), gradient, W=best.updated_W)
+
+
+def theta(results: Any) -> Array:
+    return np.r_[-results.beta[2], np.diag(results.sigma)]

@@ -1,0 +1,81 @@
+"""Finished replications on disk.
+
+A block of fits is one JSON file, in a folder named for the seed and the code that made it. Work
+from other settings stays in its own folder: it is neither mixed in nor deleted.
+"""
+
+import ast
+import hashlib
+import json
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from replication.paths import ROOT
+from replication.publishing.files import write
+from replication.simulation.estimate import Fit
+
+FORMAT = 1
+
+# Everything that a replication's numbers depend on. The Makefile lists the same files.
+SOURCES = (
+    "blpmle/core/*.py",
+    "blpmle/integration.py",
+    "replication/elasticities.py",
+    "replication/published.py",
+    "replication/simulation/design.py",
+    "replication/simulation/estimate.py",
+)
+
+
+def code_fingerprint(library: Path = ROOT / "lib") -> str:
+    """A hash of the estimators' code and libraries. Comments, docstrings and layout do not count."""
+    digest = hashlib.sha256()
+    for package in ("numpy", "scipy", "torch"):
+        digest.update(version(package).partition("+")[0].encode())
+    for path in (path for pattern in SOURCES for path in sorted(library.glob(pattern))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for node in ast.walk(tree):
+            documented = ast.Module | ast.ClassDef | ast.FunctionDef
+            if isinstance(node, documented) and ast.get_docstring(node) is not None:
+                del node.body[0]
+        digest.update(ast.dump(tree).encode())
+    return digest.hexdigest()[:16]
+
+
+def read_block(path: Path) -> tuple[dict[str, object], list[Fit]]:
+    """The settings and the fits of one saved block, whichever code made it."""
+    block = json.loads(path.read_text(encoding="utf-8"))
+    if block["format"] != FORMAT:
+        raise ValueError(f"it has format {block['format']}, and this release reads {FORMAT}")
+    return block["settings"], block["fits"]
+
+
+class Checkpoints:
+    """The saved blocks of one seed and one version of the code."""
+
+    def __init__(self, directory: Path, seed: int, code: str) -> None:
+        self.settings = {"seed": seed, "code": code}
+        self.directory = directory / f"seed-{seed}-code-{code}"
+
+    def load(self) -> dict[tuple[str, int], dict[str, Fit]]:
+        """The fits by (scenario, replication), then by estimator."""
+        found: dict[tuple[str, int], dict[str, Fit]] = {}
+        for path in sorted(self.directory.glob("*.json")):
+            try:
+                settings, fits = read_block(path)
+                if settings != self.settings:
+                    raise ValueError("it was made with other settings")
+            except (ValueError, KeyError, TypeError) as error:
+                warnings.warn(f"{path} is not used, and its work is redone: {error}", stacklevel=2)
+                continue
+            for fit in fits:
+                found.setdefault((fit["scenario"], fit["replication"]), {})[fit["estimator"]] = fit
+        return found
+
+    def save(self, fits: Sequence[Fit]) -> None:
+        indices = [fit["replication"] for fit in fits]
+        name = f"{fits[0]['scenario']}-{min(indices):04}-{max(indices):04}.json"
+        block = {"format": FORMAT, "settings": self.settings, "fits": fits}
+        write(self.directory / name, json.dumps(block))

@@ -1,0 +1,90 @@
+"""The four estimators, run on a block of replications together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from blpmle.core.estimators import Estimate, maximum_likelihood, optimal_gmm, two_step_gmm
+from blpmle.core.instruments import local_differentiation, with_regressors
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.moments import Moments, Weighting
+from blpmle.core.panel import Panel
+from blpmle.core.sample import Array, Sample
+from replication.elasticities import own_elasticities
+from replication.published import PublishedLikelihood
+from replication.simulation.design import THETA, generate
+
+ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
+
+Fit = dict[str, Any]  # one estimator on one replication, in types that JSON holds
+
+
+def instruments(sample: Sample) -> tuple[Array, Array]:
+    """For both sides: 1, x, w, local differentiation in x and w, and that in predicted price."""
+    exogenous = with_regressors(sample.cost, local_differentiation(sample, sample.cost[:, 1:]))
+    predicted = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
+    both = with_regressors(exogenous, local_differentiation(sample, predicted[:, None]))
+    return both, both
+
+
+def gmm(panel: Panel, starts: Sequence[Array]) -> list[Estimate]:
+    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
+    moments = Moments(panel, [instruments(sample) for sample in panel.samples])
+    return two_step_gmm(moments, starts, Weighting())
+
+
+def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Fit]:
+    """Makes the given replications and fits each with every estimator."""
+    replications = generate(seed, scenario, indices)
+    panel = Panel([replication.sample for replication in replications])
+    starts = [replication.starts for replication in replications]
+    estimates = {
+        "mle": maximum_likelihood(Likelihood(panel), starts),
+        "mle_published": maximum_likelihood(PublishedLikelihood(panel), starts),
+        "gmm": gmm(panel, starts),
+    }
+    estimates["gmm_optimal"] = optimal_gmm(panel, estimates["gmm"], Weighting())
+
+    true_delta = panel.by_row([replication.delta for replication in replications])
+    truth = own_elasticities(panel, np.tile(THETA, (len(indices), 1)), true_delta)
+    fits = []
+    for estimator, results in estimates.items():
+        theta = np.array([result.parameters[: len(THETA)] for result in results])
+        delta = torch.zeros_like(true_delta)
+        for row, result, count in zip(delta, results, panel.counts, strict=True):
+            row[:count] = result.best.point.terms.outcomes[0, :count]
+        misses = own_elasticities(panel, theta, delta) - truth
+        for r, result in enumerate(results):
+            miss = misses[r, : int(panel.counts[r])]
+            fits.append(
+                {
+                    "scenario": scenario,
+                    "replication": int(indices[r]),
+                    "estimator": estimator,
+                    "estimate": theta[r].tolist(),
+                    "std_error": _std_errors(result)[: len(THETA)].tolist(),
+                    "boundary": result.best.boundary.tolist(),
+                    "converged": result.best.converged,
+                    "message": result.best.message,
+                    "objective": result.best.point.value,
+                    "optima": sum(optimum.converged for optimum in result.optima),
+                    "elasticity_bias": float(miss.mean()),
+                    "elasticity_absolute_bias": float(np.abs(miss).mean()),
+                    "equilibrium_residual": replications[r].residual,
+                }
+            )
+    return fits
+
+
+def _std_errors(estimate: Estimate) -> Array:
+    """As in the paper, a σ at zero keeps the standard error that the likelihood's Hessian gives.
+
+    With symmetric nodes that Hessian is block diagonal there, so the other errors are the same
+    as if σ were held. GMM's Jacobian has a column of zeros there, and gives no error for σ.
+    """
+    if estimate.information is None:
+        return estimate.std_errors
+    own = np.sqrt(np.diag(estimate.information.covariance()))
+    return np.where(np.isnan(estimate.std_errors), own, estimate.std_errors)

@@ -1,0 +1,105 @@
+"""Runs blocks of replications on this machine's cores, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from typing import NamedTuple
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from replication.simulation.checkpoints import code_fingerprint
+from replication.simulation.estimate import Fit, run_block
+
+RESTARTS = 3  # of the local pool in a row, with no block finished in between
+
+_LOADED_CODE = code_fingerprint()
+
+
+class Block(NamedTuple):
+    seed: int
+    code: str  # the fingerprint that the worker's code must have
+    scenario: str
+    indices: tuple[int, ...]
+
+
+def work(block: Block) -> list[Fit]:
+    if block.code != _LOADED_CODE:
+        raise RuntimeError(
+            "A worker has other estimator code, or other versions of numpy, scipy or torch, than "
+            "the run it serves. Give it the same checkout and environment, and restart it."
+        )
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        return run_block(block.seed, block.scenario, block.indices)
+
+
+def local_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Fit], None, None]:
+    """Yields each block's fits as it finishes. If a worker dies, its pool is started again."""
+    waiting, failures = list(blocks), 0
+    while waiting:
+        others = set(multiprocessing.active_children())
+        # Forking a process that has torch's threads can deadlock.
+        context = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(min(workers, len(waiting)), context, _follow_parent)
+        try:
+            futures = {pool.submit(work, block): block for block in waiting}
+            for future in as_completed(futures):
+                yield future.result()
+                waiting.remove(futures[future])
+                failures = 0
+        except BrokenProcessPool as error:
+            failures += 1
+            if failures > RESTARTS:
+                raise RuntimeError(
+                    "Workers keep dying, perhaps for lack of memory. Finished work is saved; "
+                    "run the same command to resume."
+                ) from error
+            print("A worker died. Starting again on the blocks in flight.", file=sys.stderr)
+        finally:
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+            pool.shutdown(cancel_futures=True)
+
+
+def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Fit], None, None]:
+    """Yields each block's fits as it finishes. Dask itself reassigns a dead worker's blocks."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise RuntimeError('SCHEDULER needs Dask: pip install ".[dask]"') from error
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except OSError as error:
+        raise RuntimeError(f"No Dask scheduler answers at {scheduler}.") from error
+    with client:
+        if not client.nthreads():
+            print(f"Waiting for workers to join {scheduler}.", file=sys.stderr)
+        futures = distributed.as_completed([client.submit(work, block) for block in blocks], loop=client.loop)
+        for future in futures:
+            yield future.result()
+            future.release()
+
+
+def _follow_parent() -> None:
+    """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
