@@ -11,7 +11,8 @@ from blpmle.errors import BLPWarning, InputError, SolverError
 if TYPE_CHECKING:
     from blpmle import integration
     from blpmle.fit import Fit
-    from blpmle.model import Model
+    from blpmle.model import Model, load
+    from blpmle.synthetic import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,10 +22,12 @@ __all__ = [
     "Model",
     "SolverError",
     "integration",
+    "load",
+    "simulate",
 ]
 
 # Imported on first use, so that `blpmle --help` does not wait for torch.
-_HOMES = {"Fit": "fit", "Model": "model"}
+_HOMES = {"Fit": "fit", "Model": "model", "load": "model", "simulate": "synthetic"}
 
 
 def __getattr__(name: str) -> Any:

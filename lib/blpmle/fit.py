@@ -1,35 +1,316 @@
-"""`Fit`: an estimate, and everything that a user does with it, labelled as their data are."""
+"""`Fit`: an estimate and everything that is done with it, labelled as the user's data are."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 
+from blpmle.alerts import warn
 from blpmle.core.likelihood import Likelihood
+from blpmle.core.sample import Array
+from blpmle.errors import InputError, SolverError
+from blpmle.estimation import options
+from blpmle.estimation.findings import price_lovers
 from blpmle.estimation.result import Result
+from blpmle.estimation.run import panel_for, run_gmm, run_mle
+from blpmle.inputs import Specification
+from blpmle.postestimation import ratios
+from blpmle.postestimation.changes import read_change
+from blpmle.postestimation.diagnostics import Diagnostics, Refit
+from blpmle.postestimation.intervals import Interval, influence, wald
+from blpmle.postestimation.merger import Merger
 from blpmle.postestimation.outcomes import State
+from blpmle.postestimation.ratios import ChiSquared
+from blpmle.postestimation.refinement import refined
+from blpmle.reporting import files, latex, storage, summary
+from blpmle.reporting.report import Report, Reported
 
 if TYPE_CHECKING:
     from blpmle.model import Model
 
 
-class Fit:
+class Fit(Reported):
+    """What `Model.fit_mle`, `Model.fit_gmm` and `load` return. Print it for a summary.
+
+    Results by product are in the order of the input rows, under their index. Matrices for one
+    market are labelled by `product_ids` if the data have them, and else by that index.
+    """
+
     def __init__(self, model: "Model", result: Result, likelihood: type[Likelihood] | None) -> None:
         self._model, self._spec, self._result = model, model._specification, result
+        self._likelihood = likelihood
         self._state = State(self._spec.sample, result.theta, result.delta, result.costs)
-        self.estimates = pd.Series(result.parameters, self._spec.names)
-        self.std_errors = pd.Series(np.sqrt(np.diag(result.covariance)), self._spec.names)
-        self.converged = result.best.converged
-        self.log_likelihood = -result.best.value if result.settings.method == "mle" else None
-        self.warnings = [*self._spec.warnings, *result.warnings]
+
+    # ---- The estimate ----------------------------------------------------------------------------
+
+    @property
+    def model(self) -> "Model":
+        """The model, which can be fitted again even after `load`."""
+        return self._model
+
+    @property
+    def estimator(self) -> str:
+        """One of "mle", "gmm" and "gmm_optimal", or the name of a variant of the likelihood."""
+        return self._result.settings.estimator
+
+    @property
+    def estimates(self) -> pd.Series:
+        """By parameter name. All NaN if no start led to a feasible point."""
+        return pd.Series(self._result.parameters, self._spec.names, name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """By parameter name. NaN for a sigma on the boundary."""
+        values = np.sqrt(np.diag(self._result.covariance))
+        return pd.Series(values, self._spec.names, name="std_error")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates."""
+        return pd.DataFrame(self._result.covariance, self._spec.names, self._spec.names, copy=True)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient and the curvature at the estimate show an optimum."""
+        return self._result.best.converged
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """The log density of shares and prices, constants included. None for GMM."""
+        return -self._result.best.value if self._result.settings.method == "mle" else None
+
+    @property
+    def hansen_j(self) -> ChiSquared | None:
+        """GMM's test of its spare moments. None if it has none, and for maximum likelihood."""
+        return summary.hansen_test(self._result)
+
+    @property
+    def instruments(self) -> dict[str, list[str]]:
+        """The names of the excluded instruments of GMM's first two steps, by side."""
+        return {side: list(names) for side, names in self._result.instruments.items()}
+
+    @property
+    def on_boundary(self) -> list[str]:
+        """The sigmas that ended at zero."""
+        return [self._spec.nonlinear_names[k] for k in np.flatnonzero(self._result.boundary)]
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """Each distinct end of the searches, with the starts that led to it. The first is the fit.
+
+        `gradient` is the largest slope and `curvature` the least eigenvalue of the Hessian of the
+        function minimised, with each parameter scaled so that one unit moves utility by about one.
+        """
+        return summary.optima_table(self._spec, self._result)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every warning about the data and the fit."""
+        return [*self._spec.warnings, *self._result.warnings]
+
+    # ---- Inference -------------------------------------------------------------------------------
+
+    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate ± a multiple of its standard error, cut at zero for alpha and sigma."""
+        return summary.parameter_table(self._spec, self._result, level)
+
+    @torch.inference_mode(False)
+    def lr_test(self, restricted: "Fit | options.Values", *, progress: bool = True) -> ChiSquared:
+        """A likelihood-ratio test against a nested fit, or of values such as {"sigma[x]": 0}.
+
+        Where a sigma is tested at zero, the p-value allows for the boundary.
+        """
+        self._require_maximum()
+        if not isinstance(restricted, Fit):
+            values = options.nonlinear_values(self._spec, restricted, "restricted")
+            return ratios.values_test(self._objective(), self._result, values, progress)
+        restricted._require_maximum()
+        if restricted.estimator != self.estimator:
+            raise InputError(
+                f"The fits use different likelihoods: {self.estimator} and {restricted.estimator}."
+            )
+        small, large = sorted([restricted, self], key=lambda fit: len(fit._spec.names))
+        counts = ratios.restrictions(large._spec, small._spec)
+        return ratios.ratio_test(small._result.best.value - large._result.best.value, *counts)
+
+    @torch.inference_mode(False)
+    def profile_interval(
+        self, parameter: str, level: float = 0.95, *, progress: bool = True
+    ) -> Interval:
+        """The values of alpha, a sigma or a pi that a likelihood-ratio test would not reject.
+
+        Unlike an interval from standard errors, it is informative for a sigma at or near zero.
+        """
+        self._require_maximum()
+        k = options.nonlinear_position(self._spec, parameter, "parameter")
+        level = options.confidence(level)
+        return ratios.profile_interval(
+            self._objective(), self._result, k, parameter, level, progress
+        )
+
+    def diagnose(self, more_draws: "bool | Model" = True, *, progress: bool = True) -> Diagnostics:
+        """Evidence on normality, serial correlation, negative costs, rival optima and draws.
+
+        more_draws: whether to refit on about four times as many nodes; or the same model with
+        more agents, which is the only way to redraw demographics or importance draws.
+        """
+        self._require_estimates()
+        finer = self._finer(more_draws)
+        if isinstance(finer, str):
+            return Diagnostics(self._spec, self._result, finer)
+        settings, start = self._result.settings, self._result.theta[None]
+        if settings.method == "mle":
+            result = run_mle(finer, settings, self._likelihood_class(), start, progress)
+        else:
+            result = run_gmm(finer, settings, start, progress)
+        refit = Refit(result, max(map(len, finer.sample.weights)))
+        return Diagnostics(self._spec, self._result, refit)
+
+    # ---- What the estimate implies ---------------------------------------------------------------
 
     def costs(self) -> pd.Series:
-        return pd.Series(self._result.costs, self._spec.index, name="costs")
+        """Marginal costs, in levels."""
+        return self._by_row(self._usable().costs, "costs")
 
-    def markups(self) -> pd.Series:
-        return (self._spec.sample.prices - self.costs()).rename("markups")
+    def markups(self, relative: bool = False) -> pd.Series:
+        """p − c, or with `relative`, (p − c) / p."""
+        prices = self._spec.sample.prices
+        markups = self._by_row(prices - self._usable().costs, "markups")
+        return markups / prices if relative else markups
+
+    def residuals(self) -> pd.DataFrame:
+        """The demand shock `xi` and the cost shock `u`."""
+        self._require_estimates()
+        return pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
 
     def elasticities(self, market: object) -> pd.DataFrame:
+        """Row j, column k is d log s_j / d log p_k."""
         code = self._spec.market_code(market)
-        labels = self._spec.index[self._spec.sample.market == code]
-        return pd.DataFrame(self._state.elasticities(code), labels, labels)
+        return self._matrix(self._usable().elasticities(code), code)
+
+    def own_elasticities(self) -> pd.Series:
+        """d log s_j / d log p_j, for every row."""
+        return self._by_row(self._usable().own_elasticities(), "own_elasticities")
+
+    def mean_elasticity(self, level: float = 0.95) -> Interval:
+        """The mean over rows of the own-price elasticity, with a delta-method interval."""
+        state = self._usable()
+
+        def mean(theta: Array) -> Array:
+            return state.moved(theta).own_elasticities().mean(keepdims=True)
+
+        std_error = np.linalg.norm(influence(state.sample, self._result, mean), axis=1)
+        table = wald(state.own_elasticities().mean(keepdims=True), std_error, level, pd.Index([0]))
+        return Interval(*table.loc[0, list(Interval._fields)].tolist())
+
+    def diversion_ratios(self, market: object) -> pd.DataFrame:
+        """Row j, column k is the share of j's lost sales that go to k when j's price rises.
+
+        The diagonal holds the share that goes to the outside good, so each row sums to one.
+        """
+        code = self._spec.market_code(market)
+        return self._matrix(self._usable().diversion_ratios(code), code)
+
+    def passthrough(self, market: object) -> pd.DataFrame:
+        """Row j, column k is dp_j / dc_k in equilibrium."""
+        code = self._spec.market_code(market)
+        return self._matrix(self._usable().passthrough(code), code)
+
+    def consumer_surplus(self) -> pd.Series:
+        """By market, for each potential buyer, in the units of prices."""
+        values = self._usable().consumer_surplus()
+        warn(*price_lovers(self._spec, self._result))
+        markets = pd.Index(self._spec.market_ids, name="market_ids")
+        return pd.Series(values, markets, name="consumer_surplus")
+
+    def merger(
+        self, new_firm_ids: Any = None, *, costs: Any = None, ownership: Any = None
+    ) -> Merger:
+        """The equilibrium under new owners or costs. `SolverError` names markets that have none.
+
+        Args:
+            new_firm_ids: one for each row, or a mapping from each firm bought to its buyer. If the
+                model has an ownership matrix, its entries change only for pairs that join or part.
+            costs: new marginal costs for each row, such as 0.95 * fit.costs().
+            ownership: new matrices, in a form that `Model` takes, in place of `new_firm_ids`.
+
+        A Series is matched to the products by its index, and anything else by position.
+        """
+        state = self._usable()
+        change = read_change(self._spec, state.costs, new_firm_ids, costs, ownership)
+        merger = Merger(self._spec, self._result, state, change)
+        warn(*price_lovers(self._spec, self._result))
+        return merger
+
+    # ---- Reporting -------------------------------------------------------------------------------
+
+    def summary(self) -> Report:
+        """What printing the fit shows: text in a terminal, and tables in a notebook."""
+        return self._report()
+
+    def to_latex(self, path: files.PathLike | None = None, digits: int = 3) -> str:
+        """A booktabs `tabular` of estimates and standard errors; `path` gets a copy."""
+        text = latex.tabular(self._spec, self._result, options.whole("digits", digits, 0, 15))
+        if path is not None:
+            files.write(path, text.encode())
+        return text
+
+    def save(self, path: files.PathLike) -> None:
+        """Writes the fit, with the data that it used, to one file for `blpmle.load`."""
+        storage.save(path, self._spec, self._result)
+
+    def _report(self) -> Report:
+        return summary.summary(self._spec, self._result, self._state)
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._spec.index, name=name, copy=True)
+
+    def _matrix(self, values: Array, market: int) -> pd.DataFrame:
+        rows, products = self._spec.sample.market == market, self._spec.product_ids
+        labels = (self._spec.index if products is None else pd.Index(products))[rows]
+        return pd.DataFrame(values, labels, labels)
+
+    def _require_estimates(self) -> None:
+        if not self._result.feasible:
+            raise SolverError(f"The fit failed, and has no estimates: {self._result.best.message}.")
+
+    def _usable(self) -> State:
+        self._require_estimates()
+        if not self.converged:
+            warn(f"This rests on a fit that did not converge: {self._result.best.message}.")
+        return self._state
+
+    def _require_maximum(self) -> None:
+        if self._result.settings.method != "mle":
+            raise InputError("Likelihood ratios need fits by maximum likelihood, not by GMM.")
+        if not self.converged:
+            message = self._result.best.message
+            raise SolverError(f"Likelihood ratios need a fit that converged, but {message}.")
+
+    def _likelihood_class(self) -> type[Likelihood]:
+        if self._likelihood is None:
+            raise InputError(
+                f"The fit used the likelihood {self.estimator}, and a saved fit holds no code. "
+                "Pass that class as blpmle.load(path, likelihood=...)."
+            )
+        return self._likelihood
+
+    def _objective(self) -> Likelihood:
+        return self._likelihood_class()(panel_for(self._spec.sample, self._result.settings))
+
+    def _finer(self, more_draws: "bool | Model") -> Specification | str:
+        if isinstance(more_draws, bool):
+            sample = refined(self._spec.sample) if more_draws else "no refit was asked for"
+            return sample if isinstance(sample, str) else replace(self._spec, sample=sample)
+        other = getattr(more_draws, "_specification", None)
+        if (
+            other is None
+            or (other.names, other.sample.form) != (self._spec.names, self._spec.sample.form)
+            or not np.array_equal(np.sort(other.sample.shares), np.sort(self._spec.sample.shares))
+        ):
+            raise InputError(
+                "`more_draws` must be True, False, or a Model with the same products and formulas."
+            )
+        return other

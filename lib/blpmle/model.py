@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from blpmle.alerts import warn
 from blpmle.core.likelihood import Likelihood
+from blpmle.errors import InputError
 from blpmle.estimation.options import Values, choice, starting_points
 from blpmle.estimation.result import Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle
@@ -13,6 +14,8 @@ from blpmle.inputs import Specification, specify
 from blpmle.inputs.files import Source
 from blpmle.inputs.messages import listing
 from blpmle.integration import Rule
+from blpmle.reporting import storage
+from blpmle.reporting.files import PathLike
 
 
 class Model:
@@ -174,3 +177,15 @@ class Model:
             f"<Model of {len(spec.index):,} products in {len(spec.market_ids):,} markets: "
             f"{listing(spec.names, limit=20)}>"
         )
+
+
+def load(path: PathLike, likelihood: type[Likelihood] = Likelihood) -> Fit:
+    """The fit that `Fit.save` wrote. No formula is evaluated and nothing is unpickled.
+
+    likelihood: the variant that the fit used, if any. Only tests, profiles and refits need it.
+    """
+    specification, result = storage.read(path)
+    name, used = likelihood_name(likelihood), result.settings.estimator
+    if name != used and likelihood is not Likelihood:
+        raise InputError(f"{path} holds a fit by {used}, not by {name}.")
+    return Fit(Model._of(specification), result, likelihood if name == used else None)

@@ -20,7 +20,7 @@ def findings(spec: Specification, result: Result) -> list[str]:
     return [
         *_search(spec, result),
         *_negative_costs(spec, result),
-        *_price_lovers(spec, result),
+        *price_lovers(spec, result),
         *_precision(spec, result),
     ]
 
@@ -69,7 +69,7 @@ def _negative_costs(spec: Specification, result: Result) -> list[str]:
     return [f"{counted}: those markups exceed their prices.{floored}"]
 
 
-def _price_lovers(spec: Specification, result: Result) -> list[str]:
+def price_lovers(spec: Specification, result: Result) -> list[str]:
     slopes = np.concatenate(price_slopes(spec.sample, result.theta))
     weights = np.concatenate(list(spec.sample.weights))
     loving = (slopes >= 0) & (weights > 0)

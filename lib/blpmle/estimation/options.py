@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from blpmle.inputs.messages import did_you_mean, listing
 
 MAX_STARTS = 1_000
 
-Values = Mapping[str, float] | pd.Series
+Values: TypeAlias = Mapping[str, float] | pd.Series
 
 
 def starting_points(spec: Specification, start: Values | None, count: int, seed: int) -> Array:
@@ -73,7 +73,11 @@ def choice(option: str, value: Any, *allowed: str) -> str:
 
 
 def whole(option: str, value: Any, least: int, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
         raise InputError(f"`{option}` must be a whole number {span}, not {value!r}.")
     return int(value)

@@ -1,0 +1,172 @@
+"""`Diagnostics`: the assumptions behind a fit, set against its residuals and its search."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from blpmle.core.sample import Array, Codes
+from blpmle.estimation.findings import BETTER
+from blpmle.estimation.result import Result
+from blpmle.inputs import Specification, ids
+from blpmle.reporting.report import Report, Reported
+from blpmle.reporting.summary import optima_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SHOCKS = ["xi", "u"]
+SIGNIFICANT = 0.01
+LARGE_SHIFT = 0.5  # in standard errors
+FEWEST_PAIRS = 5
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The estimator run again on more nodes."""
+
+    result: Result
+    nodes: int  # in the market with the most
+
+
+class Diagnostics(Reported):
+    """Evidence on the assumptions of a fit. Print it for a verdict on each, or `plot` it.
+
+    Attributes:
+        normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
+        serial_correlation: of each shock with its value where the product last appeared, with
+            markets in the order of their ids; None without `product_ids` or `clustering_ids`.
+        negative_costs: how many implied marginal costs are negative.
+        optima: as in the fit.
+        more_draws: the estimates before and after a refit on more nodes, and the change in
+            standard errors; None if there was no refit.
+    """
+
+    def __init__(self, spec: Specification, result: Result, refit: Refit | str) -> None:
+        self._spec, self._result, self._refit = spec, result, refit
+        self.normality = _normality(result.residuals)
+        self._pairs = _successive(spec, result.residuals)
+        self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
+        self.negative_costs = int((result.costs < 0).sum())
+        self.optima = optima_table(spec, result)
+        self.more_draws = None
+        if isinstance(refit, Refit) and refit.result.best.converged:
+            before, after = result.parameters, refit.result.parameters
+            shift = (after - before) / np.sqrt(np.diag(result.covariance))
+            columns = {"estimate": before, "with_more_draws": after, "change_in_std_errors": shift}
+            self.more_draws = pd.DataFrame(columns, spec.names)
+
+    def plot(self) -> "Figure":
+        """All the diagnostics in one Matplotlib figure. Its `savefig` writes it to a file."""
+        from blpmle.reporting.figure import draw  # Matplotlib is slow to import
+
+        shifts = None if self.more_draws is None else self.more_draws["change_in_std_errors"]
+        return draw(self._spec, self._result, self._pairs, shifts)
+
+    def _report(self) -> Report:
+        checks = {
+            "Normal shocks": self._normal(),
+            "Independent shocks": self._independent(),
+            "Positive costs": self._positive(),
+            "One optimum": self._single(),
+            "Enough draws": self._accurate(),
+        }
+        words = {True: "ok", False: "DOUBTFUL", None: "not checked"}
+        facts = [(name, f"{words[ok]}: {evidence}") for name, (ok, evidence) in checks.items()]
+        notes = []
+        if self._result.settings.method == "mle":
+            if checks["Normal shocks"][0] is False:
+                notes.append(
+                    "The Hessian's standard errors and likelihood-ratio tests assume normal "
+                    "shocks. Clustered standard errors do not."
+                )
+            if checks["Independent shocks"][0] is False:
+                notes.append(
+                    "Shocks that persist from market to market make standard errors too small, "
+                    "even those clustered by market. Compare GMM clustered by product."
+                )
+        return Report("Diagnostics", facts, notes=notes)
+
+    def _normal(self) -> tuple[bool | None, str]:
+        evidence = "; ".join(
+            f"{shock} has skewness {row['skewness']:.2f} and excess kurtosis "
+            f"{row['excess_kurtosis']:.2f} ({_p(row['p_value'])})"
+            for shock, row in self.normality.iterrows()
+        )
+        return bool((self.normality["p_value"] > SIGNIFICANT).all()), evidence
+
+    def _independent(self) -> tuple[bool | None, str]:
+        if (table := self.serial_correlation) is None:
+            return None, "it needs product_ids or clustering_ids that recur across markets"
+        evidence = " and ".join(
+            f"{row['correlation']:.2f} in {shock} ({_p(row['p_value'])})"
+            for shock, row in table.iterrows()
+        )
+        ok = bool((table["p_value"] > SIGNIFICANT).all())
+        return ok, f"from one market to a product's next, the correlation is {evidence}"
+
+    def _positive(self) -> tuple[bool | None, str]:
+        count = self.negative_costs
+        return count == 0, f"{count:,} of {len(self._result.costs):,} are negative"
+
+    def _single(self) -> tuple[bool | None, str]:
+        ends, best = self._result.ends, self._result.best
+        starts = sum(len(end.starts) for end in ends)
+        if not best.converged:
+            return False, f"the fit did not converge: {best.message}"
+        if starts == 1:
+            return None, "there was only one start"
+        rivals = sum(end.converged or end.value < best.value - BETTER for end in ends[1:])
+        others = f"; others led to {rivals} rival{'s' * (rivals > 1)}" if rivals else ""
+        return rivals == 0, f"{len(best.starts)} of {starts} starts led to the estimate{others}"
+
+    def _accurate(self) -> tuple[bool | None, str]:
+        if isinstance(self._refit, str):
+            return None, self._refit
+        change = (
+            f"with {self._refit.nodes:,} nodes for {max(map(len, self._spec.sample.weights)):,}"
+        )
+        if self.more_draws is None:
+            return False, f"{change}, the fit did not converge: {self._refit.result.best.message}"
+        shifts = self.more_draws["change_in_std_errors"].abs().dropna()
+        if shifts.empty:
+            return None, "there are no standard errors to measure the change by"
+        evidence = f"{change}, {shifts.idxmax()} moves most, by {shifts.max():.2f} standard errors"
+        if (freed := self._result.boundary & ~self._refit.result.boundary).any():
+            evidence += f", and {self._spec.nonlinear_names[freed.argmax()]} leaves zero"
+        return bool(shifts.max() < LARGE_SHIFT), evidence
+
+
+def _normality(residuals: Array) -> pd.DataFrame:
+    test = stats.jarque_bera(residuals, axis=1)
+    columns = {
+        "skewness": stats.skew(residuals, axis=1),
+        "excess_kurtosis": stats.kurtosis(residuals, axis=1),
+        "jarque_bera": test.statistic,
+        "p_value": test.pvalue,
+    }
+    return pd.DataFrame(columns, SHOCKS)
+
+
+def _successive(spec: Specification, residuals: Array) -> Array | None:
+    """(shock, earlier or later, pair): the shocks of one product in successive appearances."""
+    products: list[Codes] = [] if spec.product_ids is None else [ids.encode(spec.product_ids)[0]]
+    for codes in products + ([] if spec.clusters is None else [spec.clusters]):
+        # Rows that share an id within a market count once, at their mean.
+        later = pd.DataFrame(residuals.T).groupby([codes, spec.sample.market]).mean()
+        earlier = later.groupby(level=0).shift().dropna()
+        if len(earlier) >= FEWEST_PAIRS:
+            return np.stack([earlier.to_numpy().T, later.loc[earlier.index].to_numpy().T], axis=1)
+    return None
+
+
+def _correlations(pairs: Array) -> pd.DataFrame:
+    test = stats.pearsonr(pairs[:, 0], pairs[:, 1], axis=1)
+    columns = {"correlation": test.statistic, "pairs": pairs.shape[2], "p_value": test.pvalue}
+    return pd.DataFrame(columns, SHOCKS)
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

@@ -1,0 +1,57 @@
+"""The same model on more integration nodes, to show how much of an estimate is simulation error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blpmle.core.sample import Array, Sample
+from blpmle.inputs import MAX_NODES, MAX_PRODUCTS_TIMES_NODES
+from blpmle.integration import Rule, gauss_hermite, sobol
+
+FACTOR = 4  # how many times more nodes
+LEAST = 1_024  # draws, wherever a product rule is out of reach
+MOST_POINTS = 41  # of a Gauss-Hermite rule in one dimension; further ones carry no weight
+
+
+def refined(sample: Sample) -> Sample | str:
+    """The sample with more nodes for the normal tastes, or the reason why there is none."""
+    sigmas = sample.form.sigmas
+    if sigmas == 0:
+        return "the model has no random coefficients"
+    own = "pass a Model with more agents as `more_draws`"
+    if any(abs(weights.sum() - 1) > 1e-6 for weights in sample.weights):
+        return f"importance draws cannot be extended here; {own}"
+    most = max(map(len, sample.weights))
+    tastes = slice(1, 1 + sigmas)
+    observed = [np.delete(nodes, tastes, axis=0) for nodes in sample.nodes]
+    alike = all((block == observed[0][:, :1]).all() for block in observed)
+
+    rule = _finer_rule(sigmas, most) if alike else sobol(sigmas, most * FACTOR // 2, seed=1)
+    count = len(rule.weights) if alike else most * FACTOR
+    if count > min(MAX_NODES, MAX_PRODUCTS_TIMES_NODES // np.bincount(sample.market).max()):
+        return f"more nodes would pass the limits on size; {own}"
+    if alike:
+        nodes = _joined(np.repeat(observed[0][:, :1], count, axis=1), rule.nodes)
+        return replace(
+            sample, nodes=[nodes] * len(observed), weights=[rule.weights] * len(observed)
+        )
+    # Demographics are data, so each agent keeps theirs and gets several antithetic tastes.
+    draws = np.stack([rule.nodes, -rule.nodes], axis=1).reshape(-1, sigmas)
+    return replace(
+        sample,
+        nodes=[_joined(np.repeat(x, FACTOR, 1), draws[: FACTOR * x.shape[1]]) for x in observed],
+        weights=[np.repeat(weights / FACTOR, FACTOR) for weights in sample.weights],
+    )
+
+
+def _finer_rule(dimensions: int, count: int) -> Rule:
+    wanted = min(FACTOR * count, MAX_NODES)
+    points = max(int(np.ceil(wanted ** (1 / dimensions))), 12)
+    if dimensions <= 3 and points <= MOST_POINTS:
+        return gauss_hermite(dimensions, points)
+    half = sobol(dimensions, max(wanted, LEAST) // 2, seed=1)
+    return Rule(np.vstack([half.nodes, -half.nodes]), np.tile(half.weights / 2, 2))
+
+
+def _joined(observed: Array, tastes: Array) -> Array:
+    return np.ascontiguousarray(np.vstack([observed[:1], tastes.T, observed[1:]]))

@@ -1,0 +1,58 @@
+"""A fit as a LaTeX table."""
+
+import re
+
+import numpy as np
+
+from blpmle.estimation.result import Result
+from blpmle.inputs import Specification
+from blpmle.reporting.report import number, printable
+from blpmle.reporting.summary import hansen_test, title
+
+_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+def tabular(spec: Specification, result: Result, digits: int) -> str:
+    """Estimates, with standard errors in parentheses. It needs the booktabs package."""
+
+    def figure(value: float) -> str:
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", number(value, digits))
+        return f"${text}$" if text else ""
+
+    errors = [f"({figure(x)})" if x >= 0 else "" for x in np.sqrt(np.diag(result.covariance))]
+    for k in np.flatnonzero(result.boundary):
+        errors[k] = "boundary"
+    body = zip(map(escape, spec.names), map(figure, result.parameters), errors, strict=True)
+    totals = {"Products": str(len(spec.index)), "Markets": str(len(spec.market_ids))}
+    if result.settings.method == "mle" and result.feasible:
+        totals["Log-likelihood"] = figure(-result.best.value)
+    if test := hansen_test(result):
+        totals[f"Hansen's $J$ ({test.df} d.f.)"] = figure(test.statistic)
+    if not result.best.converged:
+        totals["Converged"] = r"\textbf{no}"
+    lines = [
+        r"\begin{tabular}{lrr}",
+        r"\toprule",
+        rf"{escape(title(result))} & Estimate & Std.\ error \\",
+        r"\midrule",
+        *(" & ".join(cells) + r" \\" for cells in body),
+        r"\midrule",
+        *(rf"{name} & {value} & \\" for name, value in totals.items()),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def escape(text: str) -> str:
+    return printable(text).translate(_ESCAPES)
