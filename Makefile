@@ -67,6 +67,16 @@ OPTIONS_simulation_run = --parameter 'scheduler=$(SCHEDULER)'
 
 # ---- Notebooks -----------------------------------------------------------------------------------
 
+# What a replication's numbers depend on: SOURCES in lib/replication/simulation/checkpoints.py.
+CORE := $(wildcard lib/blpmle/core/*.py) lib/blpmle/integration.py \
+	$(addprefix lib/replication/,elasticities.py published.py seeds.py)
+STUDY := $(CORE) $(addprefix lib/replication/simulation/,design.py estimate.py)
+
+$(call notebook,simulation_run,simulation,$(STUDY) lib/replication/simulation/study.py, \
+	simulation.csv simulation_fits.csv)
+
+$(call notebook,tutorial,automobile,$(LIBRARY) $(RAW),)
+
 # ---- Reports and the paper -----------------------------------------------------------------------
 
 PAGE := $(addprefix $(PUBLISHING)/,pandoc.py assets/page.html assets/page.css)

@@ -7,8 +7,9 @@ import pandas as pd
 import pyblp
 
 from blpmle.core.inversion import TOLERANCE
-from blpmle.core.sample import Array, Sample
+from blpmle.core.sample import Array
 from replication.automobile import specification as automobile
+from replication.simulation.design import Replication
 
 pyblp.options.verbose = False
 
@@ -58,25 +59,25 @@ def automobile_gmm(start: Array) -> tuple[Array, Array, float]:
     )
 
 
-def simulated_problem(sample: Sample, instruments: tuple[Array, Array] | None = None) -> Any:
-    """A replication's problem. Without `instruments`, PyBLP builds the paper's by itself."""
+def simulated_problem(replication: Replication) -> Any:
+    """A replication's problem, with the paper's instruments as PyBLP builds them."""
+    sample = replication.sample
     products = {
         "market_ids": sample.market,
-        "firm_ids": sample.firm,
+        "firm_ids": replication.truth.firm,
         "shares": sample.shares,
         "prices": sample.prices,
         "x": sample.cost[:, 1],
         "w": sample.cost[:, 2],
     }
-    if instruments is None:
-        local = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x + w"), products)
-        exogenous = np.c_[sample.cost, local]
-        products["fitted"] = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
-        near = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + fitted"), products)
-        both = np.c_[exogenous, near]
-        instruments = (both[:, both.any(0)],) * 2
-    products["demand_instruments"] = instruments[0][:, 2:]
-    products["supply_instruments"] = instruments[1][:, 3:]
+    local = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x + w"), products)
+    exogenous = np.c_[sample.cost, local]
+    products["fitted"] = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
+    near = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + fitted"), products)
+    instruments = np.c_[exogenous, near]
+    products["firm_ids"] = sample.firm
+    products["demand_instruments"] = instruments[:, 2:]
+    products["supply_instruments"] = instruments[:, 3:]
     agents = pd.concat(
         pd.DataFrame({"market_ids": t, "weights": weights, "nodes0": nodes[1], "nodes1": nodes[2]})
         for t, (nodes, weights) in enumerate(zip(sample.nodes, sample.weights, strict=True))

@@ -69,7 +69,10 @@ def likelihood_and_gradient(sample: Sample, start: Array) -> tuple[float, Array]
 
         s_price = torch.diag(p @ (w * a)) - (p * w * a) @ p.T
         costs = market.prices[0] + torch.linalg.solve(market.ownership[0] * s_price, p @ w)
-        outcomes[0, rows], outcomes[1, rows] = delta, costs.log() if sample.form.log_costs else costs
+        outcomes[0, rows], outcomes[1, rows] = (
+            delta,
+            costs.log() if sample.form.log_costs else costs,
+        )
 
     residuals = outcomes - _fitted(sample, outcomes.detach())
     value = -count * (math.log(2 * math.pi) + 1 + torch.logdet(residuals @ residuals.T / count) / 2)
@@ -87,6 +90,8 @@ def _fitted(sample: Sample, outcomes: Tensor) -> Tensor:
     precision = torch.eye(2, dtype=torch.float64)
     for _ in range(50):
         weighted = torch.tensordot(precision, design, 1).flatten(0, 1).T
-        fitted = design @ torch.linalg.solve(weighted @ design.flatten(0, 1), weighted @ outcomes.flatten())
+        fitted = design @ torch.linalg.solve(
+            weighted @ design.flatten(0, 1), weighted @ outcomes.flatten()
+        )
         precision = torch.linalg.inv((outcomes - fitted) @ (outcomes - fitted).T)
     return fitted

@@ -6,6 +6,7 @@ one batched evaluation. Steps are measured in each parameter's natural unit.
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,13 @@ from blpmle.core.sample import Array
 FLOOR = 1e-6
 ITERATIONS = 200
 
-# Yields several θ with a point to predict δ from, and receives their points.
-Requests = tuple[list[Array], Point | None]
+
+class Request(NamedTuple):
+    """What a search yields. It is sent a point for each θ."""
+
+    thetas: list[Array]
+    near: Point | None  # to predict δ from
+    invert: bool = True  # False where that prediction is good enough as it is
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Space:
 
 def descend(
     point: Point, space: Space, tolerance: float, hessian: Array | None = None
-) -> Generator[Requests, list[Point], Point]:
+) -> Generator[Request, list[Point], Point]:
     """Goes downhill until the model of the objective promises less than `tolerance`.
 
     The model's Hessian is `_structure` plus a remainder. That starts at zero, or so as to match
@@ -54,7 +60,7 @@ def descend(
         length, promised = np.linalg.norm(step), -(gradient @ step + step @ model @ step / 2)
         if (promised < tolerance and length < 0.9 * radius) or radius < 1e-9:
             break
-        (trial,) = yield [point.theta + step * units], point
+        (trial,) = yield Request([point.theta + step * units], point)
         gain = point.value - trial.value + rounding(point)
         if gain < promised / 4:
             radius = float(length) / (2.5 if gain > 0 else 4)
@@ -137,7 +143,7 @@ def _updated(remainder: Array, step: Array, unexplained: Array) -> Array:
     """The symmetric rank-one update after which remainder × step = unexplained."""
     implied = step @ remainder @ step
     if implied != 0:
-        remainder = remainder * min(1.0, abs(step @ unexplained / implied))
+        remainder = remainder * min(1.0, abs(float(step @ unexplained / implied)))
     miss = unexplained - remainder @ step
     if abs(miss @ step) > 0.1 * np.linalg.norm(miss) * np.linalg.norm(step):
         return remainder + np.outer(miss, miss) / (miss @ step)

@@ -24,10 +24,10 @@ class Equilibrium:
     prices: Array
     shares: Array
     residual: Array  # the largest first-order condition over its share; NaN if prices exploded
-    concave: Array  # whether each firm's profit is concave in its own prices there
+    concave: np.ndarray  # whether each firm's profit is concave in its own prices there
 
     @property
-    def solved(self) -> Array:
+    def solved(self) -> np.ndarray:
         return (self.residual <= 100 * TOLERANCE) & self.concave
 
 
@@ -56,7 +56,9 @@ def solve_prices(panel: Panel, theta: Array, delta: Tensor, costs: Tensor) -> Eq
     )
 
 
-def _iterate(markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+def _iterate(
+    markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor
+) -> tuple[Tensor, Tensor]:
     """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), with Λ = diag(P (w a)) and Γ = ⟨P, P⟩_{w a}."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
     active = torch.arange(len(delta))

@@ -9,10 +9,10 @@ from blpmle.core.information import Information, information
 from blpmle.core.instruments import optimal_instruments
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.moments import Moments, Weighting
-from blpmle.core.objective import Objective, Point
+from blpmle.core.objective import Objective
 from blpmle.core.panel import Panel
 from blpmle.core.sample import Array
-from blpmle.core.search import Optimum, Progress, minimise
+from blpmle.core.search import Optimum, Progress, Starts, minimise
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,14 @@ def two_step_gmm(
     The second search starts from every distinct end of the first. With `initial_update`, the
     first weights are efficient ones too, from the 2SLS residuals at the first start.
     """
+    begin: Sequence[Starts] = starts
     if initial_update:
-        moments.reweight(_at(moments, [block[0] for block in starts]), weighting)
-    first = minimise(moments, starts, progress=progress)
+        points = moments(range(len(starts)), np.array([block[0] for block in starts]))
+        moments.reweight(points, weighting)
+        begin = [[point, *block[1:]] for point, block in zip(points, starts, strict=True)]
+    first = minimise(moments, begin, progress=progress)
     moments.reweight([optima[0].point for optima in first], weighting)
-    ends = [np.array([optimum.point.theta for optimum in optima]) for optima in first]
+    ends = [[optimum.point for optimum in optima] for optima in first]
     estimates = _gmm_step(moments, ends, weighting, progress)
     return [_after(estimate, optima) for estimate, optima in zip(estimates, first, strict=True)]
 
@@ -84,15 +87,12 @@ def optimal_gmm(
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
         subset = Panel([panel.samples[r] for r in usable], panel.inversion)
         moments = Moments(subset, list(usable.values()))
-        moments.reweight(_at(moments, [points[r].theta for r in usable]), weighting)
-        stepped = _gmm_step(moments, [points[r].theta[None] for r in usable], weighting, progress)
+        again = moments(range(len(usable)), np.array([points[r].theta for r in usable]))
+        moments.reweight(again, weighting)
+        stepped = _gmm_step(moments, [[point] for point in again], weighting, progress)
         for r, estimate in zip(usable, stepped, strict=True):
             results[r] = _after(estimate, estimates[r].optima[:1])
     return results
-
-
-def _at(objective: Objective, thetas: Sequence[Array]) -> list[Point]:
-    return objective(range(len(thetas)), np.array(thetas))
 
 
 def _estimate(objective: Objective, sample: int, optima: list[Optimum]) -> Estimate:
@@ -102,7 +102,7 @@ def _estimate(objective: Objective, sample: int, optima: list[Optimum]) -> Estim
 
 
 def _gmm_step(
-    moments: Moments, starts: Sequence[Array], weighting: Weighting, progress: Progress | None
+    moments: Moments, starts: Sequence[Starts], weighting: Weighting, progress: Progress | None
 ) -> list[Estimate]:
     return [
         replace(
@@ -121,7 +121,8 @@ def _after(estimate: Estimate, earlier: Sequence[Optimum]) -> Estimate:
         starts = sorted(start for end in optimum.starts for start in earlier[end].starts)
         optimum = replace(optimum, starts=tuple(starts))
         if not earlier[0].converged:
-            message = f"in an earlier step, {earlier[0].message.removeprefix('in an earlier step, ')}"
+            prefix = "in an earlier step, "
+            message = prefix + earlier[0].message.removeprefix(prefix)
             optimum = replace(optimum, converged=False, message=message)
         optima.append(optimum)
     return replace(estimate, optima=optima, first_step=earlier)

@@ -97,7 +97,9 @@ def log_jacobian_derivative(supply: Supply, change: Change, d_markups: Tensor) -
         - by_log_p.sum(1, keepdim=True) * change.mean
         + by_slopes[:, None] * change.slopes
     )
-    through_products = by_log_p.sum(2, keepdim=True) * change.delta + by_markups[..., None] * d_markups
+    through_products = (
+        by_log_p.sum(2, keepdim=True) * change.delta + by_markups[..., None] * d_markups
+    )
     return through_agents.sum(2) + through_products.sum(1)
 
 

@@ -14,9 +14,7 @@ from blpmle.core.sample import Array
 from blpmle.core.terms import second_derivatives
 
 # The derivatives of Σ⁻¹ in its three distinct entries.
-_ENTRIES = torch.tensor(
-    [[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=torch.float64
-)
+_ENTRIES = torch.tensor([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=torch.float64)
 
 
 @dataclass(frozen=True)

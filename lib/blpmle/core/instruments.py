@@ -87,7 +87,7 @@ def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Arr
     fitted = torch.stack([point.terms.outcomes - point.residuals for point in points])
     costs = fitted[:, 1].exp() if panel.form.log_costs else fitted[:, 1]
     equilibrium = solve_prices(panel, theta, fitted[:, 0], costs)
-    solved = np.flatnonzero(equilibrium.solved.all(1))
+    solved = np.flatnonzero(equilibrium.solved.all(1)).tolist()
     results: list[tuple[Array, Array] | None] = [None] * len(points)
     if len(solved) == 0:
         return results

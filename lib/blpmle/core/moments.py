@@ -52,7 +52,9 @@ class Moments(Objective):
         self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
         self.loadings = torch.stack(
             [
-                torch.block_diag(*(q[r].T @ x[r] for q, x in zip(self.instruments, panel.bases, strict=True)))
+                torch.block_diag(
+                    *(q[r].T @ x[r] for q, x in zip(self.instruments, panel.bases, strict=True))
+                )
                 for r in range(len(panel.samples))
             ]
         )

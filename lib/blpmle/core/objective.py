@@ -44,20 +44,32 @@ class Objective(ABC):
         """The values (S,), gradients (S, K), curvatures (S, K, K) and residuals (S, 2, N)."""
 
     def __call__(
-        self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None = None
+        self,
+        samples: Sequence[int],
+        theta: Array,
+        near: Sequence[Point] | None = None,
+        invert: bool = True,
     ) -> list[Point]:
-        """Evaluates `samples[s]` at `theta[s]`, predicting δ from the point `near[s]`."""
+        """Evaluates `samples[s]` at `theta[s]`, predicting δ from the point `near[s]`.
+
+        Without `invert`, the prediction stands in for the solution.
+        """
         index = torch.tensor(list(samples))
         theta = np.array(theta, dtype=np.float64)
         parameters = torch.tensor(theta)
         guess = None if near is None else torch.stack(list(map(_predict, near, parameters)))
         terms = evaluate(
-            self.panel, index, parameters, guess, jacobian=self.jacobian, cost_floor=self.cost_floor
+            self.panel,
+            index,
+            parameters,
+            guess,
+            invert=invert,
+            jacobian=self.jacobian,
+            cost_floor=self.cost_floor,
         )
-        return self.points(index, theta, terms)
+        return self._points(index, theta, terms)
 
-    def points(self, samples: Tensor, theta: Array, terms: Terms) -> list[Point]:
-        """The objective from terms that are already known."""
+    def _points(self, samples: Tensor, theta: Array, terms: Terms) -> list[Point]:
         count, size = theta.shape
         total = terms.outcomes.sum((1, 2)) + terms.derivatives.sum((1, 2, 3))
         usable = terms.inverted.all(1) & total.isfinite()

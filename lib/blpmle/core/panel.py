@@ -81,18 +81,18 @@ class Panel:
 def _groups(samples: Sequence[Sample]) -> list[list[tuple[int, int, Codes]]]:
     """(sample, market, rows) from the largest market down, cut where padding starts to cost."""
     members = [
-        (r, t, rows) for r, sample in enumerate(samples) for t, rows in enumerate(sample.market_rows())
+        (r, t, rows)
+        for r, sample in enumerate(samples)
+        for t, rows in enumerate(sample.market_rows())
     ]
     members.sort(key=lambda member: -len(member[2]))
     groups: list[list[tuple[int, int, Codes]]] = []
-    products = agents = waste = work = 0
+    products = agents = work = 0
     for r, t, rows in members:
         size, nodes = len(rows), len(samples[r].weights[t])
         own = _work(size, nodes)
         agents, work = max(agents, nodes), work + own
-        if groups:
-            waste = (len(groups[-1]) + 1) * _work(products, agents) - work
-        if not groups or waste > GROUP_WASTE:
+        if not groups or (len(groups[-1]) + 1) * _work(products, agents) - work > GROUP_WASTE:
             groups.append([])
             products, agents, work = size, nodes, own
         groups[-1].append((r, t, rows))

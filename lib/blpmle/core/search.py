@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from blpmle.core.descent import FLOOR, Requests, Space, bounded_step, descend
+from blpmle.core.descent import FLOOR, Request, Space, bounded_step, descend
 from blpmle.core.objective import Objective, Point
 from blpmle.core.sample import Array, Sample
 
@@ -21,6 +21,7 @@ NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
 CHECKS = 6
 
 Result = TypeVar("Result")
+Starts = Array | Sequence[Array | Point]  # values of θ, or points whose δ saves an inversion
 Progress = Callable[[int, float], None]  # told of each batch: its evaluations, its best value
 
 
@@ -44,7 +45,7 @@ def natural_units(sample: Sample) -> Array:
     """
     form = sample.form
     squares, log_slopes = [], []
-    for nodes, weights in {id(n): (n, w) for n, w in zip(sample.nodes, sample.weights, strict=True)}.values():
+    for nodes, weights in zip(sample.nodes, sample.weights, strict=True):
         squares.append(nodes**2 @ weights / weights.sum())
         log_slopes.append(np.log(np.abs(nodes[0])) @ weights / weights.sum())
     sizes = np.mean(sample.characteristics**2, axis=0)
@@ -70,13 +71,13 @@ def scattered_starts(sample: Sample, count: int, seed: int) -> Array:
 
 def minimise(
     objective: Objective,
-    starts: Sequence[Array],
+    starts: Sequence[Starts],
     fixed: np.ndarray | None = None,
     progress: Progress | None = None,
 ) -> list[list[Optimum]]:
     """The distinct ends for each sample: the converged ones from the best down, then the rest.
 
-    starts: an array (·, K) for each sample. fixed: (K,) the parameters held at their start.
+    starts: those of each sample. fixed: (K,) the parameters held at their start.
     """
     spaces = [_space(sample, fixed) for sample in objective.panel.samples]
     begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
@@ -101,51 +102,55 @@ def _space(sample: Sample, fixed: np.ndarray | None) -> Space:
 
 def _drive(
     objective: Objective,
-    searches: Sequence[tuple[int, Generator[Requests, list[Point], Result]]],
+    searches: Sequence[tuple[int, Generator[Request, list[Point], Result]]],
     progress: Progress | None,
 ) -> list[Result]:
     """Runs (sample, coroutine) pairs to their ends, evaluating what they ask for together."""
     results: dict[int, Result] = {}
     replies: dict[int, list[Point] | None] = dict.fromkeys(range(len(searches)))
     while replies:
-        asked: list[tuple[int, Array, Point | None]] = []
+        # Requests go together when δ is found for them in the same way.
+        batches: dict[tuple[bool, bool], list[tuple[int, Array, Point | None]]] = {}
         for number, reply in replies.items():
             search = searches[number][1]
             try:
-                thetas, near = next(search) if reply is None else search.send(reply)
-                asked += [(number, theta, near) for theta in thetas]
+                thetas, near, invert = next(search) if reply is None else search.send(reply)
             except StopIteration as stop:
                 results[number] = stop.value
+            else:
+                batch = batches.setdefault((near is not None, invert), [])
+                batch += [(number, theta, near) for theta in thetas]
         answers: dict[int, list[Point]] = {}
-        for warm in (False, True):
-            if batch := [request for request in asked if (request[2] is not None) == warm]:
-                numbers, wanted, nearby = zip(*batch, strict=True)
-                samples = [searches[number][0] for number in numbers]
-                points = objective(samples, np.array(wanted), nearby if warm else None)
-                for number, point in zip(numbers, points, strict=True):
-                    answers.setdefault(number, []).append(point)
-                if progress is not None:
-                    progress(len(points), min(point.value for point in points))
+        for (warm, invert), batch in batches.items():
+            numbers, wanted, nearby = zip(*batch, strict=True)
+            samples = [searches[number][0] for number in numbers]
+            points = objective(samples, np.array(wanted), nearby if warm else None, invert)
+            for number, point in zip(numbers, points, strict=True):
+                answers.setdefault(number, []).append(point)
+            if progress is not None:
+                progress(len(points), min(point.value for point in points))
         replies = {**answers}
     return [results[number] for number in range(len(searches))]
 
 
-def _approach(start: Array, space: Space) -> Generator[Requests, list[Point], Point]:
+def _approach(start: Array | Point, space: Space) -> Generator[Request, list[Point], Point]:
     """Finds a feasible point at or near the start, and descends from it."""
-    theta = np.where(space.positive & space.free, np.maximum(start, FLOOR * space.units), start)
+    near = start if isinstance(start, Point) and start.feasible else None
+    theta = start.theta if isinstance(start, Point) else start
+    theta = np.where(space.positive & space.free, np.maximum(theta, FLOOR * space.units), theta)
     is_alpha = np.arange(len(theta)) == 0
     for _ in range(30):
-        (point,) = yield [theta], None
+        (point,) = yield Request([theta], near)
         if point.feasible:
             return (yield from descend(point, space, NEAR))
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
         raise_alpha = point.terms.inverted.all() and space.free[0]
         factor = np.where(is_alpha, 1.5, 1.0) if raise_alpha else 0.5
-        theta = np.where(space.free, theta * factor, theta)
+        theta, near = np.where(space.free, theta * factor, theta), None
     return point
 
 
-def _finish(end: Optimum, space: Space) -> Generator[Requests, list[Point], Optimum]:
+def _finish(end: Optimum, space: Space) -> Generator[Request, list[Point], Optimum]:
     """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
     point, units = end.point, space.units
     if not point.feasible:
@@ -163,18 +168,20 @@ def _finish(end: Optimum, space: Space) -> Generator[Requests, list[Point], Opti
     else:
         optimum = replace(optimum, converged=False, message="the search did not settle")
     if optimum.converged and optimum.boundary.any():
-        (exact,) = yield [np.where(optimum.boundary, 0.0, point.theta)], point
+        (exact,) = yield Request([np.where(optimum.boundary, 0.0, point.theta)], point)
         if exact.feasible:
             optimum = replace(optimum, point=exact)
     return optimum
 
 
-def _hessian(point: Point, space: Space) -> Generator[Requests, list[Point], Array]:
+def _hessian(point: Point, space: Space) -> Generator[Request, list[Point], Array]:
     """The Hessian in natural units, by forward differences of the gradient."""
     units, free = space.units, space.free
     hessian = np.zeros((len(units), len(units)))
     if free.any():
-        shifted = yield list(point.theta + DIFFERENCE * np.diag(units)[free]), point
+        # The predicted δ errs by the step's square, and so does the difference itself.
+        thetas = list(point.theta + DIFFERENCE * np.diag(units)[free])
+        shifted = yield Request(thetas, point, invert=False)
         slopes = np.array([other.gradient - point.gradient for other in shifted])
         hessian[free] = slopes * units * free / DIFFERENCE
     return (hessian + hessian.T) / 2

@@ -43,12 +43,13 @@ def evaluate(
     theta: Tensor,
     guess: Tensor | None = None,
     *,
+    invert: bool = True,
     jacobian: bool = False,
     cost_floor: Tensor | None = None,
 ) -> Terms:
     """The terms of `samples[s]` at `theta[s]`.
 
-    guess: δ to start the inversion from, (S, N).
+    guess: δ to start the inversion from, (S, N); without `invert`, δ itself.
     cost_floor: (R,) for log costs. Without it, a cost at or under zero has no finite outcome.
     """
     count, parameters = theta.shape
@@ -57,12 +58,13 @@ def evaluate(
     inverted = torch.ones(count, panel.market_count, dtype=torch.bool)
     for points, markets in panel.chunks(samples):
         local = theta[points]
-        start = first_guess(markets, local) if guess is None else markets.gather(guess, points)
-        delta, solved = SOLVERS[panel.inversion](markets, local, start)
+        delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
+        if invert:
+            delta, solved = SOLVERS[panel.inversion](markets, local, delta)
+            inverted[points, markets.market] = solved
         rows, log_jacobian = _differentiate(markets, local, delta, jacobian)
         markets.scatter(rows, points, by_row)
         by_market[points, markets.market] = log_jacobian
-        inverted[points, markets.market] = solved
 
     delta, costs = by_row[:, :-1, 0], by_row[:, :-1, 1]
     d_delta, d_costs = by_row[:, :-1, 2:].chunk(2, 2)

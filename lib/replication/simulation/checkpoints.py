@@ -30,7 +30,7 @@ SOURCES = (
 
 
 def code_fingerprint(library: Path = ROOT / "lib") -> str:
-    """A hash of the estimators' code and libraries. Comments, docstrings and layout do not count."""
+    """A hash of the estimators' code and libraries. Comments and docstrings do not count."""
     digest = hashlib.sha256()
     for package in ("numpy", "scipy", "torch"):
         digest.update(version(package).partition("+")[0].encode())

@@ -47,7 +47,9 @@ SCENARIOS = {
     "laplace_no_covariance": Scenario("Laplace, no covariance", _NONE, laplace=True),
     "laplace_low_covariance": Scenario("Laplace, low covariance", _LOW, laplace=True),
     "supply_misspecified": Scenario("Supply misspecified", _LOW, assumes_log_costs=True),
-    "ownership_misspecified": Scenario("Ownership misspecified", _LOW, assumes_single_products=True),
+    "ownership_misspecified": Scenario(
+        "Ownership misspecified", _LOW, assumes_single_products=True
+    ),
     "log_costs": Scenario(
         "Log costs",
         (0.2, 0.05, 0.05),

@@ -14,7 +14,7 @@ from blpmle.core.panel import Panel
 from blpmle.core.sample import Array, Sample
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
-from replication.simulation.design import THETA, generate
+from replication.simulation.design import THETA, Replication, generate
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
@@ -29,10 +29,13 @@ def instruments(sample: Sample) -> tuple[Array, Array]:
     return both, both
 
 
-def gmm(panel: Panel, starts: Sequence[Array]) -> list[Estimate]:
-    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
-    moments = Moments(panel, [instruments(sample) for sample in panel.samples])
-    return two_step_gmm(moments, starts, Weighting())
+def gmm(panel: Panel, replications: Sequence[Replication]) -> list[Estimate]:
+    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones.
+
+    The instruments use the true firms. The paper misspecifies the ownership matrix alone.
+    """
+    moments = Moments(panel, [instruments(replication.truth) for replication in replications])
+    return two_step_gmm(moments, [replication.starts for replication in replications], Weighting())
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Fit]:
@@ -43,7 +46,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Fit]:
     estimates = {
         "mle": maximum_likelihood(Likelihood(panel), starts),
         "mle_published": maximum_likelihood(PublishedLikelihood(panel), starts),
-        "gmm": gmm(panel, starts),
+        "gmm": gmm(panel, replications),
     }
     estimates["gmm_optimal"] = optimal_gmm(panel, estimates["gmm"], Weighting())
 

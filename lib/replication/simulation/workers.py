@@ -86,7 +86,9 @@ def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Fit],
     with client:
         if not client.nthreads():
             print(f"Waiting for workers to join {scheduler}.", file=sys.stderr)
-        futures = distributed.as_completed([client.submit(work, block) for block in blocks], loop=client.loop)
+        futures = distributed.as_completed(
+            [client.submit(work, block) for block in blocks], loop=client.loop
+        )
         for future in futures:
             yield future.result()
             future.release()

@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from blpmle.core.demand import Demand
+from blpmle.core.implicit import differentiable_delta
+from blpmle.core.inversion import SOLVERS, first_guess
+from blpmle.core.panel import Panel
+from blpmle.core.terms import evaluate
+from synthetic import KINDS, central_differences, economy
+
+ONE = torch.tensor([0])
+
+
+def one_chunk(sample, theta):
+    ((points, markets),) = Panel([sample]).chunks(ONE)
+    return points, markets, torch.tensor(theta).expand(len(points), -1)
+
+
+@pytest.mark.parametrize("inversion", SOLVERS)
+@settings(max_examples=12, derandomize=True, deadline=None)
+@given(seed=st.integers(0, 10**6), kind=st.sampled_from(KINDS))
+def test_true_mean_utilities_and_costs_are_recovered(inversion, seed, kind):
+    sample, theta, delta, costs = economy(seed, kind)
+    terms = evaluate(Panel([sample], inversion), ONE, torch.tensor(theta)[None])
+    assert terms.inverted.all()
+    np.testing.assert_allclose(terms.outcomes[0], [delta, costs], rtol=0, atol=1e-10)
+
+
+def test_plain_logit_has_berrys_closed_form():
+    sample, *_ = economy(kind="fixed")
+    terms = evaluate(Panel([sample]), ONE, torch.tensor([[2.0, 0.0]], dtype=torch.float64))
+    outside = np.array([w.sum() for w in sample.weights]) - np.bincount(
+        sample.market, sample.shares
+    )
+    expected = np.log(sample.shares / outside[sample.market]) + 2 * sample.prices
+    np.testing.assert_allclose(terms.outcomes[0, 0], expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("level", [-5_000.0, 5_000.0])
+def test_shares_do_not_overflow(level):
+    sample, theta, *_ = economy()
+    _, markets, local = one_chunk(sample, theta)
+    shares = Demand(markets, local, torch.full_like(markets.shares, level)).shares
+    np.testing.assert_allclose(shares.sum(1), markets.weights.sum(1) * (level > 0), atol=1e-12)
+
+
+@pytest.mark.parametrize("theta", [[400.0, 1.0, 0.1], [1.0, 60.0, 0.1], [1.0, 10.0, 8.0]])
+def test_newton_survives_extreme_tastes(theta):
+    sample, *_ = economy()
+    _, markets, local = one_chunk(sample, np.array(theta))
+    delta, solved = SOLVERS["newton"](markets, local, first_guess(markets, local))
+    assert solved.all()
+    np.testing.assert_allclose(Demand(markets, local, delta).shares, markets.shares, rtol=1e-11)
+
+
+def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
+    sample, theta, *_ = economy()
+    room = np.array([w.sum() for w in sample.weights]) / np.bincount(sample.market, sample.shares)
+    crowded = replace(sample, shares=sample.shares * room[sample.market] * (1 - 1e-5))
+    _, markets, local = one_chunk(crowded, theta)
+    guess = 30 * torch.randn(markets.shares.shape, generator=torch.Generator().manual_seed(0))
+    delta, solved = SOLVERS["newton"](markets, local, guess.double())
+    assert solved.all()
+    np.testing.assert_allclose(Demand(markets, local, delta).shares, markets.shares, rtol=1e-11)
+
+
+def test_shares_beyond_the_total_weight_are_reported_unsolved():
+    sample, theta, *_ = economy()
+    impossible = replace(sample, shares=np.where(sample.market == 2, 0.4, sample.shares))
+    terms = evaluate(Panel([impossible]), ONE, torch.tensor(theta)[None])
+    assert terms.inverted[0].tolist() == [True, True, False, True, True, True]
+
+
+@pytest.mark.parametrize("inversion", SOLVERS)
+@pytest.mark.parametrize("kind", ["normal", "lognormal"])
+def test_implicit_derivatives_are_exact_to_second_order(inversion, kind):
+    sample, theta, *_ = economy(kind=kind, sizes=(6,))
+    _, markets, local = one_chunk(sample, theta)
+
+    def solve(at):
+        at = torch.tensor(at)[None]
+        return SOLVERS[inversion](markets, at, first_guess(markets, at))[0]
+
+    def implicit(at):
+        return differentiable_delta(markets, at[None], solve(theta))[0]
+
+    def slopes(at):
+        return torch.autograd.functional.jacobian(implicit, at, create_graph=True)
+
+    def numerical(at):
+        return central_differences(lambda t: solve(t)[0].numpy(), at, 2e-4)
+
+    np.testing.assert_allclose(slopes(local[0]).detach(), numerical(theta), atol=1e-6)
+    second = torch.autograd.functional.jacobian(slopes, local[0])
+    np.testing.assert_allclose(second, central_differences(numerical, theta, 2e-4), atol=2e-5)

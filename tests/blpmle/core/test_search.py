@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+from blpmle.core.descent import _ball_step
+from blpmle.core.estimators import maximum_likelihood
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.objective import Point
+from blpmle.core.panel import Panel
+from blpmle.core.search import minimise
+from replication.simulation.design import THETA, generate
+from synthetic import central_differences, economy
+
+
+class Formula(Likelihood):
+    """A known function of θ in place of the likelihood, with no hint of its curvature."""
+
+    def __init__(self, function):
+        sample, theta, *_ = economy()
+        super().__init__(Panel([sample]))
+        self.function, self.template = function, super().__call__([0], theta[None])[0]
+
+    def __call__(self, samples, theta, near=None, invert=True):
+        # A complex step gives the gradient to rounding.
+        slopes = [[self.function(t + 1e-30j * h).imag * 1e30 for h in np.eye(3)] for t in theta]
+        rest = np.eye(3), self.template.residuals, self.template.terms
+        return [
+            Point(t, float(self.function(t).real), np.array(slope), *rest)
+            for t, slope in zip(theta, slopes, strict=True)
+        ]
+
+
+def search(function, *starts, **options):
+    return minimise(Formula(function), [np.array(starts, float)], **options)[0]
+
+
+def test_a_saddle_at_sigma_zero_is_left():
+    (best,) = search(lambda t: (t[0] - 1) ** 2 + (t[1] ** 2 - 4) ** 2 + t[2] ** 2, [1, 0, 0])
+    assert best.converged
+    np.testing.assert_allclose(best.point.theta, [1, 2, 0], atol=1e-5)
+    assert best.boundary.tolist() == [False, False, True]
+    assert best.point.theta[2] == 0
+
+
+def test_a_slope_holds_sigma_at_zero_despite_negative_curvature():
+    def function(t):
+        return (t[0] - 1) ** 2 + (t[1] - 1) ** 2 + np.log(0.5 + t[2])
+
+    (best,) = search(function, [2, 2, 0.4])
+    assert best.converged
+    np.testing.assert_allclose(best.point.theta, [1, 1, 0], atol=1e-5)
+
+
+def test_distinct_optima_are_ranked_and_traced_to_their_starts():
+    def function(t):
+        return 9 * ((t[0] - 1) * (t[0] - 4)) ** 2 - t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2
+
+    optima = search(function, [0.9, 2, 2], [4.2, 1, 1], [1.2, 0.5, 0.5])
+    assert [(o.converged, o.starts, round(o.point.theta[0])) for o in optima] == [
+        (True, (1,), 4),
+        (True, (0, 2), 1),
+    ]
+    assert all(o.curvature > 0 and o.gradient_norm < 1e-4 for o in optima)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda t: (t[0] - 1) ** 2 + (t[1] - 1) ** 2 + 0 * t[2], "flat"),
+        (lambda t: t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2, "α fell to zero"),
+        (lambda t: np.inf + 0 * t[0], "no feasible point"),
+    ],
+)
+def test_what_is_no_minimum_is_not_called_converged(function, reason):
+    (end,) = search(function, [2, 2, 2])
+    assert not end.converged
+    assert reason in end.message
+
+
+def test_an_objective_that_only_levels_off_is_not_called_converged():
+    (end,) = search(lambda t: 1 / t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2, [2, 2, 2])
+    assert not end.converged
+
+
+def test_fixed_parameters_stay_where_they_start():
+    def function(t):
+        return (t[0] - t[1]) ** 2 + (t[1] - 1) ** 2 + (t[2] - 1) ** 2
+
+    (best,) = search(function, [3, 5, 0], fixed=np.array([True, False, True]))
+    assert best.converged
+    np.testing.assert_allclose(best.point.theta, [3, 2, 0], atol=1e-5)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(seed=st.integers(0, 10**6), radius=st.floats(0.01, 10), flat=st.booleans())
+def test_the_trust_region_step_beats_random_ones(seed, radius, flat):
+    rng = np.random.default_rng(seed)
+    hessian, gradient = rng.standard_normal((4, 4)), rng.standard_normal(4) * (not flat)
+    hessian += hessian.T
+    step = _ball_step(gradient, hessian, radius)
+    others = rng.standard_normal((200, 4))
+    others *= 0.85 * radius / np.linalg.norm(others, axis=1, keepdims=True)
+    assert np.linalg.norm(step) <= 1.051 * radius
+    best = np.min(others @ gradient + np.sum(others @ hessian * others, 1) / 2)
+    assert gradient @ step + step @ hessian @ step / 2 <= best + 1e-12
+
+
+def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():
+    (replication,) = generate(0, "log_costs", [0])
+    likelihood = Likelihood(Panel([replication.sample]))
+
+    def at(theta):
+        return likelihood([0], theta[None])[0]
+
+    start = np.array([0.05, 0.0, 0.0])
+    assert not at(start).feasible
+    (estimate,) = maximum_likelihood(likelihood, [start[None]])
+    reference = optimize.root(lambda theta: at(theta).gradient, THETA)
+    assert estimate.best.converged
+    np.testing.assert_allclose(estimate.parameters[:3], reference.x, atol=1e-5)
+    # At an optimum, the concentrated Hessian gives the same errors as the unconcentrated one.
+    concentrated = central_differences(lambda theta: at(theta).gradient, reference.x)
+    expected = np.sqrt(np.diag(np.linalg.inv(concentrated)))
+    np.testing.assert_allclose(estimate.std_errors[:3], expected, rtol=1e-4)
