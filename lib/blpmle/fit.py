@@ -153,7 +153,7 @@ class Fit(Reported):
     def diagnose(self, more_draws: "bool | Model" = True, *, progress: bool = True) -> Diagnostics:
         """Evidence on normality, serial correlation, negative costs, rival optima and draws.
 
-        more_draws: whether to refit on about four times as many nodes; or the same model with
+        more_draws: whether to refit on at least four times as many nodes; or the same model with
         more agents, which is the only way to redraw demographics or importance draws.
         """
         self._require_estimates()

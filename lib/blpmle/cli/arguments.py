@@ -56,6 +56,7 @@ def in_flags(message: str) -> str:
     """A message of the library, with its Python options written as this command's flags."""
     message = re.sub(r"columns=\{'(\w+)': '([^']*)'\}", _column_flag, message)
     message = re.sub(r"Did you mean \{'(\w+)': '([^']*)'\}", r"Did you mean \1=\2", message)
+    message = re.sub(r"sheet=\{'agents': ('[^']*')\}", r"--agents-sheet \1", message)
     message = re.sub(r"\b(decimal|encoding|sheet)=(?=['\"\d])", r"--\1 ", message)
     return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 

@@ -26,26 +26,28 @@ def refined(sample: Sample) -> Sample | str:
     observed = [np.delete(nodes, tastes, axis=0) for nodes in sample.nodes]
     alike = all((block == observed[0][:, :1]).all() for block in observed)
 
-    rule = _finer_rule(sigmas, most) if alike else sobol(sigmas, most * FACTOR // 2, seed=1)
-    count = len(rule.weights) if alike else most * FACTOR
+    each = max(FACTOR, 2 * (LEAST // (2 * most)))
+    count = max(most * FACTOR, LEAST)
     if count > min(MAX_NODES, MAX_PRODUCTS_TIMES_NODES // np.bincount(sample.market).max()):
         return f"more nodes would pass the limits on size; {own}"
     if alike:
-        nodes = _joined(np.repeat(observed[0][:, :1], count, axis=1), rule.nodes)
+        rule = _finer_rule(sigmas, most)
+        nodes = _joined(np.repeat(observed[0][:, :1], len(rule.weights), axis=1), rule.nodes)
         return replace(
             sample, nodes=[nodes] * len(observed), weights=[rule.weights] * len(observed)
         )
     # Demographics are data, so each agent keeps theirs and gets several antithetic tastes.
-    draws = np.stack([rule.nodes, -rule.nodes], axis=1).reshape(-1, sigmas)
+    half = sobol(sigmas, most * each // 2, seed=1).nodes
+    draws = np.stack([half, -half], axis=1).reshape(-1, sigmas)
     return replace(
         sample,
-        nodes=[_joined(np.repeat(x, FACTOR, 1), draws[: FACTOR * x.shape[1]]) for x in observed],
-        weights=[np.repeat(weights / FACTOR, FACTOR) for weights in sample.weights],
+        nodes=[_joined(np.repeat(x, each, 1), draws[: each * x.shape[1]]) for x in observed],
+        weights=[np.repeat(weights / each, each) for weights in sample.weights],
     )
 
 
 def _finer_rule(dimensions: int, count: int) -> Rule:
-    wanted = min(FACTOR * count, MAX_NODES)
+    wanted = FACTOR * count
     points = max(int(np.ceil(wanted ** (1 / dimensions))), 12)
     if dimensions <= 3 and points <= MOST_POINTS:
         return gauss_hermite(dimensions, points)

@@ -60,7 +60,7 @@ def _quantiles(axes: Axes, residuals: Array) -> None:
     axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
     axes.set(xlabel="normal quantile", ylabel="standardised shock")
     axes.legend(frameon=False, markerscale=3, handletextpad=0.1, loc="upper left")
-    _title(axes, "Normal shocks lie on the line")
+    _title(axes, "Normality of the shocks")
 
 
 def _persistence(axes: Axes, pairs: Array | None, name: str, colour: str) -> None:

@@ -1,0 +1,169 @@
+"""Summaries, LaTeX and saved fits."""
+
+import json
+import math
+import os
+import zipfile
+from pathlib import Path
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import blpmle
+from blpmle import InputError
+from blpmle.core.likelihood import Likelihood
+from blpmle.reporting.report import number
+
+seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+
+
+def test_the_summary_holds_each_estimate_in_both_forms(mle, gmm):
+    for fit, fact in [(mle, mle.log_likelihood), (gmm, gmm.hansen_j.statistic)]:
+        assert str(fit) == str(fit.summary())
+        for text in (str(fit), fit._repr_html_()):
+            assert f"{fact:.3f}" in text
+            assert all(f"{x:.4f}" in text for x in [*fit.estimates, *fit.std_errors])
+
+
+def test_text_from_the_data_is_escaped(build, table):
+    kinds = np.where(table["firm_ids"] == 1, "z<b>50%_&$\\input{x}\x1b[2J", "a")
+    fit = build(table.assign(kind=kinds), random=None, cost="1 + w + kind").fit_mle()
+    assert "<b>" not in fit._repr_html_()
+    assert "z&lt;b&gt;50%_&amp;" in fit._repr_html_()
+    assert r"z\textless{}b\textgreater{}50\%\_\&\$\textbackslash{}input\{x\}" in fit.to_latex()
+    assert "\x1b" not in str(fit) + fit.to_latex()
+
+
+@seeded
+@given(st.floats(allow_nan=False, allow_infinity=False, min_value=-1e300, max_value=1e300))
+def test_a_printed_number_keeps_two_digits_in_any_units(value):
+    assert math.isclose(float(number(value)), value, rel_tol=0.051)
+
+
+def everything(fit):
+    merger = fit.merger({1: 2})
+    frames = fit.estimates, fit.covariance, fit.optima, fit.costs(), fit.passthrough(2)
+    frames += fit.consumer_surplus(), merger.price_effects(), fit.residuals()
+    texts = repr(fit), fit.to_latex(), repr(fit.diagnose()), fit.mean_elasticity()
+    return [frame.to_csv() for frame in frames], texts
+
+
+@pytest.mark.parametrize("method", ["fit_mle", "fit_gmm"])
+def test_a_loaded_fit_does_all_that_the_original_does(build, table, method, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(5, 9, 20)
+    agents = pd.DataFrame({"market_ids": np.repeat(np.arange(1, 21), sizes)})
+    agents = agents.assign(
+        nodes0=rng.normal(size=len(agents)), income=rng.uniform(1, 2, len(agents))
+    )
+    firms = {t: rows["firm_ids"].to_numpy() for t, rows in table.groupby("market_ids")}
+    ownership = {t: np.where(f[:, None] == f, 1, 0.1 * (f == 1)) for t, f in firms.items()}
+    products = table.assign(clustering_ids=table.index // 3)
+    model = build(products, agents=agents, income="income", ownership=ownership)
+    fit = getattr(model, method)(starts=1)
+    fit.save(tmp_path / "first")
+
+    monkeypatch.setattr(formulaic.Formula, "__new__", lambda *_, **__: pytest.fail("a formula ran"))
+    loaded = blpmle.load(tmp_path / "first")
+    assert everything(loaded) == everything(fit)
+    assert getattr(loaded.model, method)(starts=1).estimates.equals(fit.estimates)
+    loaded.save(tmp_path / "second")
+    assert (tmp_path / "second").read_bytes() == (tmp_path / "first").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: pd.Index([f"車 {k}" for k in range(n)], name="car"),
+        lambda n: pd.Index([k if k % 2 else str(k) for k in range(n)]),
+        lambda n: pd.MultiIndex.from_arrays([np.arange(n) / 7, np.arange(n) % 2 == 0]),
+        lambda n: pd.date_range("2020", periods=n, tz="Europe/Paris"),
+        lambda n: pd.period_range("2020Q1", periods=n, freq="Q"),
+    ],
+)
+def test_the_index_survives_saving(build, table, make, tmp_path):
+    index = make(len(table))
+    build(table.set_axis(index), random=None).fit_mle(starts=1).save(tmp_path / "fit")
+    loaded = blpmle.load(tmp_path / "fit").costs().index
+    assert (loaded.tolist(), loaded.dtype, loaded.names) == (
+        index.tolist(),
+        index.dtype,
+        index.names,
+    )
+
+
+def test_a_variant_of_the_likelihood_is_never_mistaken_for_it(build, tmp_path):
+    class Variant(Likelihood):
+        log_cost_term = False
+
+    fit = build(random=None, log_costs=True).fit_mle(likelihood=Variant)
+    fit.save(tmp_path / "fit")
+    assert "variant Variant" in repr(blpmle.load(tmp_path / "fit"))
+    with pytest.raises(InputError, match="holds no code"):
+        blpmle.load(tmp_path / "fit").lr_test({"alpha": 2})
+    assert blpmle.load(tmp_path / "fit", Variant).lr_test({"alpha": 2}) == fit.lr_test({"alpha": 2})
+
+
+def test_a_file_of_version_1_opens():
+    """The file is never rewritten. What it stores must still be what a refit finds."""
+    fit = blpmle.load(Path(__file__).with_name("version-1.fit"))
+    refit = fit.model.fit_mle(fit.estimates, starts=1)
+    assert fit.log_likelihood == pytest.approx(refit.log_likelihood)
+    assert_allclose(fit.std_errors, refit.std_errors, rtol=1e-4)
+    assert_allclose(fit.merger({1: 2}).prices, refit.merger({1: 2}).prices, rtol=1e-5)
+    assert fit.model.fit_gmm(starts=1).instruments["supply"] == ["supply_instruments0"]
+
+
+@pytest.fixture(scope="module")
+def saved(mle, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit"
+    mle.save(path)
+    return path
+
+
+@seeded
+@given(place=st.floats(0, 1, exclude_max=True), cut=st.booleans())
+def test_damage_is_reported_or_harmless(saved, place, cut):
+    data, copy = bytearray(saved.read_bytes()), saved.with_name("damaged")
+    at = int(place * len(data))
+    data[at] ^= 0x55
+    copy.write_bytes(data[:at] if cut else data)
+    try:
+        blpmle.load(copy).save(copy)
+    except InputError as error:
+        assert "damaged" in str(error)  # noqa: PT017
+    else:
+        assert copy.read_bytes() == saved.read_bytes()
+
+
+def test_newer_inconsistent_and_pickled_files_are_refused(saved, tmp_path):
+    with zipfile.ZipFile(saved) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    np.save(tmp_path / "pickled.npy", np.array([{}], dtype=object))
+    newer = json.dumps(json.loads(members["fit.json"]) | {"version": 2})
+    for change, message in [
+        ({"fit.json": newer}, "version 2 .* Upgrade"),
+        ({"costs.npy": members["parameters.npy"]}, "do not agree"),
+        ({"costs.npy": (tmp_path / "pickled.npy").read_bytes()}, "allow_pickle"),
+    ]:
+        with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
+            for name, data in (members | change).items():
+                archive.writestr(name, data)
+        with pytest.raises(InputError, match=message):
+            blpmle.load(tmp_path / "fit")
+
+
+def test_a_failed_save_leaves_the_old_file(mle, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="No space"):
+        mle.save(path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit", "old")]
