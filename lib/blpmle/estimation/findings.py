@@ -8,6 +8,7 @@ from blpmle.inputs.messages import listing
 from blpmle.postestimation.outcomes import price_slopes
 
 FEW_CLUSTERS = 30
+VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero
 BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
 
 
@@ -96,13 +97,18 @@ def _precision(spec: Specification, result: Result) -> list[str]:
             "There are no standard errors: the curvature or the clusters cannot measure some "
             "combination of the parameters."
         )
+    if (ratio := np.sqrt(result.covariance[0, 0]) / result.theta[0]) > VAGUE:
+        notes.append(
+            f"The data say little about alpha: its standard error is {ratio:.0%} of its value, and "
+            "elasticities, markups and mergers are as uncertain. A stronger cost shifter may help."
+        )
     if result.settings.std_errors == "clustered":
         by_market = result.settings.method == "mle"
         codes = spec.sample.market if by_market else spec.clusters
         if codes is not None and (count := int(codes.max()) + 1) < FEW_CLUSTERS:
             notes.append(
                 f"The standard errors are clustered on only {count} "
-                f"{'markets' if by_market else 'clusters'}. With fewer than about {FEW_CLUSTERS} "
-                "they are noisy, and tend to be too small."
+                f"{'market' if by_market else 'cluster'}{'s' * (count > 1)}. With fewer than about "
+                f"{FEW_CLUSTERS} they are noisy, and tend to be too small."
             )
     return notes

@@ -59,18 +59,20 @@ def run_gmm(spec: Specification, settings: Settings, starts: Array, progress: bo
         if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
             (estimate,) = optimal_gmm(panel, [estimate], weighting, report)
     result = replace(_result(settings, estimate), instruments=chosen.names)
-    if not result.feasible and not estimate.best.point.feasible and _has_point(estimate):
-        message = (
-            "the moments' covariance is singular, so there are no efficient weights; this "
-            "happens when a dummy picks out a single row or a single cluster"
-        )
+    if not estimate.best.point.feasible and (message := _without_weights(estimate, settings)):
         result = replace(result, ends=[replace(end, message=message) for end in result.ends])
     return replace(result, warnings=[*chosen.warnings, *findings(spec, result)])
 
 
-def _has_point(estimate: Estimate) -> bool:
-    """Whether the step that set the weights found a feasible point."""
-    return any(optimum.point.feasible for optimum in estimate.first_step)
+def _without_weights(estimate: Estimate, settings: Settings) -> str | None:
+    """To the search, weights that do not exist look like a criterion with no feasible point."""
+    singular = (
+        "the moments' covariance is singular, so there are no efficient weights; this happens "
+        "when a dummy picks out a single row or a single cluster"
+    )
+    if any(optimum.point.feasible for optimum in estimate.first_step):
+        return singular
+    return f"the first start is infeasible, or {singular}" if settings.initial_update else None
 
 
 def _result(settings: Settings, estimate: Estimate) -> Result:

@@ -52,6 +52,7 @@ class Merger(Reported):
     def price_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each row's proportional price change, with a delta-method confidence interval."""
         std_errors = np.linalg.norm(self._influence, axis=1)
+        std_errors[np.isnan(self._changes)] = np.nan
         return wald(self._changes, std_errors, level, self._spec.index)
 
     def mean_price_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -69,8 +70,9 @@ class Merger(Reported):
             "other firms": self._reached & ~self._parties & self._parties.any(),
             "all": self._reached if self._reached.any() else ~self._reached,
         }
-        names = [name for name, rows in members.items() if rows.any()]
-        weights = np.array([members[name] * self._spec.sample.shares for name in names])
+        shares = self._spec.sample.shares * np.isfinite(self._changes)
+        names = [name for name, rows in members.items() if shares[rows].any()]
+        weights = np.array([members[name] * shares for name in names])
         return names, weights / weights.sum(1, keepdims=True)
 
     def _means(self, weights: Array) -> Array:

@@ -274,3 +274,15 @@ def test_the_price_never_instruments_itself(build, table):
         (supply.assign(demand_instruments1=table["prices"]), "treated as exogenous"),
     ]:
         assert said(build(products, random=None).fit_gmm(starts=1), phrase)
+
+
+@pytest.mark.parametrize("initial_update", [False, True])
+def test_weights_that_do_not_exist_are_explained(build, table, initial_update):
+    model = build(table.assign(lone=table.index == 3), demand="1 + x + lone + prices")
+    fit = model.fit_gmm(starts=1, initial_update=initial_update)
+    assert fit.converged or said(fit, "a dummy picks out a single row")
+
+
+def test_an_alpha_that_the_data_do_not_determine_is_pointed_out(build, table):
+    prices = np.random.default_rng(0).permutation(table["prices"])
+    assert said(build(table.assign(prices=prices)).fit_gmm(starts=1), "say little about alpha")

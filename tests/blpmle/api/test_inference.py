@@ -154,7 +154,7 @@ def test_persistent_and_skewed_shocks_are_found(build, table, ids):
     assert len(re.findall("(Normal|Independent) shocks +DOUBTFUL", repr(diagnostics))) == 2
 
 
-@pytest.mark.parametrize("demographics", [None, {"x": "age"}])
+@pytest.mark.parametrize("demographics", [None, {"w": "age"}])
 def test_more_draws_show_the_error_in_few(build, demographics):
     # Nodes with half the spread of a normal inflate σ.
     rule = blpmle.integration.sobol(2, 64, seed=0)
@@ -182,3 +182,10 @@ def test_importance_draws_need_a_second_model(build, table, mle):
     assert_allclose(refit, mle.estimates, rtol=1e-5)
     with pytest.raises(InputError, match="same products and formulas"):
         fit.diagnose(build(random=None))
+
+
+def test_a_free_product_has_no_proportional_change_and_spoils_no_mean(build, table):
+    fit = build(table.assign(prices=table["prices"].mask(table.index == 0, 0))).fit_mle(starts=1)
+    merger = fit.merger({1: 2})
+    assert merger.price_effects().loc[0].isna().all()
+    assert merger.mean_price_effects().notna().all(axis=None)
