@@ -13,15 +13,18 @@ from replication.simulation.design import Replication
 
 pyblp.options.verbose = False
 
-GRADIENT = 1e-4  # the projected gradient at which PyBLP stops, and which ours must also meet
+GRADIENT = 1e-4  # the projected gradient at which PyBLP stops; our own rule ends about there
+
+# Whether each inversion starts from the last δ. PyBLP's default is that it does not.
+VARIANTS = {"PyBLP as recommended": False, "PyBLP with warm starts": True}
 
 
-def settings(gradient: float = GRADIENT) -> dict[str, Any]:
-    """Conlon and Gortmaker's recommendations, and warm starts of δ, which we use too."""
+def settings(warm: bool = True) -> dict[str, Any]:
+    """Conlon and Gortmaker's recommendations: analytic gradients, L-BFGS-B, and SQUAREM."""
     return {
-        "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": gradient}),
+        "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": GRADIENT}),
         "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
-        "delta_behavior": "last",
+        "delta_behavior": "last" if warm else "first",
     }
 
 
@@ -40,7 +43,7 @@ def automobile_problem() -> pyblp.Problem:
     )
 
 
-def automobile_gmm(start: Array) -> tuple[Array, Array, float]:
+def automobile_gmm(start: Array, warm: bool = True) -> tuple[Array, Array, float]:
     """Two-step GMM from θ: the estimates of (θ, β, γ), their standard errors, the gradient."""
     results = automobile_problem().solve(
         sigma=np.diag(np.insert(start[1:], 1, 0.0)),
@@ -49,7 +52,7 @@ def automobile_gmm(start: Array) -> tuple[Array, Array, float]:
         W_type="clustered",
         se_type="clustered",
         initial_update=True,
-        **settings(),
+        **settings(warm),
     )
     sigma, sigma_se = (np.delete(np.diag(m), 1) for m in (results.sigma, results.sigma_se))
     return (
@@ -91,7 +94,7 @@ def simulated_problem(replication: Replication) -> Any:
     )
 
 
-def step(problem: Any, start: Array, gradient: float = GRADIENT, **options: Any) -> Any:
+def step(problem: Any, start: Array, warm: bool = True, **options: Any) -> Any:
     """One GMM step of a simulated problem from θ, under our bounds."""
     return problem.solve(
         # PyBLP holds a σ that starts at zero, where we let it move.
@@ -100,16 +103,16 @@ def step(problem: Any, start: Array, gradient: float = GRADIENT, **options: Any)
         beta_bounds=([-np.inf] * 3, [np.inf, np.inf, -1e-3]),
         costs_bounds=(0.001, None) if problem.costs_type == "log" else None,
         method="1s",
-        **settings(gradient),
+        **settings(warm),
         **options,
     )
 
 
-def simulated_gmm(problem: Any, starts: Array, gradient: float = GRADIENT) -> Any:
+def simulated_gmm(problem: Any, starts: Array, warm: bool = True) -> Any:
     """Our procedure: a first step from each start, and a second from the best of them."""
-    first = [step(problem, start, gradient, check_optimality="gradient") for start in starts]
+    first = [step(problem, start, warm, check_optimality="gradient") for start in starts]
     best = min(first, key=lambda results: results.objective.item())
-    return step(problem, theta(best), gradient, W=best.updated_W)
+    return step(problem, theta(best), warm, W=best.updated_W)
 
 
 def theta(results: Any) -> Array:

@@ -73,12 +73,19 @@ class Moments(Objective):
     def reweight(self, points: Sequence[Point], weighting: Weighting) -> None:
         """Sets each sample's W to the inverse covariance of its moments at a point.
 
-        Where that point is infeasible or the covariance singular, the criterion becomes undefined.
+        Adding A D A' to the covariance, for the loadings A of the linear parameters and any
+        positive D, changes neither the criterion nor those parameters (Rao's unified least
+        squares). It lets a moment that its own coefficient fits exactly, such as that of a dummy
+        for one row, have no variance. If the sum is singular, the criterion becomes undefined.
         """
         roots = []
         for sample, point in enumerate(points):
             unused = torch.diag((~self.used[sample]).to(torch.float64))
             covariance = torch.from_numpy(self._covariance(sample, point, weighting)) + unused
+            widths = torch.tensor([q.shape[2] for q in self.instruments])
+            scale = point.residuals.square().mean(1).sqrt().repeat_interleave(widths)
+            loadings = scale[:, None] * self.loadings[sample]
+            covariance += loadings @ loadings.T
             factor, failed = torch.linalg.cholesky_ex(covariance)
             if failed or (factor.diagonal() ** 2 < 1e-11 * covariance.diagonal()).any():
                 factor = torch.full_like(factor, torch.nan)

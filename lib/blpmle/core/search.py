@@ -145,8 +145,8 @@ def _approach(start: Array | Point, space: Space) -> Generator[Request, list[Poi
             return (yield from descend(point, space, NEAR))
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
         raise_alpha = point.terms.inverted.all() and space.free[0]
-        factor = np.where(is_alpha, 1.5, 1.0) if raise_alpha else 0.5
-        theta, near = np.where(space.free, theta * factor, theta), None
+        higher = np.where(is_alpha, np.maximum(1.5 * theta, space.units / 10), theta)
+        theta, near = higher if raise_alpha else np.where(space.free, theta / 2, theta), None
     return point
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -81,6 +83,22 @@ def test_the_two_centrings_differ_only_for_unequal_clusters():
     codes = np.unique(unequal, return_inverse=True)[1]
     before, after = (Weighting(codes, flag).covariance(rows) for flag in (False, True))
     assert np.abs(before - after).max() > 0.1
+
+
+def test_a_dummy_for_one_row_only_removes_that_rows_moments():
+    (replication,) = generate(0, "no_covariance", [0])
+    sample, (z, _) = replication.sample, instruments(replication.sample)
+    dummy = np.arange(len(z)) == 7
+    marked = replace(sample, demand=np.c_[sample.demand, dummy])
+    fits = [
+        two_step_gmm(Moments(Panel([data]), [(demand, z)]), [replication.starts[:1]], Weighting())[
+            0
+        ]
+        for data, demand in [(marked, np.c_[z, dummy]), (sample, z * ~dummy[:, None])]
+    ]
+    assert fits[0].best.converged
+    np.testing.assert_allclose(np.delete(fits[0].parameters, 5), fits[1].parameters, atol=1e-4)
+    np.testing.assert_allclose(np.delete(fits[0].std_errors, 5), fits[1].std_errors, rtol=1e-3)
 
 
 def test_singular_weights_give_a_failed_fit():

@@ -114,7 +114,7 @@ def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():
     def at(theta):
         return likelihood([0], theta[None])[0]
 
-    start = np.array([0.05, 0.0, 0.0])
+    start = np.array([1e-9, 0.0, 0.0])
     assert not at(start).feasible
     (estimate,) = maximum_likelihood(likelihood, [start[None]])
     reference = optimize.root(lambda theta: at(theta).gradient, THETA)

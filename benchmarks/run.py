@@ -1,0 +1,47 @@
+"""Times blpmle beside its peers in one run, on one thread each, and prints the figures.
+
+    python benchmarks/run.py [CASE ...]
+
+Times are CPU seconds. A ratio is reported only after both sides reach the same optimum.
+"""
+
+import os
+
+# Thread pools read these when they are first imported.
+for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import argparse  # noqa: E402
+from pathlib import Path  # noqa: E402
+
+import scaling  # noqa: E402
+import speed  # noqa: E402
+from replication.publishing.files import write  # noqa: E402
+
+CASES = {
+    "automobile": speed.automobile_fits,
+    "simulation": speed.simulated_fits,
+    "evaluation": speed.one_evaluation,
+    "profile": speed.profile,
+    "memory": scaling.memory,
+    "markets": scaling.markets,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(CASES)}")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - set(CASES):
+        parser.error(f"there is no case named {', '.join(sorted(unknown))}")
+    for name in names:
+        print(f"\n{name}", flush=True)
+        lines = []
+        for line in CASES[name]():
+            print(f"  {line}", flush=True)
+            lines.append(f"{line}\n")
+        write(Path("build", "benchmark", f"{name}.txt"), "".join(lines))
+
+
+if __name__ == "__main__":
+    main()

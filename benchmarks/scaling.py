@@ -1,0 +1,108 @@
+"""Time and peak memory of large problems, each measured in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from blpmle.core.equilibrium import solve_prices
+from blpmle.core.estimators import maximum_likelihood
+from blpmle.core.instruments import at_outcome
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.panel import Panel
+from blpmle.core.sample import Sample
+from blpmle.integration import halton
+from replication.automobile import specification as automobile
+from replication.simulation.design import BETA, MARKETS, THETA, generate
+from speed import timed
+
+
+def memory() -> Iterator[str]:
+    seconds, gigabytes = _isolated(_large_markets, 1_000)
+    yield f"10 markets of 1,000 products and draws, one gradient: {seconds:.1f} s, {gigabytes:.2f} GB"
+    seconds, gigabytes = _isolated(_many_draws, 10_000)
+    yield f"automobiles with 10,000 draws, a whole fit: {seconds:.0f} s, {gigabytes:.2f} GB"
+
+
+def markets() -> Iterator[str]:
+    """A whole MLE fit from one start, with standard errors."""
+    for count in (20, 200, 2_000):
+        seconds, gigabytes = _isolated(_many_markets, count)
+        yield (
+            f"{count:,} markets: {seconds:.2f} s, {1000 * seconds / count:.1f} ms a market, "
+            f"{gigabytes:.2f} GB"
+        )
+
+
+def _isolated(case: Callable[[int], float], size: int) -> tuple[float, float]:
+    # A spawned child starts with its parent's peak on Linux; the fork server's children do not.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_measure, case, size).result()
+
+
+def _measure(case: Callable[[int], float], size: int) -> tuple[float, float]:
+    seconds = case(size)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def _fit(sample: Sample, start: np.ndarray) -> float:
+    (estimate,), seconds = timed(
+        lambda: maximum_likelihood(Likelihood(Panel([sample])), [start[None]])
+    )
+    assert estimate.best.converged
+    assert np.isfinite(estimate.std_errors[0])
+    return seconds
+
+
+def _large_markets(size: int) -> float:
+    rng, rows = np.random.default_rng(0), np.arange(10 * size)
+    x, w = rng.uniform(size=(2, len(rows)))
+    xi, u = rng.normal(0, 0.45, (2, len(rows)))
+    regressors, costs = np.c_[np.ones_like(x), x, w], 2 + x + 0.2 * w + u
+    rule = halton(2, size, 0)
+    (template,) = generate(0, "no_covariance", [0])
+    draft = Sample(
+        template.sample.form,
+        market=rows // size,
+        firm=rows // 20,
+        shares=np.zeros_like(x),
+        prices=costs + 1,
+        demand=regressors[:, :2],
+        cost=regressors,
+        characteristics=np.c_[costs + 1, x, costs + 1],
+        nodes=[np.vstack([-np.ones(size), rule.nodes.T])] * 10,
+        weights=[rule.weights] * 10,
+    )
+    panel = Panel([draft])
+    by_row = panel.by_row([draft.demand @ BETA + xi]), panel.by_row([costs])
+    found = solve_prices(panel, THETA[None], *by_row)
+    assert found.solved.all()
+    sample = at_outcome(draft, found.prices[0], found.shares[0])
+    (point,), seconds = timed(lambda: Likelihood(Panel([sample]))([0], THETA[None]))
+    np.testing.assert_allclose(point.terms.costs, costs, atol=1e-8)
+    return seconds
+
+
+def _many_draws(size: int) -> float:
+    model = automobile.specification(automobile.fresh_draws(halton, size, 0))
+    return _fit(model.sample, automobile.printed_start(model, "blp_1995"))
+
+
+def _many_markets(count: int) -> float:
+    """Joins replications of the study into one data set."""
+    replications = generate(0, "low_covariance", range(count // MARKETS))
+    parts = [replication.sample for replication in replications]
+    by_row = ("firm", "shares", "prices", "demand", "cost", "characteristics")
+    sample = replace(
+        parts[0],
+        market=np.concatenate([part.market + k * MARKETS for k, part in enumerate(parts)]),
+        nodes=[parts[0].nodes[0]] * count,
+        weights=[parts[0].weights[0]] * count,
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in by_row},
+    )
+    return _fit(sample, replications[0].starts[0])

@@ -1,0 +1,21 @@
+"""What the study's exhibits call things."""
+
+from replication.publishing.formats import math
+
+ESTIMATORS = {
+    "gmm": "GMM",
+    "gmm_optimal": "Optimal GMM",
+    "mle_published": "Published MLE",
+    "mle": "Correct MLE",
+}
+PARAMETERS = {
+    "alpha": math(r"\alpha"),
+    "sigma[x]": math(r"\sigma_x"),
+    "sigma[prices]": math(r"\sigma_p"),
+}
+STATISTICS = {
+    "rmse": "RMSE",
+    "bias": "Mean bias",
+    "mean_std_error": "Mean s.e.",
+    "coverage": "Coverage",
+}

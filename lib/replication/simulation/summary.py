@@ -1,0 +1,86 @@
+"""Monte Carlo statistics of the study, and their comparison with the printed ones."""
+
+import numpy as np
+import pandas as pd
+
+from replication.paths import PUBLISHED
+from replication.simulation.design import TRUTH
+
+CELL = ["scenario", "estimator", "parameter"]
+CRITICAL = 1.96
+# The paper leaves out GMM errors for σ_price from this size up, and those that do not exist.
+UNUSABLE = 1_000
+ROUNDING = 0.005
+
+
+def with_errors(estimates: pd.DataFrame) -> pd.DataFrame:
+    """simulation.csv with each estimate's error, and whether its standard error is usable."""
+    by_rule = estimates["estimator"].str.startswith("gmm") & (
+        estimates["parameter"] == "sigma[prices]"
+    )
+    std_errors = estimates["std_error"]
+    return estimates.assign(
+        error=estimates["estimate"] - estimates["parameter"].map(TRUTH),
+        usable=np.isfinite(std_errors) & ~(by_rule & (std_errors >= UNUSABLE)),
+    )
+
+
+def statistics(estimates: pd.DataFrame) -> pd.DataFrame:
+    """`value` and its Monte Carlo error `mc_error`, indexed by statistic and cell.
+
+    RMSE and bias use every estimate, converged or not. The mean standard error and the coverage
+    use every usable standard error.
+    """
+    rows = with_errors(estimates)
+    std_errors = rows["std_error"].where(rows["usable"])
+    terms = {
+        "rmse": rows["error"] ** 2,
+        "bias": rows["error"],
+        "mean_std_error": std_errors,
+        "coverage": (rows["error"].abs() <= CRITICAL * std_errors)
+        .astype(float)
+        .where(rows["usable"]),
+    }
+    cells = [rows[name] for name in CELL]
+    parts = {
+        name: values.groupby(cells, sort=False).agg(value="mean", mc_error="sem", fits="count")
+        for name, values in terms.items()
+    }
+    root = np.sqrt(parts["rmse"]["value"])
+    parts["rmse"] = parts["rmse"].assign(
+        value=root, mc_error=parts["rmse"]["mc_error"] / (2 * root)
+    )
+    return pd.concat(parts, names=["statistic"])
+
+
+def printed_statistics() -> pd.Series:
+    return pd.read_csv(PUBLISHED / "simulation.csv").set_index(["statistic", *CELL])["value"]
+
+
+def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
+    """`statistics`, with the `printed` value where there is one, and whether we `miss` it.
+
+    The tolerance is three of our Monte Carlo errors plus the printed value's rounding.
+    """
+    table = statistics(estimates)
+    table["printed"] = printed_statistics()
+    table["tolerance"] = 3 * table["mc_error"] + ROUNDING
+    table["miss"] = table["printed"].notna() & ~(
+        (table["value"] - table["printed"]).abs() <= table["tolerance"]
+    )
+    return table
+
+
+def counts(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Fits by scenario and estimator: all, failed, with a σ at zero, with an unusable error."""
+    rows = with_errors(estimates)
+    flags = pd.DataFrame(
+        {
+            "fits": True,
+            "failed": ~rows["converged"],
+            "boundary": rows["boundary"],
+            "unusable": ~rows["usable"],
+        }
+    )
+    by_fit = flags.groupby([rows["scenario"], rows["estimator"], rows["replication"]], sort=False)
+    return by_fit.any().groupby(["scenario", "estimator"], sort=False).sum()

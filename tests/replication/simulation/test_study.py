@@ -1,0 +1,161 @@
+import errno
+import multiprocessing
+import os
+import shutil
+import signal
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from replication.paths import RECORD, ROOT
+from replication.simulation import checkpoints, study, workers
+from replication.simulation.checkpoints import Checkpoints, code_fingerprint, read_block
+from replication.simulation.study import run_study
+
+SCENARIO = ["log_costs"]
+
+
+@pytest.fixture
+def blocks_run(monkeypatch):
+    """Runs blocks in this process, and lists the replications that they held."""
+    ran = []
+
+    def run_here(blocks, count):
+        for block in blocks:
+            ran.extend(block.indices)
+            yield workers.run_block(block.seed, block.scenario, block.indices)
+
+    monkeypatch.setattr(study, "run_locally", run_here)
+    return ran
+
+
+def assert_recorded(results, replications):
+    """The record was made in blocks of 50, by two workers, in one go."""
+    record = pd.read_csv(RECORD / "simulation.csv")
+    record = record[record["scenario"].isin(SCENARIO) & (record["replication"] < replications)]
+    pd.testing.assert_frame_equal(results.estimates, record.reset_index(drop=True), atol=1e-4)
+
+
+def once_saved(directory, action):
+    """Starts a thread that acts as soon as a first block is on disk."""
+
+    def wait():
+        deadline = time.monotonic() + 300
+        while not list(directory.glob("*/*.json")) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        action()
+
+    thread = threading.Thread(target=wait, daemon=True)
+    thread.start()
+    return thread
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_rerun_loses_only_the_work_in_flight(tmp_path, monkeypatch, blocks_run, fault):
+    write_bytes = Path.write_bytes
+
+    def fail_midway(path, data):
+        if len(blocks_run) == 1:
+            return write_bytes(path, data)
+        write_bytes(path, data[:100])
+        raise fault
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", fail_midway)
+        with pytest.raises(type(fault)):
+            run_study(tmp_path, 3, SCENARIO, block_size=1)
+    assert [path.name for path in tmp_path.glob("*/*")] == ["log_costs-0000-0000.json"]
+
+    results = run_study(tmp_path, 3, SCENARIO, block_size=2)
+    assert (blocks_run, results.resumed) == ([0, 1, 1, 2], 1)
+    assert_recorded(results, 3)
+
+
+def test_other_or_damaged_work_is_never_mixed_in(tmp_path, monkeypatch, blocks_run):
+    first = run_study(tmp_path, 1, SCENARIO)
+    (saved,) = tmp_path.glob("*/*.json")
+    other = run_study(tmp_path, 1, SCENARIO, seed=1)
+    assert other.resumed == 0
+    assert not other.estimates.equals(first.estimates)
+
+    elsewhere = Checkpoints(tmp_path, 1, "other code")
+    assert elsewhere.load() == {}
+    shutil.copytree(saved.parent, elsewhere.directory)
+    with pytest.warns(UserWarning, match="other settings"):
+        assert elsewhere.load() == {}
+
+    assert run_study(tmp_path, 1, SCENARIO).resumed == 1
+    saved.write_text(saved.read_text()[:50])
+    with pytest.warns(UserWarning, match="is not used"):
+        assert_recorded(run_study(tmp_path, 1, SCENARIO), 1)
+
+
+def test_only_estimator_code_changes_the_fingerprint(tmp_path):
+    library = shutil.copytree(ROOT / "lib", tmp_path / "lib")
+
+    def after(name, old, new):
+        text = (library / name).read_text()
+        assert old in text
+        (library / name).write_text(text.replace(old, new))
+        return code_fingerprint(library)
+
+    assert after("replication/simulation/figures.py", "6.5", "7") == code_fingerprint()
+    assert after("blpmle/core/supply.py", "Bertrand-Nash", "Nash") == code_fingerprint()
+    assert after("blpmle/core/supply.py", "2 * v", "3 * v") != code_fingerprint()
+
+
+def test_the_fingerprint_covers_every_module_that_a_replication_imports():
+    covered = {path for pattern in checkpoints.SOURCES for path in (ROOT / "lib").glob(pattern)}
+    imported = {
+        ROOT / "lib" / (line.split()[1].replace(".", "/") + ".py")
+        for path in covered
+        for line in path.read_text().splitlines()
+        if line.startswith(("from blpmle.", "from replication."))
+    }
+    assert {path.name for path in imported - covered} == {"errors.py"}
+
+
+def test_a_block_of_format_1_opens_whole():
+    settings, fits = read_block(Path(__file__).with_name("block-format-1.json"))
+    assert settings["seed"] == 20211124
+    assert [fit["estimator"] for fit in fits] == ["mle", "mle_published", "gmm", "gmm_optimal"]
+    assert all(len(fit["estimate"]) == len(fit["std_error"]) == 3 for fit in fits)
+
+
+def test_a_worker_with_other_code_refuses():
+    with pytest.raises(RuntimeError, match="other estimator code"):
+        workers.work(workers.Block(0, "other code", "log_costs", (0,)))
+
+
+def test_a_killed_local_worker_costs_nothing(tmp_path, capsys):
+    others = set(multiprocessing.active_children())
+
+    def kill():
+        os.kill((set(multiprocessing.active_children()) - others).pop().pid, signal.SIGKILL)
+
+    killer = once_saved(tmp_path, kill)
+    results = run_study(tmp_path, 4, SCENARIO, workers=2, block_size=1)
+    killer.join()
+    assert "A worker died" in capsys.readouterr().err
+    assert set(multiprocessing.active_children()) == others
+    assert_recorded(results, 4)
+
+
+def test_dask_gives_the_same_numbers_though_a_worker_is_killed(tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        with Client(cluster) as client:
+            victim, _ = client.run(os.getpid).values()
+        killer = once_saved(tmp_path, lambda: os.kill(victim, signal.SIGKILL))
+        address = cluster.scheduler_address
+        assert address.startswith("tcp://127.0.0.1:")
+        results = run_study(tmp_path, 6, SCENARIO, scheduler=address, block_size=1)
+        killer.join()
+        with pytest.raises(ProcessLookupError):
+            os.kill(victim, 0)
+    assert_recorded(results, 6)

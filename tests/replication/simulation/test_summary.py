@@ -1,0 +1,43 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from replication.simulation.summary import comparison, counts, statistics
+
+
+def cell(estimates, std_errors, estimator="gmm", parameter="sigma[prices]"):
+    return pd.DataFrame(
+        {
+            "scenario": "no_covariance",
+            "replication": np.arange(len(estimates)),
+            "estimator": estimator,
+            "parameter": parameter,
+            "estimate": estimates,
+            "std_error": std_errors,
+            "converged": np.arange(len(estimates)) > 0,
+            "boundary": np.asarray(estimates) == 0,
+        }
+    )
+
+
+def test_only_unusable_errors_are_left_out_and_they_are_counted():
+    rows = cell([0.3, 0.6, 0.0, 0.1], [0.1, 0.1, np.nan, 2_000])
+    values = statistics(rows)["value"].droplevel([1, 2, 3])
+    expected = {"rmse": np.sqrt(0.055), "bias": 0.05, "mean_std_error": 0.1, "coverage": 0.5}
+    assert values.to_dict() == pytest.approx(expected)
+    assert counts(rows).iloc[0].to_dict() == {"fits": 4, "failed": 1, "boundary": 1, "unusable": 2}
+    assert counts(rows.assign(estimator="mle"))["unusable"].item() == 1
+
+
+def test_monte_carlo_errors_match_normal_theory():
+    draws = 1 + 0.4 * np.random.default_rng(0).standard_normal(10_000)
+    errors = statistics(cell(draws, 0.4, parameter="alpha"))["mc_error"].droplevel([1, 2, 3])
+    expected = [0.4 / np.sqrt(20_000), 0.004, 0, np.sqrt(0.95 * 0.05) / 100]
+    np.testing.assert_allclose(errors, expected, rtol=0.05, atol=1e-12)
+
+
+def test_a_printed_cell_is_missed_only_beyond_its_tolerance():
+    draws = np.random.default_rng(0).standard_normal(1_000)
+    for shift, missed in [(0.12, False), (0.3, True)]:
+        table = comparison(cell(1 + shift + 0.4 * draws, 0.3, parameter="alpha"))
+        assert table["miss"]["bias"].item() is missed
