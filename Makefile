@@ -75,6 +75,34 @@ STUDY := $(CORE) $(addprefix lib/replication/simulation/,design.py estimate.py)
 $(call notebook,simulation_run,simulation,$(STUDY) lib/replication/simulation/study.py, \
 	simulation.csv simulation_fits.csv)
 
+cars = $(addprefix lib/replication/automobile/,$1)
+CARS := $(CORE) $(wildcard lib/blpmle/inputs/*.py) $(RAW) data/published/automobile.csv \
+	$(call cars,specification.py fits.py parts.py)
+MAIN_FITS := $(OUT)/parts/automobile_main.json
+
+$(call notebook,automobile_estimates,automobile,$(CARS) $(call cars,estimates.py optimal.py), \
+	parts/automobile_main.json automobile_footnote.csv)
+$(call notebook,automobile_results,automobile,$(call cars,parts.py) $(MAIN_FITS) \
+	$(if $(FULL),$(OUT)/parts/automobile_optimal.json), \
+	automobile.csv automobile_fits.csv automobile_products.csv)
+$(call notebook,automobile_checks,automobile,$(CARS) $(MAIN_FITS) $(call cars,checks.py stored.py), \
+	automobile_checks.csv)
+
+ifdef FULL
+$(call notebook,automobile_optimal,automobile,$(CARS) $(call cars,optimal.py), \
+	parts/automobile_optimal.json)
+$(call notebook,automobile_optima,automobile,$(CARS) $(call cars,optima.py), \
+	automobile_slips.csv automobile_optima.csv)
+$(call notebook,automobile_profiles,automobile,$(CARS) $(MAIN_FITS) $(OUT)/automobile_optima.csv \
+	$(call cars,estimates.py profiles.py stored.py),automobile_profiles.csv)
+$(call notebook,automobile_draws,automobile,$(CARS) $(MAIN_FITS) $(call cars,draws.py stored.py), \
+	automobile_draws.csv)
+$(call notebook,automobile_diagnostics,automobile,$(CARS) $(MAIN_FITS) \
+	$(call cars,diagnostics.py estimates.py),automobile_diagnostics.csv)
+$(call notebook,automobile_shocks,automobile,$(CARS) $(call cars,estimates.py shocks.py), \
+	automobile_shocks.csv)
+endif
+
 $(call notebook,tutorial,automobile,$(LIBRARY) $(RAW),)
 
 # ---- Reports and the paper -----------------------------------------------------------------------

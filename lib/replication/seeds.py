@@ -1,3 +1,9 @@
 """The master seed of everything random in the replication, by purpose."""
 
-SEEDS: dict[str, int] = {"simulation": 20211124}
+SEEDS: dict[str, int] = {
+    "simulation": 20211124,
+    "automobile_starts": 1971,
+    "automobile_halton": 1972,
+    "automobile_sobol": 1973,
+    "automobile_shocks": 1974,
+}

@@ -1,0 +1,40 @@
+# %% [markdown]
+# # Automobiles: the two slips, and the maxima of each likelihood
+#
+# ## What does each slip do?
+#
+# The printed estimates reproduce only when the step for β and γ has the appendix's plus signs and
+# −Σ log c is left out. We fit all four combinations, each starting at the printed MLE.
+
+# %% tags=["parameters"]
+output = "build/full"
+scale = "full"
+
+# %%
+from pathlib import Path
+
+import pandas as pd
+
+from blpmle.core.likelihood import Likelihood
+from replication.automobile import optima
+from replication.automobile.specification import specification, symmetric_draws
+from replication.published import PublishedLikelihood
+from replication.publishing.files import write_csv
+
+model = specification(symmetric_draws())
+slips = optima.slips(model)
+write_csv(slips, Path(output, "automobile_slips.csv"))
+slips.pivot(index="parameter", columns="estimator", values="estimate").loc[model.names].round(3)
+
+# %% [markdown]
+# ## Is the maximum unique?
+#
+# Both likelihoods are searched from the same starts: the four printed columns, and scattered points
+# that use no published value. Every distinct end is kept, and one that fails the first- or
+# second-order conditions is marked as not converged.
+
+# %%
+ends = pd.concat([optima.ends(variant, model) for variant in (Likelihood, PublishedLikelihood)])
+write_csv(ends, Path(output, "automobile_optima.csv"))
+shown = ["log_likelihood", "alpha", "converged", "curvature", "start"]
+ends.set_index(["estimator", "rank"])[shown].round(3)

@@ -1,0 +1,31 @@
+# %% [markdown]
+# # Automobiles: could the shocks explain the gap between the MLE and GMM?
+#
+# Suppose that `gmm_cg` is the truth. We keep the data's cars, firms and draws, give the cars new
+# shocks, solve for Bertrand-Nash prices, and estimate again from the true values. The shocks are:
+#
+# - `normal`: independent normal pairs, as the likelihood assumes.
+# - `shuffled`: the GMM residuals dealt out at random, so not normal but still independent.
+# - `flipped`: each car model's own residuals with a random sign. They are heteroskedastic and
+#   persistent like the data's, and have mean zero given the characteristics.
+#
+# If a kind of shock accounts for the gap, the MLE should fall as far under it as it does on the
+# data. A few replications can show a shift of that size, though not a small bias.
+
+# %% tags=["parameters"]
+output = "build/full"
+scale = "full"
+
+# %%
+from pathlib import Path
+
+from replication.automobile import estimates, shocks
+from replication.automobile.specification import original_draws, specification
+from replication.publishing.files import write_csv
+
+results = shocks.experiment(estimates.gmm_cg(specification(original_draws())))
+write_csv(results, Path(output, "automobile_shocks.csv"))
+
+print(f"The true α is {results['true_alpha'].iloc[0]:.2f}. Its converged estimates are:")
+converged = results[results["converged"]].groupby(["shocks", "estimator"], sort=False)
+converged["alpha"].agg(["count", "mean", "min", "max"]).round(2)
