@@ -87,6 +87,11 @@ $(call notebook,automobile_results,automobile,$(call cars,parts.py) $(MAIN_FITS)
 	automobile.csv automobile_fits.csv automobile_products.csv)
 $(call notebook,automobile_checks,automobile,$(CARS) $(MAIN_FITS) $(call cars,checks.py stored.py), \
 	automobile_checks.csv)
+CAR_EXHIBITS := $(wildcard lib/replication/automobile/exhibits/*.py)
+$(call notebook,automobile_tables,automobile,$(CAR_EXHIBITS) $(RAW) data/published/automobile.csv \
+	$(addprefix $(OUT)/automobile,.csv _fits.csv _products.csv _footnote.csv _checks.csv), \
+	$(addprefix exhibits/,automobile.tex automobile_gmm.tex implications.tex elasticities.pdf \
+	automobile_tables.json))
 
 ifdef FULL
 $(call notebook,automobile_optimal,automobile,$(CARS) $(call cars,optimal.py), \

@@ -42,4 +42,4 @@ table[["value", "p_value"]].astype(float).round(3)
 # %%
 moments = diagnostics.moment_tests(estimates.gmm_cg(model), products)
 write_csv(pd.concat([residuals, moments]), Path(output, "automobile_diagnostics.csv"))
-moments.set_index("estimator")[["value", "degrees", "p_value"]].round(3).fillna("")
+moments.set_index("estimator")[["value", "degrees", "p_value"]].round(3).astype(object).fillna("")

@@ -48,4 +48,4 @@ write_csv(profiles, Path(output, "automobile_profiles.csv"))
 
 # %%
 shown = ["converged", "log_likelihood", "covariance", "jacobian", "log_costs", "objective"]
-profiles.round(2).set_index(["estimator", "alpha"])[shown].fillna("")
+profiles.round(2).set_index(["estimator", "alpha"])[shown].astype(object).fillna("")

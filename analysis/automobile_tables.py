@@ -1,0 +1,78 @@
+# %% [markdown]
+# # Automobiles: what reproduces?
+#
+# This report sets our estimates beside the paper's automobile table and redraws its scatter of
+# elasticities. It reads result files and estimates nothing.
+
+# %% tags=["parameters"]
+output = "build/quick"
+scale = "quick"
+
+# %%
+from IPython.display import Markdown
+
+from replication.automobile.exhibits import figures, tables
+from replication.automobile.exhibits.numbers import main_numbers
+from replication.automobile.exhibits.results import Results
+from replication.publishing.exhibits import Exhibits
+
+results, exhibits = Results.read(output), Exhibits(output, "automobile_tables")
+numbers = main_numbers(results)
+exhibits.numbers(numbers)
+n = {name.removeprefix("auto."): text for name, text in numbers.items()}
+
+# %% [markdown]
+# ## Maximum likelihood
+#
+# The printed numbers reproduce only when the step for β and γ has the appendix's plus signs and the
+# likelihood leaves out −Σ log c. We call that variant the published likelihood.
+
+# %%
+exhibits.table("automobile", tables.likelihood_table(results))
+
+# %%
+Markdown(f"""
+Started at the printed values, the published likelihood converges within
+{n["mle_published.max_gap"]} of every printed estimate and {n["mle_published.max_se_gap"]} of every
+printed standard error. On the original draws it puts σ for air conditioning at
+{n["footnote.sigma_air"]}, which the paper's footnote reports as zero. The correct likelihood gives
+α = {n["mle.alpha"]}, reached from {n["mle.starts_reaching"]} of {n["mle.starts"]} starts.
+""")
+
+# %% [markdown]
+# ## GMM
+#
+# BLP's column is only transcribed. The CG column depends on draws that we do not have, so ours
+# cannot be expected to equal it. A quick run leaves ours out.
+
+# %%
+exhibits.table("automobile_gmm", tables.gmm_table(results))
+
+# %%
+Markdown(f"""
+Our AGS estimates are within {n["gmm_ags.max_gap"]} of print. The printed standard errors
+are smaller than ours. With {n["models"]} models and {n["observations"]} observations, multiplying
+ours by √(models / observations) = {n["gmm_ags.se_factor"]} brings each within
+{n["gmm_ags.max_scaled_se_gap"]} of print.
+""")
+
+# %% [markdown]
+# ## Elasticities and markups
+#
+# Each point is one car's own-price elasticity in one year, and the line marks equality. The top row
+# is the paper's comparison. The bottom row repeats it for the correct MLE.
+
+# %%
+exhibits.figure("elasticities", figures.elasticity_scatter(results.elasticities, results.air))
+
+# %%
+exhibits.table("implications", tables.implications_table(results))
+
+# %%
+Markdown(f"""
+The mean elasticity is {n["mle_published.elasticity"]} under the published MLE and
+{n["printed.gmm_ags.elasticity"]} at AGS's parameters, but {n["mle.elasticity"]} under the correct
+MLE, whose median markup is {n["mle.markup"]} in place of {n["mle_published.markup"]}. On average
+AGS's elasticity less the published MLE's is {n["printed.gmm_ags.elasticity_gap_air"]} for cars with
+air conditioning and {n["printed.gmm_ags.elasticity_gap_no_air"]} for the rest.
+""")

@@ -1,0 +1,64 @@
+"""The scatter of elasticities, and the profiles in α."""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from replication.automobile.exhibits.labels import ESTIMATORS, LIKELIHOODS
+
+BENCHMARKS = ("printed_blp_1995", "printed_gmm_ags", "printed_gmm_optimal")
+
+
+def elasticity_scatter(elasticities: pd.DataFrame, air: pd.Series) -> Figure:
+    """Each MLE's own-price elasticities against those at each printed GMM column."""
+    figure, grid = plt.subplots(2, 3, figsize=(6.5, 4.7), sharex=True, sharey=True)
+    limits = (elasticities[[*BENCHMARKS, *LIKELIHOODS]].min().min() - 0.2, -1.0)
+    groups = (
+        (~air, "Without air conditioning", {"color": "C0", "marker": "."}),
+        (air, "With air conditioning", {"color": "#f0a848", "marker": "x", "linewidths": 0.5}),
+    )
+    for panels, estimator in zip(grid, ("mle_published", "mle"), strict=True):
+        for axes, benchmark in zip(panels, BENCHMARKS, strict=True):
+            axes.axline((-2, -2), slope=1, color="0.5", linewidth=0.6, linestyle="-")
+            for rows, label, style in groups:
+                x, y = elasticities.loc[rows, benchmark], elasticities.loc[rows, estimator]
+                axes.scatter(x, y, s=5, label=label, **{"linewidths": 0, **style})
+            axes.set(xlim=limits, ylim=limits, aspect="equal")
+        panels[0].set_ylabel(ESTIMATORS[estimator])
+    for axes, benchmark in zip(grid[-1], BENCHMARKS, strict=True):
+        axes.set_xlabel(f"{ESTIMATORS[benchmark]}, printed parameters")
+    handles, labels = grid[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, markerscale=2.5)
+    return figure
+
+
+def profile_plot(profiles: pd.DataFrame) -> Figure:
+    """The two likelihoods, the parts of the correct one, and the GMM criterion, against α."""
+    figure, (whole, parts, gmm) = plt.subplots(1, 3, figsize=(6.5, 3.1), sharex=True)
+    curves = {
+        name: frame.set_index("alpha")
+        for name, frame in profiles[profiles["converged"]].groupby("estimator")
+    }
+    for name in LIKELIHOODS:
+        values = curves[name]["log_likelihood"]
+        whole.plot(values - values.max(), marker="o", markersize=2.5, label=ESTIMATORS[name])
+    whole.set(title="Log-likelihood", ylabel="Difference from the maximum")
+
+    correct = curves["mle"]
+    peak = correct["log_likelihood"].idxmax()
+    for column, label, colour, dashes in (
+        ("covariance", r"$-(N/2)\,\log|\Sigma|$", "C2", "-."),
+        ("jacobian", r"$-\sum\,\log|J|$", "0.55", ":"),
+        ("log_costs", r"$-\sum\,\log\,c$", "C0", "-"),
+    ):
+        change = correct[column] - correct.loc[peak, column]
+        parts.plot(change, label=label, color=colour, linestyle=dashes)
+    parts.set(title="Parts of the correct likelihood", ylabel="Change from the correct MLE")
+
+    gmm.plot(curves["gmm_cg"]["objective"], marker="o", markersize=2.5)
+    gmm.set(title="GMM criterion", ylabel="Value")
+    for axes in (whole, parts, gmm):
+        axes.set(xlabel=r"$\alpha$", xticks=range(20, 61, 10))
+    for axes in (whole, parts):
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), labelspacing=0.2)
+    return figure

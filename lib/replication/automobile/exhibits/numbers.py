@@ -1,0 +1,88 @@
+"""The main results as the paper's prose quotes them. Every name starts with "auto."."""
+
+from collections.abc import Iterator
+
+from replication.automobile.exhibits.labels import NONLINEAR, key
+from replication.automobile.exhibits.results import Results
+from replication.publishing.formats import number, percent
+
+Numbers = Iterator[tuple[str, str]]
+GMM_COLUMNS = ["blp_1995", "gmm_ags", "gmm_optimal"]
+
+
+def main_numbers(results: Results) -> dict[str, str]:
+    groups = (_data, _estimates, _agreement, _precision, _implications)
+    return {f"auto.{name}": text for group in groups for name, text in group(results)}
+
+
+def _data(results: Results) -> Numbers:
+    for name in ("observations", "years", "models", "demand_instruments", "supply_instruments"):
+        yield name, number(results.checks[name], 0)
+
+
+def _estimates(results: Results) -> Numbers:
+    for prefix, frame in (("", results.ours), ("printed.", results.printed)):
+        for (estimator, parameter), row in frame.iterrows():
+            if parameter in NONLINEAR:
+                yield f"{prefix}{estimator}.{key(parameter)}", number(row["estimate"], 3)
+            if parameter == "alpha":
+                yield f"{prefix}{estimator}.alpha_se", number(row["std_error"], 2 if prefix else 3)
+    for estimator, fit in results.fits.iterrows():
+        yield f"{estimator}.draws", number(fit["draws"], 0)
+        yield f"{estimator}.curvature", number(fit["curvature"], 1)
+        if estimator.startswith("mle"):
+            by_year = results.ours.loc[(estimator, "alpha"), "std_error_by_year"]
+            yield f"{estimator}.alpha_se_by_year", number(by_year, 3)
+            yield f"{estimator}.loglik", number(fit["log_likelihood"], 3)
+            yield f"{estimator}.starts", number(fit["starts_tried"], 0)
+            yield f"{estimator}.starts_reaching", number(fit["start"].count(";") + 1, 0)
+        else:
+            yield f"{estimator}.objective", number(fit["objective"])
+    yield "footnote.sigma_air", number(results.footnote.loc["sigma[air]", "estimate"], 3)
+    yield "footnote.alpha", number(results.footnote.loc["alpha", "estimate"], 3)
+
+
+def _agreement(results: Results) -> Numbers:
+    """The largest differences from the printed columns."""
+    for estimator in ("mle_published", "gmm_ags"):
+        yield f"{estimator}.max_gap", number(results.gaps(estimator).abs().max(), 4)
+    yield (
+        "mle_published.max_se_gap",
+        number(results.gaps("mle_published", "std_error").abs().max(), 3),
+    )
+    scaled = results.ours.loc["gmm_ags", "std_error"] * results.ags_factor
+    left = scaled - results.printed.loc["gmm_ags", "std_error"]
+    yield "gmm_ags.se_factor", number(results.ags_factor, 3)
+    yield "gmm_ags.alpha_se_scaled", number(scaled["alpha"])
+    yield "gmm_ags.max_scaled_se_gap", number(left.abs().max(), 3)
+    if "gmm_optimal" in results.fits.index:
+        # The trend's printed standard error rounds to zero, so ours stands in for it.
+        printed = results.printed.loc["gmm_optimal", "std_error"]
+        errors = printed.where(printed > 0, results.ours.loc["gmm_optimal", "std_error"])
+        distances = results.gaps("gmm_optimal").abs() / errors
+        yield "gmm_optimal.max_gap_in_se", number(distances.max())
+        yield "gmm_optimal.within_one_se", number((distances < 1).sum(), 0)
+
+
+def _precision(results: Results) -> Numbers:
+    """The median ratio of each MLE's standard errors to the smallest printed GMM one."""
+    smallest = results.printed["std_error"].unstack("estimator")[GMM_COLUMNS].min(axis=1)
+    smallest = smallest[smallest > 0]
+    for estimator in ("mle_published", "mle"):
+        ratios = results.ours.loc[estimator, "std_error"] / smallest
+        yield f"{estimator}.se_ratio", number(ratios.median())
+    differenced = results.checks["mle_alpha_differenced_std_error"]
+    yield "mle.alpha_se_differenced", number(differenced, 3)
+
+
+def _implications(results: Results) -> Numbers:
+    published = results.elasticities["mle_published"]
+    for column, elasticities in results.elasticities.items():
+        name = column.replace("printed_", "printed.")
+        yield f"{name}.elasticity", number(elasticities.mean())
+        yield f"{name}.markup", percent(results.markups[column].median())
+        if column != "mle_published":
+            yield f"{name}.elasticity_correlation", number(elasticities.corr(published))
+    gaps = results.elasticities["printed_gmm_ags"] - published
+    yield "printed.gmm_ags.elasticity_gap_air", number(gaps[results.air].mean())
+    yield "printed.gmm_ags.elasticity_gap_no_air", number(gaps[~results.air].mean())

@@ -1,0 +1,39 @@
+"""The result files of the robustness checks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """Each field is the file automobile_<field>.csv."""
+
+    slips: pd.DataFrame
+    optima: pd.DataFrame
+    profiles: pd.DataFrame
+    draws: pd.DataFrame
+    diagnostics: pd.DataFrame
+    shocks: pd.DataFrame
+    fits: pd.DataFrame
+
+    @classmethod
+    def read(cls, output: str | Path) -> "Robustness":
+        return cls(*(pd.read_csv(Path(output, f"automobile_{n}.csv")) for n in cls.__annotations__))
+
+    def refits(self, estimator: str, rule: str, column: str = "estimate") -> pd.DataFrame:
+        """The converged fits on one kind of draws: replicates by parameters."""
+        draws = self.draws
+        rows = draws[(draws["estimator"] == estimator) & (draws["rule"] == rule)]
+        return rows[rows["converged"]].pivot(index="replicate", columns="parameter", values=column)
+
+    def profile(self, estimator: str) -> pd.DataFrame:
+        """The converged points of a profile, by α."""
+        rows = self.profiles[self.profiles["estimator"] == estimator]
+        return rows[rows["converged"]].set_index("alpha")
+
+    def experiment(self) -> pd.DataFrame:
+        """The converged estimates of α, summarised by kind of shock and estimator."""
+        converged = self.shocks[self.shocks["converged"]].groupby(["shocks", "estimator"])
+        return converged["alpha"].agg(["count", "mean", "min", "max"])
