@@ -104,7 +104,8 @@ diagnostics.plot()
 # ## Compare with GMM
 #
 # GMM assumes less about the shocks, and relies on instruments instead. It takes the file's own
-# instrument columns, and clusters by car model because the file has `clustering_ids`.
+# instrument columns, and clusters by car model because the file has `clustering_ids`. Its
+# draws and first-step weights are not those of the published GMM estimates, so its numbers differ.
 
 # %%
 gmm = model.fit_gmm(start=fit.estimates, starts=1, progress=False)
@@ -115,10 +116,12 @@ tables = {
 pd.concat(tables, axis=1).round(3)
 
 # %%
-for name, each in fits.items():
-    mean, lower, upper = each.mean_elasticity()
-    print(f"{name}: the mean own-price elasticity is {mean:.2f} (95%: {lower:.2f} to {upper:.2f})")
+elasticities = {name: each.mean_elasticity()._asdict() for name, each in fits.items()}
+pd.DataFrame(elasticities).T.round(2).rename_axis(columns="mean own-price elasticity")
+
+# %%
 test = gmm.hansen_j
+print(f"Converged: {gmm.converged}.", *gmm.warnings, sep="\n")
 print(f"Hansen's J is {test.statistic:.0f} on {test.df} degrees of freedom, p = {test.p_value:.3f}")
 
 # %% [markdown]

@@ -1,6 +1,8 @@
 """Ids of markets, firms and products: kept as typed, ordered, and matched across tables."""
 
+import html
 import re
+import unicodedata
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,6 +21,7 @@ Label = int | float | str
 GAPS = frozenset(["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"])
 
 _NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?\w+>|\*\*")  # terminal colours, HTML and Markdown
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
@@ -81,16 +84,23 @@ def match(wanted: Sequence[Label], available: Sequence[Label]) -> list[int | Non
 
 
 def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
-    """Groups of distinct ids that differ only in case, or that spell the same number."""
+    """Groups of distinct ids that differ only in case, spacing or markup, or spell one number."""
     groups: dict[Decimal | str, list[Label]] = defaultdict(list)
     for item in dict.fromkeys(labels):
         number = _number(item)
-        groups[str(item).casefold() if number is None else number].append(item)
+        groups[_as_seen(str(item)) if number is None else number].append(item)
     return [group for group in groups.values() if len(group) > 1]
 
 
 def is_numeral(item: Label) -> bool:
     return _number(item) is not None
+
+
+def _as_seen(text: str) -> str:
+    """What a narrow cell shows of a text: its first line, without markup, case or spacing."""
+    shown = html.unescape(_MARKUP.sub("", re.split(r"[\t\r\n]", text)[0]))
+    letters = unicodedata.normalize("NFKC", shown).casefold()
+    return "".join(c for c in letters if c.isprintable() and not c.isspace()) or text
 
 
 def _by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:

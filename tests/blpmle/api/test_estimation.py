@@ -286,3 +286,13 @@ def test_weights_that_do_not_exist_are_explained(build, table, initial_update):
 def test_an_alpha_that_the_data_do_not_determine_is_pointed_out(build, table):
     prices = np.random.default_rng(0).permutation(table["prices"])
     assert said(build(table.assign(prices=prices)).fit_gmm(starts=1), "say little about alpha")
+
+
+@pytest.mark.parametrize(
+    "form", ["<b>{}</b>&nbsp;", "**{}**", "{}\0", "{}\nLtd", "\x1b[32m{}\x1b[0m"]
+)
+def test_a_firm_split_in_two_by_stray_markup_is_pointed_out(build, table, form):
+    firms = "firm " + table["firm_ids"].astype(str)
+    firms[0] = form.format(firms[0])
+    with pytest.warns(BLPWarning, match="look alike"):
+        build(table.assign(firm_ids=firms))
