@@ -3,7 +3,6 @@
 import html
 import re
 import unicodedata
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, time
