@@ -3,7 +3,7 @@
 #
 # How strongly does each objective prefer its own α? We hold α at each value of a grid and optimise
 # everything else, walking outwards from an optimum. The published likelihood has several maxima, so
-# we walk from the printed one and from the highest one found, and keep the better end. The GMM
+# we walk from the highest one found, and the result is a lower bound on its profile. The GMM
 # criterion keeps the weights of `gmm_cg`'s second step.
 
 # %% tags=["parameters"]
@@ -29,15 +29,14 @@ panel, names = Panel([model.sample]), model.nonlinear_names
 parameters = parts.load(Path(output, "parts", "automobile_main.json")).parameters
 ends = pd.read_csv(Path(output, "automobile_optima.csv")).set_index(["estimator", "rank"])
 highest = np.array(ends.loc[("mle_published", 1), names], dtype=float)
-printed = stored.theta(parameters, "mle_published", model)
 gmm = estimates.gmm_cg(specification(original_draws()))
 
 # %%
 profiles = pd.concat(
     [
-        profile("mle", Likelihood(panel), names, [stored.theta(parameters, "mle", model)]),
-        profile("mle_published", PublishedLikelihood(panel), names, [printed, highest]),
-        profile("gmm_cg", gmm.objective, names, [gmm.estimate.best.point.theta]),
+        profile("mle", Likelihood(panel), names, stored.theta(parameters, "mle", model)),
+        profile("mle_published", PublishedLikelihood(panel), names, highest),
+        profile("gmm_cg", gmm.objective, names, gmm.estimate.best.point.theta),
     ]
 )
 write_csv(profiles, Path(output, "automobile_profiles.csv"))

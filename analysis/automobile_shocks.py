@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Automobiles: could the shocks explain the gap between the MLE and GMM?
 #
-# Suppose that `gmm_cg` is the truth. We keep the data's cars, firms and draws, give the cars new
-# shocks, solve for Bertrand-Nash prices, and estimate again from the true values. The shocks are:
+# Suppose that `gmm_cg` is the truth. We keep the data's cars and firms, give the cars new shocks,
+# solve for Bertrand-Nash prices, and fit the correct likelihood from the true values. The shocks
+# are:
 #
 # - `normal`: independent normal pairs, as the likelihood assumes.
 # - `shuffled`: the GMM residuals dealt out at random, so not normal but still independent.
@@ -11,6 +12,10 @@
 #
 # If a kind of shock accounts for the gap, the MLE should fall as far under it as it does on the
 # data. A few replications can show a shift of that size, though not a small bias.
+#
+# The likelihood also assumes a unique equilibrium, so we look for a second one from higher starting
+# prices. Since that can depend on the draws, the normal shocks are tried on the original draws as
+# well as on the Sobol draws that the other kinds use.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -27,5 +32,5 @@ results = shocks.experiment(estimates.gmm_cg(specification(original_draws())))
 write_csv(results, Path(output, "automobile_shocks.csv"))
 
 print(f"The true α is {results['true_alpha'].iloc[0]:.2f}. Its converged estimates are:")
-converged = results[results["converged"]].groupby(["shocks", "estimator"], sort=False)
+converged = results[results["converged"]].groupby(["shocks", "rule"], sort=False)
 converged["alpha"].agg(["count", "mean", "min", "max"]).round(2)

@@ -17,7 +17,7 @@ from replication.automobile.specification import (
 from replication.seeds import SEEDS
 
 SOBOL_POINTS = 2048
-SOBOL_SEEDS = 4
+SOBOL_SEEDS = 3
 
 
 def refits(variant: type[Likelihood], start: Array) -> pd.DataFrame:

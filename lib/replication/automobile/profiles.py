@@ -19,21 +19,16 @@ def profile(
     estimator: str,
     objective: Likelihood | Moments,
     names: Sequence[str],
-    anchors: Sequence[Array],
+    anchor: Array,
     grid: Sequence[float] = GRID,
 ) -> pd.DataFrame:
-    """A row for each α: the best end of the paths that lead there from the optima `anchors`.
+    """A row for each α of the grid and for that of the optimum `anchor`, walking out from there.
 
-    The anchors' own α are included. With several maxima in σ, this is a lower bound on the
-    profile of a likelihood. A likelihood's rows also hold its parts.
+    With several maxima in σ, this is a lower bound on a likelihood's profile. A likelihood's rows
+    also hold its parts.
     """
-    ends = [end for anchor in anchors for end in _path(objective, anchor, grid)]
-    ends.sort(key=lambda end: (end.point.theta[0], not end.converged, end.point.value))
-    best: dict[float, Optimum] = {}
-    for end in ends:
-        best.setdefault(end.point.theta[0], end)
     rows = []
-    for end in best.values():
+    for end in sorted(_path(objective, anchor, grid), key=lambda end: end.point.theta[0]):
         row = {"estimator": estimator, **dict(zip(names, end.point.theta, strict=True))}
         row |= describe(objective, end, ["neighbour"])
         if isinstance(objective, Likelihood) and end.point.feasible:

@@ -1,7 +1,7 @@
 """An experiment: if the GMM estimate were true, which kind of shock would mislead the MLE?
 
-The characteristics, firms and draws are the data's. Each kind of shock keeps one more feature of
-the GMM residuals than the one before, and all have mean zero given the characteristics.
+The characteristics and firms are the data's. Each kind of shock keeps more features of the GMM
+residuals than the one before, and all have mean zero given the characteristics.
 """
 
 from collections.abc import Callable
@@ -11,19 +11,23 @@ import pandas as pd
 import torch
 
 from blpmle.core.equilibrium import solve_prices
-from blpmle.core.estimators import two_step_gmm
 from blpmle.core.instruments import at_outcome
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments, Weighting
+from blpmle.core.objective import Point
 from blpmle.core.panel import Panel
 from blpmle.core.sample import Array, Codes, Sample
 from blpmle.core.search import minimise
 from blpmle.errors import SolverError
+from blpmle.integration import sobol
 from replication.automobile.fits import Fit
-from replication.automobile.specification import instruments
+from replication.automobile.specification import fresh_draws, specification
 from replication.seeds import SEEDS
 
-REPLICATIONS = 5
+REPLICATIONS = 3
+SOBOL_POINTS = 1024
+HIGH_START = 4.0  # times cost: where the search for a second equilibrium begins
+
+Kind = Callable[[Array, Codes, np.random.Generator], Array]
 
 
 def normal(residuals: Array, models: Codes, rng: np.random.Generator) -> Array:
@@ -42,45 +46,55 @@ def flipped(residuals: Array, models: Codes, rng: np.random.Generator) -> Array:
     return residuals * rng.choice([-1.0, 1.0], models.max() + 1)[models]
 
 
-KINDS: tuple[Callable[[Array, Codes, np.random.Generator], Array], ...] = (
-    normal,
-    shuffled,
-    flipped,
-)
+def simulate(sample: Sample, truth: Point, shocks: Array) -> tuple[Sample, int]:
+    """The equilibrium reached from prices at cost, under the truth with other shocks (2, N).
 
-
-def simulate(truth: Fit, shocks: Array) -> Sample:
-    """The Bertrand-Nash prices and shares at a fit's parameters, with other shocks (2, N)."""
-    point = truth.estimate.best.point
-    delta, log_costs = point.terms.outcomes - point.residuals + torch.from_numpy(shocks)
-    found = solve_prices(
-        truth.objective.panel, point.theta[None], delta[None], log_costs.exp()[None]
+    Also counts the years in which higher starting prices lead to another local equilibrium. The
+    likelihood assumes that there is only one.
+    """
+    delta, log_costs = truth.terms.outcomes - truth.residuals + torch.from_numpy(shocks)
+    costs = log_costs.exp()
+    low, high = (
+        solve_prices(
+            Panel([at_outcome(sample, factor * costs.numpy(), sample.shares)]),
+            truth.theta[None],
+            delta[None],
+            costs[None],
+        )
+        for factor in (1.0, HIGH_START)
     )
-    if not found.solved.all():
-        raise SolverError(f"No equilibrium was found in {(~found.solved).sum()} of the years.")
-    return at_outcome(truth.model.sample, found.prices[0], found.shares[0])
+    if not low.solved.all():
+        raise SolverError(f"No equilibrium was found in {(~low.solved).sum()} of the years.")
+    differing = np.unique(sample.market[~np.isclose(low.prices[0], high.prices[0], rtol=1e-4)])
+    return at_outcome(sample, low.prices[0], low.shares[0]), int(high.solved[0, differing].sum())
 
 
-def experiment(truth: Fit, replications: int = REPLICATIONS) -> pd.DataFrame:
-    """A row for each kind of shock, replication and estimator. Searches start at the truth."""
-    model, point = truth.model, truth.estimate.best.point
+def experiment(truth: Fit) -> pd.DataFrame:
+    """A row for each design and replication. The same draws make the data and fit them."""
+    model, point, seed = truth.model, truth.estimate.best.point, SEEDS["automobile_shocks"]
     assert model.clusters is not None
-    begin, pair, rows = [point.theta[None]], instruments(model), []
-    for number, kind in enumerate(KINDS):
-        for replication in range(replications):
-            rng = np.random.default_rng([SEEDS["automobile_shocks"], number, replication])
-            panel = Panel([simulate(truth, kind(point.residuals.numpy(), model.clusters, rng))])
-            ((mle, *_),) = minimise(Likelihood(panel), begin)
-            (gmm,) = two_step_gmm(Moments(panel, [pair]), begin, Weighting(model.clusters), True)
-            rows += [
+    smooth = specification(fresh_draws(sobol, SOBOL_POINTS, seed)).sample
+    designs: list[tuple[Kind, str, Sample]] = [
+        (normal, "original", model.sample),
+        *((kind, "sobol", smooth) for kind in (normal, shuffled, flipped)),
+    ]
+    rows = []
+    for kind, rule, cars in designs:
+        for replication in range(REPLICATIONS):
+            rng = np.random.default_rng([seed, replication])
+            shocks = kind(point.residuals.numpy(), model.clusters, rng)
+            sample, multiple = simulate(cars, point, shocks)
+            ((end, *_),) = minimise(Likelihood(Panel([sample])), [point.theta[None]])
+            rows.append(
                 {
                     "shocks": kind.__name__,
+                    "rule": rule,
+                    "draws": len(sample.weights[0]),
                     "replication": replication,
-                    "estimator": estimator,
                     **dict(zip(model.nonlinear_names, end.point.theta, strict=True)),
                     "converged": end.converged,
                     "true_alpha": point.theta[0],
+                    "years_with_two_equilibria": multiple,
                 }
-                for estimator, end in (("mle", mle), ("gmm_cg", gmm.best))
-            ]
+            )
     return pd.DataFrame(rows)

@@ -32,7 +32,7 @@ def elasticity_scatter(elasticities: pd.DataFrame, air: pd.Series) -> Figure:
     return figure
 
 
-def profile_plot(profiles: pd.DataFrame) -> Figure:
+def profile_plot(profiles: pd.DataFrame, optima: pd.DataFrame) -> Figure:
     """The two likelihoods, the parts of the correct one, and the GMM criterion, against α."""
     figure, (whole, parts, gmm) = plt.subplots(1, 3, figsize=(6.5, 3.1), sharex=True)
     curves = {
@@ -41,15 +41,21 @@ def profile_plot(profiles: pd.DataFrame) -> Figure:
     }
     for name in LIKELIHOODS:
         values = curves[name]["log_likelihood"]
-        whole.plot(values - values.max(), marker="o", markersize=2.5, label=ESTIMATORS[name])
+        whole.plot(values - values.max(), marker="o", markersize=2.5, label=LIKELIHOODS[name])
+    maxima = optima[optima["converged"] & (optima["estimator"] == "mle_published")]
+    printed = maxima[maxima["start"].str.contains("printed MLE")]
+    shortfall = printed["log_likelihood"] - curves["mle_published"]["log_likelihood"].max()
+    whole.scatter(
+        printed["alpha"], shortfall, 22, "k", marker="x", zorder=3, label="Printed estimate"
+    )
     whole.set(title="Log-likelihood", ylabel="Difference from the maximum")
 
     correct = curves["mle"]
     peak = correct["log_likelihood"].idxmax()
     for column, label, colour, dashes in (
-        ("covariance", r"$-(N/2)\,\log|\Sigma|$", "C2", "-."),
-        ("jacobian", r"$-\sum\,\log|J|$", "0.55", ":"),
-        ("log_costs", r"$-\sum\,\log\,c$", "C0", "-"),
+        ("covariance", "Covariance term", "C2", "-."),
+        ("jacobian", "Jacobian term", "0.55", ":"),
+        ("log_costs", "Log-cost term", "C0", "-"),
     ):
         change = correct[column] - correct.loc[peak, column]
         parts.plot(change, label=label, color=colour, linestyle=dashes)

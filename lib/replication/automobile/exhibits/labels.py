@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from replication.publishing.formats import Latex, number
+from replication.publishing.formats import number
 from replication.publishing.tables import Section
 
 CHARACTERISTICS = {
@@ -41,7 +41,6 @@ ESTIMATORS = {
     "printed_gmm_optimal": "CG",
 }
 LIKELIHOODS = {"mle": "Correct likelihood", "mle_published": "Published likelihood"}
-LOG_LIKELIHOOD = Latex(r"$\ell$")
 
 
 def parameter_rows() -> Iterator[Section | tuple[str, str]]:
@@ -57,5 +56,5 @@ def bracketed(std_error: float, decimals: int = 3) -> str:
 
 
 def key(parameter: str) -> str:
-    """ "sigma[Intercept]" as "sigma_intercept", for the name of an in-text number."""
+    """A parameter as in the name of an in-text number: sigma[air] becomes sigma_air."""
     return parameter.lower().replace("[", "_").removesuffix("]")

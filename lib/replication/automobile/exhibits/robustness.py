@@ -16,7 +16,6 @@ class Robustness:
     draws: pd.DataFrame
     diagnostics: pd.DataFrame
     shocks: pd.DataFrame
-    fits: pd.DataFrame
 
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":
@@ -34,6 +33,10 @@ class Robustness:
         return rows[rows["converged"]].set_index("alpha")
 
     def experiment(self) -> pd.DataFrame:
-        """The converged estimates of α, summarised by kind of shock and estimator."""
-        converged = self.shocks[self.shocks["converged"]].groupby(["shocks", "estimator"])
-        return converged["alpha"].agg(["count", "mean", "min", "max"])
+        """The converged fits of the experiment, summarised by kind of shock and of draws."""
+        converged = self.shocks[self.shocks["converged"]].groupby(["shocks", "rule"], sort=False)
+        return (
+            converged["alpha"]
+            .agg(["count", "mean", "min", "max"])
+            .join(converged[["draws", "years_with_two_equilibria"]].mean())
+        )

@@ -4,7 +4,6 @@ import pandas as pd
 
 from replication.automobile.exhibits.labels import (
     ESTIMATORS,
-    LOG_LIKELIHOOD,
     bracketed,
     parameter_rows,
 )
@@ -32,7 +31,7 @@ def likelihood_table(results: Results) -> Table:
 
     body += [
         Section(),
-        fact(LOG_LIKELIHOOD, "log_likelihood"),
+        fact("Log-likelihood, ℓ", "log_likelihood"),
         fact("Mean own elasticity", "mean_own_elasticity"),
     ]
     pair = ["Estimate", "S.e."]
@@ -84,8 +83,7 @@ def gmm_table(results: Results) -> Table:
         [*body, Section(), ["Criterion", "", "", ags, cg, "", optimal]],
         notes="Standard errors are in parentheses, and ours are clustered by car model. Our AGS "
         "and PyBLP columns use the original draws, and differ only in how the moments are centred. "
-        "Our CG column uses our own Halton draws and approximately optimal instruments. A σ at "
-        "zero has no standard error.",
+        "Our CG column uses our own Halton draws and approximately optimal instruments.",
     )
 
 

@@ -1,0 +1,109 @@
+"""The robustness results as the paper's prose quotes them. Every name starts with "auto."."""
+
+from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMAS
+from replication.automobile.exhibits.numbers import Numbers
+from replication.automobile.exhibits.robustness import Robustness
+from replication.publishing.formats import number, percent
+
+COMPARED_ALPHA = 45.0  # the point of the profiles' grid that is nearest to the GMM estimates
+LOW_ALPHA = 25.0  # and to the correct MLE
+
+
+def robustness_numbers(results: Robustness) -> dict[str, str]:
+    groups = {
+        "slips": _slips,
+        "optima": _optima,
+        "profile": _profiles,
+        "draws": _draws,
+        "diagnostics": _diagnostics,
+        "shocks": _shocks,
+    }
+    return {
+        f"auto.{title}.{name}": text
+        for title, group in groups.items()
+        for name, text in group(results)
+    }
+
+
+def _slips(results: Robustness) -> Numbers:
+    for fit in results.slips[results.slips["parameter"] == "alpha"].itertuples():
+        yield f"{fit.estimator}.alpha", number(fit.estimate)
+    estimates = results.slips.pivot(index="parameter", columns="estimator", values="estimate")
+    linear = estimates[estimates.index.str.match("beta|gamma")]
+    moved = linear["mle_published"] - linear["mle_no_log_cost_term"]
+    yield "sign_max_linear_change", number(moved.abs().max())
+
+
+def _optima(results: Robustness) -> Numbers:
+    for estimator, ends in results.optima.groupby("estimator"):
+        maxima = ends[ends["converged"]]
+        best = maxima.iloc[0]
+        yield f"{estimator}.starts", number(ends["starts"].sum(), 0)
+        yield f"{estimator}.failed", number(ends["starts"].sum() - maxima["starts"].sum(), 0)
+        yield f"{estimator}.count", number(len(maxima), 0)
+        yield f"{estimator}.best_starts", number(best["starts"], 0)
+        yield f"{estimator}.best_alpha", number(best["alpha"], 3)
+        yield f"{estimator}.best_loglik", number(best["log_likelihood"], 3)
+        yield f"{estimator}.min_alpha", number(maxima["alpha"].min(), 1)
+        yield f"{estimator}.max_alpha", number(maxima["alpha"].max(), 1)
+    published = results.optima[results.optima["estimator"] == "mle_published"]
+    printed = published[published["start"].str.contains("printed MLE")].iloc[0]
+    shortfall = published["log_likelihood"].iloc[0] - printed["log_likelihood"]
+    yield "printed_rank", number(printed["rank"], 0)
+    yield "printed_starts", number(printed["starts"], 0)
+    yield "printed_shortfall", number(shortfall, 1)
+
+
+def _profiles(results: Robustness) -> Numbers:
+    """Changes from each objective's own optimum to the α that the other prefers."""
+    correct, gmm = results.profile("mle"), results.profile("gmm_cg")["objective"]
+    peak = correct["log_likelihood"].idxmax()
+    yield "high_alpha", number(COMPARED_ALPHA, 0)
+    yield "low_alpha", number(LOW_ALPHA, 0)
+    for part in ("log_likelihood", "covariance", "jacobian", "log_costs"):
+        change = correct.loc[COMPARED_ALPHA, part] - correct.loc[peak, part]
+        yield f"mle.{part}_change", number(change, 0)
+    yield "gmm_cg.criterion_change", number(gmm[LOW_ALPHA] - gmm.min(), 1)
+    yield "failed", number((~results.profiles["converged"]).sum(), 0)
+
+
+def _draws(results: Robustness) -> Numbers:
+    sobol = results.draws[results.draws["rule"] == "sobol"]
+    yield "sobol_points", number(sobol["draws"].iloc[0], 0)
+    yield "seeds", number(sobol["replicate"].nunique(), 0)
+    for estimator in LIKELIHOODS:
+        fits = results.refits(estimator, "sobol")
+        alphas, symmetric = fits["alpha"], results.refits(estimator, "symmetric")["alpha"].item()
+        error = results.refits(estimator, "symmetric", "std_error")["alpha"].item()
+        original = results.refits(estimator, "original")["alpha"].item()
+        elasticity = results.refits(estimator, "sobol", "mean_own_elasticity")["alpha"].mean()
+        yield f"{estimator}.original_alpha", number(original)
+        yield f"{estimator}.sobol_converged", number(len(fits), 0)
+        for statistic in ("mean", "std", "min", "max"):
+            yield f"{estimator}.sobol_alpha_{statistic}", number(alphas.agg(statistic))
+        yield f"{estimator}.sobol_max_sigma", number(fits[SIGMAS].max().max())
+        yield f"{estimator}.sobol_elasticity", number(elasticity)
+        yield f"{estimator}.shift_in_se", number(abs(alphas.mean() - symmetric) / error, 1)
+
+
+def _diagnostics(results: Robustness) -> Numbers:
+    for test in results.diagnostics.itertuples():
+        if test.statistic == "criterion":
+            yield f"{test.estimator}.criterion", number(test.value, 0)
+        else:
+            is_share = test.statistic in ("heteroskedasticity", "instruments")
+            text = percent(test.value) if is_share else number(test.value)
+            yield f"{test.estimator}.{test.shock}.{test.statistic}", text
+    hansen = results.diagnostics.query("statistic == 'criterion'").dropna()
+    yield "hansen_degrees", number(hansen["degrees"].item(), 0)
+
+
+def _shocks(results: Robustness) -> Numbers:
+    yield "replications", number(results.shocks["replication"].nunique(), 0)
+    yield "true_alpha", number(results.shocks["true_alpha"].iloc[0], 1)
+    yield "failed", number((~results.shocks["converged"]).sum(), 0)
+    converged = results.shocks[results.shocks["converged"]]
+    yield "min_alpha", number(converged["alpha"].min(), 1)
+    for (kind, rule), row in results.experiment().iterrows():
+        for statistic in ("mean", "min", "max", "years_with_two_equilibria"):
+            yield f"{kind}.{rule}.{statistic}", number(row[statistic], 1)

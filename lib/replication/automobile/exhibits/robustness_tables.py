@@ -1,0 +1,182 @@
+"""The tables of the robustness checks."""
+
+import pandas as pd
+
+from replication.automobile.exhibits.labels import (
+    ESTIMATORS,
+    LIKELIHOODS,
+    NONLINEAR,
+    SIGMA_HEADS,
+    bracketed,
+    parameter_rows,
+)
+from replication.automobile.exhibits.robustness import Robustness
+from replication.publishing.formats import number, percent
+from replication.publishing.tables import Row, Section, Span, Table
+
+Body = list[Row | Section]
+
+VARIANTS = ["mle", "mle_printed_sign", "mle_no_log_cost_term", "mle_published"]
+STATISTICS = {
+    "skewness": "Skewness",
+    "excess_kurtosis": "Excess kurtosis",
+    "serial_correlation": "Correlation with last year",
+    "heteroskedasticity": "R² of square on regressors",
+    "instruments": "R² on instruments",
+}
+SHOCK_KINDS = {
+    "normal": "Independent normal",
+    "shuffled": "Residuals, shuffled",
+    "flipped": "Residuals, signs flipped by model",
+}
+
+
+def slips_table(results: Robustness) -> Table:
+    slips = results.slips.set_index(["estimator", "parameter"])
+    body: Body = []
+    for entry in parameter_rows():
+        if isinstance(entry, Section):
+            body.append(entry)
+        else:
+            name, label = entry
+            body.append([label, *(number(slips.loc[(v, name), "estimate"], 3) for v in VARIANTS)])
+    fits = slips.xs("alpha", level="parameter").loc[VARIANTS]
+    body += [
+        Section(),
+        ["Log-likelihood, ℓ", *(number(value, 3) for value in fits["log_likelihood"])],
+        ["Mean own elasticity", *(number(value, 3) for value in fits["mean_own_elasticity"])],
+        ["Median markup", *(percent(value, 1) for value in fits["median_markup"])],
+    ]
+    return Table(
+        [
+            ["", Span("With the log-cost term", 2), Span("Without it", 2)],
+            ["Sign in the step for β and γ", "Correct", "Printed", "Correct", "Printed"],
+        ],
+        body,
+        notes="The first column is the correct likelihood and the last the published one. All "
+        "four searches start at the printed MLE and use the symmetric draws. Values of ℓ are "
+        "comparable only within a pair.",
+    )
+
+
+def optima_table(results: Robustness) -> Table:
+    body: Body = []
+    for estimator, ends in results.optima.groupby("estimator", sort=False):
+        body.append(Section(LIKELIHOODS[estimator]))
+        for _, end in ends.iterrows():
+            starts = end["start"].split("; ")
+            printed = [s.removeprefix("printed ") for s in starts if s.startswith("printed")]
+            body.append(
+                [
+                    number(end["log_likelihood"], 3),
+                    *_nonlinear(end),
+                    number(end["curvature"], 1) if end["converged"] else "failed",
+                    "all four" if len(printed) == 4 else ", ".join(printed) or "–",
+                    str(len(starts) - len(printed)),
+                ]
+            )
+    return Table(
+        [
+            ["", "", Span("σ", 5), "", Span("Starts that led here", 2)],
+            ["ℓ", "α", *SIGMA_HEADS, "Curv.", "Printed", "Scattered"],
+        ],
+        body,
+        notes="Each row is a distinct end of searches from the four printed columns and from "
+        "scattered points, on the symmetric draws. Curv. is the least eigenvalue of the Hessian "
+        "of −ℓ, in units that move utilities by about one and apart from any σ held at zero; it "
+        "is positive at a maximum.",
+        align="rrrrrrrrlr",
+    )
+
+
+def draws_table(results: Robustness) -> Table:
+    body: Body = []
+    for estimator, title in LIKELIHOODS.items():
+        body.append(Section(title))
+        fits = results.draws[results.draws["estimator"] == estimator]
+        for (rule, replicate), fit in fits.groupby(["rule", "replicate"], sort=False):
+            first = fit.iloc[0]
+            label = f"Sobol, seed {replicate + 1}" if rule == "sobol" else rule.capitalize()
+            values = [
+                *_nonlinear(fit.set_index("parameter")["estimate"]),
+                number(first["mean_own_elasticity"]),
+            ]
+            shown = values if first["converged"] else [Span("did not converge", len(values))]
+            body.append([label, number(first["draws"], 0), *shown])
+        spread = results.refits(estimator, "sobol").std()
+        errors = results.refits(estimator, "symmetric", "std_error").iloc[0]
+        body += [
+            ["S.d. across seeds", "", *(bracketed(spread[name], 2) for name in NONLINEAR), ""],
+            ["S.e., symmetric", "", *(bracketed(errors[name], 2) for name in NONLINEAR), ""],
+        ]
+    return Table(
+        [
+            ["", "", "", Span("σ", 5), "Mean"],
+            ["Draws", "Per year", "α", *SIGMA_HEADS, "elasticity"],
+        ],
+        body,
+        notes="Each search starts at that likelihood's estimate on the symmetric draws, and finds "
+        "a nearby maximum. The spread across seeds is the simulation error of the Sobol draws, "
+        "and the distance from those rows is that of the original and symmetric draws. Standard "
+        "errors leave out both.",
+    )
+
+
+def diagnostics_table(results: Robustness) -> Table:
+    tests = results.diagnostics.set_index(["shock", "statistic", "estimator"])
+    estimators = ["mle", "mle_published", "gmm_cg"]
+
+    def row(label: str, shock: str, statistic: str, decimals: int) -> Row:
+        cells = [label]
+        for estimator in estimators:
+            test = tests.loc[(shock, statistic, estimator)]
+            cells += [number(test["value"], decimals), p_value(test["p_value"])]
+        return cells
+
+    body: Body = []
+    for shock, title in (("xi", "Demand shock, ξ"), ("u", "Cost shock, u")):
+        body += [Section(title), *(row(label, shock, s, 3) for s, label in STATISTICS.items())]
+    return Table(
+        [["", *(Span(ESTIMATORS[name], 2) for name in estimators)], ["", *["Value", "p"] * 3]],
+        [*body, Section(), row("GMM criterion", "both", "criterion", 1)],
+        notes="Under the likelihood's assumptions every statistic above the last row is near "
+        "zero; GMM needs only the R² on instruments to be. Each p is from a Wald test clustered "
+        "by car model, which takes the parameters as known. The last row uses the GMM column's "
+        "weights throughout, and in that column is Hansen's J.",
+    )
+
+
+def shocks_table(results: Robustness) -> Table:
+    body = [
+        [
+            SHOCK_KINDS[kind],
+            f"{number(row['draws'], 0)} {'Sobol' if rule == 'sobol' else rule}",
+            *(number(row[name], 1) for name in ("mean", "min", "max")),
+            number(row["count"], 0),
+            number(row["years_with_two_equilibria"], 1),
+        ]
+        for (kind, rule), row in results.experiment().iterrows()
+    ]
+    return Table(
+        [
+            ["", "", Span("α, correct MLE", 3), "", "Years with"],
+            ["Shocks", "Draws", "Mean", "Min.", "Max.", "Fits", "two equilibria"],
+        ],
+        body,
+        notes="Prices and shares are simulated for the data's cars at the PyBLP-style GMM "
+        f"estimate, so the true α is {number(results.shocks['true_alpha'].iloc[0], 1)}. Fits "
+        f"counts the searches that converged, of {results.shocks['replication'].nunique()}. The "
+        "last column is the mean number of years in which low and high starting prices lead to "
+        "different local equilibria; the data are those from the low start.",
+        align="llrrrrr",
+    )
+
+
+def p_value(value: float) -> str:
+    if pd.isna(value):
+        return ""
+    return "<0.001" if value < 0.001 else number(value, 3)
+
+
+def _nonlinear(values: pd.Series) -> list[str]:
+    return [number(values[name]) for name in NONLINEAR]
