@@ -74,6 +74,17 @@ STUDY := $(CORE) $(addprefix lib/replication/simulation/,design.py estimate.py)
 
 $(call notebook,simulation_run,simulation,$(STUDY) lib/replication/simulation/study.py, \
 	simulation.csv simulation_fits.csv)
+$(call notebook,simulation_likelihood,simulation,$(STUDY) \
+	lib/replication/simulation/decomposition.py,simulation_likelihood.csv)
+$(call notebook,simulation_instruments,simulation,$(STUDY) \
+	lib/replication/simulation/sensitivity.py,simulation_instruments.csv)
+STATISTICS := $(addprefix lib/replication/simulation/,summary.py labels.py) \
+	data/published/simulation.csv $(addprefix $(OUT)/simulation,.csv _fits.csv _likelihood.csv)
+$(call notebook,simulation_exhibits,simulation,$(STATISTICS) $(OUT)/simulation_instruments.csv \
+	$(addprefix lib/replication/simulation/,tables.py misses.py figures.py), \
+	$(addprefix exhibits/,rmse.tex bias.tex mean_std_error.tex coverage.tex counts.tex misses.tex \
+	instruments.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
+	simulation_exhibits.json))
 
 cars = $(addprefix lib/replication/automobile/,$1)
 CARS := $(CORE) $(wildcard lib/blpmle/inputs/*.py) $(RAW) data/published/automobile.csv \
@@ -106,7 +117,15 @@ $(call notebook,automobile_diagnostics,automobile,$(CARS) $(MAIN_FITS) \
 	$(call cars,diagnostics.py estimates.py),automobile_diagnostics.csv)
 $(call notebook,automobile_shocks,automobile,$(CARS) $(call cars,estimates.py shocks.py), \
 	automobile_shocks.csv)
+$(call notebook,automobile_robustness,automobile,$(CAR_EXHIBITS) \
+	$(patsubst %,$(OUT)/automobile_%.csv,slips optima profiles draws diagnostics shocks), \
+	$(addprefix exhibits/,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
+	automobile_robustness.json))
 endif
+
+$(call notebook,ledger,paper,$(wildcard lib/replication/ledger/*.py) $(STATISTICS) $(RAW) \
+	data/published/automobile.csv $(addprefix $(OUT)/automobile,.csv _footnote.csv), \
+	ledger.csv $(addprefix exhibits/,ledger.tex ledger_totals.tex claims.tex ledger.json))
 
 $(call notebook,tutorial,automobile,$(LIBRARY) $(RAW),)
 
@@ -142,8 +161,7 @@ all: verdict
 
 # The last word of a run: the ledger's totals, agreement with the record, and the exit status.
 verdict: $(OUT)/index.html
-	@$(if $(wildcard lib/replication/verdict.py lib/replication/verdict/__main__.py), \
-		$(BIN)/python -m replication.verdict $(OUT),echo "Open $<")
+	@$(BIN)/python -m replication.verdict $(OUT)
 
 quick: | $(SETUP)
 	@$(MAKE) all SCALE=quick

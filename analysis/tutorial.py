@@ -1,3 +1,8 @@
+# ---
+# jupyter:
+#   show_code: true
+# ---
+
 # %% [markdown]
 # # From a table of products to a merger simulation
 #

@@ -23,7 +23,7 @@ from speed import timed
 
 def memory() -> Iterator[str]:
     seconds, gigabytes = _isolated(_large_markets, 1_000)
-    yield f"10 markets of 1,000 products and draws, one gradient: {seconds:.1f} s, {gigabytes:.2f} GB"
+    yield f"10 × 1,000 products, 1,000 draws, a gradient: {seconds:.1f} s, {gigabytes:.2f} GB"
     seconds, gigabytes = _isolated(_many_draws, 10_000)
     yield f"automobiles with 10,000 draws, a whole fit: {seconds:.0f} s, {gigabytes:.2f} GB"
 

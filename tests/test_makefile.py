@@ -105,6 +105,7 @@ def project(tmp_path):
     files = {
         "Makefile": makefile,
         "slope.txt": "1.5",
+        "lib/replication/verdict.py": "",
         "paper/paper.tex": PAPER,
         "paper/references.bib": "",
         ".venv/bin/python": f'#!/bin/sh\nexec "{sys.executable}" "$@"\n',

@@ -68,7 +68,7 @@ def _without_weights(estimate: Estimate, settings: Settings) -> str | None:
     """To the search, weights that do not exist look like a criterion with no feasible point."""
     singular = (
         "the moments' covariance is singular, so there are no efficient weights; this happens "
-        "when a dummy picks out a single row or a single cluster"
+        "when an instrument is zero outside a few rows or clusters"
     )
     if any(optimum.point.feasible for optimum in estimate.first_step):
         return singular

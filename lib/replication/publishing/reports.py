@@ -1,4 +1,4 @@
-"""Render an executed notebook as a short report, with its code folded away."""
+"""Render an executed notebook as a short report. Code is folded unless it sets `show_code`."""
 
 import json
 import re
@@ -18,7 +18,9 @@ def render(executed: Path) -> str:
     options = [f"--metadata=pagetitle:{title(executed)}"]
     if notebook["metadata"]["papermill"]["parameters"]["scale"] != "full":
         options.append("--variable=partial")
-    return to_page("\n\n".join(map(_cell, notebook["cells"])), MARKDOWN, *options)
+    unfolded = notebook["metadata"].get("show_code", False)
+    cells = (_cell(cell, unfolded) for cell in notebook["cells"])
+    return to_page("\n\n".join(cells), MARKDOWN, *options)
 
 
 def title(executed: Path) -> str:
@@ -30,7 +32,7 @@ def title(executed: Path) -> str:
     return executed.stem
 
 
-def _cell(cell: dict[str, Any]) -> str:
+def _cell(cell: dict[str, Any], unfolded: bool) -> str:
     source = "".join(cell["source"])
     if cell["cell_type"] == "markdown":
         return source
@@ -39,7 +41,8 @@ def _cell(cell: dict[str, Any]) -> str:
     label = (
         "Parameters of this run" if "injected-parameters" in cell["metadata"]["tags"] else "Code"
     )
-    opening = _block("{=html}", f"<details><summary>{label}</summary>")
+    state = " open" if unfolded and label == "Code" else ""
+    opening = _block("{=html}", f"<details{state}><summary>{label}</summary>")
     code = [opening, _block("python", source), _block("{=html}", "</details>")]
     return "\n\n".join([*code, *map(_output, cell["outputs"])])
 

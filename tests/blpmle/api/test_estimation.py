@@ -277,10 +277,23 @@ def test_the_price_never_instruments_itself(build, table):
 
 
 @pytest.mark.parametrize("initial_update", [False, True])
-def test_weights_that_do_not_exist_are_explained(build, table, initial_update):
+def test_gmm_takes_a_dummy_for_one_row(build, table, initial_update):
     model = build(table.assign(lone=table.index == 3), demand="1 + x + lone + prices")
     fit = model.fit_gmm(starts=1, initial_update=initial_update)
-    assert fit.converged or said(fit, "a dummy picks out a single row")
+    assert fit.converged
+    assert fit.residuals().iloc[3, 0] == pytest.approx(0, abs=1e-6)
+
+
+def test_weights_that_do_not_exist_are_explained(build, table):
+    # Two instruments that pick out one row each, on both sides, leave moments with no variance.
+    lone = {
+        f"{side}_instruments{k}": 1.0 * (table.index == k)
+        for side in ("demand", "supply")
+        for k in (1, 2)
+    }
+    fit = build(table.assign(demand_instruments0=table["w"], **lone)).fit_gmm(starts=1)
+    assert not fit.converged
+    assert said(fit, "no efficient weights")
 
 
 def test_an_alpha_that_the_data_do_not_determine_is_pointed_out(build, table):

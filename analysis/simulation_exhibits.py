@@ -1,0 +1,109 @@
+# %% [markdown]
+# # The simulation study
+#
+# Four estimators fit the same data sets. **GMM** and the **published MLE** are the paper's two
+# columns. The **correct MLE** mends the published likelihood's two slips. **Optimal GMM** takes
+# one more step with feasible optimal instruments, which the paper does not try. The last scenario,
+# in which log costs are both true and assumed, is ours.
+
+# %% tags=["parameters"]
+output = "build/quick"
+scale = "quick"
+
+# %%
+from pathlib import Path
+
+import pandas as pd
+
+from replication.publishing.exhibits import Exhibits
+from replication.simulation import figures, misses, summary, tables
+
+estimates, fits, curves, varied = (
+    pd.read_csv(Path(output, f"simulation{part}.csv"))
+    for part in ("", "_fits", "_likelihood", "_instruments")
+)
+comparison, counts = summary.comparison(estimates), summary.counts(estimates)
+exhibits = Exhibits(output, "simulation_exhibits")
+exhibits.numbers(tables.numbers(comparison, counts, fits) | tables.instruments_numbers(varied))
+
+# %% [markdown]
+# ## Root mean squared error
+
+# %%
+exhibits.table("rmse", tables.statistic_table(comparison, "rmse"))
+
+# %% [markdown]
+# ## Mean bias
+
+# %%
+exhibits.table("bias", tables.statistic_table(comparison, "bias"))
+
+# %% [markdown]
+# ## Mean standard error
+
+# %%
+exhibits.table("mean_std_error", tables.statistic_table(comparison, "mean_std_error"))
+
+# %% [markdown]
+# ## Coverage of 95% intervals
+
+# %%
+exhibits.table("coverage", tables.statistic_table(comparison, "coverage"))
+
+# %% [markdown]
+# ## Failed fits, boundary estimates and unusable standard errors
+#
+# A likelihood's $\sigma$ at zero keeps the standard error from the Hessian. GMM has none there.
+# The published likelihood's errors can also fail to exist inside the parameter space: its linear
+# parameters are not at a maximum, so its Hessian need not be definite.
+
+# %%
+exhibits.table("counts", tables.counts_table(counts))
+
+# %% [markdown]
+# ## The printed cells that we miss
+#
+# Each cell that is more than three Monte Carlo standard errors, plus rounding, from ours.
+
+# %%
+found = misses.findings(estimates, comparison)
+exhibits.numbers(misses.numbers(found))
+exhibits.long_table("misses", misses.misses_table(found), "Printed simulation cells that we miss")
+
+# %% [markdown]
+# How far GMM's statistics move with its instruments:
+
+# %%
+exhibits.table("instruments", tables.instruments_table(varied))
+
+# %% [markdown]
+# ## The estimates
+#
+# The vertical line is the truth. The outer bins also hold the half percent of values beyond them.
+
+# %%
+exhibits.figure("estimates", figures.estimate_histograms(estimates))
+
+# %% [markdown]
+# Under log costs, the two likelihoods part ways.
+
+# %%
+scenarios = ("supply_misspecified", "log_costs")
+exhibits.figure("estimates_log_costs", figures.estimate_histograms(estimates, scenarios))
+
+# %% [markdown]
+# ## Own-price elasticities
+#
+# For each replication, the mean over products of the error in the own-price elasticity, and of its
+# absolute value.
+
+# %%
+exhibits.figure("elasticity_bias", figures.elasticity_histograms(fits))
+
+# %% [markdown]
+# ## The likelihood's two terms
+#
+# In one data set, with $\alpha$ and $\sigma_p$ at their true values.
+
+# %%
+exhibits.figure("likelihood_terms", figures.likelihood_terms(curves))

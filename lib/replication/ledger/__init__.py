@@ -1,0 +1,1 @@
+"""A computed verdict on every printed number and each main claim of the paper."""

@@ -1,0 +1,63 @@
+"""Entries for the numbers that the paper prints."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from replication.automobile.specification import products
+from replication.ledger.entries import NOT_JUDGED, TRANSCRIBED, Entry, Run, judged
+from replication.publishing.formats import number
+from replication.simulation.design import SCENARIOS
+from replication.simulation.labels import STATISTICS
+
+COLUMNS = {"mle_published": "MLE", "gmm_ags": "AGS", "gmm_optimal": "CG", "blp_1995": "BLP"}
+# The column of the result file, its name here, its printed decimals and its tolerance.
+QUANTITIES = (("estimate", "estimates", 3, 0.002), ("std_error", "standard errors", 2, 0.01))
+SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β", "gamma": "γ"}
+
+
+def automobile(run: Run) -> Iterator[Entry]:
+    for estimator, column in COLUMNS.items():
+        for quantity, label, decimals, tolerance in QUANTITIES:
+            section = f"Automobiles, {column} column: {label}"
+            for parameter, printed in run.printed_automobile.loc[estimator, quantity].items():
+                shown = _symbol(parameter), number(printed, decimals)
+                if (estimator, parameter) not in run.automobile.index:
+                    verdict = TRANSCRIBED if estimator == "blp_1995" else NOT_JUDGED
+                    yield Entry(section, *shown, number(np.nan), number(np.nan), verdict, "")
+                    continue
+                ours = run.automobile.loc[(estimator, parameter), quantity]
+                verdict = judged(abs(ours - printed) <= tolerance)
+                judgement = number(ours, 3), number(tolerance, 3), verdict
+                yield Entry(section, *shown, *judgement, "automobile.csv")
+
+
+def data() -> Iterator[Entry]:
+    cars = products()
+    for item, printed, ours in [
+        ("Model-years", 2_217, len(cars)),
+        ("Distinct models", 997, cars["clustering_ids"].nunique()),
+    ]:
+        values = number(printed, 0), number(ours, 0), "0", judged(ours == printed)
+        yield Entry("Automobiles: the data", item, *values, "blp_products.csv")
+
+
+def simulation(run: Run) -> Iterator[Entry]:
+    printed = run.comparison.dropna(subset="printed")
+    for statistic, title in STATISTICS.items():
+        for (scenario, estimator, parameter), cell in printed.loc[statistic].iterrows():
+            method = "GMM" if estimator == "gmm" else "MLE"
+            yield Entry(
+                f"Simulations: {title}",
+                f"{SCENARIOS[scenario].label}: {method}, {_symbol(parameter)}",
+                number(cell["printed"]),
+                number(cell["value"], 3),
+                number(cell["tolerance"], 3),
+                judged(not cell["miss"], run.complete),
+                "simulation.csv",
+            )
+
+
+def _symbol(parameter: str) -> str:
+    name, bracket, term = parameter.partition("[")
+    return SYMBOLS[name] + bracket + term

@@ -1,0 +1,81 @@
+"""Compares a run's result files with the recorded ones. Nothing is computed from the record."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How one result file is compared. The tolerances allow for another CPU's rounding."""
+
+    keys: tuple[str, ...]
+    columns: dict[str, tuple[float, float]]  # each one's absolute and relative tolerance
+    # Rounding can tip a search between two optima of nearly equal value, so in a file of
+    # thousands of fits this share of rows may differ.
+    allowance: float = 0.0
+
+
+RULES = {
+    "automobile.csv": Rule(
+        ("estimator", "parameter"), {"estimate": (5e-4, 0), "std_error": (5e-4, 1e-3)}
+    ),
+    "simulation.csv": Rule(
+        ("scenario", "replication", "estimator", "parameter"),
+        {"estimate": (1e-4, 0), "std_error": (1e-4, 0.01), "converged": (0, 0)},
+        allowance=0.001,
+    ),
+    "simulation_likelihood.csv": Rule(
+        ("estimator", "sigma_x"), {"log_likelihood": (1e-4, 0), "gmm_loss": (1e-3, 1e-4)}
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    agrees: bool
+    differing: int
+    message: str
+
+
+def check(output: Path, record: Path) -> list[Check]:
+    """One check for each file, or none if there is no record.
+
+    A full run must have every recorded row. A quick one is compared on the rows that it has.
+    """
+    if not any((record / name).exists() for name in RULES):
+        return []
+    partial = output.resolve().name == "quick"
+    checks = []
+    for name, rule in RULES.items():
+        if not (record / name).exists():
+            checks.append(Check(name, False, 0, "the record lacks this file"))
+        elif (output / name).exists():
+            ours, theirs = (pd.read_csv(folder / name) for folder in (output, record))
+            checks.append(_compare(name, ours, theirs, rule, partial))
+        elif not partial:
+            checks.append(Check(name, False, 0, "the run lacks this file"))
+    return checks
+
+
+def _compare(
+    name: str, ours: pd.DataFrame, theirs: pd.DataFrame, rule: Rule, partial: bool
+) -> Check:
+    keys = list(rule.keys)
+    both = ours.merge(
+        theirs, "left" if partial else "outer", keys, suffixes=("", "_recorded"), indicator=True
+    )
+    unmatched = (both["_merge"] != "both").to_numpy()
+    differs = unmatched.copy()
+    for column, (absolute, relative) in rule.columns.items():
+        values = (both[label].to_numpy(float) for label in (column, f"{column}_recorded"))
+        differs |= ~np.isclose(*values, relative, absolute, equal_nan=True)
+    count = int(differs.sum())
+    message = f"{count:,} of {len(both):,} rows differ"
+    if count:
+        message += f", first {', '.join(map(str, both.loc[differs, keys].iloc[0]))}"
+    agrees = len(both) > 0 and not unmatched.any() and count <= rule.allowance * len(both)
+    return Check(name, agrees, count, message + (", which is allowed" if agrees and count else ""))
