@@ -75,7 +75,7 @@ STUDY := $(CORE) $(addprefix lib/replication/simulation/,design.py estimate.py)
 $(call notebook,simulation_run,simulation,$(STUDY) lib/replication/simulation/study.py, \
 	simulation.csv simulation_fits.csv)
 $(call notebook,simulation_likelihood,simulation,$(STUDY) \
-	lib/replication/simulation/decomposition.py,simulation_likelihood.csv)
+	$(addprefix lib/replication/simulation/,decomposition.py summary.py),simulation_likelihood.csv)
 $(call notebook,simulation_instruments,simulation,$(STUDY) \
 	lib/replication/simulation/sensitivity.py,simulation_instruments.csv)
 STATISTICS := $(addprefix lib/replication/simulation/,summary.py labels.py) \

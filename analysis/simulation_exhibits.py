@@ -103,7 +103,8 @@ exhibits.figure("elasticity_bias", figures.elasticity_histograms(fits))
 # %% [markdown]
 # ## The likelihood's two terms
 #
-# In one data set, with $\alpha$ and $\sigma_p$ at their true values.
+# Averaged over the first data sets, with $\alpha$ and $\sigma_p$ at their true values.
 
 # %%
+exhibits.numbers(tables.likelihood_numbers(curves))
 exhibits.figure("likelihood_terms", figures.likelihood_terms(curves))

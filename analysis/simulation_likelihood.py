@@ -3,8 +3,9 @@
 #
 # The concentrated log-likelihood is a covariance term, $-\frac{N}{2}\log|\Sigma|$, plus a Jacobian
 # term, $-\sum_t \log|J_t|$. We evaluate both, and the second-step GMM loss, on a grid of $\sigma_x$
-# with the other parameters at their true values. The paper does not say which data set it draws,
-# so we take our first: replication 0 with no covariance.
+# with the other parameters at their true values. The paper draws one data set, without saying
+# which. Where one data set's curves peak is mostly chance, so we take the first few with no
+# covariance.
 
 # %% tags=["parameters"]
 output = "build/quick"
@@ -16,14 +17,14 @@ from pathlib import Path
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
 from replication.simulation.decomposition import decompose
+from replication.simulation.summary import mean_peaks
 
-curves = decompose(SEEDS["simulation"], "no_covariance", 0)
+curves = decompose(SEEDS["simulation"], {"full": 50, "quick": 10}[scale])
 write_csv(curves, Path(output, "simulation_likelihood.csv"))
 
 # %% [markdown]
-# The value of $\sigma_x$ at which each curve is highest on the grid; the truth is 3. The simulation
-# report draws the curves.
+# The value of $\sigma_x$ at which each curve peaks, averaged over the data sets; the truth is 3.
+# The [simulation report](simulation_exhibits.html) draws the curves.
 
 # %%
-terms = ["log_likelihood", "covariance_term", "jacobian_term"]
-curves.set_index("sigma_x").groupby("estimator")[terms].idxmax()
+mean_peaks(curves).round(2)

@@ -18,17 +18,25 @@ class Rule:
     allowance: float = 0.0
 
 
+_FIT = ("estimator", "parameter")
+_AUTOMOBILE = {"estimate": (5e-4, 0.0), "std_error": (5e-4, 1e-3)}
+_SIMULATED = {"estimate": (1e-4, 0.0), "std_error": (1e-4, 0.01), "converged": (0.0, 0.0)}
+
+# The searches from scattered starts and the profiles are left out: which of several local maxima
+# such a search reaches is not stable under rounding.
 RULES = {
-    "automobile.csv": Rule(
-        ("estimator", "parameter"), {"estimate": (5e-4, 0), "std_error": (5e-4, 1e-3)}
+    "automobile.csv": Rule(_FIT, _AUTOMOBILE),
+    "automobile_footnote.csv": Rule(_FIT, _AUTOMOBILE),
+    "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE),
+    "automobile_draws.csv": Rule(("rule", "replicate", *_FIT), _AUTOMOBILE),
+    "automobile_diagnostics.csv": Rule(
+        ("estimator", "shock", "statistic"), {"value": (1e-3, 1e-3)}
     ),
-    "simulation.csv": Rule(
-        ("scenario", "replication", "estimator", "parameter"),
-        {"estimate": (1e-4, 0), "std_error": (1e-4, 0.01), "converged": (0, 0)},
-        allowance=0.001,
-    ),
+    "simulation.csv": Rule(("scenario", "replication", *_FIT), _SIMULATED, allowance=0.001),
+    "simulation_instruments.csv": Rule(("variant", "replication", *_FIT), _SIMULATED, 0.005),
     "simulation_likelihood.csv": Rule(
-        ("estimator", "sigma_x"), {"log_likelihood": (1e-4, 0), "gmm_loss": (1e-3, 1e-4)}
+        ("replication", "estimator", "sigma_x"),
+        {"log_likelihood": (1e-4, 0.0), "gmm_loss": (1e-3, 1e-4)},
     ),
 }
 
@@ -71,8 +79,8 @@ def _compare(
     unmatched = (both["_merge"] != "both").to_numpy()
     differs = unmatched.copy()
     for column, (absolute, relative) in rule.columns.items():
-        values = (both[label].to_numpy(float) for label in (column, f"{column}_recorded"))
-        differs |= ~np.isclose(*values, relative, absolute, equal_nan=True)
+        new, old = (both[label].to_numpy(float) for label in (column, f"{column}_recorded"))
+        differs |= ~np.isclose(new, old, relative, absolute, equal_nan=True)
     count = int(differs.sum())
     message = f"{count:,} of {len(both):,} rows differ"
     if count:

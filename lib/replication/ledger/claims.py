@@ -13,7 +13,7 @@ import pandas as pd
 from replication.ledger.entries import Entry, Run, judged
 from replication.publishing.formats import number, percent
 from replication.simulation.design import TRUTH
-from replication.simulation.summary import with_errors
+from replication.simulation.summary import mean_peaks, with_errors
 
 SECTION = "Main claims"
 CORRECT = ["no_covariance", "low_covariance", "high_covariance"]
@@ -43,12 +43,12 @@ def _cells(values: pd.Series, statistic: str, scenarios: list[str], estimator: s
     return values.xs((statistic, estimator), level=(0, 2)).loc[scenarios].sort_index()
 
 
-def _wins(statistic: str, scenarios: list[str]) -> Measure:
+def _wins(statistic: str, scenarios: list[str], rival: str = "gmm") -> Measure:
     """The share of cells in which the MLE's statistic is smaller in size than GMM's."""
 
     def measure(values: pd.Series, mle: str) -> float:
-        ours, gmm = (_cells(values, statistic, scenarios, name).abs() for name in (mle, "gmm"))
-        return float((ours < gmm).mean())
+        ours, gmm = (_cells(values, statistic, scenarios, name).abs() for name in (mle, rival))
+        return float((ours < gmm).mean() if gmm.notna().all() else np.nan)
 
     return measure
 
@@ -66,6 +66,12 @@ SIMULATION_CLAIMS = (
     Claim(
         "Correct models: MLE has the lower RMSE (share of cells)",
         _wins("rmse", CORRECT),
+        0.75,
+        np.inf,
+    ),
+    Claim(
+        "The same against best practice, with optimal instruments",
+        _wins("rmse", CORRECT, "gmm_optimal"),
         0.75,
         np.inf,
     ),
@@ -108,7 +114,7 @@ SIMULATION_CLAIMS = (
 
 
 def simulation(run: Run) -> Iterator[Entry]:
-    printed, ours = run.comparison["printed"].dropna(), run.comparison["value"]
+    printed, ours = run.comparison["printed"], run.comparison["value"]
     for claim in SIMULATION_CLAIMS:
         published, correct = (claim.measure(ours, mle) for mle in ("mle_published", "mle"))
         yield Entry(
@@ -144,18 +150,17 @@ def simulation(run: Run) -> Iterator[Entry]:
         _with_correct(number(ratios["mle"]), ratios["mle"] <= 1, run.complete),
     )
 
-    curves = run.read("simulation_likelihood.csv").set_index("sigma_x").groupby("estimator")
-    peaks = curves["covariance_term"].idxmax()
-    truth = TRUTH["sigma[x]"]
+    peaks = mean_peaks(run.read("simulation_likelihood.csv"))["covariance_term"]
+    below = peaks < TRUTH["sigma[x]"]
     yield Entry(
         SECTION,
-        "Without the Jacobian, σ[x] is too low (peak of the rest)",
+        "Without the Jacobian, σ[x] is too low (mean peak)",
         "figure",
         number(peaks["mle_published"]),
-        f"≤ {number(0.95 * truth)}",
-        judged(peaks["mle_published"] <= 0.95 * truth),
+        f"under {TRUTH['sigma[x]']:g}",
+        judged(below["mle_published"], run.complete),
         "simulation_likelihood.csv",
-        _with_correct(number(peaks["mle"]), peaks["mle"] <= 0.95 * truth),
+        _with_correct(number(peaks["mle"]), below["mle"], run.complete),
     )
 
 

@@ -1,4 +1,4 @@
-"""The likelihood's two terms, and the GMM loss, along σ_x in one data set."""
+"""The likelihood's two terms, and the GMM loss, along σ_x."""
 
 import numpy as np
 import pandas as pd
@@ -11,32 +11,37 @@ from replication.published import PublishedLikelihood
 from replication.simulation.design import THETA, generate
 from replication.simulation.estimate import instruments
 
-GRID = np.linspace(1.0, 5.0, 81)
+GRID = np.linspace(1.5, 4.5, 31)
+SCENARIO = "no_covariance"
 
 
-def decompose(seed: int, scenario: str, replication: int) -> pd.DataFrame:
-    """A row for each σ_x and likelihood, with α and σ_price at their true values."""
-    (data,) = generate(seed, scenario, [replication])
-    panel = Panel([data.sample])
-    theta = np.tile(THETA, (len(GRID), 1))
-    theta[:, 1] = GRID
+def decompose(seed: int, replications: int) -> pd.DataFrame:
+    """A row for each data set, likelihood and σ_x, with α and σ_price at their true values."""
+    data = generate(seed, SCENARIO, range(replications))
+    panel = Panel([replication.sample for replication in data])
+    samples = np.repeat(np.arange(replications), len(GRID)).tolist()
+    theta = np.tile(THETA, (len(samples), 1))
+    theta[:, 1] = np.tile(GRID, replications)
 
-    moments = Moments(panel, [instruments(data.truth)])
-    two_step_gmm(moments, [data.starts], Weighting())  # leaves the second step's weights in place
-    losses = [point.value for point in moments([0] * len(GRID), theta)]
+    moments = Moments(panel, [instruments(replication.truth) for replication in data])
+    # This leaves the second step's weights in place.
+    two_step_gmm(moments, [replication.starts for replication in data], Weighting())
+    near = moments(samples, theta)
 
     rows = []
     for likelihood in (Likelihood(panel), PublishedLikelihood(panel)):
-        for point, loss in zip(likelihood([0] * len(GRID), theta), losses, strict=True):
-            parts = likelihood.parts(0, point)
+        points = likelihood(samples, theta, near, invert=False)
+        for sample, point, gmm in zip(samples, points, near, strict=True):
+            parts = likelihood.parts(sample, point)
             rows.append(
                 {
+                    "replication": sample,
                     "estimator": likelihood.name,
                     "sigma_x": point.theta[1],
                     "log_likelihood": -point.value,
                     "covariance_term": parts.covariance,
                     "jacobian_term": parts.jacobian,
-                    "gmm_loss": loss,
+                    "gmm_loss": gmm.value,
                 }
             )
     return pd.DataFrame(rows)

@@ -65,7 +65,8 @@ def elasticity_histograms(fits: pd.DataFrame) -> Figure:
 
 
 def likelihood_terms(decomposition: pd.DataFrame) -> Figure:
-    """Each curve less its value at the true σ_x, so that the three panels add up."""
+    """The mean curve over data sets, less its value at the true σ_x: the three panels add up."""
+    means = decomposition.groupby(["estimator", "sigma_x"]).mean()
     titles = {
         "log_likelihood": "Log-likelihood",
         "covariance_term": "Covariance term",
@@ -74,7 +75,7 @@ def likelihood_terms(decomposition: pd.DataFrame) -> Figure:
     figure, row = plt.subplots(1, 3, figsize=(6.5, 2.7), sharey=True)
     for axes, (column, title) in zip(row, titles.items(), strict=True):
         for estimator in ("mle", "mle_published"):
-            curve = decomposition[decomposition["estimator"] == estimator].set_index("sigma_x")
+            curve = means.loc[estimator]
             at_truth = curve.iloc[np.abs(curve.index - TRUTH["sigma[x]"]).argmin()]
             axes.plot(curve[column] - at_truth[column], label=ESTIMATORS[estimator])
         if column == "log_likelihood":

@@ -15,7 +15,7 @@ NOTES = (
     "Smaller: the printed mean standard error over ours. "
     "Scaled: our coverage when our standard errors are multiplied by that ratio. "
     "Noise: the gap in standard errors of a difference, since the printed value has Monte Carlo "
-    "error too. Tail: the median of our standard errors, whose mean is driven by a few large ones. "
+    "error too. Tail: the median of our standard errors, whose mean a long tail makes unstable. "
     "Counting, scaled and noise are listed only where they close the gap."
 )
 

@@ -84,3 +84,9 @@ def counts(estimates: pd.DataFrame) -> pd.DataFrame:
     )
     by_fit = flags.groupby([rows["scenario"], rows["estimator"], rows["replication"]], sort=False)
     return by_fit.any().groupby(["scenario", "estimator"], sort=False).sum()
+
+
+def mean_peaks(curves: pd.DataFrame) -> pd.DataFrame:
+    """By likelihood, the σ_x at which it and its covariance term peak, averaged over data sets."""
+    groups = curves.set_index("sigma_x").groupby(["estimator", "replication"])
+    return groups[["log_likelihood", "covariance_term"]].idxmax().groupby("estimator").mean()

@@ -6,7 +6,7 @@ from replication.publishing.formats import Latex, number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 from replication.simulation.design import SCENARIOS, TRUTH
 from replication.simulation.labels import ESTIMATORS, PARAMETERS, STATISTICS
-from replication.simulation.summary import UNUSABLE, printed_statistics, statistics
+from replication.simulation.summary import UNUSABLE, mean_peaks, printed_statistics, statistics
 
 PRINTED = ("gmm", "mle_published")
 SHORT = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
@@ -45,7 +45,7 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
 
 
 def counts_table(counts: pd.DataFrame) -> Table:
-    kinds = {"failed": "Failed", "boundary": "Zero", "unusable": "No s.e."}
+    kinds = {"failed": "Fail", "boundary": "Zero", "unusable": "No s.e."}
     body = [
         [
             scenario.label,
@@ -58,7 +58,7 @@ def counts_table(counts: pd.DataFrame) -> Table:
         ["", *list(kinds.values()) * len(ESTIMATORS)],
     ]
     notes = (
-        f"Fits out of {counts['fits'].max():,}. Failed: gradient or curvature does not show "
+        f"Fits out of {counts['fits'].max():,}. Fail: gradient or curvature does not show "
         "an optimum. Zero: a σ is estimated at zero. No s.e.: a standard error is unusable. The "
         "columns overlap, and none of these fits is left out of the bias or the RMSE."
     )
@@ -89,6 +89,15 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
         "sim.cells": number(printed, 0),
         "sim.missed": number(comparison["miss"].sum(), 0),
         "sim.matched": number(printed - comparison["miss"].sum(), 0),
+    }
+
+
+def likelihood_numbers(curves: pd.DataFrame) -> dict[str, str]:
+    peaks = mean_peaks(curves).loc["mle"]
+    return {
+        "sim.peak.replications": number(curves["replication"].nunique(), 0),
+        "sim.peak.likelihood": number(peaks["log_likelihood"]),
+        "sim.peak.covariance": number(peaks["covariance_term"]),
     }
 
 

@@ -1,0 +1,99 @@
+"""From result files to tables, prose and verdicts, on copies of the record."""
+
+import shutil
+
+import matplotlib
+import pandas as pd
+import pytest
+
+from replication.ledger.tables import ledger
+from replication.paths import PUBLISHED, RECORD, ROOT
+from replication.publishing.insertion import Content, insert
+from replication.verdict import report
+
+matplotlib.use("agg")
+PAPER = (ROOT / "paper" / "paper.tex").read_text("utf-8")
+EXHIBITS = ("automobile_tables", "automobile_robustness", "simulation_exhibits", "ledger")
+
+
+@pytest.fixture
+def output(tmp_path):
+    return shutil.copytree(RECORD, tmp_path / "full")
+
+
+def draw(output, *notebooks):
+    """Runs exhibit notebooks as scripts, and returns the paper with their exhibits inserted."""
+    for name in notebooks:
+        source = (ROOT / "analysis" / f"{name}.py").read_text("utf-8")
+        with matplotlib.rc_context():
+            exec(source.replace("\noutput = ", f"\noutput = {str(output)!r}  # ", 1), {})
+    content = Content.read(sorted((output / "exhibits").iterdir()))
+    return insert(PAPER, content, partial=notebooks != EXHIBITS)
+
+
+def edit(path, rows, column, change):
+    table = pd.read_csv(path)
+    chosen = table.eval(rows)
+    assert chosen.any()
+    table.loc[chosen, column] += change
+    table.to_csv(path, index=False)
+
+
+def test_the_committed_paper_is_what_the_record_gives(output):
+    assert draw(output, *EXHIBITS) == PAPER
+    assert (output / "ledger.csv").read_bytes() == (RECORD / "ledger.csv").read_bytes()
+
+
+def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(output, capsys):
+    edit(
+        output / "automobile.csv",
+        "estimator == 'mle_published' and parameter == 'alpha'",
+        "estimate",
+        1,
+    )
+    paper = draw(output, "automobile_tables", "ledger")
+    for before, after in [
+        ("45.227 & (0.77) & 45.227 &", "45.227 & (0.77) & 46.227 &"),
+        ("{auto.mle_published.alpha}{45.227}", "{auto.mle_published.alpha}{46.227}"),
+        ("45.227 & 45.227 & 0.002 & reproduced", r"45.227 & 46.227 & 0.002 & \textbf{differs}"),
+    ]:
+        assert before in PAPER
+        assert before not in paper
+        assert after in paper
+    assert report(output) == 1
+    printed = capsys.readouterr().out
+    assert "DISAGREES" in printed
+    assert "automobile.csv: 1 of 85 rows differ, first mle_published, alpha" in printed
+
+
+def test_the_ledger_has_every_printed_number(output):
+    sections = ledger(output)["section"]
+    automobile, simulation = (
+        pd.read_csv(PUBLISHED / f"{n}.csv") for n in ("automobile", "simulation")
+    )
+    assert sections.str.contains(" column: ").sum() == 2 * len(automobile)
+    assert sections.str.startswith("Simulations").sum() == len(simulation)
+
+
+@pytest.mark.parametrize(
+    ("rows", "change", "status"),
+    [
+        ("replication >= 0", 2e-5, 0),
+        ("replication == 3 and scenario == 'log_costs'", 0.1, 0),
+        ("replication < 5", 1e-3, 1),
+    ],
+)
+def test_the_verdict_allows_for_rounding_and_no_more(output, rows, change, status):
+    edit(output / "simulation.csv", rows, "estimate", change)
+    assert report(output) == status
+
+
+def test_only_a_quick_run_may_have_fewer_rows(output):
+    pd.read_csv(output / "simulation.csv").query("replication < 10").to_csv(
+        output / "simulation.csv", index=False
+    )
+    assert report(output) == 1
+    quick = output.rename(output.with_name("quick"))
+    assert report(quick) == 0
+    simulated = ledger(quick).query("source == 'simulation.csv'")
+    assert set(simulated["verdict"]) == {"not judged in a quick run"}
