@@ -23,12 +23,12 @@ LOG_INCOME_SD = 1.72
 
 
 def products() -> pd.DataFrame:
-    return pd.read_csv(RAW / "blp_products.csv", float_precision="round_trip")
+    return pd.read_csv(RAW / "blp_products.csv")
 
 
 def original_draws() -> pd.DataFrame:
     """The 200 importance draws of each year. Their weights do not sum to one, and must not."""
-    return pd.read_csv(RAW / "blp_agents.csv", float_precision="round_trip")
+    return pd.read_csv(RAW / "blp_agents.csv")
 
 
 def symmetric_draws() -> pd.DataFrame:

@@ -285,11 +285,11 @@ def test_gmm_takes_a_dummy_for_one_row(build, table, initial_update):
 
 
 def test_weights_that_do_not_exist_are_explained(build, table):
-    # Two instruments that pick out one row each, on both sides, leave moments with no variance.
+    # Instruments that pick out one row each, on both sides, leave moments with no variance.
     lone = {
         f"{side}_instruments{k}": 1.0 * (table.index == k)
         for side in ("demand", "supply")
-        for k in (1, 2)
+        for k in range(1, 9)
     }
     fit = build(table.assign(demand_instruments0=table["w"], **lone)).fit_gmm(starts=1)
     assert not fit.converged
