@@ -1,5 +1,6 @@
 """The same GMM problems in PyBLP, for the benchmark and for tests."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,26 @@ from replication.automobile import specification as automobile
 from replication.simulation.design import Replication
 
 pyblp.options.verbose = False
-
-GRADIENT = 1e-4  # the projected gradient at which PyBLP stops; our own rule ends about there
-
-# Whether each inversion starts from the last δ. PyBLP's default is that it does not.
-VARIANTS = {"PyBLP as recommended": False, "PyBLP with warm starts": True}
+pyblp.options.weights_tol = np.inf  # importance weights do not sum to one
 
 
-def settings(warm: bool = True) -> dict[str, Any]:
-    """Conlon and Gortmaker's recommendations: analytic gradients, L-BFGS-B, and SQUAREM."""
-    return {
-        "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": GRADIENT}),
-        "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
-        "delta_behavior": "last" if warm else "first",
-    }
+@dataclass(frozen=True)
+class Effort:
+    """How PyBLP searches. It always has analytic gradients, L-BFGS-B and SQUAREM."""
+
+    gradient: float  # the projected gradient at which it stops
+    delta_behavior: str  # where an inversion starts
+
+    def options(self) -> dict[str, Any]:
+        return {
+            "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": self.gradient}),
+            "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
+            "delta_behavior": self.delta_behavior,
+        }
+
+
+# We stop on the gain that a Newton step promises, which leaves a gradient between these two.
+DEFAULT, LOOSE = Effort(1e-8, "first"), Effort(1e-4, "last")
 
 
 def automobile_problem() -> pyblp.Problem:
@@ -43,7 +50,7 @@ def automobile_problem() -> pyblp.Problem:
     )
 
 
-def automobile_gmm(start: Array, warm: bool = True) -> tuple[Array, Array, float]:
+def automobile_gmm(start: Array, effort: Effort = LOOSE) -> tuple[Array, Array, float]:
     """Two-step GMM from θ: the estimates of (θ, β, γ), their standard errors, the gradient."""
     results = automobile_problem().solve(
         sigma=np.diag(np.insert(start[1:], 1, 0.0)),
@@ -52,7 +59,7 @@ def automobile_gmm(start: Array, warm: bool = True) -> tuple[Array, Array, float
         W_type="clustered",
         se_type="clustered",
         initial_update=True,
-        **settings(warm),
+        **effort.options(),
     )
     sigma, sigma_se = (np.delete(np.diag(m), 1) for m in (results.sigma, results.sigma_se))
     return (
@@ -94,7 +101,7 @@ def simulated_problem(replication: Replication) -> Any:
     )
 
 
-def step(problem: Any, start: Array, warm: bool = True, **options: Any) -> Any:
+def step(problem: Any, start: Array, effort: Effort = LOOSE, **options: Any) -> Any:
     """One GMM step of a simulated problem from θ, under our bounds."""
     return problem.solve(
         # PyBLP holds a σ that starts at zero, where we let it move.
@@ -103,16 +110,16 @@ def step(problem: Any, start: Array, warm: bool = True, **options: Any) -> Any:
         beta_bounds=([-np.inf] * 3, [np.inf, np.inf, -1e-3]),
         costs_bounds=(0.001, None) if problem.costs_type == "log" else None,
         method="1s",
-        **settings(warm),
+        **effort.options(),
         **options,
     )
 
 
-def simulated_gmm(problem: Any, starts: Array, warm: bool = True) -> Any:
+def simulated_gmm(problem: Any, starts: Array, effort: Effort = LOOSE) -> Any:
     """Our procedure: a first step from each start, and a second from the best of them."""
-    first = [step(problem, start, warm, check_optimality="gradient") for start in starts]
+    first = [step(problem, start, effort, check_optimality="gradient") for start in starts]
     best = min(first, key=lambda results: results.objective.item())
-    return step(problem, theta(best), warm, W=best.updated_W)
+    return step(problem, theta(best), effort, W=best.updated_W)
 
 
 def theta(results: Any) -> Array:

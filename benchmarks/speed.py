@@ -2,9 +2,11 @@
 
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import median
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +17,7 @@ from blpmle.core.estimators import Estimate, maximum_likelihood, two_step_gmm
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.moments import Moments, Weighting
 from blpmle.core.panel import Panel
+from blpmle.core.sample import Array
 from replication.automobile import specification as automobile
 from replication.seeds import SEEDS
 from replication.simulation.design import generate
@@ -22,6 +25,7 @@ from replication.simulation.estimate import gmm, run_block
 
 Result = TypeVar("Result")
 SCENARIO, REPLICATIONS = "low_covariance", 20
+PEERS = {"PyBLP's defaults": peer.DEFAULT, "PyBLP loosened": peer.LOOSE}
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
@@ -32,6 +36,20 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, flo
         result = function()
         times.append(time.process_time() - started)
     return result, median(times)
+
+
+def in_turn(runs: dict[str, Callable[[], Any]], order: list[str]) -> tuple[dict, dict[str, float]]:
+    """Each run's result and median time. Taking turns shares out a machine's slow spells."""
+    results, times = {}, defaultdict(list)
+    for name in order:
+        results[name], seconds = timed(runs[name])
+        times[name].append(seconds)
+    return results, {name: median(values) for name, values in times.items()}
+
+
+def around_peers(ours: list[str]) -> list[str]:
+    """An order in which our runs come before, between and after the peers'."""
+    return [name for label in PEERS for name in (*ours, label)] + ours
 
 
 def automobile_fits() -> Iterator[str]:
@@ -49,21 +67,22 @@ def automobile_fits() -> Iterator[str]:
         model = automobile.specification(automobile.symmetric_draws())
         return maximum_likelihood(Likelihood(Panel([model.sample])), [start[None]])[0]
 
-    ours, gmm_time = timed(our_gmm, 3)
-    mle, mle_time = timed(our_mle, 3)
+    peers = {label: partial(peer.automobile_gmm, start, effort) for label, effort in PEERS.items()}
+    results, times = in_turn(
+        {"gmm": our_gmm, "mle": our_mle, **peers}, around_peers(2 * ["gmm", "mle"])
+    )
+    ours = results["gmm"]
     assert ours.best.converged
-    assert mle.best.converged
-    yield f"GMM: {gmm_time:.2f} s, gradient {np.abs(ours.best.point.gradient).max():.0e}"
-    yield f"MLE with standard errors: {mle_time:.2f} s"
-    for label, warm in peer.VARIANTS.items():
-        (estimates, errors, gradient), peer_time = timed(
-            lambda w=warm: peer.automobile_gmm(start, w)
-        )
+    assert results["mle"].best.converged
+    yield f"GMM: {times['gmm']:.2f} s, gradient {np.abs(ours.best.point.gradient).max():.0e}"
+    yield f"MLE with standard errors: {times['mle']:.2f} s"
+    for label in PEERS:
+        (estimates, errors, gradient), seconds = results[label], times[label]
         gap = max(np.abs(estimates - ours.parameters).max(), np.abs(errors - ours.std_errors).max())
         assert gap < 0.002, f"PyBLP's estimates or errors differ from ours by {gap}"
         yield (
-            f"{label}: {peer_time:.1f} s, gradient {gradient:.0e}, largest gap {gap:.0e}; "
-            f"{peer_time / gmm_time:.1f} × our GMM, {peer_time / mle_time:.1f} × our MLE"
+            f"{label}: {seconds:.1f} s, gradient {gradient:.0e}, largest gap {gap:.0e}; "
+            f"{seconds / times['gmm']:.1f} × our GMM, {seconds / times['mle']:.1f} × our MLE"
         )
 
 
@@ -71,35 +90,30 @@ def simulated_fits() -> Iterator[str]:
     """Each side builds its instruments, and takes three first steps and one second step."""
     seed, indices = SEEDS["simulation"], range(REPLICATIONS)
     replications = generate(seed, SCENARIO, indices)
-    ours, gmm_time = timed(lambda: gmm(Panel([r.sample for r in replications]), replications), 3)
-    _, alone_time = timed(lambda: [gmm(Panel([r.sample]), [r]) for r in replications])
-    _, all_time = timed(lambda: run_block(seed, SCENARIO, indices))
-    gradient = max(np.abs(e.best.point.gradient[~e.best.boundary]).max() for e in ours)
-    yield f"GMM: {gmm_time / REPLICATIONS:.3f} s a replication, largest gradient {gradient:.0e}"
-    yield f"GMM, one replication at a time: {alone_time / REPLICATIONS:.3f} s"
-    yield f"Data and all four estimators: {all_time / REPLICATIONS:.3f} s"
 
-    for label, warm in peer.VARIANTS.items():
+    def their_gmm(effort: peer.Effort) -> list[Array]:
+        problems = ((peer.simulated_problem(r), r.starts) for r in replications)
         with warnings.catch_warnings(action="ignore"):
-            fits = [
-                timed(
-                    lambda r=r, w=warm: peer.simulated_gmm(peer.simulated_problem(r), r.starts, w)
-                )
-                for r in replications
-            ]
-        gaps = np.array(
-            [
-                np.abs(peer.theta(theirs) - estimate.best.point.theta).max()
-                for (theirs, _), estimate in zip(fits, ours, strict=True)
-            ]
-        )
+            return [peer.theta(peer.simulated_gmm(*problem, effort)) for problem in problems]
+
+    runs = {
+        "GMM": lambda: gmm(Panel([r.sample for r in replications]), replications),
+        "GMM one at a time": lambda: [gmm(Panel([r.sample]), [r]) for r in replications],
+        "data and all four estimators": lambda: run_block(seed, SCENARIO, indices),
+    }
+    peers = {label: partial(their_gmm, effort) for label, effort in PEERS.items()}
+    results, times = in_turn(runs | peers, around_peers(list(runs)))
+    ends = [estimate.best for estimate in results["GMM"]]
+    gradient = max(np.abs(end.point.gradient[~end.boundary]).max() for end in ends)
+    for name in runs:
+        yield f"{name}: {times[name] / REPLICATIONS:.3f} s a replication"
+    yield f"our largest gradient: {gradient:.0e}"
+    for label in PEERS:
+        gaps = np.abs(np.array(results[label]) - [end.point.theta for end in ends]).max(1)
         assert gaps.max() < 0.002, f"PyBLP's optimum differs in {np.flatnonzero(gaps >= 0.002)}"
-        peer_time = sum(seconds for _, seconds in fits)
-        yield (
-            f"{label}: {peer_time / REPLICATIONS:.2f} s, largest gap {gaps.max():.0e}; "
-            f"{peer_time / gmm_time:.1f} × our GMM, {peer_time / alone_time:.1f} × one at a time, "
-            f"{peer_time / all_time:.1f} × all four"
-        )
+        ratios = ", ".join(f"{times[label] / times[name]:.1f} × {name}" for name in runs)
+        seconds = times[label] / REPLICATIONS
+        yield f"{label}: {seconds:.2f} s, largest gap {gaps.max():.0e}; {ratios}"
 
 
 def one_evaluation() -> Iterator[str]:

@@ -55,9 +55,8 @@ class Likelihood(Objective):
             outcomes = terms.outcomes.clone().requires_grad_()
             residuals = self.residuals(outcomes, bases)
             sigma = residuals @ residuals.mT / counts[:, None, None]
-            value = counts / 2 * _determinant(sigma).log() + self.cost_weight * outcomes[:, 1].sum(
-                1
-            )
+            log_costs = self.cost_weight * outcomes[:, 1].sum(1)
+            value = counts / 2 * _determinant(sigma).log() + log_costs
             (by_outcomes,) = torch.autograd.grad(value.sum(), outcomes)
         residuals, sigma = residuals.detach(), sigma.detach()
         gradient = (by_outcomes.flatten(1)[:, None] @ terms.derivatives.flatten(1, 2))[:, 0]

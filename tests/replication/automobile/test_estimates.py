@@ -61,7 +61,7 @@ def test_gmm_cg_equals_pyblp(original, gmm_cg):
             W_type="clustered",
             se_type="clustered",
             check_optimality="gradient",
-            **(peer.settings() | options),
+            **(peer.LOOSE.options() | options),
         )
 
     stay = peer.pyblp.Optimization("return")
@@ -74,7 +74,7 @@ def test_gmm_cg_equals_pyblp(original, gmm_cg):
 
     values = ordered(-second.pi[1], second.sigma, second.beta, second.gamma)
     errors = ordered(second.pi_se[1], second.sigma_se, second.beta_se, second.gamma_se)
-    assert max(first.projected_gradient_norm, second.projected_gradient_norm) <= peer.GRADIENT
+    assert max(first.projected_gradient_norm, second.projected_gradient_norm) <= peer.LOOSE.gradient
     assert_allclose(estimate.parameters, values, rtol=0, atol=0.002)
     assert_allclose(estimate.std_errors, errors, rtol=0, atol=0.002)
     assert estimate.best.point.value == pytest.approx(second.objective.item(), abs=0.002)
