@@ -19,6 +19,9 @@ COMMAND = [
     "--IPKernelApp.exec_lines=import sys; sys.stderr = sys.__stderr__",
     "--InteractiveShell.colors=nocolor",
 ]
+# One thread: results do not depend on the number of cores, and under `make -j` no kernel's threads
+# spin while they wait for a core that another kernel holds.
+THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 @contextmanager
@@ -28,6 +31,7 @@ def private_kernel() -> Iterator[AsyncKernelManager]:
         settings = {
             "IPYTHONDIR": directory,
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+            **THREADS,
         }
 
         class ThisInterpreter(KernelSpecManager):

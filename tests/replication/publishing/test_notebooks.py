@@ -111,6 +111,14 @@ child.wait()
     assert not list((tmp_path / "out").iterdir())
 
 
+def test_a_kernel_has_one_thread(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+    monkeypatch.setenv("MKL_NUM_THREADS", "4")
+    process = start(tmp_path, "import torch\nassert torch.get_num_threads() == 1\n")
+    _, errors = process.communicate()
+    assert process.returncode == 0, errors
+
+
 def test_an_old_file_does_not_pass_for_an_output(tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/old.csv").touch()
