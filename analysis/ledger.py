@@ -28,6 +28,8 @@ exhibits.table("ledger_totals", tables.totals_table(entries))
 # %% [markdown]
 # ## Why entries differ
 #
+# - **The number of models.** The public file's model ids give slightly more than the paper, which
+#   quotes BLP's count. The observations agree.
 # - **AGS standard errors.** The printed ones are the clustered errors times the square root of
 #   models over observations. See the [automobile report](automobile_tables.html).
 # - **The CG column** rests on random draws whose seed is not published, so we can come near it but
