@@ -85,6 +85,7 @@ def numbers(found: pd.DataFrame) -> dict[str, str]:
     estimators = found.index.get_level_values("estimator")
     return {
         **{f"sim.missed.{kind}": number((found["kind"] == kind).sum(), 0) for kind in KINDS},
+        "sim.missed.open_gmm": number((found["kind"][estimators == "gmm"] == "open").sum(), 0),
         "sim.missed.gmm": number((estimators == "gmm").sum(), 0),
         "sim.missed.mle": number((estimators != "gmm").sum(), 0),
     }

@@ -28,8 +28,8 @@ def with_errors(estimates: pd.DataFrame) -> pd.DataFrame:
 def statistics(estimates: pd.DataFrame) -> pd.DataFrame:
     """`value` and its Monte Carlo error `mc_error`, indexed by statistic and cell.
 
-    RMSE and bias use every estimate, converged or not. The mean standard error and the coverage
-    use every usable standard error.
+    RMSE and bias use every estimate that exists, converged or not. The mean standard error and
+    the coverage use every usable standard error.
     """
     rows = with_errors(estimates)
     std_errors = rows["std_error"].where(rows["usable"])
@@ -72,12 +72,13 @@ def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def counts(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Fits by scenario and estimator: all, failed, with a σ at zero, with an unusable error."""
+    """Fits by scenario and estimator, and those with each kind of trouble."""
     rows = with_errors(estimates)
     flags = pd.DataFrame(
         {
             "fits": True,
             "failed": ~rows["converged"],
+            "missing": rows["estimate"].isna(),
             "boundary": rows["boundary"],
             "unusable": ~rows["usable"],
         }

@@ -60,7 +60,9 @@ def counts_table(counts: pd.DataFrame) -> Table:
     notes = (
         f"Fits out of {counts['fits'].max():,}. Fail: gradient or curvature does not show "
         "an optimum. Zero: a σ is estimated at zero. No s.e.: a standard error is unusable. The "
-        "columns overlap, and none of these fits is left out of the bias or the RMSE."
+        "columns overlap. Every estimate enters the bias and the RMSE, but optimal GMM has none "
+        f"in {counts['missing'].sum():,} of its failures, where its instruments need an "
+        "equilibrium that was not found."
     )
     return Table(header, body, notes)
 
@@ -86,6 +88,7 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
         "sim.replications": number(counts["fits"].max(), 0),
         "sim.fits": number(counts["fits"].sum(), 0),
         "sim.failed": number(counts["failed"].sum(), 0),
+        "sim.no_estimate": number(counts["missing"].sum(), 0),
         "sim.cells": number(printed, 0),
         "sim.missed": number(comparison["miss"].sum(), 0),
         "sim.matched": number(printed - comparison["miss"].sum(), 0),

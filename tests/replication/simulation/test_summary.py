@@ -25,8 +25,17 @@ def test_only_unusable_errors_are_left_out_and_they_are_counted():
     values = statistics(rows)["value"].droplevel([1, 2, 3])
     expected = {"rmse": np.sqrt(0.055), "bias": 0.05, "mean_std_error": 0.1, "coverage": 0.5}
     assert values.to_dict() == pytest.approx(expected)
-    assert counts(rows).iloc[0].to_dict() == {"fits": 4, "failed": 1, "boundary": 1, "unusable": 2}
+    troubles = {"fits": 4, "failed": 1, "missing": 0, "boundary": 1, "unusable": 2}
+    assert counts(rows).iloc[0].to_dict() == troubles
     assert counts(rows.assign(estimator="mle"))["unusable"].item() == 1
+
+
+def test_a_fit_with_no_estimate_is_counted():
+    rows = cell([0.1, np.nan, 0.5], 0.1)
+    assert counts(rows)["missing"].item() == 1
+    assert statistics(rows).loc["bias", ["value", "fits"]].iloc[0].tolist() == pytest.approx(
+        [0.1, 2]
+    )
 
 
 def test_monte_carlo_errors_match_normal_theory():
