@@ -23,6 +23,7 @@ CASES = {
     "simulation": speed.simulated_fits,
     "evaluation": speed.one_evaluation,
     "profile": speed.profile,
+    "budget": speed.budget,
     "memory": scaling.memory,
     "markets": scaling.markets,
 }

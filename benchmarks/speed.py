@@ -14,10 +14,12 @@ import torch
 import peer
 import plain
 from blpmle.core.estimators import Estimate, maximum_likelihood, two_step_gmm
+from blpmle.core.information import information
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.moments import Moments, Weighting
 from blpmle.core.panel import Panel
 from blpmle.core.sample import Array
+from blpmle.core.search import minimise
 from replication.automobile import specification as automobile
 from replication.seeds import SEEDS
 from replication.simulation.design import generate
@@ -159,3 +161,22 @@ def profile() -> Iterator[str]:
         left -= spent
         yield f"{kind}: {spent / total:.0%}"
     yield f"elementwise arithmetic, sums and copies: {left / total:.0%}"
+
+
+def budget() -> Iterator[str]:
+    """How many evaluations each automobile fit takes, and what its standard errors cost."""
+    counts: list[int] = []
+    model = automobile.specification(automobile.original_draws())
+    start = [automobile.printed_start(model, "blp_1995")[None]]
+    moments = Moments(Panel([model.sample]), [automobile.instruments(model)])
+    two_step_gmm(moments, start, Weighting(model.clusters), True, lambda n, _: counts.append(n))
+    yield f"GMM: {sum(counts)} evaluations in its two searches"
+
+    counts.clear()
+    likelihood = Likelihood(Panel([automobile.specification(automobile.symmetric_draws()).sample]))
+    (optima,), search = timed(
+        lambda: minimise(likelihood, start, progress=lambda n, _: counts.append(n))
+    )
+    _, hessian = timed(lambda: information(likelihood, [0], [optima[0].point]))
+    share = hessian / (search + hessian)
+    yield f"MLE: {sum(counts)} evaluations, and a Hessian that takes {share:.0%} of the time"
