@@ -14,7 +14,7 @@ STYLES = {
     "gmm": {"histtype": "stepfilled", "color": "0.82"},
     "gmm_optimal": {"histtype": "step", "color": "C2", "linestyle": ":"},
     "mle_published": {"histtype": "step", "color": "C1", "linestyle": "--"},
-    "mle": {"histtype": "step", "color": "C0"},
+    "mle": {"histtype": "step", "color": "C0", "linestyle": "-"},
 }
 MARKERS = {"gmm": "s", "gmm_optimal": "D", "mle_published": "^", "mle": "o"}
 
@@ -41,11 +41,11 @@ def elasticity_histograms(fits: pd.DataFrame) -> Figure:
         rows = fits[fits["scenario"] == scenario]
         for axes, (column, label) in zip(row, columns.items(), strict=True):
             _histograms(axes, rows, column)
-            axes.margins(y=0.25)
+            axes.margins(y=0.3)
             for level, (estimator, marker) in enumerate(MARKERS.items()):
                 axes.plot(
                     rows.loc[rows["estimator"] == estimator, column].mean(),
-                    0.98 - 0.045 * level,
+                    0.97 - 0.05 * level,
                     marker=marker,
                     linestyle="",
                     color=STYLES[estimator]["color"],
