@@ -17,7 +17,7 @@ def page(name):
     return (DOCS / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["own-data.md", "api.md", "pyblp.md"])
+@pytest.mark.parametrize("name", ["own-data.md", "api.md", "pyblp.md", "../README.md"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = blpmle.simulate(markets=20, firms=3, log_costs=True)
