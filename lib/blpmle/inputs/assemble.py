@@ -59,7 +59,7 @@ def specify(
     Args:
         products: a DataFrame, or a CSV, TSV, Stata, Excel or Parquet file, with one row for
             each product in each market.
-        demand: the formula for mean utility. It includes `prices`, unless `income` is given.
+        demand: the formula for mean utility. The price enters whether or not it is named.
         cost: the formula for marginal cost, or for its log with `log_costs`.
         random: the formula for the characteristics with normal random coefficients. Like the
             others, it includes a constant unless it starts with "0 +".
@@ -113,7 +113,7 @@ def specify(
     if price in outcomes:
         raise InputError("`columns` gives the same column for the prices as for the sales.")
     evaluate = partial(formulas.evaluate, table=table, price=price, outcomes=outcomes)
-    x = _mean_utility(evaluate(demand, role="demand"), demand, income)
+    x = _mean_utility(evaluate(demand, role="demand"), demand, income, warnings)
     w = evaluate(cost, role="cost", price_allowed=False)
     tastes = evaluate("0" if random is None else random, role="random")
     sigmas = len(tastes.names)
@@ -259,11 +259,11 @@ def _read_owners(
     return table.labels(table.require("firm_ids", purpose)), matrices
 
 
-def _mean_utility(design: Design, demand: str, income: str | None) -> Design:
+def _mean_utility(design: Design, demand: str, income: str | None, warnings: list[str]) -> Design:
     if income is None and PRICES not in design.names:
-        raise InputError(
-            f"The demand formula {demand!r} has no price, so firms would have no best price to "
-            "set. Add '+ prices', or give `income` for a price that is divided by income."
+        warnings.append(
+            f"The demand formula {demand!r} has no price, so it was added: firms set prices, and "
+            "alpha is always estimated. Write '+ prices' to say so."
         )
     return design.without(PRICES)
 

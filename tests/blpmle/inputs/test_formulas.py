@@ -46,6 +46,15 @@ def test_a_categorical_keeps_its_base_and_loses_unused_levels(products, build):
     assert names[1:] == ["beta[region[T.JP]]", "beta[region[T.EU]]"]
 
 
+def test_a_price_that_demand_leaves_out_is_added(products, build, refusal):
+    implied, named = build(demand="1 + x"), build(demand="1 + x + prices")
+    assert implied.demand_names == named.demand_names
+    assert_array_equal(implied.sample.characteristics, named.sample.characteristics)
+    assert ["has no price" in text for text in implied.warnings] == [True]
+    assert not named.warnings
+    assert "dollars" in refusal(products.assign(dollars=products.prices), "1 + x + dollars")
+
+
 def test_a_column_may_share_a_function_name(products, build):
     spec = build(products.rename(columns={"x": "scale", "w": "max"}), "prices", "log(scale) + max")
     assert_allclose(spec.sample.cost[:, 1:], np.c_[np.log(products.x), products.w])
@@ -54,7 +63,6 @@ def test_a_column_may_share_a_function_name(products, build):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"demand": "1 + x"}, "has no price"),
         ({"demand": "0 + prices"}, "at least a constant"),
         ({"demand": "log(prices)"}, "linear in price"),
         ({"demand": "prices + x:prices"}, "linear in price"),
