@@ -83,7 +83,7 @@ def match(wanted: Sequence[Label], available: Sequence[Label]) -> list[int | Non
 
 
 def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
-    """Groups of distinct ids that differ only in case, spacing or markup, or spell one number."""
+    """Groups of distinct ids that differ only in how they are typed, or spell one number."""
     groups: dict[Decimal | str, list[Label]] = defaultdict(list)
     for item in dict.fromkeys(labels):
         number = _number(item)
@@ -96,10 +96,12 @@ def is_numeral(item: Label) -> bool:
 
 
 def _as_seen(text: str) -> str:
-    """What a narrow cell shows of a text: its first line, without markup, case or spacing."""
+    """What a narrow cell shows of a text: its first line, less markup, case, spaces and stops."""
     shown = html.unescape(_MARKUP.sub("", re.split(r"[\t\r\n]", text)[0]))
     letters = unicodedata.normalize("NFKC", shown).casefold()
-    return "".join(c for c in letters if c.isprintable() and not c.isspace()) or text
+    kept = "".join(c for c in letters if c.isprintable() and not c.isspace())
+    # A stop between digits is kept: the models "A 1.6" and "A 16" do not look alike.
+    return re.sub(r"(?<!\d)[.,;]|[.,;](?!\d)", "", kept) or text
 
 
 def _by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:
