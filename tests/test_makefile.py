@@ -129,7 +129,7 @@ def test_a_full_run_and_what_each_change_reruns(project):
     index = (project / "build/full/index.html").read_text()
     for text in ('"ledger.html">Which slopes hold?', '"slow.html"', '"paper.html"', "torch", "GiB"):
         assert text in index
-    assert re.search(r"simulation_run</code></td>\s*<td[^>]*>[\d.]+\ss", index)
+    assert re.search(r"simulation_run</code></td>\s*<td[^>]*>[\d.]+ s", index)
 
     before = project.times("build", "paper")
     project.make("all")

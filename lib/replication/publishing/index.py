@@ -31,8 +31,7 @@ def render(output: Path, reports: Sequence[Path], *, partial: bool) -> str:
     titles = {report.stem: title(report.with_suffix(".ipynb")) for report in reports}
     for name, heading in {**titles, "paper": "The paper"}.items():
         step = read_step(output, name)
-        time = duration(step.seconds).replace(" ", "&nbsp;") if step else "unknown"
-        record = f"{time} | `{step.commit if step else 'unknown'}`"
+        record = f"{duration(step.seconds)} | `{step.commit}`" if step else "unknown | unknown"
         link = "[{}]({}.html)".format(heading.replace("|", r"\|"), name)
         lines.append(f"| {link} | `{name}` | {record} |")
 
