@@ -1,7 +1,8 @@
 # Written for GNU Make 3.81, which macOS ships: no grouped targets and no .ONESHELL.
 
 PYTHON ?= python3
-SCHEDULER ?=
+# Set here, so that only the command line overrides it, and no variable of the environment.
+SCHEDULER :=
 SCALE := full
 
 OUT := build/$(SCALE)
@@ -192,11 +193,23 @@ benchmark: | $(SETUP)
 
 setup: $(SETUP)
 
+# PYTHON is a path, which may hold spaces, or a command with arguments.
+INTERPRETER = $(if $(shell test -f "$(PYTHON)" && echo path),"$(PYTHON)",$(PYTHON))
+identity = $(shell $1 -c 'import sys; print(sys.version.split()[0], "in", sys.base_prefix)' 2>&1)
+ifneq ($(and $(filter-out file,$(origin PYTHON)),$(wildcard $(BIN)/pip), \
+	$(filter-out help clean,$(MAKECMDGOALS))),)
+ifneq ($(call identity,$(INTERPRETER)),$(call identity,$(BIN)/python))
+$(error .venv/ was made with Python $(call identity,$(BIN)/python), and PYTHON=$(PYTHON) is \
+	$(call identity,$(INTERPRETER)). Remove .venv/ to set up anew, or leave PYTHON unset)
+endif
+endif
+
 $(SETUP): requirements.lock
-	@test -x $(BIN)/pip || $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
-		{ echo "Python 3.11 or newer is needed, and $(PYTHON) is: $$($(PYTHON) -V 2>&1)." \
+	@test -x $(BIN)/pip || \
+		$(INTERPRETER) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' || \
+		{ echo "Python 3.11 to 3.14 is needed, and $(PYTHON) is: $$($(INTERPRETER) -V 2>&1)." \
 		"Name another, as in: make setup PYTHON=python3.11" >&2; exit 1; }
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	test -x $(BIN)/pip || $(INTERPRETER) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check --requirement requirements.lock
 	$(BIN)/python -m pip install --disable-pip-version-check --no-deps --editable .
 	@touch $@

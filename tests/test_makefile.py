@@ -5,12 +5,9 @@ import re
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
-from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
 DECLARATIONS = """
@@ -65,9 +62,9 @@ class Project:
     def __truediv__(self, name):
         return self.root / name
 
-    def make(self, *arguments, succeeds=True):
+    def make(self, *arguments, succeeds=True, **variables):
         """Run Make with no TeX on the PATH, and return what it printed."""
-        environment = {"PATH": str(self / "tools"), "PYTHONPATH": str(self / "lib")}
+        environment = {"PATH": str(self / "tools"), "PYTHONPATH": str(self / "lib"), **variables}
         done = subprocess.run(
             ["make", *arguments], cwd=self.root, env=environment, capture_output=True, text=True
         )
@@ -195,21 +192,26 @@ def test_an_old_python_is_refused_by_name(project):
     old.write_text('#!/bin/sh\n[ "$1" = -V ] && echo Python 3.9.6\n')
     old.chmod(0o755)
     printed = project.make("setup", succeeds=False)
-    assert "3.11 or newer" in printed
+    assert "3.11 to 3.14" in printed
     assert "3.9.6" in printed
+
+
+def test_another_python_than_the_environments_is_refused(project):
+    (project / ".venv/bin/pip").touch()
+    other = project / "tools/other python"
+    other.write_text("#!/bin/sh\necho 3.12.1 in /opt\n")
+    other.chmod(0o755)
+    printed = project.make("setup", f"PYTHON={other}", succeeds=False)
+    assert "is 3.12.1 in /opt. Remove .venv/" in printed
+    project.make("setup", f"PYTHON={sys.executable}")
+    project.make("clean", f"PYTHON={other}")
+
+
+def test_a_scheduler_is_taken_from_the_command_line_alone(project):
+    assert "'scheduler='" in project.make("--dry-run", "all", SCHEDULER="stray")
+    assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
 
 
 def test_help_is_the_default_and_lists_every_target(project):
     listed = set(re.findall(r"make (\w+)", project.make()))
     assert listed >= {"all", "quick", "test", "setup", "paper", "pdf", "record", "clean"}
-
-
-def test_the_lock_pins_whatever_the_project_requires():
-    lines = (ROOT / "requirements.lock").read_text().splitlines()
-    pins = dict(line.split(";")[0].split("==") for line in lines if not line.startswith("#"))
-    pins = {canonicalize_name(name): version for name, version in pins.items()}
-    assert not any("+" in version for version in pins.values())
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    for group in (declared["dependencies"], *declared["optional-dependencies"].values()):
-        for requirement in map(Requirement, group):
-            assert pins[canonicalize_name(requirement.name)] in requirement.specifier

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
@@ -22,12 +22,15 @@ COMMAND = [
 # One thread: results do not depend on the number of cores, and under `make -j` no kernel's threads
 # spin while they wait for a core that another kernel holds.
 THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+# A socket's path may have 103 bytes on macOS. This leaves room for our directory and file names.
+LONGEST_ROOT = 70
 
 
 @contextmanager
 def private_kernel() -> Iterator[AsyncKernelManager]:
     """A manager for one kernel, which is killed on exit with every process that it started."""
-    with TemporaryDirectory() as directory:
+    short = len(os.fsencode(gettempdir())) <= LONGEST_ROOT
+    with TemporaryDirectory(dir=None if short else "/tmp") as directory:
         settings = {
             "IPYTHONDIR": directory,
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",

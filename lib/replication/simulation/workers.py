@@ -1,13 +1,16 @@
 """Runs blocks of replications on this machine's cores, or on a Dask cluster."""
 
+import math
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -17,6 +20,7 @@ from replication.simulation.checkpoints import code_fingerprint
 from replication.simulation.estimate import Fit, run_block
 
 RESTARTS = 3  # of the local pool in a row, with no block finished in between
+REMINDER = 60  # seconds between messages that a cluster has no worker
 
 _LOADED_CODE = code_fingerprint()
 
@@ -80,18 +84,25 @@ def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Fit],
     except ImportError as error:
         raise RuntimeError('SCHEDULER needs Dask: pip install ".[dask]"') from error
     try:
-        client = distributed.Client(scheduler, set_as_default=False)
+        client = distributed.Client(scheduler)
     except OSError as error:
         raise RuntimeError(f"No Dask scheduler answers at {scheduler}.") from error
     with client:
-        if not client.nthreads():
-            print(f"Waiting for workers to join {scheduler}.", file=sys.stderr)
-        futures = distributed.as_completed(
-            [client.submit(work, block) for block in blocks], loop=client.loop
-        )
-        for future in futures:
-            yield future.result()
-            future.release()
+        waiting, told = {client.submit(work, block) for block in blocks}, -math.inf
+        while waiting:
+            # Workers can also leave midway, as when a cluster's jobs reach their time limit.
+            if not client.nthreads() and time.monotonic() - told > REMINDER:
+                told = time.monotonic()
+                print(
+                    f"Waiting for a worker: the scheduler has none, and {len(waiting)} blocks are "
+                    f"left. Start some with: dask worker {scheduler} --nworkers=-1 --nthreads 1",
+                    file=sys.stderr,
+                    flush=True,
+                )
+            with suppress(TimeoutError):
+                for future in distributed.wait(waiting, 1, "FIRST_COMPLETED").done:
+                    yield future.result()
+                    waiting.remove(future)
 
 
 def _follow_parent() -> None:

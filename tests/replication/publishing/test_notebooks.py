@@ -111,6 +111,14 @@ child.wait()
     assert not list((tmp_path / "out").iterdir())
 
 
+def test_a_long_temporary_directory_does_not_break_the_kernel(tmp_path, monkeypatch):
+    (long := tmp_path / ("long" * 30)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(long))
+    process = start(tmp_path, "open('out/ran', 'w').close()")
+    printed = process.communicate()[1]
+    assert (tmp_path / "out/ran").exists(), printed
+
+
 def test_a_kernel_has_one_thread(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
     monkeypatch.setenv("MKL_NUM_THREADS", "4")

@@ -159,3 +159,15 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(tmp_path):
         with pytest.raises(ProcessLookupError):
             os.kill(victim, 0)
     assert_recorded(results, 6)
+
+
+def test_a_cluster_with_no_worker_says_what_it_waits_for(tmp_path, capsys, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(workers, "REMINDER", 0)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        threading.Timer(2.5, cluster.scale, [1]).start()
+        results = run_study(tmp_path, 1, SCENARIO, scheduler=cluster.scheduler_address)
+    assert capsys.readouterr().err.count("Waiting for a worker: the scheduler has none") > 1
+    assert_recorded(results, 1)
