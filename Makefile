@@ -118,10 +118,12 @@ $(call notebook,automobile_diagnostics,automobile,$(CARS) $(MAIN_FITS) \
 	$(call cars,diagnostics.py estimates.py),automobile_diagnostics.csv)
 $(call notebook,automobile_shocks,automobile,$(CARS) $(call cars,estimates.py shocks.py), \
 	automobile_shocks.csv)
+$(call notebook,automobile_influence,automobile,$(LIBRARY) $(CARS) $(call cars,influence.py), \
+	automobile_influence.csv)
 $(call notebook,automobile_robustness,automobile,$(CAR_EXHIBITS) \
-	$(patsubst %,$(OUT)/automobile_%.csv,slips optima profiles draws diagnostics shocks), \
+	$(patsubst %,$(OUT)/automobile_%.csv,slips optima profiles draws diagnostics shocks influence), \
 	$(addprefix exhibits/,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
-	automobile_robustness.json))
+	influence.tex automobile_robustness.json))
 endif
 
 $(call notebook,ledger,paper,$(wildcard lib/replication/ledger/*.py) $(STATISTICS) $(RAW) \

@@ -71,6 +71,20 @@ draws, where the correct one's is {n["draws.mle.sobol_elasticity"]}.
 """)
 
 # %% [markdown]
+# ## Do a few cars set the estimate?
+
+# %%
+exhibits.table("influence", tables.influence_table(results))
+
+# %%
+Markdown(f"""
+The fit flags {n["influence.flagged"]} rows. Without up to {n["influence.few"]} of the most
+influential, α stays between {n["influence.few.min_alpha"]} and {n["influence.few.max_alpha"]}.
+Leaving out {n["influence.many"]} that are chosen to move it gives {n["influence.many.min_alpha"]}
+to {n["influence.many.max_alpha"]}.
+""")
+
+# %% [markdown]
 # ## What pulls α down?
 #
 # Each curve holds α fixed and optimises the rest. The published likelihood's is a lower bound,

@@ -37,7 +37,9 @@ def test_the_lock_pins_nothing_else():
             if (key := (canonicalize_name(requirement.name), extra)) not in needed:
                 needed.add(key)
                 further = map(Requirement, metadata.requires(requirement.name) or [])
-                waiting += [r for r in further if not r.marker or r.marker.evaluate({"extra": extra})]
+                waiting += [
+                    r for r in further if not r.marker or r.marker.evaluate({"extra": extra})
+                ]
     assert PINS.keys() - {name for name, _ in needed} == set()
 
 

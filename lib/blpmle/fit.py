@@ -150,6 +150,19 @@ class Fit(Reported):
             self._objective(), self._result, k, parameter, level, progress
         )
 
+    def influence(self) -> pd.DataFrame:
+        """By how many standard errors alpha, each sigma and each pi would move without each row.
+
+        These are first-order approximations: past about ten, only a refit tells the size or even
+        the direction. The column `flagged` marks the rows that the fit warns of: those that the
+        others fail to predict, and that together move an estimate.
+        """
+        self._require_estimates()
+        if self._result.influence is None:
+            raise InputError("This fit was saved without its rows' influence. Fit its model again.")
+        table = pd.DataFrame(self._result.influence, self._spec.index, self._spec.nonlinear_names)
+        return table.assign(flagged=np.isin(np.arange(len(table)), self._result.influential))
+
     def diagnose(self, more_draws: "bool | Model" = True, *, progress: bool = True) -> Diagnostics:
         """Evidence on normality, serial correlation, negative costs, rival optima and draws.
 
@@ -159,14 +172,14 @@ class Fit(Reported):
         self._require_estimates()
         finer = self._finer(more_draws)
         if isinstance(finer, str):
-            return Diagnostics(self._spec, self._result, finer)
+            return Diagnostics(self._spec, self._result, self._state, finer)
         settings, start = self._result.settings, self._result.theta[None]
         if settings.method == "mle":
             result = run_mle(finer, settings, self._likelihood_class(), start, progress)
         else:
             result = run_gmm(finer, settings, start, progress)
         refit = Refit(result, max(map(len, finer.sample.weights)))
-        return Diagnostics(self._spec, self._result, refit)
+        return Diagnostics(self._spec, self._result, self._state, refit)
 
     # ---- What the estimate implies ---------------------------------------------------------------
 
@@ -216,7 +229,13 @@ class Fit(Reported):
     def passthrough(self, market: object) -> pd.DataFrame:
         """Row j, column k is dp_j / dc_k in equilibrium."""
         code = self._spec.market_code(market)
-        return self._matrix(self._usable().passthrough(code), code)
+        matrix = self._matrix(self._usable().passthrough(code), code)
+        if not self._state.concave[code]:
+            warn(
+                f"The observed prices of market {self._spec.market_ids[code]!r} are no equilibrium "
+                "at these estimates, so this is not how its prices would respond to costs."
+            )
+        return matrix
 
     def consumer_surplus(self) -> pd.Series:
         """By market, for each potential buyer, in the units of prices."""
@@ -228,7 +247,8 @@ class Fit(Reported):
     def merger(
         self, new_firm_ids: Any = None, *, costs: Any = None, ownership: Any = None
     ) -> Merger:
-        """The equilibrium under new owners or costs. `SolverError` names markets that have none.
+        """The equilibrium under new owners or costs. `SolverError` names markets that have none,
+        before the change or after it.
 
         Args:
             new_firm_ids: one for each row, or a mapping from each firm bought to its buyer. If the

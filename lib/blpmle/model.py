@@ -1,6 +1,5 @@
 """`Model`: a market's data and equations, ready to be fitted."""
 
-from collections.abc import Mapping
 from typing import Any, Literal
 
 from blpmle.alerts import warn
@@ -10,10 +9,8 @@ from blpmle.estimation.options import Values, choice, starting_points
 from blpmle.estimation.result import Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle
 from blpmle.fit import Fit
-from blpmle.inputs import Specification, specify
-from blpmle.inputs.files import Source
+from blpmle.inputs import Options, Specification, specify
 from blpmle.inputs.messages import listing
-from blpmle.integration import Rule
 from blpmle.reporting import storage
 from blpmle.reporting.files import PathLike
 
@@ -22,21 +19,26 @@ class Model:
     """Random-coefficient logit demand with Bertrand-Nash pricing, checked against its data.
 
     Args:
-        products: a DataFrame, or a CSV, TSV, Stata, Excel or Parquet file, with one row for each
-            product in each market, and columns `market_ids`, `firm_ids`, `shares` and `prices`.
+        products: a DataFrame, a record array, a mapping of columns, or a CSV, TSV, Stata, Excel
+            or Parquet file, with one row for each product in each market, and columns
+            `market_ids`, `firm_ids`, `shares` and `prices`.
         demand: the formula for mean utility. It includes `prices`, unless `income` is given.
         cost: the formula for marginal cost, or for its log with `log_costs`.
         random: the formula for the characteristics with normal random coefficients; without it,
             plain logit. Like the others, it includes a constant unless it starts with "0 +".
-        agents: a DataFrame or file with `market_ids`, and any of `weights`, demographics and
+        agents: a table or file with `market_ids`, and any of `weights`, demographics and
             `nodes0`, `nodes1`, …, which follow the terms of `random`.
         income: a column of the agents. Price then enters as −α × price / income.
         demographics: for each characteristic, a formula over the agents' columns that shifts
             its coefficient, as in {"prices": "log(income)", "1": "age + kids"}.
         lognormal_price: the σ and π on price act on the log of its coefficient.
         ownership: a (J, J) matrix for each market id, or PyBLP's stacked array.
-        columns: your names for our columns, as in {"market_ids": "year"}.
-        market_size: a number or a column that turns a `quantities` column into shares.
+        instruments: GMM's excluded instruments, as {"demand": "z1 + z2", "cost": "z3"}. One
+            formula is demand's.
+        columns: your names for our columns, as in {"prices": "fare"}. Several may make one id,
+            as in {"market_ids": ["year", "country"]}.
+        market_size: a number, a column or an expression such as "pop / 4", which turns a
+            `quantities` column into shares.
         integration: a `Rule`, or a number of Gauss-Hermite points for each dimension.
         encoding, decimal: a text file's encoding and its decimal mark, where they are ambiguous.
         sheet: the products' sheet, or one for each table, as in {"agents": "people"}.
@@ -45,45 +47,15 @@ class Model:
     formulas only from those you trust.
     """
 
-    def __init__(
-        self,
-        products: Source,
-        demand: str,
-        cost: str,
-        random: str | None = None,
-        agents: Source | None = None,
-        *,
-        log_costs: bool = False,
-        income: str | None = None,
-        demographics: Mapping[str, str] | None = None,
-        lognormal_price: bool = False,
-        ownership: Any = None,
-        columns: Mapping[str, str] | None = None,
-        market_size: str | float | None = None,
-        integration: Rule | int | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        sheet: str | int | Mapping[str, str | int | None] | None = None,
-    ) -> None:
-        self._specification = specify(
-            products,
-            demand,
-            cost,
-            random,
-            agents,
-            log_costs=log_costs,
-            income=income,
-            demographics=demographics,
-            lognormal_price=lognormal_price,
-            ownership=ownership,
-            columns=columns,
-            market_size=market_size,
-            integration=integration,
-            encoding=encoding,
-            decimal=decimal,
-            sheet=sheet,
-        )
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        try:
+            given = Options(*arguments, **options)
+        except TypeError as error:
+            raise TypeError(str(error).replace("Options.__init__", "Model")) from None
+        self._specification = specify(given)
         warn(*self._specification.warnings)
+
+    __init__.__wrapped__ = Options.__init__  # type: ignore[attr-defined]  # for help()
 
     @classmethod
     def _of(cls, specification: Specification) -> "Model":
@@ -149,9 +121,10 @@ class Model:
     ) -> Fit:
         """Two-step GMM on the demand and supply moments.
 
-        The instruments are the data's `demand_instruments0`, `supply_instruments0`, … if it has
-        any; else each side's excluded variables and sums of characteristics. Weights and standard
-        errors are clustered if the data have `clustering_ids`, and robust otherwise.
+        The instruments are the model's `instruments`, or the data's `demand_instruments0`,
+        `supply_instruments0`, …; without any, each side's excluded variables and sums of
+        characteristics. Weights and standard errors are clustered if the data have
+        `clustering_ids`, and robust otherwise.
 
         Args:
             start, starts, seed, inversion, progress: as for `fit_mle`.

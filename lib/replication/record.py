@@ -29,6 +29,7 @@ RULES = {
     "automobile_footnote.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_draws.csv": Rule(("rule", "replicate", *_FIT), _AUTOMOBILE),
+    "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
     "automobile_diagnostics.csv": Rule(
         ("estimator", "shock", "statistic"), {"value": (1e-3, 1e-3)}
     ),

@@ -13,6 +13,7 @@ _FLAGS = {
     for name in (
         *("agents", "decimal", "demand", "demographics", "encoding", "income", "integration"),
         *("log_costs", "lognormal_price", "market_size", "random", "seed", "sheet", "start"),
+        "instruments",
         "starts",
     )
 } | {"columns": "--column"}
@@ -49,6 +50,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             arguments.optimal_instruments or arguments.initial_update
         ):
             fit.error("--optimal-instruments and --initial-update need --method gmm")
+        if arguments.method == "mle" and (arguments.instruments or arguments.cost_instruments):
+            fit.error("instruments need --method gmm: maximum likelihood uses none")
     return arguments
 
 
@@ -82,8 +85,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--integration", type=int, metavar="N", help="Gauss-Hermite points in each dimension")
 
     add = parser.add_argument_group("reading the files").add_argument
-    add("--column", **_pairs("OURS=YOURS"), help="as in market_ids=year; repeat it for each")
-    add("--market-size", type=_or_text(float), metavar="N|COLUMN", help="divides the quantities")
+    add("--column", **_pairs("OURS=YOURS"), help="as in prices=fare or market_ids=year,country")
+    add("--market-size", type=_or_text(float), metavar="X", help="a number, column or expression")
     add("--encoding", metavar="NAME", help="of a text file, as in cp1252 or shift_jis")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="the products' sheet in a workbook")
@@ -97,6 +100,8 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--start", **_pairs("NAME=VALUE", _or_text(float)), help="a value for the first search")
     add("--seed", type=int, default=0, metavar="N", help="for the other starts (default: 0)")
     add("--std-errors", choices=["hessian", "clustered"], help="for MLE; clusters are markets")
+    add("--instruments", metavar="F", help='GMM: excluded from demand, as in "z1 + z2"')
+    add("--cost-instruments", metavar="F", help="GMM: excluded from the cost equation")
     add("--optimal-instruments", action="store_true", help="GMM: one more step, with them")
     add("--initial-update", action="store_true", help="GMM: efficient weights from the start")
 

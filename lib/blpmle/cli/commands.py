@@ -8,6 +8,8 @@ import shlex
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,7 @@ from blpmle.fit import Fit
 from blpmle.model import Model, load
 from blpmle.postestimation.changes import known_firms
 from blpmle.reporting import files
-from blpmle.reporting.report import Report, percent
+from blpmle.reporting.report import Report, percent, printable
 from blpmle.synthetic import simulate
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
@@ -51,13 +53,18 @@ def fit(given: Namespace) -> int:
         fitted.to_latex(given.latex)
     if given.csv:
         parts = [fitted.costs(), fitted.markups(), fitted.own_elasticities(), fitted.residuals()]
+        influence = fitted.influence()[["alpha", "flagged"]]
+        parts.append(influence.rename(columns={"alpha": "influence_on_alpha"}))
         files.write_csv(given.csv, pd.concat([_products(fitted), *parts], axis=1))
     if given.diagnose or given.figure:
         diagnostics = fitted.diagnose(progress=not given.quiet)
         print(f"\n{diagnostics}", file=sys.stderr if given.json else sys.stdout)
         if given.figure:
             kind = Path(given.figure).suffix.lower()[1:]
-            diagnostics.plot().savefig(buffer := io.BytesIO(), format=kind)
+            with _heard() as notes:
+                diagnostics.plot().savefig(buffer := io.BytesIO(), format=kind)
+            for note in notes:
+                print(printable(note), file=sys.stderr)
             files.write(given.figure, buffer.getvalue())
     return 0 if fitted.converged else 1
 
@@ -72,15 +79,13 @@ def merger(given: Namespace) -> int:
     parties = products["firm_ids"].isin(firms).to_numpy()
     if given.market:
         parties = parties & np.isin(spec.sample.market, list(map(spec.market_code, given.market)))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BLPWarning)
+    with _heard() as heard:
         costs = fitted.costs()
         merged = fitted.merger(
             products["firm_ids"].mask(parties, firms[0]),
             costs=costs - given.savings * costs.abs() * parties,
         )
-    heard = [*fitted._result.warnings, *(str(warning.message) for warning in caught)]
-    notes = list(dict.fromkeys(map(in_flags, heard)))
+    notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
     effects = merged.mean_price_effects()
 
     if given.json:
@@ -123,6 +128,16 @@ def example(given: Namespace) -> int:
     return 0
 
 
+@contextmanager
+def _heard() -> Iterator[list[str]]:
+    """A list that holds the block's warnings once it has ended."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BLPWarning)
+        yield messages
+    messages += [str(warning.message) for warning in caught]
+
+
 def _model(given: Namespace) -> Model:
     return Model(
         given.products,
@@ -134,6 +149,7 @@ def _model(given: Namespace) -> Model:
         income=given.income,
         demographics=given.demographics,
         lognormal_price=given.lognormal_price,
+        instruments={"demand": given.instruments, "cost": given.cost_instruments},
         columns=given.column,
         market_size=given.market_size,
         integration=given.integration,

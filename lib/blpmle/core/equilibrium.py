@@ -50,7 +50,7 @@ def solve_prices(panel: Panel, theta: Array, delta: Tensor, costs: Tensor) -> Eq
         markets.scatter(found, points, prices)
         markets.scatter(demand.shares, points, shares)
         residual[points, markets.market] = error
-        concave[points, markets.market] = _concave(Supply(demand))
+        concave[points, markets.market] = is_concave(Supply(demand))
     return Equilibrium(
         prices[:, :-1].numpy(), shares[:, :-1].numpy(), residual.numpy(), concave.numpy()
     )
@@ -80,7 +80,7 @@ def _iterate(
     return prices, errors
 
 
-def _concave(supply: Supply) -> Tensor:
+def is_concave(supply: Supply) -> Tensor:
     """Whether the blocks of F_p that belong to one firm, its profit's Hessian, are negative."""
     markets = supply.markets
     same_firm = markets.firms @ markets.firms.mT

@@ -19,6 +19,7 @@ from blpmle.core.search import Optimum, Progress, Starts, minimise
 class Estimate:
     """One sample's result. If no start was feasible, everything but θ is NaN."""
 
+    objective: Objective  # of the last search
     optima: list[Optimum]  # every distinct end of the last search; the first is the estimate
     parameters: Array  # (θ, β, γ)
     covariance: Array  # with NaN for a σ at zero, which is treated as known
@@ -98,7 +99,8 @@ def optimal_gmm(
 def _estimate(objective: Objective, sample: int, optima: list[Optimum]) -> Estimate:
     point = optima[0].point
     parameters = np.concatenate([point.theta, objective.linear_parameters(sample, point)])
-    return Estimate(optima, parameters, np.full((len(parameters), len(parameters)), np.nan))
+    unknown = np.full((len(parameters), len(parameters)), np.nan)
+    return Estimate(objective, optima, parameters, unknown)
 
 
 def _gmm_step(
@@ -130,4 +132,5 @@ def _after(estimate: Estimate, earlier: Sequence[Optimum]) -> Estimate:
 
 def _failed(estimate: Estimate, message: str) -> Estimate:
     optimum = replace(estimate.best, converged=False, message=message)
-    return Estimate([optimum], estimate.parameters * np.nan, estimate.covariance * np.nan)
+    parameters, covariance = estimate.parameters * np.nan, estimate.covariance * np.nan
+    return Estimate(estimate.objective, [optimum], parameters, covariance)

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -38,6 +40,14 @@ class Objective(ABC):
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
         self.cost_floor = 0.001 * price_units(panel) if self.floors_costs else None
+
+    def on(self, panel: Panel) -> Self:
+        """The same criterion on a panel that differs only in its consumers."""
+        other = copy(self)
+        other.panel = panel
+        # They are the same, and with many dummies they are slow to compute.
+        panel.bases, panel.regressors = self.panel.bases, self.panel.regressors
+        return other
 
     @abstractmethod
     def assess(self, samples: Tensor, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -49,3 +49,19 @@ class Sample:
         """The rows of each market, in their order."""
         order = np.argsort(self.market, kind="stable")
         return np.split(order, np.cumsum(np.bincount(self.market))[:-1])
+
+    def node_moments(self, power: int) -> Array:
+        """(K,) the mean of ν to a power, over each market's consumers and then over markets."""
+        pairs = list(zip(self.nodes, self.weights, strict=True))
+        distinct = {(id(nu), id(w)): (nu, w) for nu, w in pairs}
+        means = {key: nu**power @ w / w.sum() for key, (nu, w) in distinct.items()}
+        return np.mean([means[id(nu), id(w)] for nu, w in pairs], axis=0)
+
+    def tastes(self, theta: Array, market: int) -> Array:
+        """(K, I) each consumer's coefficient on each characteristic."""
+        tastes = theta[:, None] * self.nodes[market]
+        if self.form.lognormal:
+            shifters = np.flatnonzero(self.form.on_price)[1:]
+            tastes[0] *= np.exp(tastes[shifters].sum(0))
+            tastes[shifters] = 0
+        return tastes

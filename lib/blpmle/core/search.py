@@ -10,8 +10,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from blpmle.core.centring import Centring
 from blpmle.core.descent import FLOOR, Request, Space, bounded_step, descend
 from blpmle.core.objective import Objective, Point
+from blpmle.core.panel import Panel
 from blpmle.core.sample import Array, Sample
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
@@ -43,15 +45,21 @@ def natural_units(sample: Sample) -> Array:
 
     For α it is the value at which a typical consumer has a price elasticity of three.
     """
-    form = sample.form
-    squares, log_slopes = [], []
-    for nodes, weights in zip(sample.nodes, sample.weights, strict=True):
-        squares.append(nodes**2 @ weights / weights.sum())
-        log_slopes.append(np.log(np.abs(nodes[0])) @ weights / weights.sum())
+    form, squares = sample.form, sample.node_moments(2)
+    log_slopes = [
+        np.log(np.abs(nodes[0])) @ weights / weights.sum()
+        for nodes, weights in zip(sample.nodes, sample.weights, strict=True)
+    ]
+    # A demographic's mean moves every consumer alike, which δ or α takes up.
+    shifters = slice(1 + form.sigmas, None)
+    variances = (squares - sample.node_moments(1) ** 2)[shifters]
+    squares[shifters] = np.where(
+        variances > 1e-12 * squares[shifters], variances, squares[shifters]
+    )
     sizes = np.mean(sample.characteristics**2, axis=0)
     if form.lognormal:
         sizes[np.array(form.on_price)] = 4.0
-    spread = np.sqrt(sizes * np.mean(squares, axis=0))
+    spread = np.sqrt(sizes * squares)
     units = 1 / np.where(spread > 0, spread, 1.0)
     price = np.median(np.abs(sample.prices)) or np.mean(np.abs(sample.prices))
     units[0] = 3 / (price * np.exp(np.mean(log_slopes)))
@@ -66,7 +74,7 @@ def scattered_starts(sample: Sample, count: int, seed: int) -> Array:
     starts = draws / 2
     starts[:, 0] = 3 ** draws[:, 0]
     starts[:, 1 : 1 + sigmas] = 0.7 * 4 ** draws[:, 1 : 1 + sigmas]
-    return starts * units
+    return Centring.of(sample).reversed().theta(starts * units)
 
 
 def minimise(
@@ -79,6 +87,30 @@ def minimise(
 
     starts: those of each sample. fixed: (K,) the parameters held at their start.
     """
+    samples = objective.panel.samples
+    centrings = [Centring.of(sample) for sample in samples]
+    if not any(c.matters for c in centrings) or (fixed is not None and fixed[0]):
+        return _minimise(objective, starts, fixed, progress)
+    centred = [c.sample(sample) for c, sample in zip(centrings, samples, strict=True)]
+    begun = [
+        [c.point(start) if isinstance(start, Point) else c.theta(start) for start in block]
+        for c, block in zip(centrings, starts, strict=True)
+    ]
+    found = _minimise(
+        objective.on(Panel(centred, objective.panel.inversion)), begun, fixed, progress
+    )
+    return [
+        [replace(optimum, point=c.reversed().point(optimum.point)) for optimum in optima]
+        for c, optima in zip(centrings, found, strict=True)
+    ]
+
+
+def _minimise(
+    objective: Objective,
+    starts: Sequence[Starts],
+    fixed: np.ndarray | None,
+    progress: Progress | None,
+) -> list[list[Optimum]]:
     spaces = [_space(sample, fixed) for sample in objective.panel.samples]
     begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
     ends = _drive(objective, [(r, _approach(start, spaces[r])) for r, _, start in begun], progress)

@@ -2,17 +2,20 @@
 
 import numpy as np
 
+from blpmle.core.centring import Centring
+from blpmle.core.panel import Panel
 from blpmle.estimation.result import End, Result
 from blpmle.inputs import Specification
 from blpmle.inputs.messages import listing
-from blpmle.postestimation.outcomes import price_slopes
+from blpmle.postestimation.outcomes import State, price_slopes
 
 FEW_CLUSTERS = 30
 VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero
 BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
+AT_FLOOR = "the search stopped at a kink, where a cost meets the floor that log costs need"
 
 
-def findings(spec: Specification, result: Result) -> list[str]:
+def findings(spec: Specification, result: Result, panel: Panel) -> list[str]:
     if not result.feasible:
         return [
             f"The fit failed, and has no estimates: {result.best.message}. "
@@ -22,6 +25,7 @@ def findings(spec: Specification, result: Result) -> list[str]:
         *_search(spec, result),
         *_negative_costs(spec, result),
         *price_lovers(spec, result),
+        *_no_equilibrium(spec, result, panel),
         *_precision(spec, result),
     ]
 
@@ -35,9 +39,15 @@ def _search(spec: Specification, result: Result) -> list[str]:
 
     best, notes = result.best, []
     if not best.converged:
+        advice = "Try more starts, or a simpler model."
+        if AT_FLOOR in best.message:
+            advice = (
+                "Log costs need every markup to be under its price. Use linear costs, or check "
+                "the cheapest rows and the market size."
+            )
         notes.append(
             f"The fit did not converge: {best.message}. Its numbers are where the search stopped, "
-            "not estimates. Try more starts, or a simpler model."
+            f"not estimates. {advice}"
         )
     if len(optima := [end for end in result.ends if end.converged]) > 1:
         notes.append(
@@ -70,6 +80,32 @@ def _negative_costs(spec: Specification, result: Result) -> list[str]:
     return [f"{counted}: those markups exceed their prices.{floored}"]
 
 
+def _no_equilibrium(spec: Specification, result: Result, panel: Panel) -> list[str]:
+    failed = ~State(spec.sample, result.theta, result.delta, result.costs, panel).concave
+    if not failed.any():
+        return []
+    markets = listing(repr(spec.market_ids[t]) for t in np.flatnonzero(failed))
+    erratic = (result.settings.method == "mle") * (
+        " The likelihood is erratic there, so the estimates can change by standard errors with the "
+        "starts and with the number of integration nodes."
+    )
+    return [
+        f"In {failed.sum():,} of {len(failed):,} markets ({markets}) the observed prices are no "
+        "equilibrium at these estimates: a firm's second-order condition fails, so it would gain "
+        "by moving its prices. Their implied costs are unfounded, and mergers there are refused."
+        f"{erratic} The usual cause is a dear product whose buyers hardly mind its price. Check "
+        "the dearest rows, or let price sensitivity vary less."
+    ]
+
+
+def average_alpha(spec: Specification, result: Result) -> tuple[float, float]:
+    """α with the demographics on price at their means, and its standard error."""
+    centring, free = Centring.of(spec.sample), np.flatnonzero(~result.boundary)
+    slopes = centring.jacobian(result.theta)[0, free]
+    variance = slopes @ result.covariance[np.ix_(free, free)] @ slopes
+    return centring.theta(result.theta)[0], np.sqrt(variance)
+
+
 def price_lovers(spec: Specification, result: Result) -> list[str]:
     slopes = np.concatenate(price_slopes(spec.sample, result.theta))
     weights = np.concatenate(list(spec.sample.weights))
@@ -97,7 +133,8 @@ def _precision(spec: Specification, result: Result) -> list[str]:
             "There are no standard errors: the curvature or the clusters cannot measure some "
             "combination of the parameters."
         )
-    if (ratio := np.sqrt(result.covariance[0, 0]) / result.theta[0]) > VAGUE:
+    alpha, std_error = average_alpha(spec, result)
+    if (ratio := std_error / alpha) > VAGUE:
         notes.append(
             f"The data say little about alpha: its standard error is {ratio:.0%} of its value, and "
             "elasticities, markups and mergers are as uncertain. A stronger cost shifter may help."

@@ -24,12 +24,32 @@ class Instruments:
 
 
 def choose(spec: Specification) -> Instruments:
-    sample = spec.sample
     given = [
         {str(name): column.to_numpy() for name, column in frame.items()}
         for frame in (spec.demand_instruments, spec.supply_instruments)
     ]
-    candidates = given if any(given) else _built(spec)
+    if any(given):
+        return _screened(spec, given, True, [])
+    built = _built(spec)
+    try:
+        return _screened(spec, built, False, [])
+    except InputError:
+        # One side's dummies instrument the other, and may outnumber the clusters.
+        dummies = [name for side in built for name in side if "[" in name]
+        if not dummies:
+            raise
+    fewer = [{name: side[name] for name in side if name not in dummies} for side in built]
+    note = (
+        f"There are too few clusters to weigh the moments of {listing(dummies, limit=8)} in the "
+        "equation that does not have them, so those moments were dropped."
+    )
+    return _screened(spec, fewer, False, [note])
+
+
+def _screened(
+    spec: Specification, candidates: list[Columns], given: bool, warnings: list[str]
+) -> Instruments:
+    sample = spec.sample
     matrices, names, dropped = [], {}, []
     sides = zip(("demand", "supply"), (sample.demand, sample.cost), candidates, strict=True)
     for side, regressors, excluded in sides:
@@ -41,13 +61,12 @@ def choose(spec: Specification) -> Instruments:
         if redundant := [name for name in kept if not kept[name]]:
             dropped.append(f"for {side}, {listing(redundant, limit=20)}")
 
-    warnings = []
     if dropped:
         warnings.append(
             "Instruments that add nothing to the regressors and earlier instruments were "
             f"dropped: {'; '.join(dropped)}."
         )
-    _check_counts(spec, [matrix.shape[1] for matrix in matrices], bool(any(given)), warnings)
+    _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, warnings)
     warnings += _first_stage(sample.prices, sample.demand, matrices[0])
     return Instruments((matrices[0], matrices[1]), names, warnings)
 
@@ -87,18 +106,21 @@ def _term(parameter: str) -> str:
 def _check_counts(spec: Specification, counts: list[int], given: bool, notes: list[str]) -> None:
     moments, parameters = sum(counts), len(spec.names)
     if moments < parameters:
-        source = "the data's instrument columns" if given else "the instruments that can be built"
+        source = "the instruments given" if given else "the instruments that can be built"
         raise InputError(
             f"GMM has {moments} moments ({counts[0]} for demand, {counts[1]} for supply) for "
             f"{parameters} parameters, from the regressors and {source}. Add at least "
-            f"{parameters - moments} more as demand_instruments0, supply_instruments0, and so on, "
+            f"{parameters - moments} more, in `instruments` or as columns demand_instruments0, "
+            "supply_instruments0, and so on, "
             f"or use maximum likelihood, which needs none. {' '.join(notes)}".strip()
         )
-    if spec.clusters is not None and (clusters := int(spec.clusters.max()) + 1) <= moments:
+    # A regressor's own moment is spent on its coefficient, and needs no weight.
+    weighted = moments - len(spec.demand_names) - len(spec.cost_names)
+    if spec.clusters is not None and (clusters := int(spec.clusters.max()) + 1) <= weighted:
         raise InputError(
-            f"GMM's weights need more clusters than moments, but the clustering_ids form "
-            f"{clusters} clusters for {moments} moments. Use finer clusters or fewer instruments, "
-            "or drop the clustering_ids for robust weights."
+            f"GMM's weights need more clusters than excluded instruments, but the clustering_ids "
+            f"form {clusters} clusters for {weighted} moments of that kind. Use finer clusters or "
+            "fewer instruments, or drop the clustering_ids for robust weights."
         )
     if len(spec.index) <= moments:
         raise InputError(

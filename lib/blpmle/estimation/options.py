@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from blpmle.core.centring import Centring
 from blpmle.core.sample import Array
 from blpmle.core.search import scattered_starts
 from blpmle.errors import InputError
@@ -31,7 +32,10 @@ def starting_points(spec: Specification, start: Values | None, count: int, seed:
         if name == "beta[prices]" or not name.startswith(("beta[", "gamma["))
     }
     given = nonlinear_values(spec, nonlinear, "start")
-    return np.vstack([np.where(np.isnan(given), points[0], given), points[:-1]])
+    first = np.where(np.isnan(given), points[0], given)
+    if np.isnan(given[0]):  # the central α is the average consumer's
+        first[0] = Centring.of(spec.sample).reversed().theta(first)[0]
+    return np.vstack([first, points[:-1]])
 
 
 def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
@@ -42,7 +46,7 @@ def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise InputError(f"`{option}` must give a finite number for {name}, not {value!r}.")
         theta[k] = float(value)
-        if k == 0 and theta[k] <= 0:
+        if k == 0 and theta[k] <= 0 and not Centring.of(spec.sample).frees_alpha:
             raise InputError(
                 f"`{option}` gives alpha = {theta[k]:g}, but alpha is positive: "
                 "utility falls by alpha times the price."

@@ -46,6 +46,8 @@ class Result:
     moments: int = 0
     instruments: dict[str, list[str]] = field(default_factory=dict)  # the excluded ones, by side
     warnings: list[str] = field(default_factory=list)
+    influence: Array | None = None  # (N, K) leaving out each row moves θ so many standard errors
+    influential: list[int] = field(default_factory=list)  # the rows that the warnings name
 
     @property
     def best(self) -> End:

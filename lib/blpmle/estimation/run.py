@@ -14,10 +14,18 @@ from blpmle.core.sample import Array, Sample
 from blpmle.core.search import Optimum
 from blpmle.errors import InputError
 from blpmle.estimation import instruments
-from blpmle.estimation.findings import findings
+from blpmle.estimation.findings import AT_FLOOR, findings
+from blpmle.estimation.leverage import unmeasured
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import End, Result, Settings
+from blpmle.estimation.robustness import (
+    influential_rows,
+    measure_influence,
+    small_groups,
+    too_few_nodes,
+)
 from blpmle.inputs import Specification
+from blpmle.inputs.messages import listing
 
 
 def likelihood_name(likelihood: type[Likelihood]) -> str:
@@ -45,8 +53,7 @@ def run_mle(
     if settings.std_errors == "clustered" and estimate.information is not None:
         covariance = estimate.information.covariance(estimate.best.boundary, clustered=True)
         estimate = replace(estimate, covariance=covariance)
-    result = _result(settings, estimate)
-    return replace(result, warnings=findings(spec, result))
+    return _checked(spec, settings, estimate, [*spec.likelihood_warnings, *small_groups(spec)])
 
 
 @torch.inference_mode(False)
@@ -58,10 +65,78 @@ def run_gmm(spec: Specification, settings: Settings, starts: Array, progress: bo
         (estimate,) = two_step_gmm(moments, [starts], weighting, settings.initial_update, report)
         if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
             (estimate,) = optimal_gmm(panel, [estimate], weighting, report)
-    result = replace(_result(settings, estimate), instruments=chosen.names)
     if not estimate.best.point.feasible and (message := _without_weights(estimate, settings)):
-        result = replace(result, ends=[replace(end, message=message) for end in result.ends])
-    return replace(result, warnings=[*chosen.warnings, *findings(spec, result)])
+        estimate = replace(estimate, optima=[replace(o, message=message) for o in estimate.optima])
+    return replace(_checked(spec, settings, estimate, chosen.warnings), instruments=chosen.names)
+
+
+def _checked(
+    spec: Specification, settings: Settings, estimate: Estimate, notes: list[str]
+) -> Result:
+    """The result, with all that its reader must be told."""
+    result = _result(settings, _with_kinks_named(estimate))
+    if not result.feasible:
+        return replace(result, warnings=[*notes, *findings(spec, result, estimate.objective.panel)])
+    result, withheld = _without_unmeasured(spec, result)
+    found = measure_influence(spec, estimate)
+    warnings = [
+        *notes,
+        *findings(spec, result, estimate.objective.panel),
+        *withheld,
+        *influential_rows(spec, result, found),
+        *too_few_nodes(spec, estimate),
+    ]
+    by_row = np.full((len(spec.index), len(result.theta)), np.nan)
+    if found is not None:
+        by_row[:, ~result.boundary] = found.by_row[:, : (~result.boundary).sum()]
+    named = [] if found is None else found.named.tolist()
+    return replace(result, warnings=warnings, influence=by_row, influential=named)
+
+
+def _with_kinks_named(estimate: Estimate) -> Estimate:
+    """Where a cost is at its floor the objective has no gradient, and a search cannot settle."""
+    floor = estimate.objective.cost_floor
+    if floor is None or not estimate.objective.panel.form.log_costs:
+        return estimate
+
+    def stuck(optimum: Optimum) -> bool:
+        gaps = (optimum.point.terms.costs / floor - 1).abs()
+        return not optimum.converged and bool((gaps < 0.5).any())
+
+    message = f"{AT_FLOOR} ({float(floor):g})"
+    earlier = any(map(stuck, estimate.first_step[:1]))
+    optima = [
+        replace(o, message="in an earlier step, " * (not stuck(o)) + message)
+        if earlier or stuck(o)
+        else o
+        for o in estimate.optima
+    ]
+    return replace(estimate, optima=optima)
+
+
+def _without_unmeasured(spec: Specification, result: Result) -> tuple[Result, list[str]]:
+    """Takes away the standard errors that a sandwich cannot give, and names them."""
+    sample, settings = spec.sample, result.settings
+    if settings.std_errors == "hessian":
+        return result, []
+    clusters = sample.market if settings.method == "mle" else spec.clusters
+    unit = "row" if clusters is None else "cluster"
+    clusters = np.arange(len(spec.index)) if clusters is None else clusters
+    sides = (unmeasured(regressors, clusters) for regressors in (sample.demand, sample.cost))
+    lost = np.concatenate([np.zeros(len(result.theta), bool), *sides])
+    if not lost.any() or np.isnan(result.covariance).all():
+        return result, []
+    moments = ""
+    if settings.method == "gmm":
+        moments = " Their moments are fitted exactly, and are left out of the weights."
+    note = (
+        f"There is no standard error for {listing(np.array(spec.names)[lost], limit=8)}: each "
+        f"rests on about one {unit}, whose shocks it fits, so {settings.std_errors} errors would "
+        f"be far too small.{moments} The other errors stand. To test these, use the Hessian's "
+        "errors of maximum likelihood, or groups that span more of the data."
+    )
+    covariance = np.where(lost | lost[:, None], np.nan, result.covariance)
+    return replace(result, covariance=covariance), [note]
 
 
 def _without_weights(estimate: Estimate, settings: Settings) -> str | None:

@@ -36,9 +36,14 @@ def from_rule(integration: Rule | int | None, sigmas: int, markets: Markets) -> 
 
 def select_agents(table: Table, markets: Markets, warnings: list[str]) -> tuple[Table, list[Codes]]:
     """The agents of the products' markets, and the rows of each market among them."""
-    table.markets = table.labels(table.require("market_ids", "the market of each agent"))
+    position = table.require("market_ids", "the market of each agent")
+    table.markets = table.labels(position)
     codes, labels = ids.encode(table.markets)
     found = ids.match(markets.labels, labels)
+    if None in found and (markets.numbers or position in table.value_labels):
+        # Perhaps only one of two Stata files has the labels.
+        codes, labels = ids.encode(table.labels(position, plain=True))
+        found = ids.match(markets.numbers or markets.labels, labels)
     if None in found:
         absent = (repr(m) for m, at in zip(markets.labels, found, strict=True) if at is None)
         raise InputError(

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 
 from blpmle.errors import InputError
-from blpmle.inputs import grid
+from blpmle.inputs import grid, limits
 from blpmle.inputs.decoding import decode
 from blpmle.inputs.grid import Row
 from blpmle.inputs.table import Table
@@ -19,11 +19,14 @@ _DECLARED = re.compile(r'"?sep=(.)"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
 
 
 def read_delimited(
-    data: bytes, name: str, title: str, expected: Collection[str], encoding: str | None
+    data: bytes, name: str, title: str, expected: Collection[str], encoding: str | None, hints: str
 ) -> Table:
-    text, doubt = decode(data, encoding, name)
+    limits.check_file(name, rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
+    text, guess = decode(data, encoding, name, hints)
     declared = _DECLARED.match(text)
     delimiter = declared[1] if declared else _find_delimiter(text, expected)
+    if delimiter != " ":
+        limits.check_file(name, cells=text.count(delimiter) + text.count("\n"))
     rows = _split(text, delimiter, name)
     if not rows:
         raise InputError(f"{name} is empty.")
@@ -36,7 +39,7 @@ def read_delimited(
         row_word="line",
         untyped=True,
         point_by_default=delimiter == ",",
-        doubt=doubt,
+        guessed_encoding=guess,
     )
 
 

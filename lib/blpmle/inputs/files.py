@@ -4,22 +4,28 @@ import gzip
 import io
 import os
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from blpmle.errors import InputError
+from blpmle.inputs import limits
 from blpmle.inputs.delimited import read_delimited
 from blpmle.inputs.messages import did_you_mean
+from blpmle.inputs.records import as_frame
+from blpmle.inputs.stata import read_stata
 from blpmle.inputs.table import Table, from_frame
 from blpmle.inputs.workbooks import read_workbook
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | np.ndarray | Mapping[str, Any] | str | os.PathLike[str]
 
 _UNSUPPORTED = {".json", ".mat", ".ods", ".pickle", ".pkl", ".rda", ".rdata", ".rds", ".zip"}
+_WORKBOOK, _PARQUET, _STATA = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1", b"<stata_dta>"
+_PIECE = 1 << 24
 
 
 def load(
@@ -28,15 +34,14 @@ def load(
     expected: Collection[str] = (),
     encoding: str | None = None,
     sheet: str | int | None = None,
+    hints: str = "",
 ) -> Table:
-    """The table in a DataFrame or a file. expected: column names that mark the header row."""
-    if isinstance(source, pd.DataFrame):
-        return from_frame(title, source)
+    """The table in memory or in a file.
+
+    expected: column names that mark the header row. hints: words that may tell the encoding.
+    """
     if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"The {title} must be a pandas DataFrame or a path, not {type(source).__name__}. "
-            f"For a dictionary or a structured array, pass pandas.DataFrame({title})."
-        )
+        return from_frame(title, as_frame(source, title))
     path = Path(os.path.expanduser(source))
     data, name = _read_bytes(path, title), str(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
@@ -47,28 +52,55 @@ def load(
         )
     if data.startswith(b"\x1f\x8b"):
         with _reading(name, "gzip"):
-            data = gzip.decompress(data)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            data = _unpack(data, name, suffix)
+    if data.startswith(_WORKBOOK):
         with _reading(name, "Excel"):
             return read_workbook(data, name, title, expected, sheet)
-    if data.startswith(b"PAR1"):
+    if data.startswith(_PARQUET):
         with _reading(name, "Parquet"):
-            return _counted(from_frame(title, pd.read_parquet(io.BytesIO(data))))
+            return _counted(from_frame(title, _read_parquet(data, name)))
     # Before version 13, Stata files had no signature.
-    if data.startswith(b"<stata_dta>") or suffix == ".dta":
+    if data.startswith(_STATA) or suffix == ".dta":
         with _reading(name, "Stata"):
-            return _counted(from_frame(title, _read_stata(data)))
-    return read_delimited(data, name, title, expected, encoding)
+            return _counted(read_stata(data, name, title))
+    return read_delimited(data, name, title, expected, encoding, hints)
 
 
 def _read_bytes(path: Path, title: str) -> bytes:
     try:
+        limits.check_file(str(path), size=path.stat().st_size)
         return path.read_bytes()
     except FileNotFoundError:
         hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
         raise InputError(f"The {title} file {path} does not exist.{hint}") from None
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"The {title} file cannot be opened: {error}.") from None
+
+
+def _unpack(data: bytes, name: str, suffix: str) -> bytes:
+    """A gzip's content, measured a piece at a time before any of it is kept."""
+    size = lines = 0
+    with gzip.open(io.BytesIO(data)) as stream:
+        is_text = suffix != ".dta" and not stream.peek(16).startswith(
+            (*_WORKBOOK, _PARQUET, _STATA)
+        )
+        while piece := stream.read(_PIECE):
+            size, lines = size + len(piece), lines + is_text * piece.count(b"\n")
+            limits.check_file(name, size=size, rows=lines - 1)
+    return gzip.decompress(data)
+
+
+def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
+    from pyarrow import parquet  # slow to import
+
+    about = parquet.read_metadata(io.BytesIO(data))
+    size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    limits.check_file(
+        name, size=size, rows=about.num_rows, cells=about.num_rows * about.num_columns
+    )
+    return pd.read_parquet(io.BytesIO(data))
 
 
 @contextmanager
@@ -91,25 +123,3 @@ def _counted(table: Table) -> Table:
     """Cite a file's rows from 1, as its viewers do."""
     table.cells.index = pd.RangeIndex(1, len(table) + 1)
     return table
-
-
-def _read_stata(data: bytes) -> pd.DataFrame:
-    """Values as Stata shows them, with labels and dates, where pandas can convert those."""
-    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
-
-    def show(columns: list[str]) -> None:
-        try:
-            shown = pd.read_stata(io.BytesIO(data), columns=columns)
-        except (ValueError, OverflowError):
-            # Repeated labels or impossible dates in one column must not affect the others.
-            if len(columns) > 1:
-                show(columns[: len(columns) // 2])
-                show(columns[len(columns) // 2 :])
-            return
-        for name, column in shown.items():
-            is_year = column.dtype.kind == "M" and (column.dt.year == frame[name]).all()
-            if not is_year:
-                frame[name] = column
-
-    show(list(frame.columns))
-    return frame

@@ -1,35 +1,34 @@
 """Formulas, evaluated by formulaic over the columns they name and nothing else."""
 
-import ast
-import builtins
 import math
 import re
-import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from blpmle.core.sample import Array
 from blpmle.errors import InputError
-from blpmle.inputs import ids
-from blpmle.inputs.limits import MAX_DESIGN_CELLS
-from blpmle.inputs.messages import did_you_mean
+from blpmle.inputs import ids, limits, syntax
+from blpmle.inputs.syntax import CONSTANT, FUNCTIONS
 from blpmle.inputs.table import Table
 
 INTERCEPT = "Intercept"
 PRICES = "prices"
-
-_FUNCTIONS = {"sqrt": np.sqrt}
-_KNOWN = {*TRANSFORMS, *_FUNCTIONS}
-_CONSTANT = Term([Factor("1", eval_method="literal")])
+ENDOGENOUS = (
+    "which the model explains. Regressors and instruments must be exogenous, so nested logit "
+    "terms and costs that vary with output are not supported. Remove it."
+)
 
 
 @dataclass(frozen=True)
@@ -39,150 +38,174 @@ class Design:
     names: list[str]
     values: Array  # (rows, columns)
     sources: frozenset[int] = frozenset()  # the table's columns that it reads
+    # By name: the numeric factors that a column multiplies, and whether dummies are among the rest.
+    slopes: dict[str, frozenset[str]] = field(default_factory=dict)
+    dummies: frozenset[str] = frozenset()
 
-    def without(self, name: str) -> "Design":
-        keep = [k for k, other in enumerate(self.names) if other != name]
+    def without(self, *names: str) -> "Design":
+        keep = [k for k, name in enumerate(self.names) if name not in names]
+        if len(keep) == len(self.names):
+            return self
         values = np.ascontiguousarray(self.values[:, keep])
-        return Design([self.names[k] for k in keep], values, self.sources)
+        return replace(self, names=[self.names[k] for k in keep], values=values)
 
 
-def evaluate(
-    formula: str,
-    table: Table,
-    role: str,
-    *,
-    price: int | None = None,
-    outcomes: Collection[int] = (),
-    price_allowed: bool = True,
-) -> Design:
-    """Evaluate a formula, whose plain price term is named `prices` whatever its column's name.
+class Formula:
+    """A formula checked against a table, and measured, before any of its columns is built.
+
+    Its plain price term is named `prices`, whatever the column's name.
 
     role: what messages call the formula. price, outcomes: the positions of the columns that the
-    model explains, which are the price, and the shares or quantities.
+    model explains, which are the price, and the shares or quantities. no_price: why the price
+    cannot be used, if it cannot.
     """
-    subject = f"the {role} formula {formula!r}"
-    terms = parse(formula, role)
-    variables: dict[str, int] = {}
-    numeric: set[str] = set()
-    price_terms: list[Term] = []
-    for term in terms:
-        for name, in_c in _variables(term, table, subject):
-            position = table.find(name)
-            if position is None:
-                table.unknown(name, f"{subject} uses")
-            if position in outcomes:
-                raise InputError(
-                    f"The term {term} of {subject} depends on the shares, which the model "
-                    "explains. The likelihood takes every regressor as exogenous, so nested "
-                    "logit terms and costs that vary with output are not supported. Remove it."
-                )
-            if position == price:
-                _check_price_term(term, subject, price_allowed)
-                price_terms.append(term)
-            variables[name] = position
-            if not in_c:
-                numeric.add(name)
-    if len(price_terms) > 1:
-        raise InputError(f"The price appears twice in {subject}. Keep one of its names.")
-    if not terms:
-        return Design([], np.zeros((len(table), 0)))
 
-    data = pd.DataFrame(
-        {name: _column(table, at, name, name in numeric) for name, at in variables.items()},
-        index=pd.RangeIndex(len(table)),
-    )
-    _check_width(terms, data, subject)
-    names, values = _materialise(terms, data, subject, price_terms)
-    for name, column in zip(names, values.T, strict=True):
-        table.refuse(
-            ~np.isfinite(column),
-            f"the term {name} of {subject} is not a finite number",
+    def __init__(
+        self,
+        text: str,
+        table: Table,
+        role: str,
+        warnings: list[str],
+        *,
+        price: int | None = None,
+        outcomes: Collection[int] = (),
+        no_price: str | None = None,
+    ) -> None:
+        self.table, self.subject = table, f"the {role} formula {text!r}"
+        self.terms = syntax.parse(text, role)
+        self.positions: dict[str, int] = {}
+        self.price_terms: list[Term] = []
+        uses: dict[str, set[str]] = {}
+        for term in self.terms:
+            for name, use in syntax.variables(term, table.has, self.subject):
+                position = table.find(name)
+                if position is None:
+                    table.unknown(name, f"{self.subject} uses")
+                if position in outcomes:
+                    raise InputError(
+                        f"The term {term} of {self.subject} depends on the shares, {ENDOGENOUS}"
+                    )
+                if position == price:
+                    _check_price_term(term, self.subject, no_price)
+                    self.price_terms.append(term)
+                if (name, use) == (INTERCEPT, "plain") and CONSTANT in self.terms:
+                    raise InputError(
+                        f"The column {INTERCEPT!r} of {self.subject} has the name of the constant. "
+                        "Leave it out if it holds ones, and otherwise rename it."
+                    )
+                self.positions[name] = position
+                uses.setdefault(name, set()).add(use)
+        if len(self.price_terms) > 1:
+            raise InputError(f"The price appears twice in {self.subject}. Keep one of its names.")
+
+        self.data = pd.DataFrame(
+            {n: _column(table, at, n, uses[n], warnings) for n, at in self.positions.items()},
+            index=pd.RangeIndex(len(table)),
+        )
+        self.levels = self._count_levels()
+        warnings += syntax.check_operators(text, set(self.levels), self.subject)
+        widths = {t: math.prod(self.levels.get(f.expr, 1) for f in t.factors) for t in self.terms}
+        self.width = sum(widths.values())
+        limits.check_formula(self.subject, {str(t): n for t, n in widths.items()}, len(table))
+
+    def design(self) -> Design:
+        if not self.terms:
+            return Design([], np.zeros((len(self.table), 0)))
+        with self._evaluating():
+            # Which dummies are redundant is decided in formulaic's order, by degree.
+            matrix = SimpleFormula(self.terms).get_model_matrix(
+                self.data, context=dict(FUNCTIONS), na_action="ignore"
+            )
+            spec, values = matrix.model_spec, matrix.to_numpy(dtype=np.float64)
+        if len(values) != len(self.data):
+            raise InputError(f"Every term of {self.subject} must give one value for each row.")
+        columns = [(term, k) for term in self.terms for k in spec.term_indices[term]]
+        names = [PRICES if t in self.price_terms else spec.column_names[k] for t, k in columns]
+        values = np.ascontiguousarray(values[:, [k for _, k in columns]])
+        slopes, dummies = {}, set()
+        for name, column, (term, _) in zip(names, values.T, columns, strict=True):
+            self._require_finite(name, column)
+            factors = {f.expr for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL}
+            slopes[name] = frozenset(factors - self.levels.keys())
+            if factors & self.levels.keys():
+                dummies.add(name)
+        sources = frozenset(self.positions.values())
+        return Design(names, values, sources, slopes, frozenset(dummies))
+
+    def _count_levels(self) -> dict[str, int]:
+        """The number of categories of each factor that makes dummies."""
+        levels = {}
+        for factor in {factor for term in self.terms for factor in term.factors}:
+            if factor.eval_method is Factor.EvalMethod.LITERAL:
+                continue
+            with self._evaluating():
+                values = self._evaluate(factor)
+            marked = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
+            values = getattr(values, "__wrapped__", values)
+            text = getattr(getattr(values, "dtype", None), "kind", "") in ("O", "U", "S")
+            if marked is Factor.Kind.CATEGORICAL or text:
+                if np.shape(values) != (len(self.data),):
+                    raise InputError(
+                        f"Every term of {self.subject} must give one value for each row."
+                    )
+                # A row with no category would pass for the base level.
+                column = pd.Series(values)
+                numeric = column.dtype.kind == "f"
+                known = column.to_numpy() if numeric else np.where(column.isna(), np.nan, 0)
+                self._require_finite(factor.expr, known)
+                levels[factor.expr] = column.nunique()
+        return levels
+
+    def _evaluate(self, factor: Factor) -> Any:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return self.data[factor.expr]
+        columns = LayeredMapping(dict(self.data.items()), name="data")
+        return stateful_eval(
+            factor.expr, LayeredMapping(columns, FUNCTIONS, TRANSFORMS), None, None, None
+        )
+
+    def _require_finite(self, name: str, values: Array) -> None:
+        self.table.refuse(
+            ~np.isfinite(values),
+            f"the term {name} of {self.subject} is not a finite number",
             "The usual causes are the log of zero or of a negative number, and division by zero. "
             "Change the term, or correct or drop those rows.",
-            column,
+            values,
         )
-    return Design(names, values, frozenset(variables.values()))
 
-
-def parse(formula: str, role: str, implicit_intercept: bool = True) -> list[Term]:
-    """A formula's terms as written. An intercept that is only implied comes first."""
-    if not isinstance(formula, str) or not formula.strip():
-        raise InputError(f"The {role} formula must be text such as '1 + x', not {formula!r}.")
-
-    def terms(intercept: bool) -> list[Term]:
-        parser = DefaultFormulaParser(include_intercept=intercept)
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
         try:
-            parsed = Formula(formula, _parser=parser, _ordering="none")
-        except Exception as error:  # formulaic lets Python's own errors through
+            with np.errstate(all="ignore"), catch_warnings():
+                # A value outside a stated list of levels would pass for the base level.
+                simplefilter("error", DataMismatchWarning)
+                yield
+        except Exception as error:  # a formula is code, and can raise anything
+            text = ", ".join(str(n) for n in self.data if self.data[n].dtype == "category")
+            hint = f" These columns hold categories, not numbers: {text}." if text else ""
             raise InputError(
-                f"The {role} formula {formula!r} cannot be read: {_reason(error)} Write terms "
-                "joined by +, arithmetic inside I(...), and names with spaces in `backticks`."
+                f"Could not evaluate {self.subject}: {syntax.reason(error)}{hint}"
             ) from None
-        if not isinstance(parsed, SimpleFormula):
-            raise InputError(
-                f"The {role} formula {formula!r} must be one right-hand side, without ~ or |. "
-                "For fixed effects, add a term such as C(firm_ids)."
-            )
-        return list(parsed)
-
-    written = terms(False)
-    return written if _CONSTANT in written or not implicit_intercept else terms(True)
 
 
-def writes_intercept(formula: str, role: str) -> bool:
-    return _CONSTANT in parse(formula, role, implicit_intercept=False)
-
-
-def _variables(term: Term, table: Table, subject: str) -> list[tuple[str, bool]]:
-    """The columns that a term names, each with whether it is the first argument of C(...)."""
-    found: list[tuple[str, bool]] = []
-    for factor in term.factors:
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            found.append((factor.expr, False))
-        elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            found += _variables_in_code(factor.expr, table, subject)
-    return found
-
-
-def _variables_in_code(code: str, table: Table, subject: str) -> list[tuple[str, bool]]:
+def expression(code: str, table: Table, option: str) -> Array:
+    """The value of plain arithmetic over a table's columns, for each row."""
+    # The added zeros give a constant its rows.
+    text = f"0 + I(({code}) + np.zeros({len(table)}))"
     try:
-        tree = ast.parse(re.sub(r"`([^`]*)`", lambda m: f"Q({m[1]!r})", code).strip(), mode="eval")
-    except SyntaxError as error:
-        raise InputError(f"The term {code} of {subject} cannot be read: {error.msg}.") from None
-    nodes = list(ast.walk(tree))
-    calls = {n.func: n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)}
-    in_c = [call.args[0] for name, call in calls.items() if name.id == "C" and call.args]
-    owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-    found = []
-    for node in nodes:
-        if not isinstance(node, ast.Name) or node.id in bound:
-            continue
-        known = node.id in _KNOWN or hasattr(builtins, node.id)
-        if node in calls:
-            call = calls[node]
-            if not known:
-                raise InputError(
-                    f"There is no function {node.id!r}, which {subject} calls."
-                    f"{did_you_mean(node.id, _KNOWN)} A formula sees the table's columns, log, "
-                    "exp, sqrt, I, C and np, but none of your variables."
-                )
-            if node.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-                found.append((str(call.args[0].value), call in in_c))
-        elif node.id in ("np", "contr") and node in owners:
-            continue
-        elif not known or table.find(node.id) is not None:
-            found.append((node.id, node in in_c))
-    return found
+        design = Formula(text, table, option, []).design()
+    except InputError as error:
+        message = str(error).replace(f"{option} formula {text!r}", f"{option} {code!r}")
+        raise InputError(re.sub(r"term I\(.*?np\.zeros\(\d+\)\)", "value", message)) from None
+    if len(design.names) != 1:
+        raise InputError(f"{option} must give one number for each row, and {code!r} does not.")
+    return design.values[:, 0]
 
 
-def _check_price_term(term: Term, subject: str, allowed: bool) -> None:
-    if not allowed:
+def _check_price_term(term: Term, subject: str, no_price: str | None) -> None:
+    if no_price:
         raise InputError(
-            f"The term {term} of {subject} depends on the price. Firms set prices given their "
-            "costs, so cost variables must be exogenous. Remove it."
+            f"The term {term} of {subject} depends on the price. {no_price} Remove it."
         )
     if len(term.factors) > 1 or term.factors[0].eval_method is not Factor.EvalMethod.LOOKUP:
         raise InputError(
@@ -192,61 +215,24 @@ def _check_price_term(term: Term, subject: str, allowed: bool) -> None:
         )
 
 
-def _column(table: Table, position: int, name: str, numeric: bool) -> Any:
-    if numeric and not table.is_categorical(position):
+def _column(table: Table, position: int, name: str, uses: set[str], warnings: list[str]) -> Any:
+    """A column as numbers or as categories, with a warning where it might be meant as the other."""
+    if uses != {"categories"} and not table.is_categorical(position):
+        names = getattr(table.value_labels.get(position), "categories", [])
+        if "plain" in uses and len(names) > 2 and all(isinstance(x, str) for x in names):
+            warnings.append(
+                f"Every value of {name} has a label, but it enters as a number, as in Stata. "
+                f"Write C({name}) for dummies, or I({name}) to confirm the number."
+            )
         advice = f"Correct those cells or, if the column holds categories, write C({name})."
         return table.numbers(position, if_text=advice)
-    labels = table.labels(position)
-    codes, levels = ids.encode(labels)
-    column = table.cells.iloc[:, position]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        # The user's order of categories chooses the base level.
-        first = np.unique(column.cat.codes, return_index=True)[1]
-        return pd.Categorical(labels, list(dict.fromkeys(labels[row] for row in first)))
+    codes, levels = table.categories(position)
+    warnings += ids.oddities(f"values of {name}", levels)
+    # pandas reads a Stata number with any value label as an ordered category.
+    ordered = getattr(table.cells.dtypes.iloc[position], "ordered", False)
+    if "plain" in uses and ordered and 2 * sum(map(ids.is_numeral, levels)) > len(levels) > 2:
+        warnings.append(
+            f"Column {name} holds numbers as ordered categories, so it enters as dummies. "
+            f"Write C({name}) to confirm that, or convert the column to numbers."
+        )
     return pd.Categorical.from_codes(codes, levels)
-
-
-def _check_width(terms: list[Term], data: pd.DataFrame, subject: str) -> None:
-    """Refuse dummies that would fill memory, before they are built."""
-    levels = {name: data[name].nunique() for name in data if data[name].dtype == "category"}
-
-    def width(factor: Factor) -> int:
-        inner = re.fullmatch(r"C\(`?([^,`]+)`?(?:,.*)?\)", factor.expr)
-        return levels.get(inner[1] if inner else factor.expr, 1)
-
-    for term in terms:
-        columns = math.prod(width(factor) for factor in term.factors)
-        if columns * len(data) > MAX_DESIGN_CELLS:
-            raise InputError(
-                f"The term {term} of {subject} makes {columns:,} dummies for {len(data):,} rows, "
-                f"and the limit on rows × columns is {MAX_DESIGN_CELLS:,}. Use coarser categories."
-            )
-
-
-def _materialise(
-    terms: list[Term], data: pd.DataFrame, subject: str, price_terms: list[Term]
-) -> tuple[list[str], Array]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # A value outside a stated list of levels would pass for the base level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            # Which dummies are redundant is decided in formulaic's order, by degree.
-            matrix = SimpleFormula(terms).get_model_matrix(
-                data, context=dict(_FUNCTIONS), na_action="ignore"
-            )
-        spec = matrix.model_spec
-        values = matrix.to_numpy(dtype=np.float64)
-    except Exception as error:  # a formula is code, and can raise anything
-        text = [str(name) for name in data if data[name].dtype == "category"]
-        hint = f" These columns hold categories, not numbers: {', '.join(text)}." if text else ""
-        raise InputError(f"Could not evaluate {subject}: {_reason(error)}{hint}") from None
-    if len(values) != len(data):
-        raise InputError(f"Every term of {subject} must give one value for each row.")
-    order = [(term, k) for term in terms for k in spec.term_indices[term]]
-    names = [PRICES if term in price_terms else spec.column_names[k] for term, k in order]
-    return names, np.ascontiguousarray(values[:, [k for _, k in order]])
-
-
-def _reason(error: Exception) -> str:
-    """The first line: the rest of formulaic's messages repeats the formula in terminal colours."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."

@@ -13,19 +13,27 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.sample import Codes
+from blpmle.inputs import numerals
+from blpmle.inputs.messages import listing
 
 Label = int | float | str
 
 # What programs write for a gap. NA is not among them: it is also Namibia, and North America.
 GAPS = frozenset(["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"])
 
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {word: k for k, name in enumerate(_NAMES.split()) for word in (name, name[:3])}
 _NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 _MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?\w+>|\*\*")  # terminal colours, HTML and Markdown
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def label(value: Any) -> Label:
-    """An id as a plain int, float or string. Dates become ISO text."""
+    """An id as a plain int, float or string. Dates become ISO text, and a tuple "1990, Italy"."""
+    if isinstance(value, tuple):
+        parts = [str(label(part)) for part in value]
+        # Quoting keeps ("a, b", "c") apart from ("a", "b, c").
+        return ", ".join(repr(x) if "," in x or x.startswith(("'", '"')) else x for x in parts)
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
     if isinstance(value, float | np.floating):
@@ -54,14 +62,14 @@ def unify(labels: list[Label], untyped: bool) -> list[Label]:
     return list(texts)
 
 
-def encode(labels: Sequence[Label]) -> tuple[Codes, list[Label]]:
-    """Codes 0 … T−1 and the label of each, in an order that ignores rows and types."""
+def encode(labels: Sequence[Label], levels: list[Label] | None = None) -> tuple[Codes, list[Label]]:
+    """Codes 0 … T−1 and the label of each, by default in an order that ignores rows and types."""
 
     def order(item: Label) -> tuple[bool, Decimal, str]:
         number = _number(item)
         return number is None, number or Decimal(0), str(item)
 
-    levels = sorted(set(labels), key=order)
+    levels = levels or sorted(set(labels), key=order)
     code = {level: position for position, level in enumerate(levels)}
     return np.array([code[item] for item in labels], dtype=np.int64), levels
 
@@ -91,6 +99,43 @@ def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def oddities(name: str, labels: Sequence[Label]) -> list[str]:
+    """Ids are taken as typed, so these warnings point out those that may not have been meant so."""
+    warnings = []
+    if groups := lookalikes(labels):
+        pairs = listing(" and ".join(map(repr, group)) for group in groups)
+        warnings.append(f"These {name} count as different, though they look alike: {pairs}.")
+    distinct = set(labels)
+    words = sorted(str(item) for item in distinct if not is_numeral(item))
+    if 0 < len(words) < len(distinct) and all(w.casefold() in numerals.MISSING for w in words):
+        warnings.append(
+            f"The {name} are numbers, except for {listing(map(repr, words))}, taken here as an id "
+            "like any other. If it marks a missing value, fill it in or drop those rows."
+        )
+    return warnings
+
+
+def in_time(labels: list[Label]) -> Codes:
+    """Each label's place in time. An order that is not by spelling is the user's own, and stays.
+
+    Otherwise dates that name their month go by the calendar, and 2001m2 comes before 2001m10.
+    """
+    if labels != encode(labels)[1] or all(map(is_numeral, labels)):
+        return np.arange(len(labels))
+
+    def key(text: str) -> tuple[list[int], list[str], list[int]]:
+        numbers = [int(digits) for digits in re.findall(r"[0-9]+", text)]
+        words = re.findall(r"[^\W\d_]+", text.casefold())
+        months = [_MONTHS[word] for word in words if word in _MONTHS]
+        years = [number for number in numbers if 1800 <= number <= 2200]
+        # Beside a month's name, a lone number is the year, as in Jan-05.
+        period = (years or numbers[-1:]) + months if months else years
+        return period, [word for word in words if word not in _MONTHS], numbers
+
+    order = sorted(range(len(labels)), key=lambda t: key(str(labels[t])))
+    return np.argsort(order)
+
+
 def is_numeral(item: Label) -> bool:
     return _number(item) is not None
 
@@ -100,6 +145,8 @@ def _as_seen(text: str) -> str:
     shown = html.unescape(_MARKUP.sub("", re.split(r"[\t\r\n]", text)[0]))
     letters = unicodedata.normalize("NFKC", shown).casefold()
     kept = "".join(c for c in letters if c.isprintable() and not c.isspace())
+    # A stray byte often reads as a typographer's mark.
+    kept = "".join(c for c in kept if c.isascii() or unicodedata.category(c)[0] not in "PS")
     # A stop between digits is kept: the models "A 1.6" and "A 16" do not look alike.
     return re.sub(r"(?<!\d)[.,;]|[.,;](?!\d)", "", kept) or text
 

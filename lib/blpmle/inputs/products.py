@@ -10,7 +10,7 @@ import pandas as pd
 
 from blpmle.core.sample import Array, Codes
 from blpmle.errors import InputError
-from blpmle.inputs import ids, limits, numerals
+from blpmle.inputs import formulas, ids, limits
 from blpmle.inputs.ids import Label
 from blpmle.inputs.messages import listing
 from blpmle.inputs.table import Table
@@ -31,6 +31,7 @@ class Markets:
 
     codes: Codes  # (N,)
     labels: list[Label]  # (T,)
+    numbers: list[Label] | None = None  # (T,) what Stata's value labels stand for
 
     @property
     def sizes(self) -> list[int]:
@@ -46,8 +47,13 @@ class Markets:
 
 def read_markets(table: Table) -> Markets:
     """Group the rows, and let the table cite markets in its messages from here on."""
-    table.markets = table.labels(table.require("market_ids", "the market of each row"))
-    markets = Markets(*ids.encode(table.markets))
+    position = table.require("market_ids", "the market of each row")
+    codes, labels = table.categories(position, only_if_ordered=True)
+    table.markets = [labels[t] for t in codes]
+    numbers = None
+    if position in table.value_labels:
+        numbers = ids.encode(table.labels(position, plain=True))[1]
+    markets = Markets(codes, labels, numbers)
     totals = {
         label
         for label, size in zip(markets.labels, markets.sizes, strict=True)
@@ -115,12 +121,15 @@ def _read_market_size(table: Table, markets: Markets, market_size: str | float) 
         if isinstance(market_size, Real) and 0 < float(market_size) < np.inf:
             return float(market_size)
         raise InputError(
-            f"`market_size` must be a positive number or a column's name, not {market_size!r}."
+            f"`market_size` must be a positive number, a column or an expression, "
+            f"not {market_size!r}."
         )
-    position = table.find(market_size)
-    if position is None:
+    if (position := table.find(market_size)) is not None:
+        sizes = table.numbers(position)
+    elif re.search(r"[-+*/^(`]|^\s*[0-9]", market_size):
+        sizes = formulas.expression(market_size, table, "`market_size`")
+    else:
         table.unknown(market_size, "`market_size` names")
-    sizes = table.numbers(position)
     advice = "It is the number of potential buyers, the same for every product of a market."
     table.refuse(sizes <= 0, f"the market size {market_size!r} is not positive", advice, sizes)
     usual = pd.Series(sizes).groupby(markets.codes).transform("median").to_numpy()
@@ -160,20 +169,6 @@ def read_optional_ids(table: Table, name: str, warnings: list[str]) -> list[Labe
         return None
 
 
-def warn_of_odd_ids(name: str, labels: list[Label], warnings: list[str]) -> None:
-    """Ids are taken as typed, so point out those that may not have been meant so."""
-    if groups := ids.lookalikes(labels):
-        pairs = listing(" and ".join(map(repr, group)) for group in groups)
-        warnings.append(f"These {name} count as different, though they look alike: {pairs}.")
-    distinct = set(labels)
-    words = sorted(str(item) for item in distinct if not ids.is_numeral(item))
-    if 0 < len(words) < len(distinct) and all(w.casefold() in numerals.MISSING for w in words):
-        warnings.append(
-            f"The {name} are numbers, except for {listing(map(repr, words))}, taken here as an id "
-            "like any other. If it marks a missing value, fill it in or drop those rows."
-        )
-
-
 def warn_of_repeats(markets: Markets, product_ids: list[Label], warnings: list[str]) -> None:
     counts = Counter(zip(markets.codes.tolist(), product_ids, strict=True))
     repeats = [f"{j!r} in market {markets.labels[t]!r}" for (t, j), n in counts.items() if n > 1]
@@ -182,17 +177,3 @@ def warn_of_repeats(markets: Markets, product_ids: list[Label], warnings: list[s
             f"Some product ids repeat within a market: {listing(repeats)}. Each row counts as a "
             "product of its own, so drop any that are duplicates."
         )
-
-
-def read_instruments(table: Table, stem: str, index: pd.Index, warnings: list[str]) -> pd.DataFrame:
-    """Excluded instruments. The likelihood needs none, so a faulty one is left out, not fatal."""
-    columns: dict[str, Array] = {}
-    for number, position in table.numbered(stem):
-        name = f"{stem}{number}"
-        while name in columns:
-            name += "'"
-        try:
-            columns[name] = table.numbers(position)
-        except InputError as error:
-            warnings.append(f"GMM will not use the instrument {name}. {error}")
-    return pd.DataFrame(columns, index=index)

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from blpmle.core.sample import Array
 from blpmle.errors import InputError
+from blpmle.inputs.formulas import Design
 from blpmle.inputs.messages import listing
 
 # The part of a unit column that earlier ones must leave unexplained. R's lm uses the same value,
@@ -29,6 +30,38 @@ def refuse_collinear(names: Sequence[str], values: Array, subject: str) -> None:
         f"In {subject}, {names[k]} is collinear with {listing(partners, limit=8)}, so their "
         "coefficients cannot be told apart. Remove one of these terms."
     )
+
+
+def without_redundant_dummies(design: Design, subject: str, warnings: list[str]) -> Design:
+    """Drops the dummies that others imply, as those of an empty cell or of nested categories.
+
+    A dummy gives way only to columns with the same numeric factors. So a characteristic that
+    dummies explain is still refused: dropping one of them would leave its coefficient no meaning.
+    """
+    dropped: list[str] = []
+    for slope in {design.slopes[name] for name in design.dummies}:
+        alike = [k for k, name in enumerate(design.names) if design.slopes[name] == slope]
+        alike.sort(key=lambda k: design.names[k] in design.dummies)
+        unit = _unit(design.values[:, alike])
+        # The triangle has the same dependences among its columns, in fewer rows.
+        triangle = linalg.qr(unit, mode="r")[0][: len(alike)]
+        if len(triangle) == len(alike) and np.abs(np.diag(triangle)).min() >= TOLERANCE:
+            continue
+        basis = np.zeros((len(triangle), 0))
+        for k, column in zip(alike, triangle.T, strict=True):
+            left = column - basis @ (basis.T @ column)
+            left -= basis @ (basis.T @ left)
+            if (length := np.linalg.norm(left)) >= TOLERANCE:
+                basis = np.column_stack([basis, left / length])
+            elif design.names[k] in design.dummies:
+                dropped.append(design.names[k])
+    if dropped:
+        names = listing((name for name in design.names if name in dropped), limit=12)
+        warnings.append(
+            f"In {subject}, these dummies are empty or implied by others, and were dropped: "
+            f"{names}. The rest span the same effects, so only their own coefficients change."
+        )
+    return design.without(*dropped)
 
 
 def refuse_proportional(names: Sequence[str], values: Array, subject: str) -> None:

@@ -1,6 +1,6 @@
 """A checked model and its data, with the names and ids that results are reported under."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -38,8 +38,12 @@ class Specification:
     log_costs: bool
     lognormal_price: bool
     market_size: str | float | None
-    columns: dict[str, str]
+    columns: dict[str, str | list[str]]
     node_source: NodeSource
+
+    likelihood_warnings: list[str] = field(default_factory=list)  # those that GMM does not need
+    lines: Codes | None = None  # (N,) where a file has each row
+    line_word: str = "row"
 
     @property
     def names(self) -> list[str]:
@@ -56,6 +60,13 @@ class Specification:
                 f"The markets are {listing(map(repr, self.market_ids), limit=10)}."
             )
         return code
+
+    def cite(self, row: int) -> str:
+        """A row by the user's index, with its market and its place in their file."""
+        label = self.index[row]
+        name = f"({ids.label(label)})" if isinstance(label, tuple) else ids.label(label)
+        place = "" if self.lines is None else f"{self.line_word} {self.lines[row]} of the file, "
+        return f"row {name} ({place}market {self.market_ids[self.sample.market[row]]!r})"
 
     def __repr__(self) -> str:
         return (

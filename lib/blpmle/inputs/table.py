@@ -37,7 +37,10 @@ class Table:
     untyped: bool = False  # whether every cell is text because the file has no types
     decimal: str | None = None  # the mark that the user stated
     point_by_default: bool = True  # whether 1.234 is a fraction when nothing else tells
-    doubt: str | None = None  # why text outside ASCII may be misread, if it may
+    guessed_encoding: str | None = None
+    # By position: the names that Stata shows for a column's numbers, in the numbers' order.
+    value_labels: dict[int, pd.Categorical] = field(default_factory=dict)
+    guessed_names: list[str] = field(default_factory=list)  # those read so far that rest on a guess
     aliases: Mapping[str, str] = field(default_factory=dict)  # our names → the user's
     markets: Sequence[Label] | None = None  # of each row, once known
 
@@ -46,7 +49,27 @@ class Table:
 
     def take(self, rows: Codes) -> "Table":
         markets = None if self.markets is None else [self.markets[row] for row in rows]
-        return replace(self, cells=self.cells.iloc[rows], markets=markets)
+        named = {position: labels[rows] for position, labels in self.value_labels.items()}
+        return replace(self, cells=self.cells.iloc[rows], markets=markets, value_labels=named)
+
+    def has(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    def join(self, name: str, parts: Sequence[str]) -> None:
+        """Adds a column for our `name`, whose ids are made of those of several columns."""
+        columns = []
+        for part in parts:
+            if (position := self._find_header(part)) is None:
+                self.unknown(part, f"`columns` gives for {name}")
+            columns.append(self.categories(position))
+        distinct, codes = np.unique([c for c, _ in columns], axis=1, return_inverse=True)
+        levels = [
+            ids.label(tuple(levels[k] for (_, levels), k in zip(columns, key, strict=True)))
+            for key in distinct.T
+        ]
+        self.cells[len(self.headers)] = pd.Categorical.from_codes(codes.ravel(), levels, True)
+        self.headers = [*self.headers, f"({', '.join(parts)})"]
+        self.aliases = {**self.aliases, name: self.headers[-1]}
 
     def find(self, name: str) -> int | None:
         """The position of a column, named by us or by the user. Exact spelling wins."""
@@ -86,9 +109,9 @@ class Table:
             where = listing(places, total=rows.size)
             raise InputError(f"In the {self.title}, {problem}: {where}. {advice}")
 
-    def labels(self, position: int) -> list[Label]:
-        """A column of ids or categories, as typed."""
-        column = self.cells.iloc[:, position]
+    def labels(self, position: int, plain: bool = False) -> list[Label]:
+        """A column of ids or categories, as typed. With `plain`, Stata's numbers for its labels."""
+        column = self.cells.iloc[:, position] if plain else self._shown(position)
         absent = column.isna().to_numpy()
         values = column.to_numpy() if column.dtype.kind == "f" else column.tolist()
         labels = ["" if gap else ids.label(v) for v, gap in zip(values, absent, strict=True)]
@@ -98,10 +121,30 @@ class Table:
             f"{name} is missing",
             "Fill it in on every row, or drop those rows.",
         )
-        if self.doubt:
-            foreign = np.array([not str(item).isascii() for item in labels])
-            self.refuse(foreign, f"{name} may be misread", self.doubt, labels)
+        if self.guessed_encoding:
+            self.guessed_names += [str(x) for x in dict.fromkeys(labels) if not str(x).isascii()]
         return ids.unify(labels, self.untyped)
+
+    def categories(self, position: int, only_if_ordered: bool = False) -> tuple[Codes, list[Label]]:
+        """Codes and the label of each: in the order of a categorical column, and else sorted."""
+        labels, column = self.labels(position), self._shown(position)
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            return ids.encode(labels)
+        if only_if_ordered and not column.cat.ordered:
+            return ids.encode(labels)
+        first = np.unique(column.cat.codes, return_index=True)[1]
+        return ids.encode(labels, list(dict.fromkeys(labels[row] for row in first)))
+
+    def encoding_note(self) -> list[str]:
+        """A warning, if a name that the model uses was read in a guessed encoding."""
+        if not self.guessed_names:
+            return []
+        names = listing(map(repr, dict.fromkeys(self.guessed_names)))
+        return [
+            f"The {self.title} file is not valid UTF-8, so its encoding was guessed to be "
+            f"{self.guessed_encoding}, which gives {names}. A wrong guess only misspells names. To "
+            "correct or confirm it, give `encoding`, as in encoding='cp1252' for Western Windows."
+        ]
 
     def numbers(
         self,
@@ -140,15 +183,22 @@ class Table:
                 f"The {self.title} have more than one column named {name!r}: {copies}. "
                 "Rename or drop all but one."
             )
+        if found and self.guessed_encoding and not name.isascii():
+            self.guessed_names.append(name)
         return found[0] if found else None
+
+    def _shown(self, position: int) -> pd.Series:
+        named = self.value_labels.get(position)
+        return self.cells.iloc[:, position] if named is None else pd.Series(named)
 
     def _name(self, position: int) -> str:
         return f"column {self.headers[position].strip()!r}"
 
     def _inventory(self) -> str:
         names = listing((repr(header) for header in self.headers), limit=20)
-        doubt = self.doubt if self.doubt and not "".join(self.headers).isascii() else ""
-        return f"The columns are {names}. {doubt}".strip()
+        if self.guessed_encoding and not "".join(self.headers).isascii():
+            names += f", if the file is in {self.guessed_encoding}; if not, give `encoding`"
+        return f"The columns are {names}."
 
     def _place(self, row: int, values: Any) -> str:
         notes = [] if self.markets is None else [f"market {self.markets[row]!r}"]

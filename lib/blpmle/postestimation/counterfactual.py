@@ -53,6 +53,17 @@ def counterfactual(state: State, change: Change, markets: Codes) -> Counterfactu
     )
 
 
+def returns_to_observed(state: State) -> np.ndarray:
+    """(T,) whether the search for an equilibrium, with nothing changed, undoes a small nudge."""
+    sample = state.sample
+    margins = np.abs(sample.prices - state.costs)
+    nudged = sample.prices + 1e-4 * margins * np.random.default_rng(0).uniform(0.5, 1, len(margins))
+    panel = Panel([at_outcome(sample, nudged, sample.shares)])
+    delta, costs = torch.tensor(state.delta)[None], torch.tensor(state.costs)[None]
+    (prices,) = solve_prices(panel, state.theta[None], delta, costs).prices
+    return np.bincount(sample.market, ~(np.abs(prices - sample.prices) < 1e-4 * margins)) == 0
+
+
 def repriced(sample: Sample, change: Change) -> np.ndarray:
     """(N,) the products whose first-order condition puts new weights on others' profits."""
     changed = np.zeros(len(sample.firm), bool)

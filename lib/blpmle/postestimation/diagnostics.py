@@ -10,7 +10,10 @@ from scipy import stats
 from blpmle.core.sample import Array, Codes
 from blpmle.estimation.findings import BETTER
 from blpmle.estimation.result import Result
+from blpmle.estimation.robustness import LARGE_SHIFT
 from blpmle.inputs import Specification, ids
+from blpmle.inputs.messages import listing
+from blpmle.postestimation.outcomes import State
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
 
@@ -19,7 +22,6 @@ if TYPE_CHECKING:
 
 SHOCKS = ["xi", "u"]
 SIGNIFICANT = 0.01
-LARGE_SHIFT = 0.5  # in standard errors
 FEWEST_PAIRS = 5
 
 
@@ -37,19 +39,23 @@ class Diagnostics(Reported):
     Attributes:
         normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
         serial_correlation: of each shock with its value where the product last appeared, with
-            markets in the order of their ids; None without `product_ids` or `clustering_ids`.
+            markets in order of time; None without `product_ids` or `clustering_ids`.
         negative_costs: how many implied marginal costs are negative.
+        no_equilibrium: the markets whose observed prices fail a firm's second-order condition.
         optima: as in the fit.
         more_draws: the estimates before and after a refit on more nodes, and the change in
             standard errors; None if there was no refit.
     """
 
-    def __init__(self, spec: Specification, result: Result, refit: Refit | str) -> None:
+    def __init__(
+        self, spec: Specification, result: Result, state: State, refit: Refit | str
+    ) -> None:
         self._spec, self._result, self._refit = spec, result, refit
         self.normality = _normality(result.residuals)
         self._pairs = _successive(spec, result.residuals)
         self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
         self.negative_costs = int((result.costs < 0).sum())
+        self.no_equilibrium = [spec.market_ids[t] for t in np.flatnonzero(~state.concave)]
         self.optima = optima_table(spec, result)
         self.more_draws = None
         if isinstance(refit, Refit) and refit.result.best.converged:
@@ -70,6 +76,8 @@ class Diagnostics(Reported):
             "Normal shocks": self._normal(),
             "Independent shocks": self._independent(),
             "Positive costs": self._positive(),
+            "Equilibrium": self._optimal(),
+            "No decisive rows": self._shared(),
             "One optimum": self._single(),
             "Enough draws": self._accurate(),
         }
@@ -110,6 +118,21 @@ class Diagnostics(Reported):
     def _positive(self) -> tuple[bool | None, str]:
         count = self.negative_costs
         return count == 0, f"{count:,} of {len(self._result.costs):,} are negative"
+
+    def _optimal(self) -> tuple[bool | None, str]:
+        count, total = len(self.no_equilibrium), len(self._spec.market_ids)
+        return count == 0, f"a second-order condition fails in {count:,} of {total:,} markets"
+
+    def _shared(self) -> tuple[bool | None, str]:
+        moves, named = self._result.influence, self._result.influential
+        if moves is None or np.isnan(moves[:, 0]).all():
+            return None, "the fit holds no measure of its rows' influence"
+        if named:
+            return False, f"it rests on {listing(map(self._spec.cite, named[:3]), 3, len(named))}"
+        return (
+            True,
+            f"no row moves alpha by more than {np.abs(moves[:, 0]).max():.2f} standard errors",
+        )
 
     def _single(self) -> tuple[bool | None, str]:
         ends, best = self._result.ends, self._result.best
@@ -153,9 +176,10 @@ def _normality(residuals: Array) -> pd.DataFrame:
 def _successive(spec: Specification, residuals: Array) -> Array | None:
     """(shock, earlier or later, pair): the shocks of one product in successive appearances."""
     products: list[Codes] = [] if spec.product_ids is None else [ids.encode(spec.product_ids)[0]]
+    period = ids.in_time(spec.market_ids)[spec.sample.market]
     for codes in products + ([] if spec.clusters is None else [spec.clusters]):
         # Rows that share an id within a market count once, at their mean.
-        later = pd.DataFrame(residuals.T).groupby([codes, spec.sample.market]).mean()
+        later = pd.DataFrame(residuals.T).groupby([codes, period]).mean()
         earlier = later.groupby(level=0).shift().dropna()
         if len(earlier) >= FEWEST_PAIRS:
             return np.stack([earlier.to_numpy().T, later.loc[earlier.index].to_numpy().T], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.core.centring import Centring
 from blpmle.core.sample import Array, Sample
 from blpmle.core.search import natural_units
 from blpmle.estimation.options import confidence
@@ -40,12 +41,16 @@ def influence(sample: Sample, result: Result, function: Callable[[Array], Array]
     The standard error of a weighted sum of the values is the length of that sum of rows. A σ at
     zero is treated as known.
     """
-    free = np.flatnonzero(~result.boundary)
+    free, centring = np.flatnonzero(~result.boundary), Centring.of(sample)
+    # An uncentred α and its π are nearly collinear, and would magnify the differences' error.
+    centre, turn = centring.theta(result.theta), centring.jacobian(result.theta)[np.ix_(free, free)]
+
+    def at(step: Array) -> Array:
+        return function(centring.reversed().theta(centre + step))
+
     steps = STEP * np.diag(natural_units(sample))[free]
-    slopes = np.column_stack(
-        [(function(result.theta + h) - function(result.theta - h)) / (2 * h.sum()) for h in steps]
-    )
-    covariance = result.covariance[np.ix_(free, free)]
+    slopes = np.column_stack([(at(h) - at(-h)) / (2 * h.sum()) for h in steps])
+    covariance = turn @ result.covariance[np.ix_(free, free)] @ turn.T
     if not np.isfinite(covariance).all():
         return slopes * np.nan
     # Factoring the correlations keeps parameters in tiny units from being rounded away.

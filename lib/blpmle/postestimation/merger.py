@@ -12,7 +12,12 @@ from blpmle.errors import SolverError
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
 from blpmle.inputs.messages import listing
-from blpmle.postestimation.counterfactual import Change, counterfactual, repriced
+from blpmle.postestimation.counterfactual import (
+    Change,
+    counterfactual,
+    repriced,
+    returns_to_observed,
+)
 from blpmle.postestimation.intervals import influence, wald
 from blpmle.postestimation.outcomes import State
 from blpmle.reporting.report import Report, Reported, percent
@@ -36,6 +41,7 @@ class Merger(Reported):
         self._reached = np.isin(sample.market, markets)
         if len(markets):
             self._problem = problem = counterfactual(state, change, markets)
+            self._require_baseline()
             after = problem.after(self._solve(problem.before, sample.prices[problem.rows]))
             prices[problem.rows], shares[problem.rows] = after.sample.prices, after.sample.shares
             surplus[markets] = after.consumer_surplus() - problem.before.consumer_surplus()
@@ -96,6 +102,19 @@ class Merger(Reported):
             return np.nan_to_num(self._relative(prices))
 
         return influence(self._spec.sample, self._result, changes)
+
+    def _require_baseline(self) -> None:
+        """Prices that are no stable equilibrium jump at any change, and the jump is no effect."""
+        before = self._problem.before
+        failed = ~before.concave | ~returns_to_observed(before)
+        if failed.any():
+            markets = (repr(self._spec.market_ids[t]) for t in self._problem.markets[failed])
+            raise SolverError(
+                f"The observed prices are no stable equilibrium at these estimates in market "
+                f"{listing(markets, limit=30)}: some firm would move away from them even with no "
+                "merger, and that jump would pass for the merger's effect. Leave the owners and "
+                "costs of those markets unchanged, or fit another model."
+            )
 
     def _solve(self, state: State, start: Array) -> Equilibrium:
         equilibrium = self._problem.solve(state, start)

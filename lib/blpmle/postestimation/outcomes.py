@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from blpmle.core.demand import Demand, utilities
+from blpmle.core.equilibrium import is_concave
 from blpmle.core.markets import stack
 from blpmle.core.panel import Panel
 from blpmle.core.sample import Array, Sample
@@ -23,6 +25,7 @@ class State:
     theta: Array
     delta: Array  # (N,)
     costs: Array  # (N,)
+    panel: Panel | None = None  # of the sample, if one is at hand
 
     def moved(self, theta: Array) -> "State":
         """The same shares and prices at a nearby θ. NaN where shares cannot be inverted."""
@@ -50,6 +53,15 @@ class State:
     def own_elasticities(self) -> Array:
         return self._by_row(lambda demand: demand.elasticities().diagonal(dim1=1, dim2=2))
 
+    @cached_property
+    @torch.no_grad()
+    def concave(self) -> np.ndarray:
+        """(T,) whether every firm's second-order condition holds at a market's prices."""
+        concave = np.empty(len(self.sample.nodes), bool)
+        for _, demand in self._demands():
+            concave[demand.markets.market.numpy()] = is_concave(Supply(demand)).numpy()
+        return concave
+
     def consumer_surplus(self) -> Array:
         """Σ_i w_i log(1 + Σ_j exp V_ij) / (−a_i) for each market (Small and Rosen, 1981)."""
         surplus = np.empty(len(self.sample.nodes))
@@ -68,7 +80,7 @@ class State:
 
     def _demands(self) -> Iterator[tuple[Tensor, Demand]]:
         theta, delta = torch.tensor(self.theta)[None], torch.tensor(self.delta)[None]
-        for points, markets in Panel([self.sample]).chunks(torch.tensor([0])):
+        for points, markets in (self.panel or Panel([self.sample])).chunks(torch.tensor([0])):
             yield points, Demand(markets, theta[points], markets.gather(delta, points))
 
     def _by_row(self, quantity: Callable[[Demand], Tensor]) -> Array:
@@ -80,7 +92,5 @@ class State:
 
 def price_slopes(sample: Sample, theta: Array) -> list[Array]:
     """a_i = ∂V_i/∂p for the consumers of each market."""
-    on_price = theta * np.array(sample.form.on_price)
-    if sample.form.lognormal:
-        return [theta[0] * nu[0] * np.exp(on_price[1:] @ nu[1:]) for nu in sample.nodes]
-    return [on_price @ nu for nu in sample.nodes]
+    on_price = np.array(sample.form.on_price)
+    return [on_price @ sample.tastes(theta, t) for t in range(len(sample.nodes))]

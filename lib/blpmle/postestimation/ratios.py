@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from blpmle.alerts import warn
+from blpmle.core.centring import Centring
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.sample import Array, Sample
 from blpmle.core.search import Optimum, minimise, natural_units, scattered_starts
@@ -54,7 +55,8 @@ def values_test(objective: Likelihood, result: Result, values: Array, progress: 
     sample, fixed = objective.panel.samples[0], ~np.isnan(values)
     if not fixed.any():
         raise InputError("Name at least one parameter to test, as in {'sigma[x]': 0}.")
-    starts = np.where(fixed, values, np.vstack([result.theta, scattered_starts(sample, 2, 0)]))
+    others = scattered_starts(sample, 2, 0)
+    starts = [_held_at(sample, theta, fixed, values) for theta in (result.theta, *others)]
     with reporter("Restricted fit", progress, maximising=True) as report:
         best = minimise(objective, [starts], fixed, report)[0][0]
     if not best.converged:
@@ -115,13 +117,17 @@ def profile_interval(
                 return -target
             known = [result.theta, *(end.point.theta for end in solved.values())]
             nearest = min(known, key=lambda theta: abs(theta[k] - value))
-            best = minimise(objective, [np.where(fixed, value, nearest)[None]], fixed, report)[0][0]
+            best = minimise(objective, [[_held_at(sample, nearest, fixed, value)]], fixed, report)[
+                0
+            ][0]
             if not best.point.feasible:
                 return 10 * target
             solved[value] = best
             return np.sqrt(2 * max(best.point.value - result.best.value, 0)) - target
 
         least = 1e-6 * estimate if k == 0 else 0.0 if k <= sample.form.sigmas else -np.inf
+        if k == 0 and Centring.of(sample).frees_alpha:
+            least = -np.inf
 
         def limit(direction: int) -> float:
             inside = estimate
@@ -141,6 +147,17 @@ def profile_interval(
     if failed := [end.message for end in solved.values() if not end.converged]:
         warn(f"The interval for {name} may be too short: at some values, {failed[0]}.")
     return Interval(estimate, float(lower), float(upper))
+
+
+def _held_at(sample: Sample, theta: Array, fixed: np.ndarray, values: Array | float) -> Array:
+    """A start with some values imposed, which keeps the average consumer's price sensitivity."""
+    centring, start = Centring.of(sample), np.where(fixed, values, theta)
+    if not fixed[0]:
+        start[0] = centring.theta(theta)[0]
+        return centring.reversed().theta(start)
+    if (slopes := centring.jacobian(start)[0] * ~fixed).any():
+        start += slopes * (centring.theta(theta) - centring.theta(start))[0] / (slopes @ slopes)
+    return start
 
 
 def _columns(spec: Specification) -> dict[str, Array]:

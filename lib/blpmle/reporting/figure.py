@@ -12,6 +12,7 @@ from scipy import stats
 from blpmle.core.sample import Array
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
+from blpmle.reporting.fonts import legible
 
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#C0392B", "#777777"
 SHOCKS = (("demand shock ξ", BLUE), ("cost shock u", ORANGE))
@@ -116,8 +117,9 @@ def _draws(axes: Axes, shifts: pd.Series | None) -> None:
     if shifts is None or shifts.isna().all():
         return _absent(axes, "Not measured:\nthe printed diagnostics say why")
     shown = shifts[shifts.abs().rank(ascending=False, method="first") <= MOST_BARS][::-1]
+    labels, families = legible(list(shown.index))
     axes.barh(range(len(shown)), shown, color=BLUE)
-    axes.set_yticks(range(len(shown)), shown.index, fontsize=8, parse_math=False)
+    axes.set_yticks(range(len(shown)), labels, fontsize=8, parse_math=False, fontfamily=families)
     axes.axvline(0, color=GREY, lw=0.8)
     reach = max(1.0, 1.1 * shown.abs().max())
     axes.set(xlabel="standard errors", xlim=(-reach, reach))

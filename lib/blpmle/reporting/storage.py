@@ -17,19 +17,23 @@ from blpmle import __version__
 from blpmle.core.sample import Form, Sample
 from blpmle.errors import InputError
 from blpmle.estimation.result import End, Result, Settings
-from blpmle.inputs import Specification
+from blpmle.inputs import MAX_NODES, Specification
+from blpmle.inputs.messages import listing
+from blpmle.reporting import indexes
 from blpmle.reporting.files import PathLike, write
 
-FORMAT, VERSION = "blpmle fit", 1
+FORMAT, VERSION = "blpmle fit", 2
+MAX_HEADER_BYTES = 500_000_000
+MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are never read
 
 _MODEL = (
     *("nonlinear_names", "demand_names", "cost_names", "market_ids", "firm_ids", "product_ids"),
     *("demand", "cost", "random", "demographics", "income", "log_costs", "lognormal_price"),
-    *("market_size", "columns", "node_source", "warnings"),
+    *("market_size", "columns", "node_source", "warnings", "likelihood_warnings", "line_word"),
 )
 _FORM = ("on_price", "sigmas", "lognormal", "log_costs")
 _SETTINGS = ("method", "estimator", "std_errors", "inversion", "initial_update")
-_RESULT = ("moments", "instruments", "warnings")
+_RESULT = ("moments", "instruments", "warnings", "influential")
 _END = ("converged", "message", "starts")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
 _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
@@ -45,7 +49,7 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "written_by": __version__,
         "model": _fields(spec, _MODEL),
         "form": _fields(spec.sample.form, _FORM),
-        "index": _describe_index(spec.index),
+        "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
         "settings": _fields(result.settings, _SETTINGS),
         "result": _fields(result, _RESULT),
@@ -55,7 +59,7 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         **_sample_arrays(spec.sample),
         **_fields(result, _RESULT_ARRAYS),
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
-        **({} if spec.clusters is None else {"clusters": spec.clusters}),
+        **_given({"clusters": spec.clusters, "lines": spec.lines, "influence": result.influence}),
         # JSON has no infinity and no NaN.
         "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in result.ends]),
     }
@@ -77,7 +81,7 @@ def read(path: PathLike) -> tuple[Specification, Result]:
         raise InputError(f"{path} cannot be opened: {error.strerror or error}.") from None
     try:
         with stream, zipfile.ZipFile(stream) as archive:
-            header = json.loads(archive.read("fit.json"))
+            header = json.loads(_member(archive, "fit.json", MAX_HEADER_BYTES))
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("its header is not that of a fit")
             if header["version"] > VERSION:
@@ -85,11 +89,8 @@ def read(path: PathLike) -> tuple[Specification, Result]:
                     f"{path} is in version {header['version']} of the saved format, and blpmle "
                     f"{__version__} reads up to version {VERSION}. Upgrade blpmle to open it."
                 )
-            arrays = {
-                name.removesuffix(".npy"): _array(archive.read(name))
-                for name in archive.namelist()
-                if name.endswith(".npy")
-            }
+            header = _upgraded(header)
+            arrays = _arrays(archive, header)
         spec, result = _specification(header, arrays), _result(header, arrays)
         _check_shapes(spec, result)
     except InputError:
@@ -99,6 +100,55 @@ def read(path: PathLike) -> tuple[Specification, Result]:
             f"{path} is damaged, or is not a fit saved by blpmle ({error})."
         ) from error
     return spec, result
+
+
+def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """A header of any earlier version, with what later ones added at its default."""
+    if header["version"] < 2:
+        header["model"] |= {"likelihood_warnings": [], "line_word": "row"}
+        header["result"] |= {"influential": []}
+    return header
+
+
+def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
+    """Each array is read only if it is no larger than the header and earlier arrays imply."""
+    model, arrays = header["model"], {}
+    unread = {member.filename: member.file_size for member in archive.infolist()}
+    del unread["fit.json"]
+
+    def read(entries: int, *names: str) -> None:
+        for name in names:
+            if unread.pop(f"{name}.npy", None) is not None:
+                arrays[name] = _array(_member(archive, f"{name}.npy", 8 * int(entries) + 1_000))
+
+    rows, nonlinear = len(model["firm_ids"]), len(model["nonlinear_names"])
+    width = nonlinear + len(model["demand_names"]) + len(model["cost_names"])
+    read(len(model["market_ids"]), "rule_sizes", "rule_of_market")
+    read(rows, "market", "firm", "shares", "prices", "delta", "costs", "clusters", "lines")
+    read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
+    read(width**2, "parameters", "covariance", "boundary")
+    read(len(header["ends"]) * (3 + nonlinear), "ends")
+    read(nonlinear * arrays["rule_sizes"].clip(max=MAX_NODES).sum(), "nodes", "weights")
+    read(int(np.sum(np.unique(arrays["market"], return_counts=True)[1] ** 2)), "ownership")
+    for name in _INSTRUMENTS:
+        read(rows * len(header["instrument_columns"][name]), name)
+    if sum(unread.values()) > MAX_EXTRA_BYTES:
+        raise ValueError(
+            f"it also holds {listing(unread)}, of {sum(unread.values()):,} bytes, and the limit on "
+            f"what is no part of a fit is {MAX_EXTRA_BYTES:,}"
+        )
+    return arrays
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    if (size := archive.getinfo(name).file_size) > limit:
+        raise ValueError(f"its {name} has {size:,} bytes, and the limit for it is {limit:,}")
+    with archive.open(name) as stream:
+        return stream.read(size + 1)  # the extra byte makes zipfile check the checksum
+
+
+def _given(arrays: dict[str, np.ndarray | None]) -> Arrays:
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -145,11 +195,12 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
         ownership=ownership,
         **_fields(arrays, _SAMPLE_ARRAYS),
     )
-    index, columns = _index(header["index"]), header["instrument_columns"]
+    index, columns = indexes.rebuild(header["index"]), header["instrument_columns"]
     return Specification(
         sample=sample,
         index=index,
         clusters=arrays.get("clusters"),
+        lines=arrays.get("lines"),
         **{name: pd.DataFrame(arrays[name], index, columns[name]) for name in _INSTRUMENTS},
         **_fields(header["model"], _MODEL),
     )
@@ -163,6 +214,7 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
             End(theta, value, gradient=gradient, curvature=curvature, **_fields(end, _END))
             for end, (value, gradient, curvature, *theta) in pairs
         ],
+        influence=arrays.get("influence"),
         **_fields(header["result"], _RESULT),
         **_fields(arrays, _RESULT_ARRAYS),
     )
@@ -187,42 +239,9 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         and result.parameters.shape == (parameters,)
         and result.covariance.shape == (parameters, parameters)
         and result.residuals.shape == (2, rows)
+        and (result.influence is None or result.influence.shape == (rows, nonlinear))
+        and (spec.lines is None or spec.lines.shape == (rows,))
         and len(result.boundary) == len(result.best.theta) == len(sample.form.on_price) == nonlinear
     )
     if not consistent:
         raise ValueError("its parts do not agree in size")
-
-
-def _describe_index(index: pd.Index) -> list[dict[str, Any]]:
-    """Each level's name, type and values. Labels that JSON has no type for become text."""
-
-    def plain(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.number | np.bool_) else value
-        if isinstance(value, tuple):
-            return list(map(plain, value))
-        if pd.isna(value):
-            return None
-        finite = isinstance(value, float) and np.isfinite(value)
-        return value if finite or isinstance(value, int | str) else str(value)
-
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    return [
-        {"name": plain(level.name), "dtype": str(level.dtype), "values": list(map(plain, level))}
-        for level in levels
-    ]
-
-
-def _index(description: list[dict[str, Any]]) -> pd.Index:
-    def label(value: Any) -> Any:
-        return tuple(map(label, value)) if isinstance(value, list) else value
-
-    def level(name: Any, dtype: str, values: list[Any]) -> pd.Index:
-        labels = pd.Index(map(label, values), object, name=label(name), tupleize_cols=False)
-        try:
-            # Another release of pandas reads "str" as a request to turn gaps into text.
-            return labels.infer_objects() if dtype == "str" else labels.astype(dtype)
-        except (TypeError, ValueError):  # a type that this pandas cannot rebuild from text
-            return labels
-
-    levels = [level(**entry) for entry in description]
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)

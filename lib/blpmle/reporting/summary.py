@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.core.centring import Centring
+from blpmle.estimation.findings import average_alpha
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
 from blpmle.postestimation.intervals import wald
@@ -21,7 +23,9 @@ _TITLES = {
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
     std_errors = np.sqrt(np.diag(result.covariance))
     table = wald(result.parameters, std_errors, level, pd.Index(spec.names))
-    positive = spec.nonlinear_names[: 1 + spec.sample.form.sigmas]
+    positive = spec.nonlinear_names[
+        Centring.of(spec.sample).frees_alpha : 1 + spec.sample.form.sigmas
+    ]
     table.loc[positive, "lower"] = table.loc[positive, "lower"].clip(lower=0)
     return table
 
@@ -61,6 +65,9 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     heading = title(result) + ("" if result.best.converged else ": NOT CONVERGED")
     if not result.feasible:
         return Report(heading, facts, notes=notes)
+    if Centring.of(spec.sample).matters:
+        alpha, std_error = map(number, average_alpha(spec, result))
+        facts.append(("Alpha", f"{alpha} ({std_error}) at the mean demographics; below, at zero"))
     sold = spec.sample.prices != 0
     markups = 1 - result.costs[sold] / spec.sample.prices[sold]
     facts += [

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from blpmle import Model
 from blpmle.core.instruments import characteristic_sums, with_regressors
 from blpmle.core.sample import Array
-from blpmle.inputs import Specification, specify
+from blpmle.inputs import Options, Specification, specify
 from blpmle.integration import Rule, mirrored
 from replication.paths import PUBLISHED, RAW
 
@@ -57,8 +58,15 @@ def fresh_draws(
     return pd.concat(years, ignore_index=True)
 
 
+def model(draws: pd.DataFrame, cars: pd.DataFrame | None = None) -> Model:
+    cars = products() if cars is None else cars
+    return Model(cars, f"{DEMAND} + prices", COST, DEMAND, draws, log_costs=True, income="income")
+
+
 def specification(draws: pd.DataFrame) -> Specification:
-    return specify(products(), DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
+    return specify(
+        Options(products(), DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
+    )
 
 
 def instruments(model: Specification) -> tuple[Array, Array]:

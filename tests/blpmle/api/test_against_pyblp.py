@@ -114,6 +114,16 @@ def test_mergers(pair, products):
         close(merger.consumer_surplus_changes, surplus)
 
 
+def test_pyblp_s_new_firm_ids_discard_an_ownership_matrix(pair, products):
+    fit, theirs = pair
+    owners = products["firm_ids"].replace(2, 4)
+    prices = theirs.compute_prices(firm_ids=owners.to_numpy(), iteration=EXACT)
+    plain = pyblp.build_ownership(products.assign(firm_ids=owners))
+    close(fit.merger(ownership=plain).prices, prices)
+    has_stakes = theirs.problem.products.ownership.size > 0
+    assert np.allclose(fit.merger(owners).prices, prices[:, 0]) != has_stakes
+
+
 @pytest.mark.parametrize(
     ("clustered", "initial_update", "log_costs"), [(False, False, False), (True, True, True)]
 )

@@ -17,7 +17,7 @@ def page(name):
     return (DOCS / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["own-data.md", "api.md", "pyblp.md", "../README.md"])
+@pytest.mark.parametrize("name", ["own-data.md", "api.md", "checks.md", "pyblp.md", "../README.md"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = blpmle.simulate(markets=20, firms=3, log_costs=True)
@@ -52,4 +52,5 @@ def test_the_reference_names_all_that_is_public(mle, capsys):
 def test_the_stated_limits_are_the_real_ones():
     stated = re.findall(r"\| ([\d,]+) \|$", page("own-data.md"), re.M)
     real = "MAX_PRODUCTS", "MAX_NODES", "MAX_PRODUCTS_TIMES_NODES", "MAX_DESIGN_CELLS"
+    real += "MAX_MODEL_CELLS", "MAX_FILE_ROWS", "MAX_FILE_CELLS", "MAX_FILE_BYTES"
     assert stated == [f"{getattr(limits, name):,}" for name in real]

@@ -84,6 +84,12 @@ def test_a_loaded_fit_does_all_that_the_original_does(build, table, method, tmp_
         lambda n: pd.MultiIndex.from_arrays([np.arange(n) / 7, np.arange(n) % 2 == 0]),
         lambda n: pd.date_range("2020", periods=n, tz="Europe/Paris"),
         lambda n: pd.period_range("2020Q1", periods=n, freq="Q"),
+        lambda n: pd.Index(pd.date_range("2020", periods=n).date),
+        lambda n: pd.date_range("2020", periods=n, tz="Asia/Tokyo"),
+        lambda n: pd.to_timedelta(range(n), unit="D"),
+        lambda n: pd.CategoricalIndex(pd.date_range("2020", periods=n)[::-1], ordered=True),
+        lambda n: pd.MultiIndex.from_arrays([pd.date_range("2020", periods=n).date, range(n)]),
+        lambda n: pd.interval_range(0, n),
     ],
 )
 def test_the_index_survives_saving(build, table, make, tmp_path):
@@ -145,9 +151,11 @@ def test_newer_inconsistent_and_pickled_files_are_refused(saved, tmp_path):
     with zipfile.ZipFile(saved) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     np.save(tmp_path / "pickled.npy", np.array([{}], dtype=object))
-    newer = json.dumps(json.loads(members["fit.json"]) | {"version": 2})
+    newer = json.dumps(json.loads(members["fit.json"]) | {"version": 99})
     for change, message in [
-        ({"fit.json": newer}, "version 2 .* Upgrade"),
+        ({"fit.json": newer}, "version 99 .* Upgrade"),
+        ({"extra.npy": bytes(2_000_000)}, "extra.npy, of 2,000,000 bytes, and the limit"),
+        ({"costs.npy": bytes(2_000_000)}, "costs.npy has 2,000,000 bytes, and the limit"),
         ({"costs.npy": members["parameters.npy"]}, "do not agree"),
         ({"costs.npy": (tmp_path / "pickled.npy").read_bytes()}, "allow_pickle"),
     ]:
@@ -167,3 +175,16 @@ def test_a_failed_save_leaves_the_old_file(mle, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space"):
         mle.save(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit", "old")]
+
+
+def test_a_label_that_no_font_has_is_spelt_out_with_a_note(monkeypatch):
+    from matplotlib import font_manager
+
+    from blpmle.reporting.fonts import legible
+
+    own = [entry for entry in font_manager.fontManager.ttflist if "mpl-data" in entry.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    with pytest.warns(blpmle.BLPWarning, match="No installed font has '馬'"):
+        labels, families = legible(["beta[馬]", "beta[の]"])
+    assert labels == ["beta[\\u99ac]", "beta[の]"]
+    assert families == ["DejaVu Sans", "STIXGeneral"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from blpmle.errors import InputError
-from blpmle.inputs import specify
+from blpmle.inputs import Options, specify
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def agents():
 @pytest.fixture
 def build(products):
     def build(data=products, demand="1 + x + prices", cost="1 + x + w", **options):
-        return specify(data, demand, cost, **options)
+        return specify(Options(data, demand, cost, **options))
 
     return build
 

@@ -1,3 +1,4 @@
+import codecs
 import csv
 import gzip
 
@@ -117,13 +118,40 @@ def test_ids_stay_as_typed(products, build, save):
     assert spec.market_code("2020.10") == 1
 
 
-def test_an_unknown_code_page_is_not_guessed(products, build, refusal, save):
-    path = save(text(products.assign(firm_ids=["Ford", "Škoda"] * 12)).encode("cp1250"))
-    assert "line 3" in refusal(path)
-    assert "Give `encoding`" in refusal(path)
-    assert "Line 3" in refusal(path, encoding="utf-8")
-    assert "no encoding 'ansi2'" in refusal(path, encoding="ansi2")
-    assert build(path, encoding="cp1250").firm_ids[1] == "Škoda"
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["Citroën", "Škoda", "Société Générale"]),
+        ("cp1251", ["АвтоВАЗ", "Москвич", "Горьковский автозавод"]),
+        ("cp932", ["トヨタ自動車", "日産", "ポルシェ"]),
+        ("gb18030", ["上海汽车", "比亚迪", "长城汽车"]),
+        ("cp949", ["현대자동차", "기아", "쌍용자동차"]),
+    ],
+)
+def test_a_code_page_is_guessed_with_a_note(products, build, save, encoding, names):
+    data = products.assign(firm_ids=names * 8)
+    spec = build(path := save(text(data).encode(encoding)))
+    assert len(set(zip(spec.firm_ids, data.firm_ids, strict=True))) == len(set(spec.firm_ids)) == 3
+    (note,) = spec.warnings
+    assert "encoding was guessed to be" in note
+    stated = build(path, encoding=encoding)
+    assert (stated.firm_ids[:3], stated.warnings) == (names, [])
+    # A name that the model uses settles the guess.
+    path = save(text(data.rename(columns={"x": names[0]})).encode(encoding))
+    assert build(path, f"prices + {names[0]}", "w").firm_ids[:3] == names
+
+
+@pytest.mark.parametrize("mark", [b"", codecs.BOM_UTF8])
+def test_a_stray_byte_spoils_only_its_cell(products, build, refusal, save, mark):
+    whole = mark + text(products.assign(firm_ids=["Ford", "Škoda"] * 12)).encode()
+    spec = build(path := save(whole.replace(b"Ford", b"Ford\x92", 1)))
+    assert spec.firm_ids[:3] == ["Ford’", "Škoda", "Ford"]
+    assert "look alike: 'Ford’' and 'Ford'" in spec.warnings[0]
+    assert "Line 2" in refusal(path, encoding="utf-8")
+
+
+def test_an_encoding_that_does_not_exist(products, refusal, save):
+    assert "no encoding 'ansi2'" in refusal(save(text(products)), encoding="ansi2")
 
 
 def test_an_ambiguous_mark_is_not_guessed(products, build, refusal, save):
@@ -175,4 +203,3 @@ def test_files_that_hold_no_table(refusal, save, tmp_path):
     assert "cannot be opened" in refusal(tmp_path)
     assert "not a CSV" in refusal(save(b"\x89PNG\0\0\0\r", "a.png"))
     assert "not a CSV" in refusal(save("{}", "a.json"))
-    assert "DataFrame or a path" in refusal({"shares": [0.1]})

@@ -16,6 +16,7 @@ class Robustness:
     draws: pd.DataFrame
     diagnostics: pd.DataFrame
     shocks: pd.DataFrame
+    influence: pd.DataFrame
 
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":

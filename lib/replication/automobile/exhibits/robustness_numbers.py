@@ -3,6 +3,7 @@
 from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMAS
 from replication.automobile.exhibits.numbers import Numbers
 from replication.automobile.exhibits.robustness import Robustness
+from replication.automobile.influence import FEW, MANY
 from replication.publishing.formats import number, percent
 
 COMPARED_ALPHA = 45.0  # the point of the profiles' grid that is nearest to the GMM estimates
@@ -17,6 +18,7 @@ def robustness_numbers(results: Robustness) -> dict[str, str]:
         "draws": _draws,
         "diagnostics": _diagnostics,
         "shocks": _shocks,
+        "influence": _influence,
     }
     return {
         f"auto.{title}.{name}": text
@@ -107,3 +109,18 @@ def _shocks(results: Robustness) -> Numbers:
     for (kind, rule), row in results.experiment().iterrows():
         for statistic in ("mean", "min", "max", "years_with_two_equilibria"):
             yield f"{kind}.{rule}.{statistic}", number(row[statistic], 1)
+
+
+def _influence(results: Robustness) -> Numbers:
+    refits = results.influence
+    whole = refits.iloc[0]
+    for name, most in (("few", FEW), ("many", MANY)):
+        alphas = refits.loc[refits["rows"] <= most, "alpha"]
+        yield name, number(most, 0)
+        yield f"{name}.min_alpha", number(alphas.min(), 1)
+        yield f"{name}.max_alpha", number(alphas.max(), 1)
+    yield "flagged", number(whole["flagged"], 0)
+    yield (
+        "largest_shift",
+        number((refits["alpha"] - whole["alpha"]).abs().max() / whole["std_error"], 1),
+    )

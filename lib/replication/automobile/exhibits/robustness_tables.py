@@ -172,6 +172,25 @@ def shocks_table(results: Robustness) -> Table:
     )
 
 
+def influence_table(results: Robustness) -> Table:
+    body = [
+        [
+            row["left_out"],
+            number(row["predicted_alpha"]),
+            number(row["alpha"]) if row["converged"] else "failed",
+            bracketed(row["std_error"], 2),
+            number(row["mean_own_elasticity"]),
+        ]
+        for _, row in results.influence.iterrows()
+    ]
+    return Table(
+        [["Rows left out", "α predicted", "α refitted", "S.e.", "Mean elasticity"]],
+        body,
+        notes="The correct likelihood, on the symmetric draws. The prediction adds up the rows' "
+        "first-order influence. A refit moves their buyers to the outside good.",
+    )
+
+
 def p_value(value: float) -> str:
     if pd.isna(value):
         return ""

@@ -1,0 +1,108 @@
+"""How often a fit's checks cry wolf, how often they catch a mistyped row, and what they cost."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from unittest import mock
+
+import numpy as np
+
+import blpmle
+from blpmle.estimation import run
+from blpmle.inputs import identification
+from replication.automobile import specification as automobile
+
+FITS = 200
+ALARMS = {
+    "rows": "the answer",
+    "equilibrium": "no equilibrium",
+    "nodes": "integration nodes",
+    "dummies": "dummies",
+    "errors": "no standard error for",
+}
+
+
+def _model(products, log_costs: bool, random: str = "0 + x") -> blpmle.Model:
+    return blpmle.Model(products, "1 + x + prices", "1 + x + w", random, log_costs=log_costs)
+
+
+def _fit(model: blpmle.Model, method: str, **options) -> blpmle.Fit:
+    with warnings.catch_warnings(action="ignore"):
+        return getattr(model, f"fit_{method}")(progress=False, **options)
+
+
+def false_alarms() -> Iterator[str]:
+    """Correct models of 10, 20, 40 and 80 markets. One in five has a random price coefficient."""
+    for log_costs in (False, True):
+        raised = {"mle": Counter(), "gmm": Counter()}
+        for seed in range(FITS):
+            varying = seed % 5 == 0
+            products = blpmle.simulate(
+                10 * 2 ** (seed % 4),
+                parameters={"sigma[prices]": 0.15 * varying},
+                log_costs=log_costs,
+                seed=seed,
+            )
+            model = _model(products, log_costs, "0 + x" + " + prices" * varying)
+            for method, counts in raised.items():
+                text = " ".join(_fit(model, method).warnings)
+                kinds = [kind for kind, phrase in ALARMS.items() if phrase in text]
+                counts.update(["any"] * bool(kinds) + kinds)
+        for method, counts in raised.items():
+            kinds = {kind: counts[kind] for kind in ALARMS if counts[kind]} or ""
+            costs = "log" if log_costs else "linear"
+            yield f"{method}, {costs} costs: {counts['any']} of {FITS} fits {kinds}"
+
+
+def mistyped_rows() -> Iterator[str]:
+    """Of the fits whose α some mistyped rows move by two standard errors, how many say so?"""
+    moved = warned = exact = 0
+    for seed in range(FITS):
+        rng, log_costs = np.random.default_rng(seed), seed % 2 == 0
+        products = blpmle.simulate(40, log_costs=log_costs, seed=seed)
+        clean = _fit(_model(products, log_costs), "mle", starts=1)
+        rows = rng.choice(len(products), rng.integers(1, 4), replace=False)
+        column = rng.choice(["prices", "prices", "x", "w"])
+        products.loc[rows, column] *= rng.choice([0.1, 0.3, 3, 10])
+        fit = _fit(_model(products, log_costs), "mle")
+        if abs(fit.estimates["alpha"] - clean.estimates["alpha"]) > 2 * clean.std_errors["alpha"]:
+            named = set(fit.influence().query("flagged").index)
+            moved, warned = moved + 1, warned + bool(named & set(rows))
+            exact += named == set(rows)
+    yield f"{moved} of {FITS} fits moved; {warned} name a mistyped row, and {exact} exactly those"
+
+
+def cost() -> Iterator[str]:
+    """The time spent in the checks, against the rest of building a model and fitting it."""
+    spent = 0.0
+
+    def clocked(function):
+        def wrapper(*arguments):
+            nonlocal spent
+            started = time.process_time()
+            result = function(*arguments)
+            spent += time.process_time() - started
+            return result
+
+        return wrapper
+
+    products = blpmle.simulate(30)
+    cases = {
+        "30 simulated markets": (lambda: _model(products, False), 20),
+        "automobiles": (lambda: automobile.model(automobile.original_draws()), 1),
+    }
+    with (
+        mock.patch.object(run, "_checked", clocked(run._checked)),
+        mock.patch.object(
+            identification, "refuse_outcomes", clocked(identification.refuse_outcomes)
+        ),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        for name, (build, repeats) in cases.items():
+            for method in ("mle", "gmm"):
+                spent, started = 0.0, time.process_time()
+                for _ in range(repeats):
+                    _fit(build(), method)
+                rest = time.process_time() - started - spent
+                yield f"{name}, {method}: {spent / rest:.1%} on top of {rest / repeats:.3f} s"
