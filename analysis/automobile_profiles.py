@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
+from blpmle.core.layout.panel import Panel
 from replication.automobile import estimates, parts, stored
 from replication.automobile.profiles import profile
 from replication.automobile.specification import original_draws, specification, symmetric_draws

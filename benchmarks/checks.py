@@ -10,7 +10,7 @@ import numpy as np
 
 import blpmle
 from blpmle.estimation import run
-from blpmle.inputs import identification
+from blpmle.inputs.building import identification
 from replication.automobile import specification as automobile
 
 FITS = 200

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyblp
 
-from blpmle.core.inversion import TOLERANCE
-from blpmle.core.sample import Array
+from blpmle.core.market.inversion import TOLERANCE
+from blpmle.core.layout.sample import Array
 from replication.automobile import specification as automobile
 from replication.simulation.design import Replication
 

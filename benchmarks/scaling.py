@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.estimators import maximum_likelihood
-from blpmle.core.instruments import at_outcome
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.estimators.procedures import maximum_likelihood
+from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Sample
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Sample
 from blpmle.integration import halton
 from replication.automobile import specification as automobile
 from replication.simulation.design import BETA, MARKETS, THETA, generate

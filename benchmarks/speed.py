@@ -13,13 +13,13 @@ import torch
 
 import peer
 import plain
-from blpmle.core.estimators import Estimate, maximum_likelihood, two_step_gmm
-from blpmle.core.information import information
+from blpmle.core.estimators.procedures import Estimate, maximum_likelihood, two_step_gmm
+from blpmle.core.estimators.information import information
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array
-from blpmle.core.search import minimise
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.multistart import minimise
 from replication.automobile import specification as automobile
 from replication.seeds import SEEDS
 from replication.simulation.design import generate

@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.instruments import at_outcome
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Form, Sample
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Form, Sample
 
 KINDS = ("fixed", "normal", "income", "lognormal", "cross_owned")
 

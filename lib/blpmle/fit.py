@@ -1,15 +1,15 @@
 """`Fit`: an estimate and everything that is done with it, labelled as the user's data are."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import torch
 
 from blpmle.alerts import warn
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.sample import Array
+from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation import options
 from blpmle.estimation.findings import price_lovers
@@ -21,14 +21,17 @@ from blpmle.postestimation.changes import read_change
 from blpmle.postestimation.diagnostics import Diagnostics, Refit
 from blpmle.postestimation.intervals import Interval, influence, wald
 from blpmle.postestimation.merger import Merger
-from blpmle.postestimation.outcomes import State
+from blpmle.core.market.state import State
 from blpmle.postestimation.ratios import ChiSquared
 from blpmle.postestimation.refinement import refined
 from blpmle.reporting import files, latex, storage, summary
 from blpmle.reporting.report import Report, Reported
 
-if TYPE_CHECKING:
-    from blpmle.model import Model
+
+class Specified(Protocol):
+    """What a fit needs of its `Model`."""
+
+    _specification: Specification
 
 
 class Fit(Reported):
@@ -38,7 +41,9 @@ class Fit(Reported):
     market are labelled by `product_ids` if the data have them, and else by that index.
     """
 
-    def __init__(self, model: "Model", result: Result, likelihood: type[Likelihood] | None) -> None:
+    def __init__(
+        self, model: Specified, result: Result, likelihood: type[Likelihood] | None
+    ) -> None:
         self._model, self._spec, self._result = model, model._specification, result
         self._likelihood = likelihood
         self._state = State(self._spec.sample, result.theta, result.delta, result.costs)
@@ -46,8 +51,8 @@ class Fit(Reported):
     # ---- The estimate ----------------------------------------------------------------------------
 
     @property
-    def model(self) -> "Model":
-        """The model, which can be fitted again even after `load`."""
+    def model(self) -> Any:
+        """The `Model`, which can be fitted again even after `load`."""
         return self._model
 
     @property
@@ -82,8 +87,13 @@ class Fit(Reported):
         return -self._result.best.value if self._result.settings.method == "mle" else None
 
     @property
+    def objective(self) -> float | None:
+        """GMM's criterion N g'Wg. None for maximum likelihood."""
+        return self._result.best.value if self._result.settings.method == "gmm" else None
+
+    @property
     def hansen_j(self) -> ChiSquared | None:
-        """GMM's test of its spare moments. None if it has none, and for maximum likelihood."""
+        """GMM's test of its spare moments. None without any, or without efficient weights."""
         return summary.hansen_test(self._result)
 
     @property
@@ -163,7 +173,9 @@ class Fit(Reported):
         table = pd.DataFrame(self._result.influence, self._spec.index, self._spec.nonlinear_names)
         return table.assign(flagged=np.isin(np.arange(len(table)), self._result.influential))
 
-    def diagnose(self, more_draws: "bool | Model" = True, *, progress: bool = True) -> Diagnostics:
+    def diagnose(
+        self, more_draws: bool | Specified = True, *, progress: bool = True
+    ) -> Diagnostics:
         """Evidence on normality, serial correlation, negative costs, rival optima and draws.
 
         more_draws: whether to refit on at least four times as many nodes; or the same model with
@@ -305,6 +317,11 @@ class Fit(Reported):
     def _require_maximum(self) -> None:
         if self._result.settings.method != "mle":
             raise InputError("Likelihood ratios need fits by maximum likelihood, not by GMM.")
+        if self._result.settings.fixed:
+            raise InputError(
+                "Likelihood ratios need fits with no `fixed` parameter. To test values, pass them "
+                "to the free fit's lr_test."
+            )
         if not self.converged:
             message = self._result.best.message
             raise SolverError(f"Likelihood ratios need a fit that converged, but {message}.")
@@ -320,7 +337,9 @@ class Fit(Reported):
     def _objective(self) -> Likelihood:
         return self._likelihood_class()(panel_for(self._spec.sample, self._result.settings))
 
-    def _finer(self, more_draws: "bool | Model") -> Specification | str:
+    def _finer(self, more_draws: bool | Specified) -> Specification | str:
+        if more_draws is not False and self._result.settings.borrowed:
+            return "the fit's weights or instruments came from another fit"
         if isinstance(more_draws, bool):
             sample = refined(self._spec.sample) if more_draws else "no refit was asked for"
             return sample if isinstance(sample, str) else replace(self._spec, sample=sample)

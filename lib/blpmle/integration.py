@@ -1,6 +1,7 @@
 """Nodes and weights for integrating over independent standard normal tastes."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -55,7 +56,7 @@ def gauss_hermite(dimensions: int, points: int) -> Rule:
             f"{points}^{dimensions} nodes, and the limit is {MAX_NODES:,}. Use fewer points, or "
             f"draws such as blpmle.integration.sobol({dimensions}, 1024, seed=0)."
         )
-    nodes, weights = special.roots_hermitenorm(points)
+    nodes, weights = _hermite(points)
     grid = np.indices((points,) * dimensions).reshape(dimensions, -1).T
     return Rule(nodes[grid], (weights / weights.sum())[grid].prod(axis=1))
 
@@ -104,6 +105,11 @@ def default_rule(dimensions: int) -> Rule:
     values, vectors = np.linalg.eigh(half.T @ half / len(half))
     half = half @ (vectors / np.sqrt(values)) @ vectors.T
     return Rule(np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
+
+
+@lru_cache(maxsize=32)
+def _hermite(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    return special.roots_hermitenorm(points)
 
 
 def _normal(uniform: NDArray[np.float64]) -> Rule:

@@ -2,15 +2,20 @@
 
 from typing import Any, Literal
 
+import pandas as pd
+
 from blpmle.alerts import warn
-from blpmle.core.likelihood import Likelihood
+from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.errors import InputError
-from blpmle.estimation.options import Values, choice, starting_points
-from blpmle.estimation.result import Settings
-from blpmle.estimation.run import likelihood_name, run_gmm, run_mle
+from blpmle.estimation.options import Start, Values, choice, starting_points, whole
+from blpmle.estimation.result import Result, Settings
+from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.fit import Fit
-from blpmle.inputs import Options, Specification, specify
-from blpmle.inputs.messages import listing
+from blpmle.inputs import Options
+from blpmle.inputs import Specification
+from blpmle.inputs import specify
+from blpmle.inputs.reading.messages import listing
+from blpmle.postestimation.economy import equilibrium
 from blpmle.reporting import storage
 from blpmle.reporting.files import PathLike
 
@@ -75,10 +80,11 @@ class Model:
 
     def fit_mle(
         self,
-        start: Values | None = None,
+        start: Start = None,
         starts: int = 3,
         seed: int = 0,
         *,
+        fixed: Values | None = None,
         std_errors: Literal["hessian", "clustered"] = "hessian",
         inversion: Literal["newton", "squarem"] = "newton",
         likelihood: type[Likelihood] = Likelihood,
@@ -87,39 +93,46 @@ class Model:
         """Maximum likelihood, with demand and cost shocks jointly normal. It needs no instruments.
 
         Args:
-            start: values by name for any of alpha, sigma and pi. Those for beta and gamma are
-                ignored, so another fit's `estimates` will do.
-            starts: the number of searches, of which `start` is the first.
+            start: values by name for any of alpha, sigma and pi, or a list of such starts. Those
+                for beta and gamma are ignored, so another fit's `estimates` will do.
+            starts: the number of searches. Scattered ones follow those of `start`.
             seed: for the scattered starts.
+            fixed: values at which to hold any of alpha, sigma and pi. With all of them, the fit
+                is the likelihood at those values.
             std_errors: the inverse Hessian, or a sandwich clustered by market.
             inversion: the solver for mean utilities. Both give the same fit; Newton's is faster.
             likelihood: a subclass of the likelihood, to study a variant of it.
             progress: whether a long fit reports to standard error.
         """
         spec = self._specification
+        points, held = starting_points(spec, start, starts, seed, fixed)
         settings = Settings(
             method="mle",
             estimator=likelihood_name(likelihood),
             std_errors=choice("std_errors", std_errors, "hessian", "clustered"),
             inversion=choice("inversion", inversion, "newton", "squarem"),
+            fixed=held,
         )
-        points = starting_points(spec, start, starts, seed)
         result = run_mle(spec, settings, likelihood, points, progress)
         warn(*result.warnings)
         return Fit(self, result, likelihood)
 
     def fit_gmm(
         self,
-        start: Values | None = None,
+        start: Start = None,
         starts: int = 3,
         seed: int = 0,
         *,
+        fixed: Values | None = None,
+        steps: Literal[1, 2] = 2,
+        weights: Fit | None = None,
         initial_update: bool = False,
-        optimal_instruments: bool = False,
+        centre_clusters: bool = False,
+        optimal_instruments: bool | Fit = False,
         inversion: Literal["newton", "squarem"] = "newton",
         progress: bool = True,
     ) -> Fit:
-        """Two-step GMM on the demand and supply moments.
+        """GMM on the demand and supply moments.
 
         The instruments are the model's `instruments`, or the data's `demand_instruments0`,
         `supply_instruments0`, …; without any, each side's excluded variables and sums of
@@ -127,22 +140,67 @@ class Model:
         `clustering_ids`, and robust otherwise.
 
         Args:
-            start, starts, seed, inversion, progress: as for `fit_mle`.
-            initial_update: the first step's weights are efficient ones at the first start, not
-                those of two-stage least squares.
-            optimal_instruments: take one more step, with approximate optimal instruments.
+            start, starts, seed, fixed, inversion, progress: as for `fit_mle`.
+            steps: a second step has the efficient weights at the first one's estimate.
+            weights: a fit of the same rows. The first step's weights are efficient at its
+                residuals, and not those of two-stage least squares.
+            initial_update: they are efficient at the first start.
+            centre_clusters: moments are centred after they are summed in clusters, not before.
+            optimal_instruments: take one more step, with approximate optimal instruments. Given
+                a fit of the same model, take only that step, from it.
         """
         spec = self._specification
+        points, held = starting_points(spec, start, starts, seed, fixed)
+        first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
+        if weights is not None and initial_update:
+            raise InputError("Give `weights` or `initial_update`: each sets the first weights.")
+        if centre_clusters and spec.clusters is None:
+            raise InputError("`centre_clusters` needs clustering_ids in the data.")
         settings = Settings(
             method="gmm",
             estimator="gmm_optimal" if optimal_instruments else "gmm",
             std_errors="robust" if spec.clusters is None else "clustered",
             inversion=choice("inversion", inversion, "newton", "squarem"),
             initial_update=bool(initial_update),
+            steps=whole("steps", steps, 1, 2),
+            centre_clusters=bool(centre_clusters),
+            fixed=held,
+            borrowed=weights is not None or first is not None,
         )
-        result = run_gmm(spec, settings, starting_points(spec, start, starts, seed), progress)
+        if first is None:
+            earlier = None if weights is None else self._borrow(weights, "weights")
+            result = run_gmm(spec, settings, points, progress, earlier)
+        elif start is not None or held or weights or initial_update or (starts, steps) != (3, 2):
+            raise InputError(
+                "With a fit as `optimal_instruments` there is one search, from that fit. Leave out "
+                "`start`, `starts`, `fixed`, `steps`, `weights` and `initial_update`."
+            )
+        elif first.model.parameters != self.parameters:
+            raise InputError("`optimal_instruments` must be a fit with this model's parameters.")
+        else:
+            result = run_optimal(
+                spec, settings, self._borrow(first, "optimal_instruments"), progress
+            )
         warn(*result.warnings)
         return Fit(self, result, None)
+
+    def equilibrium(
+        self, parameters: Values, shocks: pd.DataFrame, start: Any = None
+    ) -> pd.DataFrame:
+        """The `prices`, `shares` and `costs` of the model's products under other shocks.
+
+        Args:
+            parameters: a value for each, by name, such as a fit's `estimates`.
+            shocks: columns `xi` and `u`, such as a fit's `residuals()`.
+            start: the prices that the search begins at; by default, the costs.
+        """
+        return equilibrium(self._specification, parameters, shocks, start)
+
+    def _borrow(self, fit: Fit, option: str) -> Result:
+        if not isinstance(fit, Fit) or not fit._spec.has_rows_of(self._specification):
+            raise InputError(f"`{option}` must be a fit of the same rows, in the same order.")
+        fit._require_estimates()
+        return fit._result
 
     def __repr__(self) -> str:
         spec = self._specification

@@ -6,13 +6,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Form, Sample
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Form, Sample
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.options import whole
 from blpmle.inputs import MAX_PRODUCTS
-from blpmle.inputs.messages import listing
+from blpmle.inputs.reading.messages import listing
 from blpmle.integration import default_rule
 
 TRUTH = {

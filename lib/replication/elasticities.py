@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.demand import Demand
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array
+from blpmle.core.market.systems import demand_at
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
 
 
 def own_elasticities(panel: Panel, theta: Array, delta: Tensor) -> Array:
@@ -14,6 +14,6 @@ def own_elasticities(panel: Panel, theta: Array, delta: Tensor) -> Array:
     parameters = torch.tensor(np.asarray(theta))
     result = delta.new_zeros(len(delta), panel.row_count + 1)
     for points, markets in panel.chunks(torch.arange(len(delta))):
-        demand = Demand(markets, parameters[points], markets.gather(delta, points))
-        markets.scatter(demand.elasticities().diagonal(dim1=1, dim2=2), points, result)
+        demand = demand_at(markets, parameters[points], markets.gather(delta, points))
+        markets.scatter(demand.own_elasticities(), points, result)
     return result[:, :-1].numpy()

@@ -16,7 +16,7 @@ _FLAGS = {
         "instruments",
         "starts",
     )
-} | {"columns": "--column"}
+} | {"columns": "--column", "fixed": "--fix", "centre_clusters": "--centre-clusters"}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -50,6 +50,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             arguments.optimal_instruments or arguments.initial_update
         ):
             fit.error("--optimal-instruments and --initial-update need --method gmm")
+        if arguments.method == "mle" and (arguments.steps or arguments.centre_clusters):
+            fit.error("--steps and --centre-clusters need --method gmm")
         if arguments.method == "mle" and (arguments.instruments or arguments.cost_instruments):
             fit.error("instruments need --method gmm: maximum likelihood uses none")
     return arguments
@@ -99,6 +101,9 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--starts", type=int, default=3, metavar="N", help="how many searches (default: 3)")
     add("--start", **_pairs("NAME=VALUE", _or_text(float)), help="a value for the first search")
     add("--seed", type=int, default=0, metavar="N", help="for the other starts (default: 0)")
+    add("--fix", **_pairs("NAME=VALUE", _or_text(float)), help="hold a parameter at a value")
+    add("--steps", type=int, choices=[1, 2], help="GMM: default 2")
+    add("--centre-clusters", action="store_true", help="GMM: centre the clusters' sums")
     add("--std-errors", choices=["hessian", "clustered"], help="for MLE; clusters are markets")
     add("--instruments", metavar="F", help='GMM: excluded from demand, as in "z1 + z2"')
     add("--cost-instruments", metavar="F", help="GMM: excluded from the cost equation")

@@ -163,9 +163,12 @@ def _estimate(model: Model, given: Namespace) -> Fit:
     search = given.start, given.starts, given.seed
     if given.method == "mle":
         kind: Any = given.std_errors or "hessian"
-        return model.fit_mle(*search, std_errors=kind, progress=not given.quiet)
+        return model.fit_mle(*search, fixed=given.fix, std_errors=kind, progress=not given.quiet)
     return model.fit_gmm(
         *search,
+        fixed=given.fix,
+        steps=given.steps or 2,
+        centre_clusters=given.centre_clusters,
         initial_update=given.initial_update,
         optimal_instruments=given.optimal_instruments,
         progress=not given.quiet,

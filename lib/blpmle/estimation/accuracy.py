@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.estimators import Estimate
-from blpmle.core.objective import Point
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Sample
-from blpmle.core.search import natural_units
-from blpmle.inputs import MAX_NODES, MAX_PRODUCTS_TIMES_NODES
+from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.starts import natural_units
+from blpmle.inputs import MAX_NODES
+from blpmle.inputs import MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import Rule, gauss_hermite, sobol
 
 NEGLIGIBLE = 0.05  # standard errors
@@ -47,14 +48,14 @@ def on_finer_nodes(estimate: Estimate) -> Sensitivity | None:
     moved, *raised = objective.on(Panel([finer]))(
         [0] * len(thetas), np.array(thetas), [point] * len(thetas)
     )
-    nodes, free = max(map(len, finer.weights)), np.flatnonzero(~estimate.best.boundary)
+    nodes, free = max(map(len, finer.weights)), np.flatnonzero(~estimate.held)
     shift, block = np.zeros(len(point.theta)), np.ix_(free, free)
     if not moved.feasible:
         return Sensitivity(nodes, shift + np.inf, np.inf)
     if estimate.information is None:
         inverse = np.linalg.inv(point.curvature[block])
     else:
-        inverse = estimate.information.covariance(estimate.best.boundary)[block]
+        inverse = estimate.information.covariance(estimate.held)[block]
     shift[free] = inverse @ (point.gradient - moved.gradient)[free]
     before, after = (finer.prices - each.terms.costs.numpy() for each in (point, moved))
     # The GMM criterion is on the scale of twice a log-likelihood.
@@ -68,8 +69,7 @@ def _gap(sample: Sample, finer: Sample, point: Point) -> float:
     Against the spread of ξ, this is about the most that they could move an estimate, in standard
     errors. It needs no inversion, and so spares a small, sound fit the cost of an evaluation.
     """
-    shared = all(nodes is sample.nodes[0] for nodes in sample.nodes)
-    if not shared or len(sample.market) * len(finer.weights[0]) > SCREENED:
+    if len(sample.rules) > 1 or len(sample.market) * len(finer.weights[0]) > SCREENED:
         return np.inf
     order = np.argsort(sample.market, kind="stable")
     market, delta = sample.market[order], point.terms.outcomes[0].numpy()[order]
@@ -94,15 +94,19 @@ def _finer(sample: Sample) -> Sample | None:
     """A finer product rule in place of one, and otherwise new draws for each agent's tastes."""
     sigmas = sample.form.sigmas
     tastes = slice(1, 1 + sigmas)
-    distinct = {id(nodes): t for t, nodes in enumerate(sample.nodes)}
+    distinct = {id(sample.nodes[t]): t for t, _ in sample.rules}
     if sigmas == 0 or not _looks_normal(sample, tastes):
         return None
-    rng, blocks = np.random.default_rng(0), {}
+    blocks = {}
     for key, t in distinct.items():
         nodes, weights = sample.nodes[t], sample.weights[t]
         if (points := _product_points(nodes[tastes])) is not None:
             # Agents who were each given the whole rule keep their demographics and their weight.
-            people, person = np.unique(np.delete(nodes, tastes, 0), axis=1, return_inverse=True)
+            people, person = np.delete(nodes, tastes, 0), np.zeros(len(weights), np.int64)
+            if (people == people[:, :1]).all():
+                people = people[:, :1]
+            else:
+                people, person = np.unique(people, axis=1, return_inverse=True)
             if people.shape[1] * points**sigmas <= len(weights):
                 more = max(
                     points + 2, round(points * (2.3 if sigmas == 1 else 1.6 ** (1 / sigmas)))
@@ -112,7 +116,7 @@ def _finer(sample: Sample) -> Sample | None:
                 rule = gauss_hermite(sigmas, more + (more - points) % 2)
                 blocks[key] = _crossed(people, np.bincount(person.ravel(), weights), rule)
                 continue
-        half = sobol(sigmas, len(weights), rng).nodes[np.argsort(np.argsort(-weights))].T
+        half = sobol(sigmas, len(weights), seed=t).nodes[np.argsort(np.argsort(-weights))].T
         twice = np.hstack([nodes, nodes])
         twice[tastes] = np.hstack([half, -half])
         blocks[key] = twice, np.tile(weights / 2, 2)
@@ -126,7 +130,7 @@ def _finer(sample: Sample) -> Sample | None:
 def _looks_normal(sample: Sample, tastes: slice) -> bool:
     """Importance draws, and tastes of another law, are the user's to extend."""
     means, squares = sample.node_moments(1)[tastes], sample.node_moments(2)[tastes]
-    whole = all(abs(w.sum() - 1) < 1e-6 for w in {id(w): w for w in sample.weights}.values())
+    whole = all(abs(sample.weights[t].sum() - 1) < 1e-6 for t, _ in sample.rules)
     return whole and bool((np.abs(means) < 0.4).all() and (np.abs(np.log(squares)) < 0.7).all())
 
 
@@ -135,7 +139,11 @@ def _product_points(tastes: Array) -> int | None:
     values = np.unique(tastes.round(9))
     if len(values) ** len(tastes) > tastes.shape[1] or len(values) > 1_000:
         return None
-    return len(values) if np.allclose(values, gauss_hermite(1, len(values)).nodes[:, 0]) else None
+    return (
+        len(values)
+        if np.abs(values - gauss_hermite(1, len(values)).nodes[:, 0]).max() < 1e-6
+        else None
+    )
 
 
 def _crossed(people: Array, masses: np.ndarray, rule: Rule) -> tuple[Array, Array]:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from blpmle.core.centring import Centring
-from blpmle.core.panel import Panel
+from blpmle.core.search.centring import Centring
+from blpmle.core.layout.panel import Panel
 from blpmle.estimation.result import End, Result
 from blpmle.inputs import Specification
-from blpmle.inputs.messages import listing
-from blpmle.postestimation.outcomes import State, price_slopes
+from blpmle.inputs.reading.messages import listing
+from blpmle.core.market.state import State
 
 FEW_CLUSTERS = 30
 VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero
@@ -100,21 +100,25 @@ def _no_equilibrium(spec: Specification, result: Result, panel: Panel) -> list[s
 
 def average_alpha(spec: Specification, result: Result) -> tuple[float, float]:
     """α with the demographics on price at their means, and its standard error."""
-    centring, free = Centring.of(spec.sample), np.flatnonzero(~result.boundary)
+    centring, free = Centring.of(spec.sample), np.flatnonzero(~result.held)
     slopes = centring.jacobian(result.theta)[0, free]
     variance = slopes @ result.covariance[np.ix_(free, free)] @ slopes
     return centring.theta(result.theta)[0], np.sqrt(variance)
 
 
 def price_lovers(spec: Specification, result: Result) -> list[str]:
-    slopes = np.concatenate(price_slopes(spec.sample, result.theta))
-    weights = np.concatenate(list(spec.sample.weights))
-    loving = (slopes >= 0) & (weights > 0)
-    if not loving.any():
+    sample, on_price = spec.sample, np.array(spec.sample.form.on_price)
+    count, weight = np.zeros(2, np.int64), np.zeros(2)
+    for t, markets in sample.rules:
+        weights = sample.weights[t]
+        loving = (on_price @ sample.tastes(result.theta, t) >= 0) & (weights > 0)
+        count += [markets * loving.sum(), markets * len(loving)]
+        weight += [markets * weights[loving].sum(), markets * weights.sum()]
+    if not count[0]:
         return []
     return [
-        f"{loving.sum():,} of {len(slopes):,} simulated consumers, with "
-        f"{100 * weights[loving].sum() / weights.sum():.2g}% of the weight, like higher prices. "
+        f"{count[0]:,} of {count[1]:,} simulated consumers, with "
+        f"{100 * weight[0] / weight[1]:.2g}% of the weight, like higher prices. "
         "They can upset mergers and consumer surplus. `lognormal_price` rules them out."
     ]
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blpmle.core.instruments import characteristic_sums, screen
-from blpmle.core.sample import Array
+from blpmle.core.estimators.instruments import characteristic_sums, screen
+from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
 from blpmle.inputs import Specification
-from blpmle.inputs.formulas import INTERCEPT
-from blpmle.inputs.messages import listing
+from blpmle.inputs.building.formulas import INTERCEPT
+from blpmle.inputs.reading.messages import listing
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
 
@@ -23,16 +23,17 @@ class Instruments:
     warnings: list[str]
 
 
-def choose(spec: Specification) -> Instruments:
+def choose(spec: Specification, fixed: int) -> Instruments:
+    """fixed: how many of the parameters need no moments."""
     given = [
         {str(name): column.to_numpy() for name, column in frame.items()}
         for frame in (spec.demand_instruments, spec.supply_instruments)
     ]
     if any(given):
-        return _screened(spec, given, True, [])
+        return _screened(spec, given, True, fixed, [])
     built = _built(spec)
     try:
-        return _screened(spec, built, False, [])
+        return _screened(spec, built, False, fixed, [])
     except InputError:
         # One side's dummies instrument the other, and may outnumber the clusters.
         dummies = [name for side in built for name in side if "[" in name]
@@ -43,11 +44,11 @@ def choose(spec: Specification) -> Instruments:
         f"There are too few clusters to weigh the moments of {listing(dummies, limit=8)} in the "
         "equation that does not have them, so those moments were dropped."
     )
-    return _screened(spec, fewer, False, [note])
+    return _screened(spec, fewer, False, fixed, [note])
 
 
 def _screened(
-    spec: Specification, candidates: list[Columns], given: bool, warnings: list[str]
+    spec: Specification, candidates: list[Columns], given: bool, fixed: int, warnings: list[str]
 ) -> Instruments:
     sample = spec.sample
     matrices, names, dropped = [], {}, []
@@ -66,7 +67,7 @@ def _screened(
             "Instruments that add nothing to the regressors and earlier instruments were "
             f"dropped: {'; '.join(dropped)}."
         )
-    _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, warnings)
+    _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, fixed, warnings)
     warnings += _first_stage(sample.prices, sample.demand, matrices[0])
     return Instruments((matrices[0], matrices[1]), names, warnings)
 
@@ -103,8 +104,10 @@ def _term(parameter: str) -> str:
     return parameter.partition("[")[2].removesuffix("]")
 
 
-def _check_counts(spec: Specification, counts: list[int], given: bool, notes: list[str]) -> None:
-    moments, parameters = sum(counts), len(spec.names)
+def _check_counts(
+    spec: Specification, counts: list[int], given: bool, fixed: int, notes: list[str]
+) -> None:
+    moments, parameters = sum(counts), len(spec.names) - fixed
     if moments < parameters:
         source = "the instruments given" if given else "the instruments that can be built"
         raise InputError(

@@ -1,41 +1,63 @@
 """Checking the values that users give for parameters and options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.centring import Centring
-from blpmle.core.sample import Array
-from blpmle.core.search import scattered_starts
+from blpmle.core.search.centring import Centring
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError
 from blpmle.inputs import Specification
-from blpmle.inputs.messages import did_you_mean, listing
+from blpmle.inputs.reading.messages import did_you_mean, listing
 
 MAX_STARTS = 1_000
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
+Start: TypeAlias = Values | Sequence[Values] | pd.DataFrame | None
 
 
-def starting_points(spec: Specification, start: Values | None, count: int, seed: int) -> Array:
-    """(count, K) starts: the user's first, completed from the central one, then scattered ones."""
+def starting_points(
+    spec: Specification, start: Start, count: int, seed: int, fixed: Values | None
+) -> tuple[Array, list[int]]:
+    """The starts, (·, K), and the positions of the fixed parameters.
+
+    The user's come first, each completed from the central one, and then scattered ones.
+    """
     count = whole("starts", count, 1, MAX_STARTS)
     points = scattered_starts(spec.sample, count, whole("seed", seed, 0))
-    if start is None:
-        return points
+    if isinstance(start, pd.DataFrame):
+        start = [row for _, row in start.iterrows()]
+    listed = [] if start is None else start if isinstance(start, list | tuple) else [start]
+    held = nonlinear_values(spec, {} if fixed is None else fixed, "fixed")
+    given = [_completed(spec, _nonlinear_start(spec, each), held, points[0]) for each in listed]
+    scattered = [
+        _completed(spec, held, held, point) for point in points[: max(count - len(given), 0)]
+    ]
+    positions = np.flatnonzero(~np.isnan(held)).tolist()
+    return np.array(given + scattered)[: 1 if len(positions) == len(held) else None], positions
+
+
+def _nonlinear_start(spec: Specification, start: Values) -> Array:
     # β and γ are concentrated out. beta[prices] is a PyBLP habit, and must not pass unnoticed.
     nonlinear = {
         name: value
         for name, value in _by_name(start, "start").items()
         if name == "beta[prices]" or not name.startswith(("beta[", "gamma["))
     }
-    given = nonlinear_values(spec, nonlinear, "start")
-    first = np.where(np.isnan(given), points[0], given)
-    if np.isnan(given[0]):  # the central α is the average consumer's
-        first[0] = Centring.of(spec.sample).reversed().theta(first)[0]
-    return np.vstack([first, points[:-1]])
+    return nonlinear_values(spec, nonlinear, "start")
+
+
+def _completed(spec: Specification, given: Array, held: Array, default: Array) -> Array:
+    given = np.where(np.isnan(held), given, held)
+    point = np.where(np.isnan(given), default, given)
+    if np.isnan(given[0]) and (centring := Centring.of(spec.sample)).matters:
+        point[0] = centring.theta(default)[0]  # the average consumer's α stays as it was
+        point = centring.reversed().theta(point)
+    return point
 
 
 def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
@@ -57,6 +79,26 @@ def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
                 "but a standard deviation cannot be negative."
             )
     return theta
+
+
+def all_values(spec: Specification, values: Values) -> list[Array]:
+    """θ, β and γ, from a value by name for every parameter."""
+    given = _by_name(values, "parameters")
+    if odd := [
+        name
+        for name in dict.fromkeys([*spec.names, *given])
+        if (name in given) != (name in spec.names)
+    ]:
+        raise InputError(
+            f"`parameters` must name exactly the model's parameters, and differs in {listing(odd)}."
+        )
+    theta = nonlinear_values(
+        spec, {name: given[name] for name in spec.nonlinear_names}, "parameters"
+    )
+    linear = pd.to_numeric(pd.Series(given), errors="coerce")[spec.names[len(theta) :]]
+    if len(bad := linear.index[~np.isfinite(linear)]):
+        raise InputError(f"`parameters` must give a finite number for {listing(bad)}.")
+    return [theta, *np.split(linear.to_numpy(float), [len(spec.demand_names)])]
 
 
 def nonlinear_position(spec: Specification, name: str, option: str) -> int:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from blpmle.core.search import Progress
+from blpmle.core.search.driver import Progress
 
 DELAY = 3.0  # seconds; a fit that is over by then prints nothing
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blpmle.core.sample import Array
+from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.multistart import Optimum
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,15 @@ class Settings:
     std_errors: str  # "hessian", "robust" or "clustered"
     inversion: str
     initial_update: bool = False
+    steps: int = 2
+    centre_clusters: bool = False
+    fixed: list[int] = field(default_factory=list)  # the θ held at given values
+    borrowed: bool = False  # whether the weights or the instruments came from another fit
+
+    @property
+    def efficient(self) -> bool:
+        """Whether GMM's last weights are the inverse covariance of its moments."""
+        return self.steps > 1 or self.initial_update or self.borrowed or self.estimator != "gmm"
 
 
 @dataclass(frozen=True)
@@ -58,5 +69,39 @@ class Result:
         return self.parameters[: len(self.boundary)]
 
     @property
+    def held(self) -> np.ndarray:
+        """(K,) the θ that the standard errors treat as known."""
+        return self.boundary | np.isin(np.arange(len(self.boundary)), self.settings.fixed)
+
+    @property
     def feasible(self) -> bool:
         return bool(np.isfinite(self.parameters).all())
+
+
+def result_of(settings: Settings, estimate: Estimate) -> Result:
+    point = estimate.best.point
+    # The last θ that a failed search tried is not an estimate.
+    keep = 1.0 if point.feasible and np.isfinite(estimate.parameters).all() else np.nan
+    return Result(
+        settings=settings,
+        ends=[_end(optimum) for optimum in estimate.optima],
+        parameters=estimate.parameters * keep,
+        covariance=estimate.covariance * keep,
+        boundary=estimate.best.boundary,
+        delta=point.terms.outcomes[0].numpy() * keep,
+        costs=point.terms.costs.numpy() * keep,
+        residuals=point.residuals.numpy() * keep,
+        moments=estimate.moments,
+    )
+
+
+def _end(optimum: Optimum) -> End:
+    return End(
+        theta=optimum.point.theta.tolist(),
+        value=float(optimum.point.value),
+        converged=bool(optimum.converged),
+        message=optimum.message,
+        starts=[int(start) for start in optimum.starts],
+        gradient=float(optimum.gradient_norm),
+        curvature=float(optimum.curvature),
+    )

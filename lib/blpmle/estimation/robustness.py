@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from blpmle.core.estimators import Estimate
-from blpmle.core.influence import Influence, influence
-from blpmle.core.moments import Weighting
-from blpmle.core.sample import Array, Codes
+from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.estimators.influence import Influence, influence
+from blpmle.core.estimators.moments import Weighting
+from blpmle.core.estimators.projection import Projection
+from blpmle.core.layout.sample import Array, Codes
 from blpmle.estimation.accuracy import on_finer_nodes
 from blpmle.estimation.leverage import effects_within_markets
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
-from blpmle.inputs.messages import listing
+from blpmle.inputs.reading.messages import listing
 
 LARGE_SHIFT = 0.5  # in standard errors
 FAR = 10
@@ -32,13 +33,15 @@ def watched(spec: Specification, held: np.ndarray) -> Codes:
 
 
 def measure_influence(spec: Specification, estimate: Estimate) -> Influence | None:
-    """None if the derivatives at the estimate are too degenerate to tell."""
+    """None if no θ is estimated, or its derivatives are too degenerate to tell."""
     best = estimate.best
+    if estimate.held.all():
+        return None
     try:
         with np.errstate(all="ignore"):
-            chosen = watched(spec, best.boundary)
+            chosen = watched(spec, estimate.held)
             weighting = Weighting(spec.clusters)
-            return influence(estimate.objective, best.point, best.boundary, chosen, weighting)
+            return influence(estimate.objective, best.point, estimate.held, chosen, weighting)
     except np.linalg.LinAlgError:
         return None
 
@@ -46,10 +49,10 @@ def measure_influence(spec: Specification, estimate: Estimate) -> Influence | No
 def influential_rows(spec: Specification, result: Result, found: Influence | None) -> list[str]:
     if found is None or not len(found.named):
         return []
-    names = [spec.names[k] for k in watched(spec, result.boundary)]
+    names = [spec.names[k] for k in watched(spec, result.held)]
     # The parameters that shape elasticities come first, where they move at all.
     sizes = np.abs(found.together)
-    leading = sizes[: (~result.boundary).sum()]
+    leading = sizes[: (~result.held).sum()]
     k = 0 if sizes[0] >= 1 else int(leading.argmax() if leading.max() >= 1 else sizes.argmax())
     # A step in a straight line can mistake even the direction of a long move.
     way = "move" if sizes.max() > FAR else "raise" if found.together[k] > 0 else "lower"
@@ -93,12 +96,12 @@ def too_few_nodes(spec: Specification, estimate: Estimate) -> list[str]:
     ]
 
 
-def small_groups(spec: Specification) -> list[str]:
+def small_groups(spec: Specification, projection: Projection) -> list[str]:
     """Each effect takes a degree of freedom that the likelihood's Jacobian does not count."""
     sample, count = spec.sample, len(spec.index)
-    for side, regressors in (("demand", sample.demand), ("cost", sample.cost)):
-        width, most = regressors.shape[1], MANY_EFFECTS * np.sqrt(count)
-        if width > most and effects_within_markets(regressors, sample.market) > most:
+    for side, basis in zip(("demand", "cost"), projection.bases, strict=True):
+        width, most = basis.shape[2], MANY_EFFECTS * np.sqrt(count)
+        if width > most and effects_within_markets(basis[0].numpy(), sample.market) > most:
             return [
                 f"The {side} formula has dummies for small groups within markets ({width:,} "
                 f"columns for {count:,} rows). They bias maximum likelihood, by up to several "

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.core.sample import Array
+from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
-from blpmle.inputs import Specification, ids
-from blpmle.inputs.ids import Label
-from blpmle.inputs.messages import did_you_mean, listing
-from blpmle.inputs.ownership import read_ownership
-from blpmle.inputs.products import Markets
-from blpmle.inputs.table import Table, from_frame
+from blpmle.inputs import Specification
+from blpmle.inputs.reading import ids
+from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.messages import did_you_mean, listing
+from blpmle.inputs.building.ownership import read_ownership
+from blpmle.inputs.building.products import Markets
+from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.postestimation.counterfactual import Change, transferred
 
 
@@ -30,7 +31,7 @@ def read_change(
     if ownership is not None:
         markets = Markets(sample.market, spec.market_ids)
         matrices = read_ownership(ownership, markets, spec.index, spec.product_ids)
-    new_costs = old_costs if costs is None else _by_row(spec, costs, "costs").numbers(0)
+    new_costs = old_costs if costs is None else by_row(spec, costs, "costs").numbers(0)
     return Change(firm, matrices, new_costs - old_costs)
 
 
@@ -49,7 +50,7 @@ def known_firms(spec: Specification, names: list[Any]) -> list[Label]:
 
 def _firm_ids(spec: Specification, given: Any) -> list[Label]:
     if not isinstance(given, Mapping):
-        return _by_row(spec, given, "new_firm_ids").labels(0)
+        return by_row(spec, given, "new_firm_ids").labels(0)
     # The buyer must exist too: a mistyped one would only rename the firm, and merge nothing.
     sellers = known_firms(spec, list(given))
     buyer = {a: known_firms(spec, [b])[0] for a, b in zip(sellers, given.values(), strict=True)}
@@ -60,7 +61,7 @@ def _firm_ids(spec: Specification, given: Any) -> list[Label]:
     return [buyer.get(firm, firm) for firm in spec.firm_ids]
 
 
-def _by_row(spec: Specification, values: Any, option: str) -> Table:
+def by_row(spec: Specification, values: Any, option: str) -> Table:
     """One value for each product. A Series is matched by its index, and the rest by position."""
     index = spec.index
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -80,6 +81,8 @@ def _by_row(spec: Specification, values: Any, option: str) -> Table:
                 f"order of the products' rows, pass {option}.to_numpy()."
             )
         values = values.reindex(index)
-    table = from_frame("merger", pd.DataFrame({option: np.asarray(values)}, index.to_flat_index()))
+    table = from_frame(
+        "values given", pd.DataFrame({option: np.asarray(values)}, index.to_flat_index())
+    )
     table.markets = [spec.market_ids[t] for t in spec.sample.market]
     return table

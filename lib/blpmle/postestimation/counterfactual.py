@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from blpmle.core.equilibrium import Equilibrium, solve_prices
-from blpmle.core.instruments import at_outcome
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Codes, Sample
-from blpmle.postestimation.outcomes import State
+from blpmle.core.market.equilibrium import Equilibrium, solve_prices
+from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Codes, Sample
+from blpmle.core.market.state import State
 
 
 @dataclass(frozen=True, eq=False)

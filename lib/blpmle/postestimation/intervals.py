@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.centring import Centring
-from blpmle.core.sample import Array, Sample
-from blpmle.core.search import natural_units
+from blpmle.core.search.centring import Centring
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.starts import natural_units
 from blpmle.estimation.options import confidence
 from blpmle.estimation.result import Result
 
@@ -39,15 +39,17 @@ def influence(sample: Sample, result: Result, function: Callable[[Array], Array]
     """(M, ·) rows whose inner products are the covariance of a function of θ with M values.
 
     The standard error of a weighted sum of the values is the length of that sum of rows. A σ at
-    zero is treated as known.
+    zero, or a fixed θ, is treated as known.
     """
-    free, centring = np.flatnonzero(~result.boundary), Centring.of(sample)
+    free, centring = np.flatnonzero(~result.held), Centring.of(sample)
     # An uncentred α and its π are nearly collinear, and would magnify the differences' error.
     centre, turn = centring.theta(result.theta), centring.jacobian(result.theta)[np.ix_(free, free)]
 
     def at(step: Array) -> Array:
         return function(centring.reversed().theta(centre + step))
 
+    if not len(free):
+        return np.zeros((len(function(result.theta)), 1))
     steps = STEP * np.diag(natural_units(sample))[free]
     slopes = np.column_stack([(at(h) - at(-h)) / (2 * h.sum()) for h in steps])
     covariance = turn @ result.covariance[np.ix_(free, free)] @ turn.T

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from blpmle.alerts import warn
-from blpmle.core.equilibrium import Equilibrium
-from blpmle.core.sample import Array
+from blpmle.core.market.equilibrium import Equilibrium
+from blpmle.core.layout.sample import Array
 from blpmle.errors import SolverError
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
-from blpmle.inputs.messages import listing
+from blpmle.inputs.reading.messages import listing
 from blpmle.postestimation.counterfactual import (
     Change,
     counterfactual,
@@ -19,7 +19,7 @@ from blpmle.postestimation.counterfactual import (
     returns_to_observed,
 )
 from blpmle.postestimation.intervals import influence, wald
-from blpmle.postestimation.outcomes import State
+from blpmle.core.market.state import State
 from blpmle.reporting.report import Report, Reported, percent
 
 

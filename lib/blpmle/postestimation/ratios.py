@@ -7,16 +7,17 @@ import numpy as np
 from scipy import optimize, stats
 
 from blpmle.alerts import warn
-from blpmle.core.centring import Centring
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.sample import Array, Sample
-from blpmle.core.search import Optimum, minimise, natural_units, scattered_starts
+from blpmle.core.search.centring import Centring
+from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.multistart import Optimum, minimise
+from blpmle.core.search.starts import natural_units, scattered_starts
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.findings import BETTER
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
-from blpmle.inputs.messages import listing
+from blpmle.inputs.reading.messages import listing
 from blpmle.postestimation.intervals import Interval
 
 DOUBLINGS = 12  # of the distance from the estimate, before an interval is called unbounded
@@ -68,11 +69,7 @@ def values_test(objective: Likelihood, result: Result, values: Array, progress: 
 def restrictions(large: Specification, small: Specification) -> tuple[int, int]:
     """How many parameters the smaller model sets to zero, and how many of those are σ."""
     a, b = large.sample, small.sample
-    same_rows = all(
-        np.array_equal(getattr(a, name), getattr(b, name))
-        for name in ("market", "shares", "prices")
-    )
-    if not same_rows:
+    if not large.has_rows_of(small):
         raise InputError("A likelihood-ratio test needs both fits on the same rows, in one order.")
     if extra := [name for name in small.names if name not in large.names]:
         raise InputError(f"The models are not nested: only one has {listing(extra)}.")

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from blpmle import __version__
-from blpmle.core.sample import Form, Sample
+from blpmle.core.layout.sample import Form, Sample
 from blpmle.errors import InputError
 from blpmle.estimation.result import End, Result, Settings
-from blpmle.inputs import MAX_NODES, Specification
-from blpmle.inputs.messages import listing
+from blpmle.inputs import MAX_NODES
+from blpmle.inputs import Specification
+from blpmle.inputs.reading.messages import listing
 from blpmle.reporting import indexes
 from blpmle.reporting.files import PathLike, write
 
@@ -32,7 +33,10 @@ _MODEL = (
     *("market_size", "columns", "node_source", "warnings", "likelihood_warnings", "line_word"),
 )
 _FORM = ("on_price", "sigmas", "lognormal", "log_costs")
-_SETTINGS = ("method", "estimator", "std_errors", "inversion", "initial_update")
+_SETTINGS = (
+    *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
+    *("centre_clusters", "fixed", "borrowed"),
+)
 _RESULT = ("moments", "instruments", "warnings", "influential")
 _END = ("converged", "message", "starts")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
@@ -106,6 +110,7 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
     """A header of any earlier version, with what later ones added at its default."""
     if header["version"] < 2:
         header["model"] |= {"likelihood_warnings": [], "line_word": "row"}
+        header["settings"] |= {"steps": 2, "centre_clusters": False, "fixed": [], "borrowed": False}
         header["result"] |= {"influential": []}
     return header
 

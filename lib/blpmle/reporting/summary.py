@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.centring import Centring
+from blpmle.core.search.centring import Centring
 from blpmle.estimation.findings import average_alpha
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
 from blpmle.postestimation.intervals import wald
-from blpmle.postestimation.outcomes import State
+from blpmle.core.market.state import State
 from blpmle.postestimation.ratios import ChiSquared
 from blpmle.reporting.report import Report, number
 
@@ -48,14 +48,16 @@ def optima_table(spec: Specification, result: Result) -> pd.DataFrame:
 
 def hansen_test(result: Result) -> ChiSquared | None:
     """Under efficient weights the criterion is Hansen's (1982) J. None if nothing is left over."""
-    spare = result.moments - len(result.parameters)
-    if spare <= 0 or not result.feasible:
+    spare = result.moments - len(result.parameters) + len(result.settings.fixed)
+    if spare <= 0 or not result.feasible or not result.settings.efficient:
         return None
     return ChiSquared(result.best.value, spare, float(stats.chi2.sf(result.best.value, spare)))
 
 
 def title(result: Result) -> str:
     name = result.settings.estimator
+    if name == "gmm" and result.settings.steps == 1:
+        return "One-step GMM"
     return _TITLES.get(name, f"Maximum likelihood, variant {name}")
 
 
@@ -78,6 +80,8 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
     for k in np.flatnonzero(result.boundary):
         rows[k][2] = "boundary"
+    for k in result.settings.fixed:
+        rows[k][2] = "fixed"
     return Report(heading, facts, ["", "estimate", "std. error", "2.5%", "97.5%"], rows, notes)
 
 
@@ -109,11 +113,16 @@ def _search(result: Result) -> list[tuple[str, str]]:
         return [*facts, ("Log-likelihood", f"{-best.value:.3f}"), ("Standard errors", kind)]
     test = hansen_test(result)
     verdict = "none: there are as many parameters as moments"
+    if not settings.efficient:
+        verdict = f"none: the weights are not efficient. The objective is {best.value:.4f}"
     if test is not None:
         verdict = f"{test.statistic:.3f} on {test.df} degrees of freedom, p = {test.p_value:.3f}"
     return [
         *facts,
-        ("Moments", f"{result.moments} for {len(result.parameters)} parameters"),
+        (
+            "Moments",
+            f"{result.moments} for {len(result.parameters) - len(settings.fixed)} parameters",
+        ),
         ("Hansen's J", verdict),
         ("Standard errors", settings.std_errors),
     ]

@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.linalg import subspace_angles
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array
-from blpmle.core.search import natural_units
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.starts import natural_units
 from blpmle.inputs import Specification
 from replication.automobile.specification import instruments, products
 

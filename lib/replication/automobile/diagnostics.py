@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.moments import Moments
-from blpmle.core.sample import Array, Codes
+from blpmle.core.estimators.moments import Moments
+from blpmle.core.layout.sample import Array, Codes
 from blpmle.inputs import Specification
 from replication.automobile.fits import Fit
 from replication.automobile.specification import instruments

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.sample import Array
+from blpmle.core.layout.sample import Array
 from blpmle.integration import sobol
 from replication.automobile.fits import fit_likelihood
 from replication.automobile.specification import (

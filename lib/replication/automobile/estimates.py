@@ -3,8 +3,8 @@
 import pandas as pd
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments
-from blpmle.core.panel import Panel
+from blpmle.core.estimators.moments import Moments
+from blpmle.core.layout.panel import Panel
 from blpmle.errors import SolverError
 from blpmle.inputs import Specification
 from replication.automobile.fits import (

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from blpmle.core.estimators import Estimate, maximum_likelihood, two_step_gmm
+from blpmle.core.estimators.procedures import Estimate, maximum_likelihood, two_step_gmm
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.objective import Point
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array
-from blpmle.core.search import Optimum, scattered_starts
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.multistart import Optimum
+from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import SolverError
 from blpmle.inputs import Specification
 from replication.automobile.specification import instruments, printed_start

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
-from blpmle.core.search import minimise
+from blpmle.core.layout.panel import Panel
+from blpmle.core.search.multistart import minimise
 from blpmle.inputs import Specification
 from replication.automobile.fits import (
     PRINTED,

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from blpmle.core.estimators import optimal_gmm
-from blpmle.core.moments import Weighting
+from blpmle.core.estimators.procedures import optimal_gmm
+from blpmle.core.estimators.moments import Weighting
 from blpmle.inputs import Specification
 from blpmle.integration import halton
 from replication.automobile.fits import Fit, fit_gmm

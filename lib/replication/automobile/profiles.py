@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments
-from blpmle.core.sample import Array
-from blpmle.core.search import Optimum, minimise
+from blpmle.core.estimators.moments import Moments
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.multistart import Optimum, minimise
 from replication.automobile.fits import describe
 
 GRID = (20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0)

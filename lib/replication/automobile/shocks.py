@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.instruments import at_outcome
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.objective import Point
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Codes, Sample
-from blpmle.core.search import minimise
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Codes, Sample
+from blpmle.core.search.multistart import minimise
 from blpmle.errors import SolverError
 from blpmle.integration import sobol
 from replication.automobile.fits import Fit

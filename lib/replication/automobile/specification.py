@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from blpmle import Model
-from blpmle.core.instruments import characteristic_sums, with_regressors
-from blpmle.core.sample import Array
-from blpmle.inputs import Options, Specification, specify
+from blpmle.core.estimators.instruments import characteristic_sums, with_regressors
+from blpmle.core.layout.sample import Array
+from blpmle.inputs import Options
+from blpmle.inputs import Specification
+from blpmle.inputs import specify
 from blpmle.integration import Rule, mirrored
 from replication.paths import PUBLISHED, RAW
 

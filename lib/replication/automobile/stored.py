@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from blpmle.core.sample import Array
+from blpmle.core.layout.sample import Array
 from blpmle.inputs import Specification
 
 

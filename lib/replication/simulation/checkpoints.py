@@ -14,13 +14,13 @@ from pathlib import Path
 
 from replication.paths import ROOT
 from replication.publishing.files import write
-from replication.simulation.estimate import Fit
+from replication.simulation.estimate import Record
 
 FORMAT = 1
 
 # Everything that a replication's numbers depend on. The Makefile lists the same files.
 SOURCES = (
-    "blpmle/core/*.py",
+    "blpmle/core/**/*.py",
     "blpmle/integration.py",
     "replication/elasticities.py",
     "replication/published.py",
@@ -44,7 +44,7 @@ def code_fingerprint(library: Path = ROOT / "lib") -> str:
     return digest.hexdigest()[:16]
 
 
-def read_block(path: Path) -> tuple[dict[str, object], list[Fit]]:
+def read_block(path: Path) -> tuple[dict[str, object], list[Record]]:
     """The settings and the fits of one saved block, whichever code made it."""
     block = json.loads(path.read_text(encoding="utf-8"))
     if block["format"] != FORMAT:
@@ -59,9 +59,9 @@ class Checkpoints:
         self.settings = {"seed": seed, "code": code}
         self.directory = directory / f"seed-{seed}-code-{code}"
 
-    def load(self) -> dict[tuple[str, int], dict[str, Fit]]:
+    def load(self) -> dict[tuple[str, int], dict[str, Record]]:
         """The fits by (scenario, replication), then by estimator."""
-        found: dict[tuple[str, int], dict[str, Fit]] = {}
+        found: dict[tuple[str, int], dict[str, Record]] = {}
         for path in sorted(self.directory.glob("*.json")):
             try:
                 settings, fits = read_block(path)
@@ -74,7 +74,7 @@ class Checkpoints:
                 found.setdefault((fit["scenario"], fit["replication"]), {})[fit["estimator"]] = fit
         return found
 
-    def save(self, fits: Sequence[Fit]) -> None:
+    def save(self, fits: Sequence[Record]) -> None:
         indices = [fit["replication"] for fit in fits]
         name = f"{fits[0]['scenario']}-{min(indices):04}-{max(indices):04}.json"
         block = {"format": FORMAT, "settings": self.settings, "fits": fits}

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from blpmle.core.estimators import two_step_gmm
+from blpmle.core.estimators.procedures import gmm
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.panel import Panel
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout.panel import Panel
 from replication.published import PublishedLikelihood
 from replication.simulation.design import THETA, generate
 from replication.simulation.estimate import instruments
@@ -25,13 +25,13 @@ def decompose(seed: int, replications: int) -> pd.DataFrame:
 
     moments = Moments(panel, [instruments(replication.truth) for replication in data])
     # This leaves the second step's weights in place.
-    two_step_gmm(moments, [replication.starts for replication in data], Weighting())
+    gmm(moments, [replication.starts for replication in data], Weighting())
     near = moments(samples, theta)
 
     rows = []
     for likelihood in (Likelihood(panel), PublishedLikelihood(panel)):
         points = likelihood(samples, theta, near, invert=False)
-        for sample, point, gmm in zip(samples, points, near, strict=True):
+        for sample, point, loss in zip(samples, points, near, strict=True):
             parts = likelihood.parts(sample, point)
             rows.append(
                 {
@@ -41,7 +41,7 @@ def decompose(seed: int, replications: int) -> pd.DataFrame:
                     "log_likelihood": -point.value,
                     "covariance_term": parts.covariance,
                     "jacobian_term": parts.jacobian,
-                    "gmm_loss": gmm.value,
+                    "gmm_loss": loss.value,
                 }
             )
     return pd.DataFrame(rows)

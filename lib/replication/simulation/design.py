@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.instruments import at_outcome
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Form, Sample
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Form, Sample
 from blpmle.errors import SolverError
 from blpmle.integration import gauss_hermite
 

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from blpmle.core.estimators import Estimate, maximum_likelihood, optimal_gmm, two_step_gmm
-from blpmle.core.instruments import local_differentiation, with_regressors
+from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
+from blpmle.core.estimators.instruments import local_differentiation, with_regressors
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Sample
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.multistart import Starts
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
-from replication.simulation.design import THETA, Replication, generate
+from replication.simulation.design import STARTS, THETA, Replication, generate
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
-Fit = dict[str, Any]  # one estimator on one replication, in types that JSON holds
+Record = dict[str, Any]  # one estimator on one replication, in types that JSON holds
 
 
 def instruments(sample: Sample) -> tuple[Array, Array]:
@@ -29,24 +30,29 @@ def instruments(sample: Sample) -> tuple[Array, Array]:
     return both, both
 
 
-def gmm(panel: Panel, replications: Sequence[Replication]) -> list[Estimate]:
+def two_steps(
+    panel: Panel, replications: Sequence[Replication], starts: Sequence[Starts] | None = None
+) -> list[Estimate]:
     """The paper's GMM estimator: two steps, from 2SLS weights to robust ones.
 
     The instruments use the true firms. The paper misspecifies the ownership matrix alone.
     """
     moments = Moments(panel, [instruments(replication.truth) for replication in replications])
-    return two_step_gmm(moments, [replication.starts for replication in replications], Weighting())
+    return gmm(moments, starts or [each.starts for each in replications], Weighting())
 
 
-def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Fit]:
+def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     """Makes the given replications and fits each with every estimator."""
     replications = generate(seed, scenario, indices)
     panel = Panel([replication.sample for replication in replications])
-    starts = [replication.starts for replication in replications]
+    # The estimators share their starts, so the markets are solved there once.
+    likelihood, samples = Likelihood(panel), np.repeat(range(len(indices)), STARTS).tolist()
+    points = likelihood.roughly()(samples, np.vstack([each.starts for each in replications]))
+    starts = [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
     estimates = {
-        "mle": maximum_likelihood(Likelihood(panel), starts),
+        "mle": maximum_likelihood(likelihood, starts),
         "mle_published": maximum_likelihood(PublishedLikelihood(panel), starts),
-        "gmm": gmm(panel, replications),
+        "gmm": two_steps(panel, replications, starts),
     }
     estimates["gmm_optimal"] = optimal_gmm(panel, estimates["gmm"], Weighting())
 

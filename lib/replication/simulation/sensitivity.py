@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from blpmle.core.estimators import two_step_gmm
-from blpmle.core.instruments import characteristic_sums, with_regressors
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.panel import Panel
-from blpmle.core.sample import Array, Sample
+from blpmle.core.estimators.procedures import gmm
+from blpmle.core.estimators.instruments import characteristic_sums, with_regressors
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Sample
 from replication.simulation.design import TRUTH, generate
 from replication.simulation.estimate import instruments
 
@@ -39,7 +39,7 @@ def vary_instruments(seed: int, replications: int) -> pd.DataFrame:
     panel, rows = Panel([replication.sample for replication in data]), []
     for variant, build in VARIANTS.items():
         moments = Moments(panel, [build(replication.truth) for replication in data])
-        estimates = two_step_gmm(moments, [replication.starts for replication in data], Weighting())
+        estimates = gmm(moments, [replication.starts for replication in data], Weighting())
         rows += [
             {
                 "variant": variant,

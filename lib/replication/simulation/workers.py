@@ -17,7 +17,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from replication.simulation.checkpoints import code_fingerprint
-from replication.simulation.estimate import Fit, run_block
+from replication.simulation.estimate import Record, run_block
 
 RESTARTS = 3  # of the local pool in a row, with no block finished in between
 REMINDER = 60  # seconds between messages that a cluster has no worker
@@ -32,7 +32,7 @@ class Block(NamedTuple):
     indices: tuple[int, ...]
 
 
-def work(block: Block) -> list[Fit]:
+def work(block: Block) -> list[Record]:
     if block.code != _LOADED_CODE:
         raise RuntimeError(
             "A worker has other estimator code, or other versions of numpy, scipy or torch, than "
@@ -49,7 +49,7 @@ def local_cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Fit], None, None]:
+def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Record], None, None]:
     """Yields each block's fits as it finishes. If a worker dies, its pool is started again."""
     waiting, failures = list(blocks), 0
     while waiting:
@@ -77,7 +77,7 @@ def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Fit], N
             pool.shutdown(cancel_futures=True)
 
 
-def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Fit], None, None]:
+def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Record], None, None]:
     """Yields each block's fits as it finishes. Dask itself reassigns a dead worker's blocks."""
     try:
         import distributed

@@ -8,7 +8,7 @@ import pytest
 
 import blpmle
 from blpmle.cli import main
-from blpmle.inputs import limits
+from blpmle.inputs.reading import limits
 
 DOCS = Path(__file__).parents[3] / "docs"
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import peer
-from blpmle.core.estimators import optimal_gmm, two_step_gmm
-from blpmle.core.instruments import characteristic_sums, local_differentiation, screen
-from blpmle.core.moments import Moments, Weighting
-from blpmle.core.panel import Panel
+from blpmle.core.estimators.procedures import optimal_gmm, two_step_gmm
+from blpmle.core.estimators.instruments import characteristic_sums, local_differentiation, screen
+from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout.panel import Panel
 from replication.simulation.design import generate
 from replication.simulation.estimate import gmm, instruments
 from synthetic import economy

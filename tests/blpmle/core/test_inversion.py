@@ -6,11 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blpmle.core.demand import Demand
-from blpmle.core.implicit import differentiable_delta
-from blpmle.core.inversion import SOLVERS, first_guess
-from blpmle.core.panel import Panel
-from blpmle.core.terms import evaluate
+from blpmle.core.market.demand import Demand
+from blpmle.core.market.closed_forms import differentiable_delta
+from blpmle.core.market.inversion import SOLVERS, first_guess
+from blpmle.core.layout.panel import Panel
+from blpmle.core.market.terms import evaluate
 from synthetic import KINDS, central_differences, economy
 
 ONE = torch.tensor([0])

@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 
 import plain
-from blpmle.core import panel as layout
-from blpmle.core.information import information
+from blpmle.core.layout import panel as layout
+from blpmle.core.estimators.information import information
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
+from blpmle.core.layout.panel import Panel
 from replication.published import PublishedLikelihood
 from synthetic import KINDS, central_differences, economy
 

@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from blpmle.core.descent import _ball_step
-from blpmle.core.estimators import maximum_likelihood
+from blpmle.core.search.descent import _ball_step
+from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.objective import Point
-from blpmle.core.panel import Panel
-from blpmle.core.search import minimise
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.panel import Panel
+from blpmle.core.search.multistart import minimise
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 

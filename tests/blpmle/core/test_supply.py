@@ -6,12 +6,12 @@ import torch
 
 import peer
 import plain
-from blpmle.core.demand import Demand
-from blpmle.core.equilibrium import solve_prices
-from blpmle.core.instruments import at_outcome
+from blpmle.core.market.demand import Demand
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
-from blpmle.core.supply import Supply
+from blpmle.core.layout.panel import Panel
+from blpmle.core.market.supply import Supply
 from replication.simulation.design import THETA, generate
 from synthetic import KINDS, central_differences, economy, equilibrium
 

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from blpmle.errors import InputError
-from blpmle.inputs import Options, specify
+from blpmle.inputs import Options
+from blpmle.inputs import specify
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import pytest
 
-from blpmle.inputs.ids import lookalikes
+from blpmle.inputs.reading.ids import lookalikes
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blpmle.inputs.numerals import read
+from blpmle.inputs.reading.numerals import read
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 

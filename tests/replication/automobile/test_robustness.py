@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.panel import Panel
+from blpmle.core.layout.panel import Panel
 from replication.automobile import diagnostics, shocks
 from replication.automobile.profiles import profile
 

@@ -1,0 +1,1 @@
+"""The likelihood and GMM: their objectives, covariances and whole procedures."""

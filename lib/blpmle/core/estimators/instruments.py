@@ -1,0 +1,133 @@
+"""Instruments built from the data."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from blpmle.core.search.space import FLOOR
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Codes, Sample, at_outcome
+from blpmle.core.search.starts import natural_units
+from blpmle.core.market.terms import evaluate
+
+EXACT = 1 - 1e-10  # a threshold for `screen` that drops only what is redundant up to rounding
+
+
+def characteristic_sums(sample: Sample, values: Array) -> Array:
+    """BLP's instruments: sums of each column over the firm's other products, then over rivals."""
+    sums = np.zeros((len(values), 2, values.shape[1]))
+    if sample.ownership is None:
+        owner = np.unique(
+            sample.market * (sample.firm.max() + 1) + sample.firm, return_inverse=True
+        )[1]
+        by_firm, by_market = (
+            np.array([np.bincount(codes, column)[codes] for column in values.T]).T
+            for codes in (owner, sample.market)
+        )
+        return np.hstack([by_firm - values, by_market - by_firm])
+    for rows, siblings, rivals in _relations(sample):
+        sums[rows, 0], sums[rows, 1] = siblings @ values[rows], rivals @ values[rows]
+    return sums.reshape(len(values), -1)
+
+
+def local_differentiation(sample: Sample, values: Array) -> Array:
+    """For each column, the numbers of the firm's other products, then of rivals, that are close.
+
+    Close is within one standard deviation of the differences between products of one market
+    (Gandhi and Houde, 2019).
+    """
+    sizes = np.bincount(sample.market)
+    squares = sum(2 * len(rows) ** 2 * values[rows].var(0) for rows in sample.market_rows())
+    limits = np.sqrt(squares / max(np.sum(sizes * (sizes - 1)), 1))
+    counts = np.zeros((len(values), 2, values.shape[1]))
+    for rows, siblings, rivals in _relations(sample):
+        for k, column in enumerate(values[rows].T):
+            close = np.abs(column[:, None] - column) < limits[k]
+            counts[rows, 0, k] = np.sum(close & siblings, axis=1)
+            counts[rows, 1, k] = np.sum(close & rivals, axis=1)
+    return counts.reshape(len(values), -1)
+
+
+def screen(columns: Array, keep: int, threshold: float = EXACT) -> np.ndarray:
+    """Which columns to use: the first `keep`, and each later one whose R² on those used so far
+    is at most `threshold`.
+
+    R² is centred once the columns in use span a constant.
+    """
+    count, width = columns.shape
+    if count >= width:  # usually every column passes, which one factorisation shows
+        squares = np.sum(columns**2, 0)
+        left = np.diag(np.linalg.qr(columns, mode="r")) ** 2
+        if (left > max(1 - threshold, 1e-20) * squares).all():
+            return np.ones(width, bool)
+    basis = np.zeros((count, columns.shape[1]), order="F")
+    used = np.zeros(columns.shape[1], bool)
+    for k, column in enumerate(columns.T):
+        known = basis[:, : used.sum()]
+        residual = column - known @ (known.T @ column)
+        residual -= known @ (known.T @ residual)  # twice, for orthogonality up to rounding
+        has_constant = np.sum(known.sum(0) ** 2) > count * (1 - 1e-10)
+        total = column.var() * count if has_constant else column @ column
+        left = residual @ residual
+        if k < keep or left > max((1 - threshold) * total, 1e-20 * (column @ column)):
+            basis[:, used.sum()] = residual / np.sqrt(left)
+            used[k] = True
+    return used
+
+
+def with_regressors(regressors: Array, *excluded: Array, threshold: float = EXACT) -> Array:
+    """The regressors, followed by the excluded instruments that pass `screen`."""
+    columns = np.column_stack([regressors, *excluded])
+    return columns[:, screen(columns, regressors.shape[1], threshold)]
+
+
+def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
+    """Feasible optimal instruments at a first estimate; None where they cannot be computed.
+
+    This is the "approximate" recipe of Conlon and Gortmaker (2020): set ξ = u = 0, solve for the
+    equilibrium, and weight the derivatives of (ξ, u) in θ there by Σ⁻¹. Each side also keeps its
+    own regressors and gains the other's.
+    """
+    # At σ = 0 the derivative vanishes. Just above, it points along the derivative in σ².
+    theta = np.array([point.theta for point in points])
+    sigmas = slice(1, 1 + panel.form.sigmas)
+    units = np.array([natural_units(sample) for sample in panel.samples])
+    theta[:, sigmas] = np.maximum(theta, 100 * FLOOR * units)[:, sigmas]
+
+    fitted = torch.stack([point.terms.outcomes - point.residuals for point in points])
+    costs = fitted[:, 1].exp() if panel.form.log_costs else fitted[:, 1]
+    equilibrium = solve_prices(panel, theta, fitted[:, 0], costs)
+    solved = np.flatnonzero(equilibrium.solved.all(1)).tolist()
+    results: list[tuple[Array, Array] | None] = [None] * len(points)
+    if len(solved) == 0:
+        return results
+    expected = Panel(
+        [at_outcome(panel.samples[r], equilibrium.prices[r], equilibrium.shares[r]) for r in solved]
+    )
+    guess = fitted[solved, 0, : expected.row_count]
+    terms = evaluate(expected, torch.arange(len(solved)), torch.tensor(theta[solved]), guess)
+    if panel.form.log_costs:
+        terms = terms.in_logs(expected.present, None)
+    for r, derivatives in zip(solved, terms.derivatives.numpy(), strict=True):
+        sample, count = panel.samples[r], int(panel.counts[r])
+        precision = np.linalg.inv(np.cov(points[r].residuals[:, :count].numpy()))
+        demand, supply = np.tensordot(precision, derivatives[:, :count], 1)
+        if np.isfinite(demand).all():
+            results[r] = (
+                with_regressors(sample.demand, sample.cost, demand),
+                with_regressors(sample.cost, sample.demand, supply),
+            )
+    return results
+
+
+def _relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:
+    """For each market: its rows, and which pairs are of one firm and of different firms."""
+    for t, rows in enumerate(sample.market_rows()):
+        if sample.ownership is None:
+            same = sample.firm[rows, None] == sample.firm[rows]
+        else:
+            same = sample.ownership[t] == 1
+        yield rows, same & ~np.eye(len(rows), dtype=bool), ~same

@@ -1,0 +1,130 @@
+"""The GMM criterion N g' W g on the moments E[Z_d ξ] = 0 and E[Z_s u] = 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
+from blpmle.core.search.objective import Objective, Point, price_units
+from blpmle.core.layout.panel import Panel, pick
+from blpmle.core.estimators.projection import Projection
+from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.market.terms import Terms
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How the covariance of the moments is estimated: robust, or clustered."""
+
+    clusters: Codes | None = None  # (N,)
+    # Moments are centred before they are summed within clusters, as in PyBLP, or after, as in
+    # Andrews, Gentzkow and Shapiro (2017). The two differ when clusters differ in size.
+    centre_clusters: bool = False
+
+    def covariance(self, contributions: Array) -> Array:
+        """S, from each row's contribution to the moments, (N, M)."""
+        sums = contributions if self.centre_clusters else contributions - contributions.mean(0)
+        if self.clusters is not None:
+            rows = np.arange(len(sums))
+            sums = sparse.csr_array((np.ones(len(rows)), (self.clusters, rows))) @ sums
+        if self.centre_clusters:
+            sums = sums - sums.mean(0)
+        return sums.T @ sums
+
+
+class Moments(Objective):
+    """The criterion in θ, with β and γ at their linear IV-GMM values.
+
+    instruments: (Z_d, Z_s) for each sample, of full rank and including the regressors. They are
+    replaced by orthonormal bases Q, in which N g' W g = (Q'e)' W (Q'e) and 2SLS has W = I.
+    """
+
+    floors_costs = True
+
+    def __init__(self, panel: Panel, instruments: Sequence[tuple[Array, Array]]) -> None:
+        super().__init__(panel)
+        self.projection = Projection(panel)
+        self.instruments = [
+            panel.by_row([np.linalg.qr(pair[side])[0] for pair in instruments]) for side in (0, 1)
+        ]
+        # Which of the M moments each sample has: they may have different numbers of instruments.
+        self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
+        self.loadings = torch.stack(
+            [
+                torch.block_diag(
+                    *(
+                        q[r].T @ x[r]
+                        for q, x in zip(self.instruments, self.projection.bases, strict=True)
+                    )
+                )
+                for r in range(len(panel.samples))
+            ]
+        )
+        scale = torch.ones(self.used.shape, dtype=torch.float64)
+        if not panel.form.log_costs:
+            scale[:, self.instruments[0].shape[2] :] /= price_units(panel)[:, None]
+        self._set_weights(torch.diag_embed(scale))
+
+    def _set_weights(self, root: Tensor) -> None:
+        """W = root' root. The best linear parameters and what they leave are linear in Q'y."""
+        self.root = root
+        q, r = torch.linalg.qr(root @ self.loadings)
+        self.to_coefficients = torch.linalg.solve_triangular(r, q.mT @ root, upper=True)
+        self.to_misfit = root - q @ (q.mT @ root)
+
+    def reweight(self, residuals: Sequence[Tensor], weighting: Weighting) -> None:
+        """Sets each sample's W to the inverse covariance of its moments, at given (ξ, u).
+
+        Adding A D A' to the covariance, for the loadings A of the linear parameters and any
+        positive D, changes neither the criterion nor those parameters (Rao's unified least
+        squares). It lets a moment that its own coefficient fits exactly, such as that of a dummy
+        for one row, have no variance. If the sum is singular, the criterion becomes undefined.
+        """
+        roots = []
+        for sample, errors in enumerate(residuals):
+            unused = torch.diag((~self.used[sample]).to(torch.float64))
+            covariance = torch.from_numpy(self._covariance(sample, errors, weighting)) + unused
+            widths = torch.tensor([q.shape[2] for q in self.instruments])
+            scale = errors.square().mean(1).sqrt().repeat_interleave(widths)
+            loadings = scale[:, None] * self.loadings[sample]
+            covariance += loadings @ loadings.T
+            factor, failed = torch.linalg.cholesky_ex(covariance)
+            if failed or (factor.diagonal() ** 2 < 1e-11 * covariance.diagonal()).any():
+                factor = torch.full_like(factor, torch.nan)
+            identity = torch.eye(len(factor), dtype=torch.float64)
+            roots.append(torch.linalg.solve_triangular(factor, identity, upper=False))
+        self._set_weights(torch.stack(roots))
+
+    def assess(self, samples: Tensor, terms: Terms) -> tuple[Array, Array, Array, Tensor]:
+        sides = zip(self.instruments, terms.values.unbind(2), strict=True)
+        moments = torch.cat([columns.mT @ pick(q, samples) for q, columns in sides], 2).mT
+        misfit = pick(self.to_misfit, samples) @ moments
+        cross = (misfit.mT @ misfit).numpy()
+        coefficients = pick(self.to_coefficients, samples) @ moments[..., :1]
+        fitted = pick(self.projection.joined, samples) @ (coefficients * self.projection.sides)
+        residuals = (terms.values[..., 0] - fitted).mT
+        return cross[:, 0, 0], 2 * cross[:, 0, 1:], 2 * cross[:, 1:, 1:], residuals
+
+    def covariance(
+        self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
+    ) -> Array:
+        """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ for (θ, β, γ). The θ that are `held` get NaN."""
+        slopes = residual_derivatives(self.projection, sample, point)
+        g = torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
+        weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
+        meat = weighted.T @ self._covariance(sample, point.residuals, weighting) @ weighted
+        return sandwich(
+            g.numpy().T @ weighted,
+            meat,
+            to_parameters(self.projection, sample, len(point.theta)),
+            held,
+        )
+
+    def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
+        pairs = zip(self.instruments, residuals, strict=True)
+        contributions = torch.cat([q[sample] * errors[:, None] for q, errors in pairs], 1)
+        return weighting.covariance(contributions[: self.panel.counts[sample]].numpy())

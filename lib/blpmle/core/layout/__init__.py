@@ -1,0 +1,1 @@
+"""A data set as arrays, and its markets padded into batches."""

@@ -1,0 +1,161 @@
+"""A batch of markets, padded to one size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from blpmle.core.layout.blocks import Blocks, find_blocks
+from blpmle.core.layout.sample import Array, Codes, Form, Sample
+
+# Blocks pay once a market's products, and a batch's products² × agents, pass these.
+FEWEST_PRODUCTS, LEAST_WORK = 16, 1_000_000
+
+
+@dataclass(frozen=True)
+class Markets:
+    """B markets. A padded product has no share and no owner; a padded agent has no weight.
+
+    Ownership is kept as O = stakes firms', so that products with O cost F, not J, per entry.
+    """
+
+    form: Form
+    sample: Tensor  # (B,) the sample that each market belongs to
+    market: Tensor  # (B,) its number within that sample
+    size: Tensor  # (B,) its number of products
+    rows: Tensor  # (B, J) the sample's row for each product, −1 for padding
+    shares: Tensor  # (B, J)
+    characteristics: Tensor  # (B, J, K)
+    nodes: Tensor  # (B, K, I)
+    weights: Tensor  # (B, I)
+    firms: Tensor  # (B, J, F) one where firm f owns product j
+    stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
+    classes: tuple[Blocks, ...]  # O's blocks, or none if the markets are too small to gain by them
+
+    @property
+    def prices(self) -> Tensor:
+        return self.characteristics[..., 0]
+
+    @cached_property
+    def padding(self) -> Tensor:
+        """(B, J) one for padding. On a matrix's diagonal it leaves determinants unchanged."""
+        return (self.rows < 0).to(self.shares.dtype)
+
+    @cached_property
+    def real(self) -> Tensor:
+        return 1 - self.padding
+
+    @cached_property
+    def blocks(self) -> tuple[Blocks, ...]:
+        whole = Blocks(None, self.firms[:, None], self.stakes[:, None], self.rows.shape[1])
+        return self.classes or (whole,)
+
+    @cached_property
+    def on_price(self) -> Tensor:
+        """(K,) one for the terms that multiply the price."""
+        return torch.tensor(self.form.on_price, dtype=self.shares.dtype)
+
+    @cached_property
+    def ownership(self) -> Tensor:
+        """O, as (B, J, J)."""
+        return torch.bmm(self.stakes, self.firms.mT)
+
+    def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
+        """O diag(scale) values, for `scale` of shape (B, J) and `values` of shape (B, J, I)."""
+        if 2 * self.firms.shape[2] > self.firms.shape[1]:
+            return torch.bmm(self.ownership * scale[:, None], values)
+        return torch.bmm(self.stakes, torch.bmm((self.firms * scale[..., None]).mT, values))
+
+    def owners_sums(self, values: Tensor) -> Tensor:
+        """O' values."""
+        if 2 * self.firms.shape[2] > self.firms.shape[1]:
+            return torch.bmm(self.ownership.mT, values)
+        return torch.bmm(self.firms, torch.bmm(self.stakes.mT, values))
+
+    def select(self, index: Tensor, products: int | None = None) -> "Markets":
+        """The given markets, which may repeat, cut to `products` columns."""
+        return Markets(
+            self.form,
+            self.sample[index],
+            self.market[index],
+            self.size[index],
+            self.rows[:, :products].index_select(0, index),
+            self.shares[:, :products].index_select(0, index),
+            self.characteristics[:, :products].index_select(0, index),
+            self.nodes[index],
+            self.weights[index],
+            self.firms[:, :products, :products].index_select(0, index),
+            self.stakes[:, :products, :products].index_select(0, index),
+            tuple(each.select(index, products or self.rows.shape[1]) for each in self.classes),
+        )
+
+    def single(self) -> "Markets":
+        """The same markets in single precision."""
+        names = "shares", "characteristics", "nodes", "weights", "firms", "stakes"
+        classes = (replace(b, firms=b.firms.float(), stakes=b.stakes.float()) for b in self.classes)
+        return replace(self, **{n: getattr(self, n).float() for n in names}, classes=tuple(classes))
+
+    def at_prices(self, prices: Tensor) -> "Markets":
+        """The same markets with other prices. The observed shares no longer apply."""
+        changed = torch.where(self.on_price > 0, prices[..., None], self.characteristics)
+        return replace(self, characteristics=changed)
+
+    def gather(self, values: Tensor, points: Tensor) -> Tensor:
+        """From values by row, (S, N), to (B, J); `points` says which of the S each market takes."""
+        return values[points[:, None], self.rows].masked_fill(self.rows < 0, 0)
+
+    def scatter(self, values: Tensor, points: Tensor, into: Tensor) -> None:
+        """The reverse of `gather`, into an array (S, N + 1, …) whose last row takes the padding."""
+        into[points[:, None], self.rows] = values
+
+
+def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) -> Markets:
+    """The batch of the given (sample, market, rows)."""
+    chosen = [(samples[r], t, rows) for r, t, rows in members]
+    owners = [_owners(*member) for member in chosen]
+    products = max(len(rows) for _, _, rows in members)
+    work = sum(len(rows) ** 2 * (len(rows) + len(sample.weights[t])) for sample, t, rows in chosen)
+    large = products > FEWEST_PRODUCTS and work > LEAST_WORK
+    firms = _padded([firms for firms, _ in owners])
+    whole = all(firms is stakes for firms, stakes in owners)
+    return Markets(
+        form=samples[0].form,
+        sample=torch.tensor([r for r, _, _ in members]),
+        market=torch.tensor([t for _, t, _ in members]),
+        size=torch.tensor([len(rows) for _, _, rows in members]),
+        rows=_padded([rows for _, _, rows in members], fill=-1),
+        shares=_padded([sample.shares[rows] for sample, _, rows in chosen]),
+        characteristics=_padded([sample.characteristics[rows] for sample, _, rows in chosen]),
+        nodes=_padded([sample.nodes[t] for sample, t, _ in chosen]),
+        weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
+        firms=firms,
+        stakes=firms if whole else _padded([stakes for _, stakes in owners]),
+        classes=tuple(find_blocks(owners, products)) if large else (),
+    )
+
+
+def _owners(sample: Sample, market: int, rows: Codes) -> tuple[Array, Array]:
+    """The two factors of a market's ownership matrix. Equal columns of O make one firm."""
+    if sample.ownership is None:
+        codes = sample.firm[rows]
+        firms = (codes[:, None] == np.array(sorted(set(codes.tolist())))).astype(np.float64)
+        return firms, firms
+    stakes, codes = np.unique(sample.ownership[market], axis=1, return_inverse=True)
+    return np.eye(stakes.shape[1])[codes.ravel()], stakes
+
+
+def _padded(arrays: Sequence[np.ndarray], fill: int = 0) -> Tensor:
+    dtype = np.int64 if fill else np.float64
+    if all(array is arrays[0] for array in arrays):
+        return torch.from_numpy(np.array(arrays[0], dtype)).expand(len(arrays), *arrays[0].shape)
+    shapes = np.array([array.shape for array in arrays])
+    result = np.full((len(arrays), *shapes.max(0)), fill, dtype)
+    if (shapes[:, 1:] == result.shape[2:]).all():
+        result[np.arange(result.shape[1]) < shapes[:, :1]] = np.concatenate(arrays)
+        return torch.from_numpy(result)
+    for slot, array in zip(result, arrays, strict=True):
+        slot[tuple(map(slice, array.shape))] = array
+    return torch.from_numpy(result)

@@ -1,0 +1,124 @@
+"""The seam for demand systems. A system gives its choice probabilities; the rest follows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.func import jacrev, vjp, vmap
+
+from blpmle.core.layout.markets import Markets
+from blpmle.core.linalg import times
+
+# The utility of a padded product: its exponential is exactly zero.
+ABSENT = -1e5
+
+
+def tastes(markets: Markets, theta: Tensor) -> Tensor:
+    """Each agent's coefficient on each characteristic, (B, K, I), for θ of shape (B, K)."""
+    linear = theta[..., None] * markets.nodes
+    if not markets.form.lognormal:
+        return linear
+    on_price, others = markets.on_price[1:, None], linear[:, 1:]
+    price = linear[:, :1] * (others * on_price).sum(1, keepdim=True).exp()
+    return torch.cat([price, others * (1 - on_price)], 1)
+
+
+def taste_derivatives(markets: Markets, theta: Tensor) -> Tensor:
+    """The derivative in θ_k of each agent's coefficient on x_k, (B, K, I)."""
+    if not markets.form.lognormal:
+        return markets.nodes
+    price = tastes(markets, theta)[:, :1]
+    others = markets.nodes[:, 1:] * torch.where(markets.on_price[1:, None] > 0, price, 1.0)
+    return torch.cat([price / theta[:, :1, None], others], 1)
+
+
+class Demand(ABC):
+    """Demand at θ, (B, K), and δ, (B, J). Each derived quantity is computed on first use.
+
+    A subclass defines `choose`, as of a random utility model, so that ∂P_j/∂V_k is symmetric. It
+    may replace `response`, `gains` and `bend` by closed forms, which are faster.
+    """
+
+    def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
+        self.markets, self.theta, self.delta = markets, theta, delta
+        self.tastes = tastes(markets, theta)
+        mean = (delta + ABSENT * markets.padding)[..., None]
+        self.utilities = torch.baddbmm(mean, markets.characteristics, self.tastes)  # V, (B, J, I)
+
+    @abstractmethod
+    def choose(self, utilities: Tensor) -> Tensor:
+        """Each agent's choice probabilities, (B, J, I). The outside good's utility is zero."""
+
+    def inclusive_values(self) -> Tensor:
+        """Each agent's expected best utility, (B, I), if the outside good is in no nest."""
+        return -torch.log1p(-self.probabilities.sum(1))
+
+    def response(self, weights: Tensor) -> Tensor:
+        """Σ_i weights_i ∂P_i/∂V_i, as (B, J, J)."""
+        return self._by_shift(lambda utilities: times(self.choose(utilities), weights))
+
+    def gains(self, margins: Tensor) -> Tensor:
+        """Σ_k O_jk margins_k ∂P_ki/∂V_ji, as (B, J, I): what a better j earns its owner."""
+        return self._gains(self.utilities, margins)
+
+    def bend(self, margins: Tensor, weights: Tensor) -> Tensor:
+        """Σ_i weights_i ∂gains_i/∂V_i, as (B, J, J)."""
+        return self._by_shift(lambda utilities: times(self._gains(utilities, margins), weights))
+
+    @cached_property
+    def probabilities(self) -> Tensor:
+        """P."""
+        return self.choose(self.utilities)
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """s = P w."""
+        return times(self.probabilities, self.markets.weights)
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """a_i = ∂V_i/∂p, as (B, I)."""
+        return (self.tastes * self.markets.on_price[:, None]).sum(1)
+
+    @cached_property
+    def by_delta(self) -> Tensor:
+        """S_δ = ∂s/∂δ, with ones on the padding's diagonal."""
+        return self.response(self.markets.weights) + torch.diag_embed(self.markets.padding)
+
+    @cached_property
+    def by_price(self) -> Tensor:
+        """S_p = ∂s/∂p."""
+        return self.response(self.markets.weights * self.slopes)
+
+    @cached_property
+    def own_slopes(self) -> Tensor:
+        """P (w a): the part of ∂s_j/∂p_j that ignores substitution."""
+        return times(self.probabilities, self.markets.weights * self.slopes)
+
+    def conditions(self, margins: Tensor) -> Tensor:
+        """The first-order conditions s + (O ∘ S_p) margins."""
+        return self.shares + times(self.gains(margins), self.markets.weights * self.slopes)
+
+    def own_elasticities(self) -> Tensor:
+        return self.elasticities().diagonal(dim1=1, dim2=2)
+
+    def elasticities(self) -> Tensor:
+        """(B, J, J), where entry (j, k) is d log s_j / d log p_k."""
+        shares = self.shares + self.markets.padding
+        return self.by_price * self.markets.prices[:, None] / shares[..., None]
+
+    def _gains(self, utilities: Tensor, margins: Tensor) -> Tensor:
+        markets, (_, pull) = self.markets, vjp(self.choose, utilities)[:2]
+        by_firm = (markets.firms * margins[..., None]).permute(2, 0, 1)[..., None]
+        (slopes,) = vmap(pull)(by_firm.expand(-1, *utilities.shape))
+        return (slopes * markets.stakes.permute(2, 0, 1)[..., None]).sum(0)
+
+    def _by_shift(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """The Jacobian of a function of V, with values (B, J), in a shift common to all agents."""
+
+        def total(shift: Tensor) -> Tensor:  # markets are independent, so one pass serves them all
+            return function(self.utilities + shift[..., None]).sum(0)
+
+        return jacrev(total)(torch.zeros_like(self.delta)).transpose(0, 1)

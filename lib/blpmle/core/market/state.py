@@ -1,0 +1,92 @@
+"""What a model implies at given parameters: substitution, pass-through and surplus."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from blpmle.core.market.demand import Demand
+from blpmle.core.market.systems import demand_at
+from blpmle.core.layout.markets import stack
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.market.supply import Supply
+from blpmle.core.market.terms import evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A sample's markets at θ, with the δ and costs that rationalise its shares and prices."""
+
+    sample: Sample
+    theta: Array
+    delta: Array  # (N,)
+    costs: Array  # (N,)
+    panel: Panel | None = None  # of the sample, if one is at hand
+
+    def moved(self, theta: Array) -> "State":
+        """The same shares and prices at a nearby θ. NaN where shares cannot be inverted."""
+        point, guess = torch.tensor(theta)[None], torch.tensor(self.delta)[None]
+        terms = evaluate(Panel([self.sample]), torch.tensor([0]), point, guess)
+        keep = 1.0 if terms.inverted.all() else np.nan
+        delta, costs = terms.outcomes[0, 0].numpy(), terms.costs[0].numpy()
+        return State(self.sample, theta, delta * keep, costs * keep)
+
+    def elasticities(self, market: int) -> Array:
+        """Entry (j, k) is d log s_j / d log p_k."""
+        return self._demand(market).elasticities()[0].numpy()
+
+    def diversion_ratios(self, market: int) -> Array:
+        """Entry (j, k) is −(∂s_k/∂p_j) / (∂s_j/∂p_j). The diagonal is that of the outside good."""
+        slopes = self._demand(market).by_price[0].numpy().T
+        ratios = -slopes / np.diag(slopes)[:, None]
+        np.fill_diagonal(ratios, slopes.sum(1) / np.diag(slopes))
+        return ratios
+
+    def passthrough(self, market: int) -> Array:
+        """Entry (j, k) is dp_j / dc_k."""
+        return Supply(self._demand(market)).passthrough()[0].numpy()
+
+    def own_elasticities(self) -> Array:
+        return self._by_row(lambda demand: demand.own_elasticities())
+
+    @cached_property
+    @torch.inference_mode()
+    def concave(self) -> np.ndarray:
+        """(T,) whether every firm's second-order condition holds at a market's prices."""
+        concave = np.empty(len(self.sample.nodes), bool)
+        for _, demand in self._demands():
+            concave[demand.markets.market.numpy()] = Supply(demand).is_concave().numpy()
+        return concave
+
+    def consumer_surplus(self) -> Array:
+        """Σ_i w_i log(1 + Σ_j exp V_ij) / (−a_i) for each market (Small and Rosen, 1981)."""
+        surplus = np.empty(len(self.sample.nodes))
+        for _, demand in self._demands():
+            markets = demand.markets
+            inclusive = demand.inclusive_values()
+            # A padded agent has no weight and no slope.
+            each = torch.where(markets.weights > 0, markets.weights * inclusive / -demand.slopes, 0)
+            surplus[markets.market.numpy()] = each.sum(1).numpy()
+        return surplus
+
+    def _demand(self, market: int) -> Demand:
+        rows = np.flatnonzero(self.sample.market == market)
+        markets = stack([self.sample], [(0, market, rows)])
+        return demand_at(
+            markets, torch.tensor(self.theta)[None], torch.tensor(self.delta[rows])[None]
+        )
+
+    def _demands(self) -> Iterator[tuple[Tensor, Demand]]:
+        theta, delta = torch.tensor(self.theta)[None], torch.tensor(self.delta)[None]
+        for points, markets in (self.panel or Panel([self.sample])).chunks(torch.tensor([0])):
+            yield points, demand_at(markets, theta[points], markets.gather(delta, points))
+
+    def _by_row(self, quantity: Callable[[Demand], Tensor]) -> Array:
+        values = torch.zeros(1, len(self.delta) + 1, dtype=torch.float64)
+        for points, demand in self._demands():
+            demand.markets.scatter(quantity(demand), points, values)
+        return values[0, :-1].numpy()

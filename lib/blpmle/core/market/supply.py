@@ -1,0 +1,47 @@
+"""Bertrand-Nash pricing: markups, pass-through, and the Jacobian of the likelihood."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from blpmle.core.linalg import solve
+from blpmle.core.market.demand import Demand
+
+
+class Supply:
+    """The first-order conditions s + (O ∘ S_p)(p − c) = 0, at a given demand of any system."""
+
+    def __init__(self, demand: Demand) -> None:
+        self.demand, self.markets = demand, demand.markets
+        self.padding = torch.diag_embed(self.markets.padding)
+        self.owned_slopes = self.markets.ownership * demand.by_price - self.padding  # O ∘ S_p
+        self.markups = -solve(self.owned_slopes, demand.shares)  # η = p − c
+
+    @property
+    def costs(self) -> Tensor:
+        return self.markets.prices - self.markups
+
+    @cached_property
+    def conditions_by_price(self) -> Tensor:
+        """F_p = S_p + O ∘ S_p + Ξ, the derivative of the first-order conditions in prices."""
+        xi = self.demand.bend(self.markups, self.markets.weights * self.demand.slopes**2)
+        return self.demand.by_price + self.owned_slopes + xi
+
+    def passthrough(self) -> Tensor:
+        """dp/dc = F_p⁻¹ (O ∘ S_p), as (B, J, J)."""
+        return torch.linalg.solve_ex(self.conditions_by_price, self.owned_slopes).result
+
+    def log_jacobian(self) -> Tensor:
+        """log |d(s, p) / d(δ, c)| = log |S_δ| + log |dp/dc|, as (B,)."""
+        matrices = self.demand.by_delta, self.owned_slopes, self.conditions_by_price
+        by_delta, owned, conditions = (torch.linalg.slogdet(m).logabsdet for m in matrices)
+        return by_delta + owned - conditions
+
+    def is_concave(self) -> Tensor:
+        """Whether the blocks of F_p that belong to one firm, its profit's Hessian, are negative."""
+        hessian = (
+            self.markets.firms @ self.markets.firms.mT * self.conditions_by_price - self.padding
+        )
+        failed = torch.linalg.cholesky_ex(-(hessian + hessian.mT)).info
+        return (failed == 0) & hessian.sum((1, 2)).isfinite()

@@ -1,0 +1,13 @@
+"""The demand systems, by the names that `Form.system` takes."""
+
+from torch import Tensor
+
+from blpmle.core.layout.markets import Markets
+from blpmle.core.market.demand import Demand
+from blpmle.core.market.logit import Logit
+
+SYSTEMS: dict[str, type[Demand]] = {"logit": Logit}
+
+
+def demand_at(markets: Markets, theta: Tensor, delta: Tensor) -> Demand:
+    return SYSTEMS[markets.form.system](markets, theta, delta)

@@ -1,0 +1,125 @@
+"""What the data imply at θ, market by market: δ, costs, the Jacobian, and their derivatives.
+
+Every estimator is a function of these. One chunk of markets is in memory at a time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from blpmle.core.layout.markets import Markets
+from blpmle.core.layout.panel import Panel
+from blpmle.core.market import automatic, closed_forms, odds
+from blpmle.core.market.inversion import SOLVERS, first_guess
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The implied quantities at S points. Indexing selects points.
+
+    The last dimension holds a value, and then its K derivatives in θ.
+    """
+
+    levels: Tensor  # (S, N, 2, 1 + K) δ and c
+    values: Tensor  # likewise δ and g(c), where g is the identity or the logarithm
+    jacobians: Tensor  # (S, T, 1 + K) log |J_t|; T is zero if they were not asked for
+    inverted: Tensor  # (S, T) whether the market's shares could be inverted
+    rough: bool = False  # whether they are good to only five digits or so
+
+    def __getitem__(self, index: int | Tensor) -> "Terms":
+        levels = self.levels[index]
+        values = levels if self.values is self.levels else self.values[index]
+        return Terms(levels, values, self.jacobians[index], self.inverted[index], self.rough)
+
+    @classmethod
+    def stack(cls, points: Sequence["Terms"]) -> "Terms":
+        """The terms of several points, in levels."""
+        levels = torch.stack([terms.levels for terms in points])
+        markets = min(len(terms.jacobians) for terms in points)
+        jacobians = torch.stack([terms.jacobians[:markets] for terms in points])
+        inverted = torch.stack([terms.inverted for terms in points])
+        return cls(levels, levels, jacobians, inverted, any(terms.rough for terms in points))
+
+    @property
+    def outcomes(self) -> Tensor:
+        """(S, 2, N)."""
+        return self.values[..., 0].mT
+
+    @property
+    def derivatives(self) -> Tensor:
+        """(S, 2, N, K)."""
+        return self.values[..., 1:].transpose(-2, -3)
+
+    @property
+    def costs(self) -> Tensor:
+        """(S, N) before any floor."""
+        return self.levels[..., 1, 0]
+
+    @property
+    def log_jacobians(self) -> Tensor:
+        return self.jacobians[..., 0]
+
+    @property
+    def d_log_jacobians(self) -> Tensor:
+        return self.jacobians[..., 1:]
+
+    def in_logs(self, present: Tensor, floor: Tensor | None) -> "Terms":
+        """With g the logarithm. Without a floor, (S,), a cost at or under zero has no value."""
+        kept = self.costs if floor is None else torch.maximum(self.costs, floor[:, None])
+        kept, values = kept.masked_fill(~present, 1.0), self.levels.clone()
+        values[:, :, 1].mul_(((kept == self.costs) / kept)[..., None])
+        values[:, :, 1, 0] = kept.log()
+        return replace(self, values=values)
+
+
+@torch.no_grad()
+def evaluate(
+    panel: Panel,
+    samples: Tensor,
+    theta: Tensor,
+    guess: Tensor | None = None,
+    *,
+    invert: bool = True,
+    jacobian: bool = False,
+    rough: bool = False,
+) -> Terms:
+    """The terms of `samples[s]` at `theta[s]`, in levels.
+
+    guess: δ to start the inversion from, (S, N); without `invert`, δ itself.
+    rough: whether single precision will do, where the closed forms apply.
+    """
+    count, width = len(theta), 1 + theta.shape[1]
+    by_row = theta.new_zeros(count, panel.row_count + 1, 2, width)
+    by_market = theta.new_zeros(count, panel.market_count * jacobian, width)
+    inverted = torch.ones(count, panel.market_count, dtype=torch.bool)
+    solver = panel.inversion if invert else None
+    rough = rough and solver == "newton" and panel.form.system == "logit" and panel.fits_single
+    if rough:
+        theta, guess = theta.float(), None if guess is None else guess.float()
+    for points, markets in panel.chunks(samples, rough):
+        local = theta[points]
+        delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
+        rows, log_jacobian, solved = _implied(markets, local, delta, solver, jacobian)
+        markets.scatter(rows.double(), points, by_row)
+        if solved is not None:
+            inverted[points, markets.market] = solved
+        if log_jacobian is not None:
+            by_market[points, markets.market] = log_jacobian.double()
+    levels = by_row[:, :-1]
+    return Terms(levels, levels, by_market, inverted, rough)
+
+
+def _implied(
+    markets: Markets, theta: Tensor, delta: Tensor, solver: str | None, jacobian: bool
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    solved, fast = None, markets.form.system == "logit"
+    if solver is not None and not (fast and solver == "newton"):
+        (delta, solved), solver = SOLVERS[solver](markets, theta, delta), None
+    if not fast:
+        return *automatic.implied(markets, theta, delta, jacobian), solved
+    with torch.inference_mode():  # which makes each of many small operations cheaper
+        p, delta, found = odds.choices(markets, theta, delta, solver is not None)
+        rows, log_jacobian = closed_forms.implied(markets, theta, delta, p, jacobian)
+    return rows, log_jacobian, solved if found is None else found

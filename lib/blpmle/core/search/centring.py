@@ -1,0 +1,78 @@
+"""Coordinates in which α is the price sensitivity of the average consumer.
+
+A model's own α belongs to a consumer whose demographics are zero. If log income is near ten there
+is no such consumer, and nothing says that this α is positive. So a search runs with the
+demographics on price centred, which is the same model, and its results are turned back.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from blpmle.core.market.terms import Terms
+from blpmle.core.search.objective import Point
+from blpmle.core.layout.sample import Array, Sample
+
+
+@dataclass(frozen=True)
+class Centring:
+    """With m the means, the centred α is α − m'θ, or α exp(m'θ) for a lognormal coefficient."""
+
+    means: Array  # (K,) zero except for the π on price
+    lognormal: bool
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Centring":
+        form = sample.form
+        shifts = np.array(form.on_price) & (np.arange(len(form.on_price)) > form.sigmas)
+        if not shifts.any():
+            return cls(np.zeros(len(shifts)), form.lognormal)
+        means = sample.node_moments(1)
+        # Where price is divided by income, a demographic is centred on a multiple of 1 / income.
+        return cls(shifts * means / (1 if form.lognormal else -means[0]), form.lognormal)
+
+    @property
+    def matters(self) -> bool:
+        return bool(self.means.any())
+
+    @property
+    def frees_alpha(self) -> bool:
+        """Whether the model's own α may have either sign."""
+        return self.matters and not self.lognormal
+
+    def reversed(self) -> "Centring":
+        return replace(self, means=-self.means)
+
+    def sample(self, sample: Sample) -> Sample:
+        if not self.matters:
+            return sample
+        means = self.means[:, None]
+        nodes = [nu - means if self.lognormal else nu + means * nu[0] for nu in sample.nodes]
+        return replace(sample, nodes=nodes)
+
+    def theta(self, theta: Array) -> Array:
+        """θ, or each row of an array of them, in the centred coordinates."""
+        moved, shift = np.array(theta), theta @ self.means
+        moved[..., 0] = theta[..., 0] * np.exp(shift) if self.lognormal else theta[..., 0] - shift
+        return moved
+
+    def jacobian(self, theta: Array) -> Array:
+        """The derivative of `theta`, (K, K)."""
+        jacobian = np.eye(len(theta))
+        if self.lognormal:
+            jacobian[0] = np.exp(theta @ self.means) * (jacobian[0] + theta[0] * self.means)
+        else:
+            jacobian[0] -= self.means
+        return jacobian
+
+    def point(self, point: Point) -> Point:
+        theta = self.theta(point.theta)
+        back = self.reversed().jacobian(theta)
+        turn = torch.block_diag(torch.ones(1, 1).double(), torch.from_numpy(back))
+        old = point.terms
+        terms = Terms(
+            old.levels @ turn, old.values @ turn, old.jacobians @ turn, old.inverted, old.rough
+        )
+        gradient, curvature = point.gradient @ back, back.T @ point.curvature @ back
+        return Point(theta, point.value, gradient, curvature, point.residuals, terms)

@@ -1,0 +1,124 @@
+"""One local search: a trust-region method with bounds, written as a coroutine.
+
+It yields the θ that it wants evaluated and is sent the result, so that many searches can share
+one batched evaluation.
+"""
+
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from blpmle.core.layout.sample import Array
+from blpmle.core.linalg import eigh
+from blpmle.core.search.driver import Heading, Request
+from blpmle.core.search.objective import Point
+from blpmle.core.search.secants import Secants
+from blpmle.core.search.space import Space, View
+
+ITERATIONS = 200
+COARSE = 0.02  # a step that promises more than this is evaluated roughly
+
+
+def descend(
+    point: Point,
+    space: Space,
+    tolerance: float,
+    hessian: Array | None,
+    shortest: float = 0.0,
+    request: Callable[[Array], Request] | None = None,
+) -> Generator[Request, list[Point], Point]:
+    """Goes downhill until the model of the objective promises less than `tolerance`.
+
+    The model's Hessian is the view's structure plus what `Secants` learns. That starts at zero, or
+    so as to match `hessian`, which is in θ. Steps that promise much are evaluated roughly, but the
+    end never is.
+
+    shortest: it also ends before a step shorter than this. request: asks for each θ, in a search
+    that is being finished. Any other may be stopped for a better one in the same basin.
+    """
+    view, radius = space.view(point), 1.0
+    if hessian is not None:
+        slopes = space.slopes(point.theta)[1]
+        hessian = slopes.T @ hessian @ slopes - view.structure
+    secants = Secants(view.place, hessian)
+    # Single precision blurs the objective by about a millionth for each row.
+    coarse = max(COARSE, 3e-5 * point.residuals.shape[1])
+    for iteration in range(ITERATIONS + 1):
+        model = secants.hessian(*view[:3])
+        step = bounded_step(view, model, radius)
+        length, promised = np.sqrt(step @ step), -(view.gradient + step @ model / 2) @ step
+        inside = length < 0.9 * radius
+        ended = inside and (promised < tolerance or length < shortest)
+        ended = ended or radius < 1e-9 or iteration == ITERATIONS
+        if ended and not point.terms.rough:
+            break
+        theta = point.theta if ended else space.moved(point.theta, view, step)
+        heading = Heading(view.place + step, model, point.value) if inside else None
+        rough = bool(promised > coarse and not ended and request is None)
+        (trial,) = yield request(theta) if request else Request([theta], point, True, rough, heading)
+        gain = point.value - trial.value + rounding(point)
+        if point.terms.rough and not rough and (ended or gain < promised / 4):
+            # The rough value may be to blame, so the search goes on from an exact one.
+            if not (ended or gain > -coarse / 10):
+                (trial,) = yield Request([point.theta], point)
+            if not trial.feasible:
+                return trial
+            point, view, coarse = trial, space.view(trial), np.inf
+            continue
+        if gain < promised / 4:
+            radius = float(length) / (1.5 if gain > 0 else 3)
+        elif gain > 0.7 * promised:
+            radius = min(max(radius, 2 * float(length)), 1e3)
+        if trial.feasible:
+            other = space.view(trial)
+            if gain > 0:
+                point, view, other = trial, other, view
+            secants.add(*other[:3])
+    return point
+
+
+def rounding(point: Point) -> float:
+    """Differences in the objective smaller than this are noise."""
+    return 1e-13 * abs(point.value) + 1e-11
+
+
+def bounded_step(view: View, model: Array, radius: float) -> Array:
+    """The step that minimises the model within the radius and the bounds."""
+    _, gradient, _, least, moving = view
+    step = np.zeros_like(gradient)
+    if moving.all() and ((newton := _ball_step(gradient, model, radius)) >= least).all():
+        return newton
+    while moving.any():
+        pull = (gradient + model @ np.where(moving, 0, step))[moving]
+        step[moving] = _ball_step(pull, model[np.ix_(moving, moving)], radius)
+        blocked = moving & (step < least)
+        if not blocked.any():
+            break
+        step[blocked], moving = least[blocked], moving & ~blocked
+    if gradient @ step + step @ model @ step / 2 <= 0:
+        return step
+    # Stopping at a bound spoilt the step: fall back on the best one down the projected gradient.
+    step = np.maximum(-gradient * view.moving * radius / np.linalg.norm(gradient), least)
+    bend = step @ model @ step
+    return step * min(1.0, -(gradient @ step) / bend) if bend > 0 else step
+
+
+def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
+    """argmin g's + s'Hs/2 over |s| ≤ radius, by Newton's method on the secular equation."""
+    values, vectors = eigh(hessian)
+    pull = vectors.T @ gradient
+    if values[0] > 0 and (step := -pull / values) @ step <= radius**2:
+        return vectors @ step
+    # The least shift of the eigenvalues that could bring the step inside the ball.
+    shifted = values - min(values[0], 0.0)
+    shifted += max(0.0, np.max(np.abs(pull) / radius - shifted)) + 1e-300
+    step = -pull / shifted
+    for _ in range(20):
+        length = np.sqrt(step @ step)
+        if length <= 1.05 * radius:
+            break
+        shifted += (length / radius - 1) * length**2 / (step @ (step / shifted))
+        step = -pull / shifted
+    if values[0] < 0 and step @ step < 0.8 * radius**2:  # a saddle: leave along the way down
+        step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), -pull[0])
+    return vectors @ step

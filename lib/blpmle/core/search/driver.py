@@ -1,0 +1,115 @@
+"""Runs many searches together, so that each round of their requests is one batched evaluation."""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from blpmle.core.layout.sample import Array
+from blpmle.core.search.objective import Objective, Point
+
+Result = TypeVar("Result")
+Progress = Callable[[int, float], None]  # told of each batch: its evaluations, its best value
+
+# Two searches are in one basin once the minima of their models are this close: in natural units,
+# and in the objective, where 1/2 is a standard error of the likelihood.
+SAME_PLACE, SAME_LEVEL = 0.1, 0.5
+ROUGH_WORK = 20_000_000
+
+
+class Heading(NamedTuple):
+    """Where a search expects its minimum to be, all in natural units."""
+
+    place: Array
+    hessian: Array
+    value: float  # the best that it has reached
+
+    def agrees_with(self, other: "Heading") -> bool:
+        apart = self.place - other.place
+        rise = max(apart @ self.hessian @ apart, apart @ other.hessian @ apart) / 2
+        return bool(np.abs(apart).max() < SAME_PLACE and rise < SAME_LEVEL)
+
+
+class Request(NamedTuple):
+    """What a search yields. It is sent a point for each of those wanted."""
+
+    wanted: Sequence[Array] | Sequence[Point]  # values of θ, or another objective's points
+    near: Point | None = None  # to predict δ from
+    invert: bool = True  # False where that prediction is good enough as it is
+    rough: bool = False  # whether single precision will do
+    heading: Heading | None = None  # given by a search that may give way to a better one
+
+
+def drive(
+    objective: Objective,
+    searches: Sequence[tuple[int, Generator[Request, list[Point], Result]]],
+    progress: Progress | None,
+) -> list[tuple[Result, list[int]]]:
+    """Runs (sample, coroutine) pairs to their ends.
+
+    Returns each end with the numbers of the searches that it stands for, its own first.
+    """
+    results: dict[int, Result] = {}
+    replies: dict[int, list[Point] | None] = dict.fromkeys(range(len(searches)))
+    followers = {number: [number] for number in replies}
+    headings: dict[int, dict[int, Heading]] = {sample: {} for sample, _ in searches}
+    while replies:
+        requests = {}
+        for number, reply in replies.items():
+            sample, search = searches[number]
+            try:
+                requests[number] = next(search) if reply is None else search.send(reply)
+            except StopIteration as stop:
+                results[number] = stop.value
+            else:
+                headings[sample].pop(number, None)
+                if (heading := requests[number].heading) is not None:
+                    headings[sample][number] = heading
+        for known in headings.values():
+            for number, leader in _overtaken(known, requests):
+                followers[leader] += followers.pop(number)
+                del requests[number], known[number]
+        replies = {
+            **_answer(objective, {n: (searches[n][0], r) for n, r in requests.items()}, progress)
+        }
+    return [(results[number], members) for number, members in followers.items()]
+
+
+def _overtaken(headings: dict[int, Heading], running: dict[int, Request]) -> list[tuple[int, int]]:
+    """Each search that is heading where a better one is, with that one."""
+    leaders: list[int] = []
+    pairs = []
+    for number in sorted(headings, key=lambda number: headings[number].value):
+        same = (other for other in leaders if headings[number].agrees_with(headings[other]))
+        if number in running and (leader := next(same, None)) is not None:
+            pairs.append((number, leader))
+        else:
+            leaders.append(number)
+    return pairs
+
+
+def _answer(
+    objective: Objective, requests: dict[int, tuple[int, Request]], progress: Progress | None
+) -> dict[int, list[Point]]:
+    # Requests go together when their terms are found in the same way.
+    batches: dict[tuple[bool, ...], list[tuple[int, int, Any, Point | None]]] = {}
+    for number, (sample, (wanted, near, invert, rough, _)) in requests.items():
+        kind = isinstance(wanted[0], Point), near is not None, invert, rough
+        batches.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)
+    if sum(len(batch) for batch in batches.values()) * objective.panel.work < ROUGH_WORK:
+        # Single precision would save less than a second batch costs.
+        for kind in [kind for kind in batches if kind[3] and (*kind[:3], False) in batches]:
+            batches[*kind[:3], False] += batches.pop(kind)
+    answers: dict[int, list[Point]] = {}
+    for (known, warm, invert, rough), batch in batches.items():
+        numbers, samples, wanted, nearby = zip(*batch, strict=True)
+        if known:
+            points = objective.reuse(samples, wanted)
+        else:
+            evaluate = objective.roughly() if rough else objective
+            points = evaluate(samples, np.array(wanted), nearby if warm else None, invert)
+            if progress is not None:
+                progress(len(points), min(point.value for point in points))
+        for number, point in zip(numbers, points, strict=True):
+            answers.setdefault(number, []).append(point)
+    return answers

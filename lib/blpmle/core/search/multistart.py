@@ -1,0 +1,244 @@
+"""Minimisation from several starts, for every sample of a panel at once.
+
+Each start descends until it is at an optimum, or is heading for that of a better start. Each
+distinct end is then checked against the true Hessian, and finished by Newton steps.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.centring import Centring
+from blpmle.core.search.descent import bounded_step, descend
+from blpmle.core.search.space import FLOOR, Space
+from blpmle.core.search.driver import Progress, Request, drive
+from blpmle.core.search.objective import Objective, Point
+from blpmle.core.search.probes import extrapolated, hessian
+from blpmle.core.search.starts import natural_units
+
+NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
+TOLERANCE = 1e-11  # and at which that stops: about five millionths of a standard error
+DIFFERENCE = 1e-6  # the step of the finite-difference Hessian, in natural units
+STALE = 0.05  # how far from an end that may have been measured, to judge it
+# Over so short a step the probes give the terms to 1e-12, and the Hessian the standard errors.
+SHORT = 1e-4
+INTERIM = 3e-3  # and over this, to 1e-8
+NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
+CHECKS = 6
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended, and the evidence that it is a minimum."""
+
+    point: Point
+    converged: bool
+    message: str
+    starts: tuple[int, ...]  # those that led here
+    boundary: np.ndarray  # (K,) the σ at zero
+    gradient_norm: float  # the largest slope that no bound explains, in natural units
+    curvature: float  # the Hessian's least eigenvalue off the active bounds, in natural units
+    # Where the Hessian was measured, and then a small step from there in each free parameter.
+    probes: Sequence[Point] = ()
+
+    def second_differences(self, gradient: Callable[[Point], Array]) -> Array:
+        """(K, K) the Hessian of a function with the given gradient; NaN if none was measured."""
+        size = len(self.point.theta)
+        return hessian(self.probes, gradient) if self.probes else np.full((size, size), np.nan)
+
+    def centred(self, centring: Centring) -> "Optimum":
+        probes = list(map(centring.point, self.probes))
+        return replace(self, point=centring.point(self.point), probes=probes)
+
+
+# A value of θ; or another objective's point or optimum, whose work on the markets is reused.
+Start: TypeAlias = Array | Point | Optimum
+Starts: TypeAlias = Array | Sequence[Start]
+
+
+def minimise(
+    objective: Objective,
+    starts: Sequence[Starts],
+    fixed: np.ndarray | None = None,
+    progress: Progress | None = None,
+    final: bool = True,
+) -> list[list[Optimum]]:
+    """The distinct ends for each sample: the converged ones from the best down, then the rest.
+
+    starts: those of each sample. fixed: (K,) the parameters held at their start.
+    final: False if the ends will only set the weights and the starts of another search.
+    """
+    samples = objective.panel.samples
+    centrings = [Centring.of(sample) for sample in samples]
+    if not any(c.matters for c in centrings) or (fixed is not None and fixed[0]):
+        return _minimise(objective, starts, fixed, progress, final)
+    centred = [c.sample(sample) for c, sample in zip(centrings, samples, strict=True)]
+    begun = [
+        [_centred(start, c) for start in block] for c, block in zip(centrings, starts, strict=True)
+    ]
+    found = _minimise(
+        objective.on(Panel(centred, objective.panel.inversion)), begun, fixed, progress, final
+    )
+    return [
+        [optimum.centred(c.reversed()) for optimum in optima]
+        for c, optima in zip(centrings, found, strict=True)
+    ]
+
+
+def _centred(start: Start, centring: Centring) -> Start:
+    if isinstance(start, Optimum):
+        return start.centred(centring)
+    return centring.point(start) if isinstance(start, Point) else centring.theta(start)
+
+
+def _minimise(
+    objective: Objective,
+    starts: Sequence[Starts],
+    fixed: np.ndarray | None,
+    progress: Progress | None,
+    final: bool,
+) -> list[list[Optimum]]:
+    spaces = [_space(sample, fixed, objective.jacobian) for sample in objective.panel.samples]
+    begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
+    searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
+    rough: list[list[Optimum]] = [[] for _ in starts]
+    for point, numbers in drive(objective, searches, progress):
+        members = tuple(sorted(begun[number][1] for number in numbers))
+        message = "no feasible point was found from this start"
+        rough[begun[numbers[0]][0]].append(_failure(point, message, members))
+
+    checks = [
+        (r, _finish(end, replace(spaces[r], relative=None), objective, SHORT if final else INTERIM))
+        for r, found in enumerate(rough)
+        for end in _merged(found, spaces[r])
+    ]
+    optima: list[list[Optimum]] = [[] for _ in starts]
+    for optimum, (number,) in drive(objective, checks, progress):
+        optima[checks[number][0]].append(optimum)
+    return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
+
+
+def _space(sample: Sample, fixed: np.ndarray | None, logarithmic: bool) -> Space:
+    units = natural_units(sample)
+    free = np.ones(len(units), bool) if fixed is None else ~fixed
+    form, order = sample.form, np.arange(len(units))
+    relative = np.array(form.on_price) & free & (order > 0) & (not form.lognormal)
+    return Space(units, order <= form.sigmas, free, relative if free[0] else None, logarithmic)
+
+
+def _approach(
+    start: Start, space: Space, objective: Objective
+) -> Generator[Request, list[Point], Point]:
+    """Finds a feasible point at or near the start, and descends from it."""
+    # Where the Hessian must be measured at the very end, an early one would have to be repeated.
+    tolerance = TOLERANCE if objective.jacobian else NEAR
+    if isinstance(start, Optimum):
+        probes, start = start.probes, start.point
+        if probes and objective.can_reuse(probes[0]):
+            start, *others = yield Request(probes)
+            if start.feasible and all(other.feasible for other in others):
+                measured = _hessian([start, *others])
+                return (yield from descend(start, space, tolerance, measured, SHORT / 2))
+    given = start.theta if isinstance(start, Point) else start
+    theta = np.where(space.positive & space.free, np.maximum(given, FLOOR * space.units), given)
+    known = start if isinstance(start, Point) and start.terms.inverted.all() else None
+    is_alpha = np.arange(len(theta)) == 0
+    for _ in range(30):
+        reusable = known is not None and objective.can_reuse(known) and (theta == known.theta).all()
+        first = Request([theta], known, rough=known is None)
+        (point,) = yield Request([known]) if known and reusable else first
+        if point.feasible:
+            return (yield from descend(point, space, tolerance, None, SHORT / 2))
+        if not space.free.any():
+            break
+        # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
+        raise_alpha = point.terms.inverted.all() and space.free[0]
+        higher = np.where(is_alpha, np.maximum(1.5 * theta, space.units / 10), theta)
+        theta, known = higher if raise_alpha else np.where(space.free, theta / 2, theta), None
+    return point
+
+
+def _finish(
+    end: Optimum, space: Space, objective: Objective, reach: float
+) -> Generator[Request, list[Point], Optimum]:
+    """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
+    point, units = end.point, space.units
+    if not point.feasible:
+        return end
+
+    def at(theta: Array) -> Request:
+        if objective.can_reuse(point) and (np.abs(theta - probes[0].theta) <= reach * units).all():
+            return Request([extrapolated(probes, theta)])
+        return Request([theta], point)
+
+    for check in range(CHECKS):
+        if check:  # differences need an evaluated point to start from
+            (point,) = yield Request([point.theta], point)
+        probes = [point]
+        if space.free.any():
+            # The predicted δ errs by the step's square, and so does the difference itself.
+            thetas = list(point.theta + DIFFERENCE * np.diag(units)[space.free])
+            probes += yield Request(thetas, point, invert=False)
+        measured = _hessian(probes)
+        if not np.isfinite(measured).all():
+            return _failure(point, "the search ended next to infeasible points", end.starts)
+        point = yield from descend(point, space, TOLERANCE, measured, request=at)
+        moved = np.abs((point.theta - probes[0].theta) / units).max()
+        optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
+        if not moved or (optimum.converged and moved <= (SHORT if objective.jacobian else STALE)):
+            break
+    else:
+        optimum = replace(optimum, converged=False, message="the search did not settle")
+    if optimum.converged and optimum.boundary.any():
+        (exact,) = yield at(np.where(optimum.boundary, 0.0, point.theta))
+        if exact.feasible:
+            optimum = replace(optimum, point=exact)
+    return optimum
+
+
+def _hessian(probes: Sequence[Point]) -> Array:
+    return hessian(probes, lambda point: point.gradient)
+
+
+def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) -> Optimum:
+    """The first- and second-order conditions for a minimum with bounds."""
+    gradient, hessian = point.gradient * space.units, hessian * np.outer(space.units, space.units)
+    boundary = space.sigmas & (point.theta < NEGLIGIBLE * space.units)
+    # At a floor, a slope that is only the curvature times the floor does not hold σ there.
+    held = space.at_floor(point.theta) & (gradient > 10 * FLOOR * np.abs(np.diag(hessian)))
+    moving = space.free & ~held
+    values = np.linalg.eigvalsh(hessian[np.ix_(moving, moving)])
+    curvature = float(values[0]) if moving.any() else np.inf
+    step = bounded_step(space.view(point), hessian, 1.0)
+    promised = -(gradient @ step + step @ hessian @ step / 2)
+    message = ""
+    if space.at_floor(point.theta)[0]:
+        message = "α fell to zero"
+    elif curvature <= 1e-9 * np.abs(values).max(initial=1.0):
+        message = "the objective is flat or curves the wrong way in some direction"
+    elif promised > 1000 * TOLERANCE:
+        message = "the gradient is not zero"
+    slope = float(np.abs(gradient[moving & ~boundary]).max(initial=0.0))
+    return Optimum(point, not message, message or "converged", starts, boundary, slope, curvature)
+
+
+def _failure(point: Point, message: str, starts: tuple[int, ...]) -> Optimum:
+    return Optimum(point, False, message, starts, np.zeros(len(point.theta), bool), np.nan, np.nan)
+
+
+def _merged(ends: list[Optimum], space: Space) -> list[Optimum]:
+    """The ends in order of merit, with those at one place counted once."""
+    distinct: list[Optimum] = []
+    for end in sorted(ends, key=lambda end: (not end.converged, end.point.value)):
+        for number, kept in enumerate(distinct):
+            apart = np.abs((end.point.theta - kept.point.theta) / space.units).max()
+            if apart < 0.03 and abs(end.point.value - kept.point.value) < 20 * NEAR:
+                distinct[number] = replace(kept, starts=tuple(sorted(kept.starts + end.starts)))
+                break
+        else:
+            distinct.append(end)
+    return distinct

@@ -1,0 +1,1 @@
+"""From tables, formulas and options to a checked model."""

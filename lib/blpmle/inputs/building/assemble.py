@@ -1,0 +1,210 @@
+"""`specify`: tables, formulas and options in, a checked `Specification` out."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blpmle.core.layout.sample import Array, Form, Sample
+from blpmle.errors import InputError
+from blpmle.inputs.building import consumers
+from blpmle.inputs.building import excluded
+from blpmle.inputs.building import identification
+from blpmle.inputs.reading import ids
+from blpmle.inputs.reading import limits
+from blpmle.inputs.building import pyblp
+from blpmle.inputs.building import rank
+from blpmle.inputs.building import tables
+from blpmle.inputs.building import products as product_columns
+from blpmle.inputs.building.demographics import interactions
+from blpmle.inputs.building.disguises import Outcomes
+from blpmle.inputs.building.formulas import PRICES, Design, Formula
+from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.building.options import (
+    Options,
+    by_equation,
+    check,
+    read_columns,
+    read_demographics,
+)
+from blpmle.inputs.building.ownership import implied_firms, ownership_in_columns, read_ownership
+from blpmle.inputs.building.products import Markets
+from blpmle.inputs.building.specification import Specification
+from blpmle.inputs.reading.table import Table
+
+_EXOGENOUS_COSTS = "Firms set prices given their costs, so cost variables must be exogenous."
+_EXOGENOUS_INSTRUMENTS = "Prices respond to the shocks, and an instrument must not."
+
+
+def specify(options: Options) -> Specification:
+    """Checks a model against its data. Whatever cannot be used raises `InputError`."""
+    columns, demographics = read_columns(options.columns), read_demographics(options.demographics)
+    named = by_equation(options.instruments, "instruments")
+    check(options)
+    income, log_costs, lognormal = options.income, options.log_costs, options.lognormal_price
+    warnings: list[str] = []
+
+    table = tables.open_products(options, columns)
+    from_file = isinstance(options.products, str | os.PathLike)
+    index = pd.RangeIndex(len(table)) if from_file else table.cells.index
+    markets = product_columns.read_markets(table)
+    shares = product_columns.read_shares(table, markets, options.market_size, warnings)
+    price = table.require("prices", "the price of each product")
+    prices = product_columns.read_prices(table, price, log_costs, warnings)
+    product_ids = product_columns.read_optional_ids(table, "product_ids", warnings)
+    if product_ids is not None:
+        product_columns.warn_of_repeats(markets, product_ids, warnings)
+    clusters = product_columns.read_optional_ids(table, "clustering_ids", warnings)
+    firm_ids, matrices = _read_owners(table, options.ownership, markets, index, product_ids)
+    warnings += [*ids.oddities("market_ids", markets.labels), *ids.oddities("firm_ids", firm_ids)]
+    warnings += pyblp.unused_columns(table)
+
+    sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
+    if price in sales:
+        raise InputError("`columns` gives the same column for the prices as for the sales.")
+    keys: list[Formula] = []
+
+    def read(text: str, role: str, no_price: str | None = None) -> Formula:
+        formula = Formula(
+            text, table, role, warnings, price=price, outcomes=sales, no_price=no_price
+        )
+        if role == "demographics":
+            keys.append(formula)
+        return formula
+
+    formulas = [
+        read(options.demand, "demand"),
+        read(options.cost, "cost", _EXOGENOUS_COSTS),
+        read("0" if options.random is None else options.random, "random"),
+    ]
+    lists = {s: read(f, f"{s} instruments", _EXOGENOUS_INSTRUMENTS) for s, f in named.items()}
+    limits.check_model(sum(f.width for f in [*formulas, *lists.values()]), len(table))
+    x, w, tastes = (formula.design() for formula in formulas)
+    x = _mean_utility(x, options.demand, income, warnings)
+    x = rank.without_redundant_dummies(x, "the demand formula", warnings)
+    w = rank.without_redundant_dummies(w, "the cost formula", warnings)
+    sigmas = len(tastes.names)
+
+    shifted = Design([], np.zeros((len(table), 0)))
+    pi_names: list[str] = []
+    if options.agents is not None and (sigmas or income is not None or demographics):
+        people = tables.open_agents(options, columns, table)
+        people, rows = consumers.select_agents(people, markets, warnings)
+        factor = consumers.price_factor(people, income)
+        if income is None and not demographics and not people.numbered("nodes"):
+            people.unknown("nodes0", "the first term of `random` needs")
+        shifted, shifters = interactions(
+            demographics, read, people, None if lognormal else factor, len(table), warnings
+        )
+        pi_names = [f"pi[{a}, {b}]" for a, b in zip(shifted.names, shifters.names, strict=True)]
+        observed = np.column_stack([factor, shifters.values])
+        buyers = consumers.from_agents(
+            people, rows, observed, sigmas, options.integration, markets, warnings
+        )
+        warnings += [*pyblp.unused_columns(people), *people.encoding_note()]
+        if buyers.source == "agents":
+            warnings += pyblp.order_of_nodes(tastes)
+    else:
+        if options.agents is not None:
+            warnings.append(
+                "The agents are not used: the model has no `random`, `income` or `demographics`."
+            )
+        buyers = consumers.from_rule(options.integration, sigmas, markets)
+    consumers.check_weights(buyers, shares, markets, warnings)
+
+    on_price = (True, *(name == PRICES for name in [*tastes.names, *shifted.names]))
+    if lognormal and not any(on_price[1:]):
+        raise InputError(
+            "`lognormal_price` needs a price coefficient that varies. Add prices to the `random` "
+            "formula or to `demographics`."
+        )
+    identification.check_rank(x, w, tastes, prices, len(on_price))
+    outcomes = Outcomes(markets.codes, shares, prices)
+    designs = [x, w, tastes, *(key.design() for key in keys)]
+    identification.refuse_outcomes(dict(zip([*formulas, *keys], designs, strict=True)), outcomes)
+    demand_instruments, supply_instruments = (
+        excluded.from_formula(lists[side], outcomes, index)
+        if side in lists
+        else excluded.from_columns(table, stem, outcomes, index, warnings)
+        for side, stem in (("demand", "demand_instruments"), ("cost", "supply_instruments"))
+    )
+    likelihood_warnings = []
+    if not identification.has_cost_shifter(x, w, tastes):
+        start = "No cost variable is excluded from demand, so alpha rests on functional form and "
+        if demand_instruments.empty:
+            warnings.append(
+                f"{start}on the assumed conduct. Add a cost shifter that buyers do not care about, "
+                "if you can."
+            )
+        else:
+            likelihood_warnings.append(
+                f"{start}on the assumed conduct: the likelihood uses no instruments. If one of "
+                "them shifts costs, add it to the cost formula."
+            )
+
+    size = options.market_size
+    return Specification(
+        sample=Sample(
+            form=Form(on_price, sigmas, bool(lognormal), bool(log_costs)),
+            market=markets.codes,
+            firm=ids.encode(firm_ids)[0],
+            shares=shares,
+            prices=prices,
+            demand=x.values,
+            cost=w.values,
+            characteristics=np.column_stack([prices, tastes.values, shifted.values]),
+            nodes=buyers.nodes,
+            weights=buyers.weights,
+            ownership=matrices,
+        ),
+        nonlinear_names=["alpha", *(f"sigma[{name}]" for name in tastes.names), *pi_names],
+        demand_names=[f"beta[{name}]" for name in x.names],
+        cost_names=[f"gamma[{name}]" for name in w.names],
+        index=index,
+        market_ids=markets.labels,
+        firm_ids=firm_ids,
+        product_ids=product_ids,
+        clusters=None if clusters is None else ids.encode(clusters)[0],
+        demand_instruments=demand_instruments,
+        supply_instruments=supply_instruments,
+        warnings=list(dict.fromkeys([*warnings, *table.encoding_note()])),
+        demand=options.demand,
+        cost=options.cost,
+        random=options.random,
+        demographics=demographics,
+        income=income,
+        log_costs=bool(log_costs),
+        lognormal_price=bool(lognormal),
+        market_size=size if isinstance(size, str | None) else float(size),
+        columns=columns,
+        node_source=buyers.source,
+        likelihood_warnings=likelihood_warnings,
+        lines=table.cells.index.to_numpy(np.int64) if from_file else None,
+        line_word=table.row_word,
+    )
+
+
+def _read_owners(
+    table: Table,
+    ownership: Any,
+    markets: Markets,
+    index: pd.Index,
+    product_ids: list[Label] | None,
+) -> tuple[list[Label], list[Array] | None]:
+    if ownership is None:
+        ownership = ownership_in_columns(table)
+    matrices = None if ownership is None else read_ownership(ownership, markets, index, product_ids)
+    if matrices is not None and "firm_ids" not in table.aliases and table.find("firm_ids") is None:
+        return implied_firms(matrices, markets).tolist(), matrices
+    purpose = "the firm that sets each price, which markups need unless `ownership` is given"
+    return table.labels(table.require("firm_ids", purpose)), matrices
+
+
+def _mean_utility(design: Design, demand: str, income: str | None, warnings: list[str]) -> Design:
+    if income is None and PRICES not in design.names:
+        warnings.append(
+            f"The demand formula {demand!r} has no price, so it was added: firms set prices, and "
+            "alpha is always estimated. Write '+ prices' to say so."
+        )
+    return design.without(PRICES)

@@ -1,0 +1,125 @@
+"""Opening a table. A file's format is told from its first bytes, since names often mislead."""
+
+import gzip
+import io
+import os
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from blpmle.errors import InputError
+from blpmle.inputs.reading import limits
+from blpmle.inputs.reading.delimited import read_delimited
+from blpmle.inputs.reading.messages import did_you_mean
+from blpmle.inputs.reading.records import as_frame
+from blpmle.inputs.reading.stata import read_stata
+from blpmle.inputs.reading.table import Table, from_frame
+from blpmle.inputs.reading.workbooks import read_workbook
+
+Source: TypeAlias = pd.DataFrame | np.ndarray | Mapping[str, Any] | str | os.PathLike[str]
+
+_UNSUPPORTED = {".json", ".mat", ".ods", ".pickle", ".pkl", ".rda", ".rdata", ".rds", ".zip"}
+_WORKBOOK, _PARQUET, _STATA = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1", b"<stata_dta>"
+_PIECE = 1 << 24
+
+
+def load(
+    source: Source,
+    title: str,
+    expected: Collection[str] = (),
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    hints: str = "",
+) -> Table:
+    """The table in memory or in a file.
+
+    expected: column names that mark the header row. hints: words that may tell the encoding.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return from_frame(title, as_frame(source, title))
+    path = Path(os.path.expanduser(source))
+    data, name = _read_bytes(path, title), str(path)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in _UNSUPPORTED:
+        raise InputError(
+            f"{name} is not a CSV, TSV, Stata, Excel or Parquet file. Save it as one of those, or "
+            "read it yourself and pass the DataFrame."
+        )
+    if data.startswith(b"\x1f\x8b"):
+        with _reading(name, "gzip"):
+            data = _unpack(data, name, suffix)
+    if data.startswith(_WORKBOOK):
+        with _reading(name, "Excel"):
+            return read_workbook(data, name, title, expected, sheet)
+    if data.startswith(_PARQUET):
+        with _reading(name, "Parquet"):
+            return _counted(from_frame(title, _read_parquet(data, name)))
+    # Before version 13, Stata files had no signature.
+    if data.startswith(_STATA) or suffix == ".dta":
+        with _reading(name, "Stata"):
+            return _counted(read_stata(data, name, title))
+    return read_delimited(data, name, title, expected, encoding, hints)
+
+
+def _read_bytes(path: Path, title: str) -> bytes:
+    try:
+        limits.check_file(str(path), size=path.stat().st_size)
+        return path.read_bytes()
+    except FileNotFoundError:
+        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
+        raise InputError(f"The {title} file {path} does not exist.{hint}") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"The {title} file cannot be opened: {error}.") from None
+
+
+def _unpack(data: bytes, name: str, suffix: str) -> bytes:
+    """A gzip's content, measured a piece at a time before any of it is kept."""
+    size = lines = 0
+    with gzip.open(io.BytesIO(data)) as stream:
+        is_text = suffix != ".dta" and not stream.peek(16).startswith(
+            (*_WORKBOOK, _PARQUET, _STATA)
+        )
+        while piece := stream.read(_PIECE):
+            size, lines = size + len(piece), lines + is_text * piece.count(b"\n")
+            limits.check_file(name, size=size, rows=lines - 1)
+    return gzip.decompress(data)
+
+
+def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
+    from pyarrow import parquet  # slow to import
+
+    about = parquet.read_metadata(io.BytesIO(data))
+    size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    limits.check_file(
+        name, size=size, rows=about.num_rows, cells=about.num_rows * about.num_columns
+    )
+    return pd.read_parquet(io.BytesIO(data))
+
+
+@contextmanager
+def _reading(name: str, kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # The readers remark on styles and metadata, which do not affect the cells.
+            warnings.simplefilter("ignore")
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each reader fails on a damaged file in its own ways
+        raise InputError(
+            f"{name} cannot be read in the {kind} format ({error}). If it is damaged or has a "
+            "password, save it again."
+        ) from error
+
+
+def _counted(table: Table) -> Table:
+    """Cite a file's rows from 1, as its viewers do."""
+    table.cells.index = pd.RangeIndex(1, len(table) + 1)
+    return table
