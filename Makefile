@@ -6,7 +6,8 @@ SCHEDULER :=
 SCALE := full
 
 OUT := build/$(SCALE)
-FULL := $(filter full,$(SCALE))
+FULL := $(filter full record,$(SCALE))
+FROM_RECORD := $(filter record,$(SCALE))
 BIN := .venv/bin
 SETUP := .venv/installed
 PUBLISHING := lib/replication/publishing
@@ -15,13 +16,14 @@ PUBLISH := $(BIN)/python -m replication.publishing
 MAKEFLAGS += --no-print-directory
 .SUFFIXES:
 .DELETE_ON_ERROR:
-.PHONY: help all quick automobile simulation paper pdf record test benchmark setup clean
-.PHONY: notebooks verdict FORCE
+.PHONY: help all quick reports automobile simulation paper pdf record test benchmark setup clean
+.PHONY: notebooks verdict FORCE $(addprefix stage-,automobile simulation paper)
 
 help:
 	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
 	@echo "                 (SCHEDULER=tcp://... sends the simulations to a Dask cluster)"
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
+	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
 	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
@@ -32,34 +34,45 @@ help:
 
 # ---- Declaring a notebook ------------------------------------------------------------------------
 #
-#   $(call notebook,NAME,STAGE,PREREQUISITES,OUTPUTS)
+#   $(call notebook,NAME,STAGE,INPUTS,OUTPUTS)
 #
-# runs analysis/NAME.py, and renders $(OUT)/NAME.html.
-#   STAGE          automobile, simulation or paper
-#   PREREQUISITES  the code and data it reads, from the root: $(LIBRARY) $(RAW) $(OUT)/automobile.csv
-#   OUTPUTS        what it writes, from $(OUT): automobile.csv exhibits/estimates.tex
-#                  A figure is named by its .pdf. Leave out checkpoints: a failure deletes OUTPUTS.
-# $(if $(FULL),...) around a declaration or a prerequisite keeps it out of `make quick`.
+# runs analysis/NAME.py, and renders $(OUT)/NAME.html. The front page lists them in this order.
+#   STAGE    automobile, simulation or paper
+#   INPUTS   the data it reads, from the root: $(RAW) $(OUT)/automobile.csv. The code that it
+#            depends on is found from its imports.
+#   OUTPUTS  what it writes, from $(OUT): automobile.csv exhibits/estimates.tex
+#            A figure is named by its .pdf. Leave out checkpoints: a failure deletes OUTPUTS.
+# $(if $(FULL),...) around a declaration or an input keeps it out of `make quick`.
+# A notebook with exhibits among its outputs estimates nothing. `make reports` runs only those.
 
-LIBRARY := $(shell find lib/blpmle -name '*.py')
+FRONT := lib/replication/front/index.py
+IMPORTS := $(if $(wildcard $(BIN)/python), \
+	$(shell $(BIN)/python lib/replication/imports.py $(wildcard analysis/*.py) $(FRONT)))
 RAW := $(OUT)/raw.verified
-DRAWING := $(addprefix $(PUBLISHING)/,exhibits.py formats.py tables.py assets/figure.mplstyle)
 
 # One run makes many files. Its rule has one target, which is forced when any file is missing; the
 # files follow that target with a recipe that does nothing but have Make read their times again.
 if_missing = $(if $(filter-out $(wildcard $1),$1),FORCE)
 with_png = $1 $(patsubst %.pdf,%.png,$(filter %.pdf,$1))
-notebook = $(eval $(call rules,$(strip $1),$(strip $2),$3,$(addprefix $(OUT)/,$(call with_png,$4))))
+draws = $(filter exhibits/%,$1)
+notebook = $(eval $(call $(if $(and $(FROM_RECORD),$(if $(call draws,$4),,x)),copies,rules),$\
+	$(strip $1),$(strip $2),$3,$(addprefix $(OUT)/,$(call with_png,$4))))
 
 define rules
 $(if $(filter automobile simulation paper,$2),,$(error $1: there is no stage named "$2"))
 REPORTS += $(OUT)/$1.html
 OUTPUTS += $4
-$2: $(OUT)/$1.html $4
+stage-$2: $(OUT)/$1.html $4
 $(OUT)/$1.ipynb: analysis/$1.py requirements.lock $3 $(call if_missing,$4) \
-		$(if $(filter $(OUT)/exhibits/%,$4),$(DRAWING)) | $(SETUP)
+		$(patsubst $1:%,%,$(filter $1:%,$(IMPORTS))) \
+		$(if $(filter $(OUT)/exhibits/%,$4),$(PUBLISHING)/assets/figure.mplstyle) | $(SETUP)
 	@$(PUBLISH).notebooks $$< $(OUT) $(SCALE) $$(OPTIONS_$1) --writes $4
 $(if $4,$4: $(OUT)/$1.ipynb ; @:)
+endef
+
+define copies
+OUTPUTS += $4
+$(if $4,$4: $(OUT)/%: data/results/% ; @mkdir -p $(OUT) && cp $$< $$@)
 endef
 
 REPORTS :=
@@ -68,77 +81,57 @@ OPTIONS_simulation_run = --parameter 'scheduler=$(SCHEDULER)'
 
 # ---- Notebooks -----------------------------------------------------------------------------------
 
-# What a replication's numbers depend on: SOURCES in lib/replication/simulation/checkpoints.py.
-CORE := $(wildcard lib/blpmle/core/*.py) lib/blpmle/integration.py \
-	$(addprefix lib/replication/,elasticities.py published.py seeds.py)
-STUDY := $(CORE) $(addprefix lib/replication/simulation/,design.py estimate.py)
+results = $(patsubst %,$(OUT)/%.csv,$1)
+exhibits = $(addprefix exhibits/,$1)
+CARS := $(RAW) data/published/automobile.csv
+PRINTED := data/published/simulation.csv
+STUDY := $(call results,simulation simulation_fits simulation_likelihood simulation_readings)
+ESTIMATES := $(call results,automobile automobile_fits automobile_footnote automobile_checks)
+REBUILDS := $(if $(FULL),$(call results,automobile_rebuilds))
 
-$(call notebook,simulation_run,simulation,$(STUDY) lib/replication/simulation/study.py, \
-	simulation.csv simulation_fits.csv)
-$(call notebook,simulation_likelihood,simulation,$(STUDY) \
-	$(addprefix lib/replication/simulation/,decomposition.py summary.py),simulation_likelihood.csv)
-$(call notebook,simulation_instruments,simulation,$(STUDY) \
-	lib/replication/simulation/sensitivity.py,simulation_instruments.csv)
-STATISTICS := $(addprefix lib/replication/simulation/,summary.py labels.py) \
-	data/published/simulation.csv $(addprefix $(OUT)/simulation,.csv _fits.csv _likelihood.csv)
-$(call notebook,simulation_exhibits,simulation,$(STATISTICS) $(OUT)/simulation_instruments.csv \
-	$(addprefix lib/replication/simulation/,tables.py misses.py figures.py), \
-	$(addprefix exhibits/,rmse.tex bias.tex mean_std_error.tex coverage.tex counts.tex misses.tex \
-	instruments.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
-	simulation_exhibits.json))
-
-cars = $(addprefix lib/replication/automobile/,$1)
-CARS := $(CORE) $(wildcard lib/blpmle/inputs/*.py) $(RAW) data/published/automobile.csv \
-	$(call cars,specification.py fits.py parts.py)
-MAIN_FITS := $(OUT)/parts/automobile_main.json
-
-$(call notebook,automobile_estimates,automobile,$(CARS) $(call cars,estimates.py optimal.py), \
-	parts/automobile_main.json automobile_footnote.csv)
-$(call notebook,automobile_results,automobile,$(call cars,parts.py) $(MAIN_FITS) \
-	$(if $(FULL),$(OUT)/parts/automobile_optimal.json), \
-	automobile.csv automobile_fits.csv automobile_products.csv)
-$(call notebook,automobile_checks,automobile,$(CARS) $(MAIN_FITS) $(call cars,checks.py stored.py), \
-	automobile_checks.csv)
-CAR_EXHIBITS := $(wildcard lib/replication/automobile/exhibits/*.py)
-$(call notebook,automobile_tables,automobile,$(CAR_EXHIBITS) $(RAW) data/published/automobile.csv \
-	$(addprefix $(OUT)/automobile,.csv _fits.csv _products.csv _footnote.csv _checks.csv), \
-	$(addprefix exhibits/,automobile.tex automobile_gmm.tex implications.tex elasticities.pdf \
+$(call notebook,ledger,paper,$(CARS) $(PRINTED) $(STUDY) $(ESTIMATES) $(REBUILDS), \
+	ledger.csv $(call exhibits,ledger.tex ledger_totals.tex claims.tex reasons.tex ledger.json))
+$(call notebook,automobile_tables,automobile,$(CARS) $(ESTIMATES) $(OUT)/automobile_products.csv, \
+	$(call exhibits,automobile.tex automobile_gmm.tex implications.tex elasticities.pdf \
 	automobile_tables.json))
-
+$(call notebook,simulation_exhibits,simulation,$(PRINTED) $(STUDY), \
+	$(call exhibits,rmse.tex bias.tex mean_std_error.tex coverage.tex counts.tex misses.tex \
+	readings.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
+	simulation_exhibits.json))
 ifdef FULL
-$(call notebook,automobile_optimal,automobile,$(CARS) $(call cars,optimal.py), \
-	parts/automobile_optimal.json)
-$(call notebook,automobile_optima,automobile,$(CARS) $(call cars,optima.py), \
-	automobile_slips.csv automobile_optima.csv)
-$(call notebook,automobile_profiles,automobile,$(CARS) $(MAIN_FITS) $(OUT)/automobile_optima.csv \
-	$(call cars,estimates.py profiles.py stored.py),automobile_profiles.csv)
-$(call notebook,automobile_draws,automobile,$(CARS) $(MAIN_FITS) $(call cars,draws.py stored.py), \
-	automobile_draws.csv)
-$(call notebook,automobile_diagnostics,automobile,$(CARS) $(MAIN_FITS) \
-	$(call cars,diagnostics.py estimates.py),automobile_diagnostics.csv)
-$(call notebook,automobile_shocks,automobile,$(CARS) $(call cars,estimates.py shocks.py), \
-	automobile_shocks.csv)
-$(call notebook,automobile_influence,automobile,$(LIBRARY) $(CARS) $(call cars,influence.py), \
-	automobile_influence.csv)
-$(call notebook,automobile_robustness,automobile,$(CAR_EXHIBITS) \
-	$(patsubst %,$(OUT)/automobile_%.csv,slips optima profiles draws diagnostics shocks influence), \
-	$(addprefix exhibits/,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
-	influence.tex automobile_robustness.json))
+$(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call results,automobile \
+	$(addprefix automobile_,slips optima profiles draws diagnostics shocks influence)), \
+	$(call exhibits,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
+	influence.tex rebuilds.tex automobile_robustness.json))
 endif
 
-$(call notebook,ledger,paper,$(wildcard lib/replication/ledger/*.py) $(STATISTICS) $(RAW) \
-	data/published/automobile.csv $(addprefix $(OUT)/automobile,.csv _footnote.csv), \
-	ledger.csv $(addprefix exhibits/,ledger.tex ledger_totals.tex claims.tex ledger.json))
-
-$(call notebook,tutorial,automobile,$(LIBRARY) $(RAW),)
+$(call notebook,automobile_estimates,automobile,$(CARS), \
+	automobile.csv automobile_fits.csv automobile_products.csv automobile_footnote.csv)
+$(call notebook,automobile_checks,automobile,$(CARS) $(OUT)/automobile.csv,automobile_checks.csv)
+ifdef FULL
+$(call notebook,automobile_optimal,automobile,$(CARS),automobile_rebuilds.csv)
+$(call notebook,automobile_optima,automobile,$(CARS),automobile_slips.csv automobile_optima.csv)
+$(call notebook,automobile_profiles,automobile,$(CARS) $(call results,automobile automobile_optima), \
+	automobile_profiles.csv)
+$(call notebook,automobile_draws,automobile,$(CARS) $(OUT)/automobile.csv,automobile_draws.csv)
+$(call notebook,automobile_influence,automobile,$(CARS),automobile_influence.csv)
+$(call notebook,automobile_diagnostics,automobile,$(CARS) $(OUT)/automobile_products.csv, \
+	automobile_diagnostics.csv)
+$(call notebook,automobile_shocks,automobile,$(CARS),automobile_shocks.csv)
+endif
+$(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
+$(call notebook,simulation_readings,simulation,,simulation_readings.csv)
+$(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
+$(call notebook,tutorial,automobile,$(RAW),)
 
 # ---- Reports and the paper -----------------------------------------------------------------------
 
-PAGE := $(addprefix $(PUBLISHING)/,pandoc.py assets/page.html assets/page.css)
+PAGE := $(addprefix $(PUBLISHING)/,pandoc.py assets/page.html assets/page.css assets/page.js)
+RECORDED := $(wildcard data/results/*.csv)
 EXHIBITS := $(filter $(OUT)/exhibits/%,$(OUTPUTS))
 RESULTS := $(filter %.csv,$(filter-out $(EXHIBITS),$(OUTPUTS)))
 TEX := $(shell command -v latexmk || command -v tectonic)
-PAPER := $(if $(FULL),paper,$(OUT)/paper)
+PAPER := $(if $(filter full,$(SCALE)),paper,$(OUT)/paper)
 FIGURES := $(addprefix $(PAPER)/figures/,$(notdir $(filter %.pdf %.png,$(EXHIBITS))))
 PAPER_FILES := $(PAPER)/paper.tex $(FIGURES) $(if $(TEX),$(OUT)/paper.pdf $(PAPER)/paper.pdf)
 PAPER_CODE := $(addprefix $(PUBLISHING)/,paper.py insertion.py paper_html.py pdf.py assets/paper.lua)
@@ -154,13 +147,22 @@ $(OUT)/paper.html: paper/paper.tex paper/references.bib $(EXHIBITS) $(PAPER_CODE
 		$(call if_missing,$(PAPER_FILES)) | $(SETUP)
 	@$(PUBLISH).paper paper $(OUT) $(SCALE) $(EXHIBITS)
 
-$(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html lib/replication/seeds.py \
-		$(PUBLISHING)/index.py $(PAGE)
-	@$(PUBLISH).index $(OUT) $(SCALE) $(REPORTS)
+$(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html $(PAGE) \
+		$(patsubst index:%,%,$(filter index:%,$(IMPORTS))) $(FRONT) $(RECORDED)
+	@$(BIN)/python -m replication.front.index $(OUT) $(SCALE) $(REPORTS)
 
 # ---- Targets -------------------------------------------------------------------------------------
 
-all: verdict
+# Notebooks run side by side, one to a core, unless -j says otherwise. Each may need over 1 GB.
+CORES := $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN 2>/dev/null || echo 1)
+JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(or $(filter 1 2 3,$(CORES)),4))
+
+# A dry run or a question stays in this Make, since another would not hear of --what-if.
+FLAGS := $(firstword -$(MAKEFLAGS))
+ASKING := $(if $(filter --%,$(FLAGS)),,$(findstring n,$(FLAGS))$(findstring q,$(FLAGS)))
+
+all: $(if $(ASKING),verdict) | $(SETUP)
+	$(if $(ASKING),,@$(MAKE) $(JOBS) verdict)
 
 # The last word of a run: the ledger's totals, agreement with the record, and the exit status.
 verdict: $(OUT)/index.html
@@ -169,9 +171,13 @@ verdict: $(OUT)/index.html
 quick: | $(SETUP)
 	@$(MAKE) all SCALE=quick
 
-automobile simulation: | $(SETUP)
+reports: | $(SETUP)
+	@$(MAKE) all SCALE=record
 
-paper: $(OUT)/paper.html
+automobile simulation paper: %: $(if $(ASKING),stage-%) | $(SETUP)
+	$(if $(ASKING),,@$(MAKE) $(JOBS) stage-$@)
+
+stage-paper: $(OUT)/paper.html
 
 notebooks: $(REPORTS) $(OUTPUTS)
 
@@ -179,9 +185,9 @@ pdf: | $(SETUP)
 	@$(PUBLISH).pdf paper build/pdf
 
 record:
-	@test -n "$(and $(FULL),$(RESULTS))" && $(MAKE) --question notebooks || \
+	@test -n "$(and $(filter full,$(SCALE)),$(RESULTS))" && $(MAKE) --question notebooks || \
 		{ echo "Nothing recorded: build/full/ is unfinished or out of date. Run make all." >&2; exit 1; }
-	mkdir -p data/results
+	mkdir -p data/results && rm -f data/results/*.csv
 	cp $(RESULTS) data/results/
 
 test: | $(SETUP)

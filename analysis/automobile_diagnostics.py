@@ -10,16 +10,19 @@ output = "build/full"
 scale = "full"
 
 # %%
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from replication.automobile import diagnostics, estimates, parts
-from replication.automobile.specification import original_draws, specification
+from blpmle import BLPWarning
+from replication.automobile import diagnostics, estimates
+from replication.automobile.specification import model, original_draws
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-model = specification(original_draws())
-products = parts.load(Path(output, "parts", "automobile_main.json")).products
+warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
+products = pd.read_csv(Path(output, "automobile_products.csv")).query("estimator != 'gmm_optimal'")
 
 # %% [markdown]
 # ## The residuals
@@ -29,7 +32,7 @@ products = parts.load(Path(output, "parts", "automobile_main.json")).products
 # model, that takes the estimated parameters as given.
 
 # %%
-residuals = diagnostics.residual_tests(model, products)
+residuals = diagnostics.residual_tests(products)
 table = residuals.pivot(index=["shock", "statistic"], columns="estimator")
 table[["value", "p_value"]].astype(float).round(3)
 
@@ -40,6 +43,13 @@ table[["value", "p_value"]].astype(float).round(3)
 # Hansen's test of the overidentifying restrictions.
 
 # %%
-moments = diagnostics.moment_tests(estimates.gmm_cg(model), products)
+first_step = estimates.gmm_cg(model(original_draws()), steps=1)
+moments = diagnostics.moment_tests(first_step.residuals(), products)
 write_csv(pd.concat([residuals, moments]), Path(output, "automobile_diagnostics.csv"))
 moments.set_index("estimator")[["value", "degrees", "p_value"]].round(3).astype(object).fillna("")
+
+# %%
+rejected = residuals.query("estimator == 'mle'")["p_value"] < 0.01
+hansen = moments.dropna().iloc[0]
+answer(f"""At the correct MLE, {rejected.sum()} of {len(rejected)} tests reject at 1%. GMM's J is
+{hansen["value"]:.0f}, on {hansen["degrees"]:.0f} degrees of freedom.""")

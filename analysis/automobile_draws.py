@@ -11,20 +11,23 @@ output = "build/full"
 scale = "full"
 
 # %%
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
+from blpmle import BLPWarning
 from blpmle.core.likelihood import Likelihood
-from replication.automobile import draws, parts, stored
-from replication.automobile.specification import specification, symmetric_draws
+from replication.automobile import draws, rows
+from replication.automobile.specification import NONLINEAR
 from replication.published import PublishedLikelihood
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-model = specification(symmetric_draws())
-parameters = parts.load(Path(output, "parts", "automobile_main.json")).parameters
+warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
+table = pd.read_csv(Path(output, "automobile.csv"))
 refits = pd.concat(
-    draws.refits(variant, stored.theta(parameters, variant.name, model))
+    draws.refits(variant, rows.estimates(table, variant.name))
     for variant in (Likelihood, PublishedLikelihood)
 )
 write_csv(refits, Path(output, "automobile_draws.csv"))
@@ -34,4 +37,11 @@ write_csv(refits, Path(output, "automobile_draws.csv"))
 
 # %%
 keys = ["estimator", "rule", "replicate", "draws", "converged"]
-refits.pivot(index=keys, columns="parameter", values="estimate")[model.nonlinear_names].round(3)
+refits.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].round(3)
+
+# %%
+alpha = (
+    refits.query("estimator == 'mle' and parameter == 'alpha'").groupby("rule")["estimate"].mean()
+)
+answer(f"""The correct α is {alpha["symmetric"]:.1f} on the paper's draws, and
+{alpha["sobol"]:.1f} on Sobol's.""")

@@ -1,7 +1,7 @@
 # %% [markdown]
-# # Automobiles: the estimates
+# # Automobiles: what do the estimators give?
 #
-# What do the estimators give on the data of Berry, Levinsohn and Pakes (1995)? Both likelihoods
+# The data are those of Berry, Levinsohn and Pakes (1995), fitted as a user would. Both likelihoods
 # use the original importance draws together with a copy in which the taste for air conditioning is
 # negated. GMM uses the original draws alone. A search that fails to converge stops this notebook.
 
@@ -9,62 +9,114 @@
 output = "build/quick"
 scale = "quick"
 
-# %%
-from pathlib import Path
-
-import pandas as pd
-
-from replication.automobile import estimates, parts
-from replication.automobile.fits import describe
-from replication.automobile.optimal import halton_model
-from replication.automobile.specification import original_draws, specification, symmetric_draws
-from replication.publishing.files import write_csv
-
-original, symmetric = specification(original_draws()), specification(symmetric_draws())
-
-# %% [markdown]
-# ## The correct likelihood
-#
-# The search starts at BLP's estimates, and at scattered points that use no published value. Each
-# row is one distinct end, with the starts that led to it. At a maximum the gradient is zero and
-# the curvature, the least eigenvalue of the Hessian of −ℓ, is positive. Both are measured in units
-# that move utilities by about one.
-
-# %%
-mle = estimates.mle(symmetric)
-ends = [describe(mle.objective, end, mle.starts) for end in mle.estimate.optima]
-pd.DataFrame(ends).dropna(axis=1, how="all")
-
 # %% [markdown]
 # ## The published likelihood
 #
-# This variant has the appendix's plus signs in the step for β and γ, and leaves out −Σ log c. It
-# has several local maxima, so **the search starts at the printed estimates**. That asks whether the
-# printed point is one of them, not whether it is the highest.
+# These lines give the paper's MLE column from the raw files. `PublishedLikelihood` has the
+# appendix's plus signs in the step for β and γ, and leaves out −Σ log c. It has several local
+# maxima, so **the search starts at the printed estimates**. That asks whether the printed point is
+# one of them, not whether it is the highest.
 
-# %%
-published = estimates.mle_published(symmetric)
-pd.Series(published.summary()).dropna().to_frame("value")
+# %% tags=["shown"]
+import warnings
+
+import pandas as pd
+
+import blpmle
+from replication.published import PublishedLikelihood
+
+warnings.simplefilter("ignore", blpmle.BLPWarning)  # each fit keeps its own, and prints them
+cars, draws = "data/raw/blp_products.csv", pd.read_csv("data/raw/blp_agents.csv")
+mirrored = pd.concat([draws, draws.assign(nodes2=-draws["nodes2"])]).eval("weights = weights / 2")
+tastes, cost = "1 + hpwt + air + mpd + space", "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
+symmetric = blpmle.Model(cars, tastes, cost, tastes, mirrored, log_costs=True, income="income")
+printed = pd.read_csv("data/published/automobile.csv", index_col=[0, 1])["estimate"]
+published = symmetric.fit_mle(printed["mle_published"], starts=1, likelihood=PublishedLikelihood)
+published
 
 # %% [markdown]
 # A footnote of the paper explains the mirrored draws: without them, σ for air conditioning is
 # estimated at zero. Here is the same search on the original draws.
 
+# %% tags=["shown"]
+original = blpmle.Model(cars, tastes, cost, tastes, draws, log_costs=True, income="income")
+footnote = original.fit_mle(printed["mle_published"], starts=1, likelihood=PublishedLikelihood)
+footnote.on_boundary
+
+# %% [markdown]
+# ## The correct likelihood
+#
+# This is the library's default. It is searched from BLP's estimates, and from three scattered
+# points that use no published value.
+
 # %%
-footnote = estimates.mle_published(original)
-footnote.parameters().set_index("parameter").loc[original.nonlinear_names, ["estimate"]].T.round(3)
+from pathlib import Path
+
+from replication.automobile import estimates, optimal, rows
+from replication.publishing.answers import answer
+from replication.publishing.files import write_csv
+from replication.seeds import SEEDS
+
+# %% tags=["shown"]
+mle = symmetric.fit_mle(printed["blp_1995"], starts=4, seed=SEEDS["automobile_starts"])
+mle
 
 # %% [markdown]
 # ## GMM
 #
-# Both versions start at BLP's estimates and cluster by car model. `gmm_ags` centres the moments
-# after summing them within models, and `gmm_cg` before, as PyBLP does.
+# Both versions start at BLP's estimates, take the file's instruments and cluster by car model.
+# `gmm_ags` centres the moments after summing them within models and `gmm_cg`, like PyBLP, before.
+
+# %% tags=["shown"]
+gmm_ags = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, centre_clusters=True)
+gmm_cg = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True)
+
+# %% [markdown]
+# The paper's CG column is quoted from Conlon and Gortmaker (2020). Following their recipe, we run
+# `gmm_cg` on 10,000 scrambled Halton draws a year, build approximate optimal instruments at that
+# estimate, and take one more step. A quick run leaves this out.
+
+# %% tags=["shown"]
+halton = optimal.halton_model()
+if scale == "full":
+    first_stage = halton.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, progress=False)
+    gmm_optimal = halton.fit_gmm(optimal_instruments=first_stage, progress=False)
 
 # %%
-fits = [mle, published, estimates.gmm_ags(original), estimates.gmm_cg(original)]
-parameters = pd.concat([fit.parameters() for fit in fits])
+fits = {
+    "mle": (mle, "printed BLP", 400),
+    "mle_published": (published, "printed MLE", 400),
+    "gmm_ags": (gmm_ags, "printed BLP", 200),
+    "gmm_cg": (gmm_cg, "printed BLP", 200),
+    **({"gmm_optimal": (gmm_optimal, "printed BLP", optimal.CG_DRAWS)} if scale == "full" else {}),
+}
+by_year = {
+    fit.estimator: symmetric.fit_mle(fit.estimates, 1, std_errors="clustered", **variant)
+    for fit, variant in ((mle, {}), (published, {"likelihood": PublishedLikelihood}))
+}
+parameters = pd.concat(
+    rows.parameters(name, rows.converged(fit), by_year.get(name))
+    for name, (fit, *_) in fits.items()
+)
+write_csv(parameters, Path(output, "automobile.csv"))
+footnote_rows = rows.parameters("mle_published", rows.converged(footnote))
+write_csv(footnote_rows, Path(output, "automobile_footnote.csv"))
 side_by_side = parameters.pivot(index="parameter", columns="estimator", values="estimate")
-side_by_side.loc[original.names].round(3)
+side_by_side.loc[original.parameters].round(3)
+
+# %% [markdown]
+# ## Is each estimate an optimum, and an equilibrium?
+#
+# At an optimum the gradient is zero and the curvature, the Hessian's least eigenvalue, is positive.
+# Both are in units that move utilities by about one. The last row counts the years in which the
+# observed prices fail some firm's second-order condition.
+
+# %%
+summaries = pd.DataFrame(
+    rows.summary(name, fit, [start], nodes) for name, (fit, start, nodes) in fits.items()
+)
+write_csv(summaries, Path(output, "automobile_fits.csv"))
+summaries.set_index("estimator").T.fillna("")
 
 # %% [markdown]
 # ## Elasticities at the printed parameters
@@ -73,15 +125,17 @@ side_by_side.loc[original.names].round(3)
 # printed α and σ: on the original draws for BLP and AGS, and on our Halton draws for CG.
 
 # %%
-printed = [
-    estimates.at_printed(original, "blp_1995"),
-    estimates.at_printed(original, "gmm_ags"),
-    estimates.at_printed(halton_model(), "gmm_optimal"),
-]
-products = pd.concat([*(fit.products() for fit in fits), *printed])
+columns = {"blp_1995": original, "gmm_ags": original, "gmm_optimal": halton}
+products = pd.concat(
+    [rows.products(name, fit) for name, (fit, *_) in fits.items()]
+    + [
+        rows.products(f"printed_{name}", estimates.at(model, printed[name]), shocks=False)
+        for name, model in columns.items()
+    ]
+)
+write_csv(products, Path(output, "automobile_products.csv"), digits=6)
 products.groupby("estimator", sort=False)[["own_elasticity", "markup"]].mean().round(3)
 
 # %%
-part = parts.Part(parameters, pd.DataFrame([fit.summary() for fit in fits]), products)
-parts.save(part, Path(output, "parts", "automobile_main.json"))
-write_csv(footnote.parameters(), Path(output, "automobile_footnote.csv"))
+answer(f"""α is {published.estimates["alpha"]:.1f} by the published likelihood,
+{mle.estimates["alpha"]:.1f} by the correct one, and {gmm_ags.estimates["alpha"]:.1f} by GMM.""")

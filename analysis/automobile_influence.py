@@ -16,6 +16,7 @@ from pathlib import Path
 from blpmle import BLPWarning
 from replication.automobile import influence
 from replication.automobile.specification import model, products, symmetric_draws
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # importance weights are not meant to sum to one
@@ -32,3 +33,7 @@ cars.loc[cars["alpha"].abs().nlargest(5).index].round(2)
 refits = influence.refits(fit)
 write_csv(refits, Path(output, "automobile_influence.csv"))
 refits.set_index("left_out").round(3)
+
+# %%
+answer(f"""Without any of these sets of cars, α stays between {refits["alpha"].min():.1f} and
+{refits["alpha"].max():.1f}.""")

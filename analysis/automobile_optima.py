@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Automobiles: the two slips, and the maxima of each likelihood
+# # Automobiles: what do the slips do, and is the maximum unique?
 #
 # ## What does each slip do?
 #
@@ -11,20 +11,26 @@ output = "build/full"
 scale = "full"
 
 # %%
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
+from blpmle import BLPWarning
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import optima
-from replication.automobile.specification import specification, symmetric_draws
+from replication.automobile.specification import model, symmetric_draws
 from replication.published import PublishedLikelihood
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-model = specification(symmetric_draws())
-slips = optima.slips(model)
+warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
+symmetric = model(symmetric_draws())
+slips = optima.slips(symmetric)
 write_csv(slips, Path(output, "automobile_slips.csv"))
-slips.pivot(index="parameter", columns="estimator", values="estimate").loc[model.names].round(3)
+slips.pivot(index="parameter", columns="estimator", values="estimate").loc[
+    symmetric.parameters
+].round(3)
 
 # %% [markdown]
 # ## Is the maximum unique?
@@ -34,7 +40,12 @@ slips.pivot(index="parameter", columns="estimator", values="estimate").loc[model
 # second-order conditions is marked as not converged.
 
 # %%
-ends = pd.concat([optima.ends(variant, model) for variant in (Likelihood, PublishedLikelihood)])
+ends = pd.concat([optima.ends(variant, symmetric) for variant in (Likelihood, PublishedLikelihood)])
 write_csv(ends, Path(output, "automobile_optima.csv"))
 shown = ["log_likelihood", "alpha", "converged", "curvature", "start"]
 ends.set_index(["estimator", "rank"])[shown].round(3)
+
+# %%
+maxima = ends[ends["converged"]]["estimator"].value_counts()
+answer(f"""These starts find {maxima["mle"]} maximum of the correct likelihood, and
+{maxima["mle_published"]} of the published one.""")

@@ -1,49 +1,41 @@
 # %% [markdown]
-# # Automobiles: GMM with optimal instruments
+# # Automobiles: how firm is the CG column?
 #
-# The paper's CG column is quoted from Conlon and Gortmaker (2020). How near does their recipe come
-# to it? We do not have their draws, so equality is not to be expected. Our steps are:
-#
-# 1. Draw tastes and income from a Halton sequence, scrambled anew for each year.
-# 2. Run two-step GMM on the sums-of-characteristics instruments from BLP's estimates, with the
-#    weights of both steps clustered by car model. This is `gmm_cg` on the new draws.
-# 3. At that estimate, set both shocks to zero, solve for equilibrium prices, and differentiate the
-#    shocks in the nonlinear parameters there. Weighted by the shocks' inverse covariance, and
-#    joined by both sides' regressors, these derivatives are the new instruments.
-# 4. Take one more GMM step, with clustered weights computed at the estimate of step 2.
+# The paper quotes this column from Conlon and Gortmaker (2020). It rests on random draws, and on
+# the first stage at which the optimal instruments are built. We have neither. So we rebuild it on
+# several scramblings of the Halton sequence, each from five first stages, with a tenth of the
+# draws to save time.
 
 # %% tags=["parameters"]
 output = "build/full"
 scale = "full"
 
 # %%
+import warnings
 from pathlib import Path
 
-import pandas as pd
+from blpmle import BLPWarning
+from replication.automobile import optimal
+from replication.automobile.exhibits.labels import STAGES
+from replication.automobile.specification import model, original_draws, printed
+from replication.publishing.answers import answer
+from replication.publishing.files import write_csv
 
-from replication.automobile import optimal, parts
-
-first = optimal.first_stage(optimal.halton_model())
-final = optimal.gmm_optimal(first)
-
-fits = pd.DataFrame([first.summary(), final.summary()])
-part = parts.Part(final.parameters(), fits.tail(1), final.products())
-parts.save(part, Path(output, "parts", "automobile_optimal.json"))
-
-# %% [markdown]
-# ## Did both searches converge?
-#
-# `gmm_halton` is the estimate of step 2. A search that fails stops this notebook.
-
-# %%
-fits.set_index("estimator").T.dropna()
+warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
+ags = model(original_draws()).fit_gmm(
+    printed("blp_1995"), starts=1, initial_update=True, centre_clusters=True, progress=False
+)
+rebuilds = optimal.rebuilds(ags)
+write_csv(rebuilds, Path(output, "automobile_rebuilds.csv"))
 
 # %% [markdown]
-# ## What do the optimal instruments change?
-#
-# A σ that ends at zero has no standard error. The report on the GMM table sets the final estimate
-# beside the printed column.
+# Here is α in the fits that converged. The [report on robustness](automobile_robustness.html) sets
+# every number's spread beside its distance to print.
 
 # %%
-stages = {fit.estimator: fit.parameters().set_index("parameter") for fit in (first, final)}
-pd.concat(stages, axis=1).loc[:, (slice(None), ["estimate", "std_error"])].round(3)
+alphas = rebuilds.query("converged and parameter == 'alpha'").groupby("first_stage", sort=False)
+alphas["estimate"].agg(["count", "mean", "std", "min", "max"]).rename(STAGES).round(2)
+
+# %%
+answer(f"""Over {alphas.size().sum()} rebuilds, α runs from {alphas["estimate"].min().min():.1f} to
+{alphas["estimate"].max().max():.1f}.""")

@@ -10,18 +10,26 @@ output = "build/full"
 scale = "full"
 
 # %%
+from pathlib import Path
+
+import pandas as pd
 from IPython.display import Markdown
 
-from replication.automobile.exhibits import figures
+from replication.automobile.exhibits import figures, spread
 from replication.automobile.exhibits import robustness_tables as tables
 from replication.automobile.exhibits.robustness import Robustness
 from replication.automobile.exhibits.robustness_numbers import robustness_numbers
+from replication.paths import PUBLISHED
+from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
 results, exhibits = Robustness.read(output), Exhibits(output, "automobile_robustness")
 numbers = robustness_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
+answer(f"""The correct α is reached from {n["optima.mle.best_starts"]} of {n["optima.mle.starts"]}
+starts, and falls to {n["draws.mle.sobol_alpha_mean"]} on better draws. The published likelihood has
+at least {n["optima.mle_published.count"]} maxima.""")
 
 # %% [markdown]
 # ## Which slip matters?
@@ -68,6 +76,27 @@ likelihood's α moves the other way, to {n["draws.mle_published.sobol_alpha_mean
 the gap between the two, and the printed α depends on the particular draws. The published
 likelihood's mean elasticity hardly does: it is {n["draws.mle_published.sobol_elasticity"]} on Sobol
 draws, where the correct one's is {n["draws.mle.sobol_elasticity"]}.
+""")
+
+# %% [markdown]
+# ## How firm is the CG column?
+
+# %%
+ours, printed = (
+    pd.read_csv(folder / "automobile.csv", index_col=[0, 1]).loc["gmm_optimal"]
+    for folder in (Path(output), PUBLISHED)
+)
+found = spread.spread(results.rebuilds, ours, printed, "estimate")
+cg = dict(spread.spread_numbers(found, results.rebuilds))
+exhibits.numbers({f"auto.cg.{name}": text for name, text in cg.items()})
+exhibits.table("rebuilds", spread.spread_table(found, results.rebuilds))
+
+# %%
+Markdown(f"""
+Our α is {cg["alpha.gap"]} from print. Its standard deviation is {cg["alpha.by_draws"]} over draws
+and {cg["alpha.by_stage"]} over first stages. Of the {len(found)} printed estimates, {cg["inside"]}
+lie within the range of the rebuilds. Of the {cg["fits"]} rebuilds, {cg["failed"]} did not converge,
+and are left out.
 """)
 
 # %% [markdown]

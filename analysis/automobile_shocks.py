@@ -22,15 +22,23 @@ output = "build/full"
 scale = "full"
 
 # %%
+import warnings
 from pathlib import Path
 
+from blpmle import BLPWarning
 from replication.automobile import estimates, shocks
-from replication.automobile.specification import original_draws, specification
+from replication.automobile.specification import model, original_draws
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-results = shocks.experiment(estimates.gmm_cg(specification(original_draws())))
+warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
+results = shocks.experiment(estimates.gmm_cg(model(original_draws())))
 write_csv(results, Path(output, "automobile_shocks.csv"))
 
 print(f"The true α is {results['true_alpha'].iloc[0]:.2f}. Its converged estimates are:")
 converged = results[results["converged"]].groupby(["shocks", "rule"], sort=False)
 converged["alpha"].agg(["count", "mean", "min", "max"]).round(2)
+
+# %%
+answer(f"""With a true α of {results["true_alpha"].iloc[0]:.1f}, no kind of shock takes the estimate
+under {converged["alpha"].min().min():.1f}.""")

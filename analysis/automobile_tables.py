@@ -12,14 +12,18 @@ scale = "quick"
 from IPython.display import Markdown
 
 from replication.automobile.exhibits import figures, tables
+from replication.automobile.exhibits.labels import ESTIMATORS
 from replication.automobile.exhibits.numbers import main_numbers
 from replication.automobile.exhibits.results import Results
+from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
 results, exhibits = Results.read(output), Exhibits(output, "automobile_tables")
 numbers = main_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
+answer(f"""The MLE column does, to {n["mle_published.max_gap"]}, and AGS's estimates to
+{n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha"]}.""")
 
 # %% [markdown]
 # ## Maximum likelihood
@@ -76,3 +80,13 @@ MLE, whose median markup is {n["mle.markup"]} in place of {n["mle_published.mark
 AGS's elasticity less the published MLE's is {n["printed.gmm_ags.elasticity_gap_air"]} for cars with
 air conditioning and {n["printed.gmm_ags.elasticity_gap_no_air"]} for the rest.
 """)
+
+# %% [markdown]
+# ## Are the observed prices an equilibrium?
+#
+# Costs are recovered from first-order conditions. We count the years in which, at each estimate, a
+# firm's second-order condition fails. There the likelihood's premise is false: the observed prices
+# are not the equilibrium of the fitted model.
+
+# %%
+results.fits[["years_without_equilibrium"]].rename(index=ESTIMATORS).rename_axis(None)

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The ledger: what reproduces
+# # The ledger: what reproduces?
 #
 # Every number in the paper's five result tables, and each of its main claims, beside our value, a
 # tolerance and a verdict. The verdicts are computed from this run's result files.
@@ -15,30 +15,44 @@ scale = "quick"
 # %%
 from pathlib import Path
 
+from IPython.display import HTML
+
 from replication.ledger import tables
+from replication.ledger.listing import listing
+from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 from replication.publishing.files import write_csv
 
 entries = tables.ledger(Path(output))
 write_csv(entries, Path(output, "ledger.csv"))
 exhibits = Exhibits(output, "ledger")
-exhibits.numbers(tables.numbers(entries))
+exhibits.numbers(n := tables.numbers(entries))
+answer(f"""Of {n["ledger.all"]} entries, {n["ledger.all.reproduced"]} reproduce and
+{n["ledger.all.explained"]} differ for a reason that we can compute. For
+{n["ledger.all.differs"]} we know no cause.""")
+
+# %%
 exhibits.table("ledger_totals", tables.totals_table(entries))
 
 # %% [markdown]
 # ## Why entries differ
 #
-# - **The number of models.** The public file's model ids give slightly more than the paper, which
-#   quotes BLP's count. The observations agree.
-# - **AGS standard errors.** The printed ones are the clustered errors times the square root of
-#   models over observations. See the [automobile report](automobile_tables.html).
-# - **The CG column** rests on random draws whose seed is not published, so we can come near it but
-#   not equal it.
-# - **BLP's column** is quoted by the paper from Berry, Levinsohn and Pakes (1995). Nobody
-#   recomputes it here.
-# - **Simulations.** The [simulation report](simulation_exhibits.html) lists each cell that we miss,
-#   with what we found about it.
+# An entry is *explained* only if its evidence passes a rule. It never counts as reproduced.
 #
+# - **AGS's standard errors:** ours times √(models / rows) is within the tolerance of print.
+# - **The CG column:** print lies within the range of our rebuilds over draws and first stages.
+# - **Monte Carlo error:** the gap is within three standard errors of a difference between two
+#   studies, ours and the paper's.
+# - **Another reading:** it brings the cell within the tolerance, and misses fewer of the scenario's
+#   cells than ours does.
+# - **A claim:** the paper's own table fails the rule, and is within a tenth of our value.
+#
+# BLP's column is quoted by the paper from Berry, Levinsohn and Pakes (1995), and is not recomputed.
+
+# %%
+exhibits.table("reasons", tables.reasons_table(entries))
+
+# %% [markdown]
 # ## The main claims
 
 # %%
@@ -47,7 +61,8 @@ exhibits.table("claims", tables.claims_table(entries))
 # %% [markdown]
 # ## Every entry
 #
-# `ledger.csv` holds the same rows, with the result file that each of our values comes from.
+# Each leads to its report. [ledger.csv](ledger.csv) holds the same rows.
 
 # %%
 exhibits.long_table("ledger", tables.ledger_table(entries), "The ledger")
+HTML(listing(entries))

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The simulation study
+# # Simulations: does maximum likelihood beat GMM, as printed?
 #
 # Four estimators fit the same data sets. **GMM** and the **published MLE** are the paper's two
 # columns. The **correct MLE** mends the published likelihood's two slips. **Optimal GMM** takes
@@ -15,16 +15,27 @@ from pathlib import Path
 
 import pandas as pd
 
+from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 from replication.simulation import figures, misses, summary, tables
 
-estimates, fits, curves, varied = (
+estimates, fits, curves, readings = (
     pd.read_csv(Path(output, f"simulation{part}.csv"))
-    for part in ("", "_fits", "_likelihood", "_instruments")
+    for part in ("", "_fits", "_likelihood", "_readings")
 )
 comparison, counts = summary.comparison(estimates), summary.counts(estimates)
 exhibits = Exhibits(output, "simulation_exhibits")
-exhibits.numbers(tables.numbers(comparison, counts, fits) | tables.instruments_numbers(varied))
+tried = misses.under_readings(estimates, comparison, readings)
+found = misses.findings(comparison, tried)
+n = tables.numbers(comparison, counts, fits) | misses.numbers(found)
+exhibits.numbers(n)
+answer(
+    f"""We match {n["sim.matched"]} of {n["sim.cells"]} printed cells. With a correct model, α's
+    RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum likelihood and
+    {n["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""
+    if comparison["judged"].any()
+    else f"With {n['sim.replications']} replications a scenario, it is too early to say."
+)
 
 # %% [markdown]
 # ## Root mean squared error
@@ -63,18 +74,18 @@ exhibits.table("counts", tables.counts_table(counts))
 # %% [markdown]
 # ## The printed cells that we miss
 #
-# Each cell that is more than three Monte Carlo standard errors, plus rounding, from ours.
+# Each cell that is more than three Monte Carlo standard errors, plus rounding, from ours. A quick
+# run has too few replications to judge any.
 
 # %%
-found = misses.findings(estimates, comparison)
-exhibits.numbers(misses.numbers(found))
 exhibits.long_table("misses", misses.misses_table(found), "Printed simulation cells that we miss")
 
 # %% [markdown]
-# How far GMM's statistics move with its instruments:
+# The readings that the paper's text leaves open, and how each fares:
 
 # %%
-exhibits.table("instruments", tables.instruments_table(varied))
+count = readings["replication"].nunique()
+exhibits.table("readings", misses.readings_table(comparison, tried, count))
 
 # %% [markdown]
 # ## The estimates

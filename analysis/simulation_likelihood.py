@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The likelihood's two terms along σₓ
+# # Simulations: does the likelihood need its Jacobian?
 #
 # The concentrated log-likelihood is a covariance term, $-\frac{N}{2}\log|\Sigma|$, plus a Jacobian
 # term, $-\sum_t \log|J_t|$. We evaluate both, and the second-step GMM loss, on a grid of $\sigma_x$
@@ -14,6 +14,7 @@ scale = "quick"
 # %%
 from pathlib import Path
 
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
 from replication.simulation.decomposition import decompose
@@ -28,3 +29,8 @@ write_csv(curves, Path(output, "simulation_likelihood.csv"))
 
 # %%
 mean_peaks(curves).round(2)
+
+# %%
+peaks = mean_peaks(curves).loc["mle"]
+answer(f"""With it, the likelihood peaks at σₓ = {peaks["log_likelihood"]:.2f} on average,
+and without it at {peaks["covariance_term"]:.2f}. The truth is 3.""")

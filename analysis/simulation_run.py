@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Running the simulation study
+# # Simulations: are the data in equilibrium, and do the fits converge?
 #
 # Each replication draws 20 markets, solves their Bertrand-Nash equilibrium, and fits four
 # estimators from the same three random starts. Its numbers depend only on the master seed, the
@@ -13,8 +13,10 @@ scheduler = ""
 # %%
 from pathlib import Path
 
+from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
-from replication.simulation.study import REPLICATIONS, run_study
+from replication.simulation.design import REPLICATIONS
+from replication.simulation.study import run_study
 
 results = run_study(Path(output, "replications"), REPLICATIONS[scale], scheduler=scheduler)
 write_csv(results.estimates, Path(output, "simulation.csv"), digits=7)
@@ -41,3 +43,7 @@ residuals.map("{:.1e}".format)
 
 # %%
 results.fits.value_counts(["message", "estimator"], sort=False).unstack(fill_value=0)
+
+# %%
+answer(f"""Every first-order condition holds to {residuals.max().item():.0e}, and
+{(~results.fits["converged"]).sum():,} of {len(results.fits):,} fits failed.""")

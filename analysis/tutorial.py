@@ -4,7 +4,7 @@
 # ---
 
 # %% [markdown]
-# # From a table of products to a merger simulation
+# # How do I go from a table of products to a merger simulation?
 #
 # This tutorial fits demand for new cars in the United States, 1971-90, with the data of Berry,
 # Levinsohn and Pakes (1995). It checks the fit's assumptions, compares it with GMM, and simulates a
@@ -163,3 +163,8 @@ mergers = {
 #
 # To keep a fit, call `fit.save(path)` and later `blpmle.load(path)`; `fit.to_latex()` gives its
 # table. `docs/own-data.md` shows how to bring your own files, and `docs/api.md` lists the rest.
+
+# %%
+from replication.publishing.answers import answer
+
+answer("With `Model`, `fit_mle`, `diagnose` and `merger`, shown here on the automobile data.")

@@ -93,7 +93,7 @@ def cost() -> Iterator[str]:
         "automobiles": (lambda: automobile.model(automobile.original_draws()), 1),
     }
     with (
-        mock.patch.object(run, "_checked", clocked(run._checked)),
+        mock.patch.object(run, "reviewed", clocked(run.reviewed)),
         mock.patch.object(
             identification, "refuse_outcomes", clocked(identification.refuse_outcomes)
         ),

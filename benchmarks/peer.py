@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyblp
 
-from blpmle.core.market.inversion import TOLERANCE
 from blpmle.core.layout.sample import Array
+from blpmle.core.market.inversion import TOLERANCE
 from replication.automobile import specification as automobile
 from replication.simulation.design import Replication
 
@@ -31,8 +31,8 @@ class Effort:
         }
 
 
-# We stop on the gain that a Newton step promises, which leaves a gradient between these two.
-DEFAULT, LOOSE = Effort(1e-8, "first"), Effort(1e-4, "last")
+# PyBLP's defaults, 1e-8 and "first", take it about twice as long.
+LOOSE = Effort(1e-4, "last")
 
 
 def automobile_problem() -> pyblp.Problem:
@@ -80,8 +80,9 @@ def simulated_problem(replication: Replication) -> Any:
         "x": sample.cost[:, 1],
         "w": sample.cost[:, 2],
     }
-    local = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x + w"), products)
-    exogenous = np.c_[sample.cost, local]
+    local = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x"), products)
+    _, x, w = sample.cost.T
+    exogenous = np.c_[sample.cost, x * x, w * w, x * w, local]
     products["fitted"] = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
     near = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + fitted"), products)
     instruments = np.c_[exogenous, near]

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from blpmle.core.market.inversion import first_guess, squarem
 from blpmle.core.layout.markets import stack
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.market.inversion import first_guess, squarem
 
 
 def probabilities(delta: Tensor, mu: Tensor) -> Tensor:

@@ -14,17 +14,18 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import argparse  # noqa: E402
 from pathlib import Path  # noqa: E402
 
+import baseline  # noqa: E402
 import checks  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
 from replication.publishing.files import write  # noqa: E402
 
 CASES = {
+    "defaults": baseline.default_fits,
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
     "evaluation": speed.one_evaluation,
     "profile": speed.profile,
-    "budget": speed.budget,
     "alarms": checks.false_alarms,
     "typos": checks.mistyped_rows,
     "checks": checks.cost,

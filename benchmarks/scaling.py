@@ -9,16 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.layout.sample import at_outcome
-from blpmle.core.likelihood import Likelihood
 from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.market.equilibrium import solve_prices
 from blpmle.integration import halton
 from replication.automobile import specification as automobile
 from replication.simulation.design import BETA, MARKETS, THETA, generate
-from speed import timed
+from speed import blp_start, timed
 
 
 def memory() -> Iterator[str]:
@@ -89,8 +88,8 @@ def _large_markets(size: int) -> float:
 
 
 def _many_draws(size: int) -> float:
-    model = automobile.specification(automobile.fresh_draws(halton, size, 0))
-    return _fit(model.sample, automobile.printed_start(model, "blp_1995"))
+    model = automobile.model(automobile.fresh_draws(halton, size, 0))
+    return _fit(model._specification.sample, blp_start())
 
 
 def _many_markets(count: int) -> float:

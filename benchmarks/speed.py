@@ -4,7 +4,6 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import partial
 from statistics import median
 from typing import Any, TypeVar
 
@@ -13,21 +12,19 @@ import torch
 
 import peer
 import plain
-from blpmle.core.estimators.procedures import Estimate, maximum_likelihood, two_step_gmm
-from blpmle.core.estimators.information import information
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle import Fit
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array
-from blpmle.core.search.multistart import minimise
+from blpmle.core.likelihood import Likelihood
 from replication.automobile import specification as automobile
+from replication.automobile.estimates import gmm_cg
 from replication.seeds import SEEDS
 from replication.simulation.design import generate
-from replication.simulation.estimate import gmm, run_block
+from replication.simulation.estimate import run_block, two_steps
 
 Result = TypeVar("Result")
 SCENARIO, REPLICATIONS = "low_covariance", 20
-PEERS = {"PyBLP's defaults": peer.DEFAULT, "PyBLP loosened": peer.LOOSE}
+PEER = "PyBLP loosened"
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
@@ -49,43 +46,35 @@ def in_turn(runs: dict[str, Callable[[], Any]], order: list[str]) -> tuple[dict,
     return results, {name: median(values) for name, values in times.items()}
 
 
-def around_peers(ours: list[str]) -> list[str]:
-    """An order in which our runs come before, between and after the peers'."""
-    return [name for label in PEERS for name in (*ours, label)] + ours
+def around_peer(ours: list[str]) -> list[str]:
+    return [*ours, *ours, PEER, *ours, *ours]
+
+
+def blp_start() -> Array:
+    return automobile.printed("blp_1995")[automobile.NONLINEAR].to_numpy()
 
 
 def automobile_fits() -> Iterator[str]:
     """Each side reads the data, builds its problem, searches, and computes standard errors."""
-    start = automobile.printed_start(
-        automobile.specification(automobile.original_draws()), "blp_1995"
-    )
 
-    def our_gmm() -> Estimate:
-        model = automobile.specification(automobile.original_draws())
-        moments = Moments(Panel([model.sample]), [automobile.instruments(model)])
-        return two_step_gmm(moments, [start[None]], Weighting(model.clusters), True)[0]
+    def our_mle() -> Fit:
+        model = automobile.model(automobile.symmetric_draws())
+        return model.fit_mle(automobile.printed("blp_1995"), starts=1, progress=False)
 
-    def our_mle() -> Estimate:
-        model = automobile.specification(automobile.symmetric_draws())
-        return maximum_likelihood(Likelihood(Panel([model.sample])), [start[None]])[0]
-
-    peers = {label: partial(peer.automobile_gmm, start, effort) for label, effort in PEERS.items()}
-    results, times = in_turn(
-        {"gmm": our_gmm, "mle": our_mle, **peers}, around_peers(2 * ["gmm", "mle"])
-    )
-    ours = results["gmm"]
-    assert ours.best.converged
-    assert results["mle"].best.converged
-    yield f"GMM: {times['gmm']:.2f} s, gradient {np.abs(ours.best.point.gradient).max():.0e}"
-    yield f"MLE with standard errors: {times['mle']:.2f} s"
-    for label in PEERS:
-        (estimates, errors, gradient), seconds = results[label], times[label]
-        gap = max(np.abs(estimates - ours.parameters).max(), np.abs(errors - ours.std_errors).max())
-        assert gap < 0.002, f"PyBLP's estimates or errors differ from ours by {gap}"
-        yield (
-            f"{label}: {seconds:.1f} s, gradient {gradient:.0e}, largest gap {gap:.0e}; "
-            f"{seconds / times['gmm']:.1f} × our GMM, {seconds / times['mle']:.1f} × our MLE"
-        )
+    runs = {
+        "gmm": lambda: gmm_cg(automobile.model(automobile.original_draws())),
+        "mle": our_mle,
+        PEER: lambda: peer.automobile_gmm(blp_start()),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        results, times = in_turn(runs, around_peer(["gmm", "mle"]))
+    ours, (estimates, errors, gradient) = results["gmm"], results[PEER]
+    assert results["mle"].converged
+    gap = max(np.abs(estimates - ours.estimates).max(), np.abs(errors - ours.std_errors).max())
+    assert gap < 0.002, f"PyBLP's estimates or errors differ from ours by {gap}"
+    yield f"{PEER}: {times[PEER]:.1f} s, gradient {gradient:.0e}, largest gap {gap:.0e}"
+    for name, label in {"gmm": "GMM", "mle": "MLE with standard errors"}.items():
+        yield f"{label}: {times[name]:.2f} s; {times[PEER] / times[name]:.1f} × PyBLP"
 
 
 def simulated_fits() -> Iterator[str]:
@@ -93,35 +82,28 @@ def simulated_fits() -> Iterator[str]:
     seed, indices = SEEDS["simulation"], range(REPLICATIONS)
     replications = generate(seed, SCENARIO, indices)
 
-    def their_gmm(effort: peer.Effort) -> list[Array]:
+    def their_gmm() -> list[Array]:
         problems = ((peer.simulated_problem(r), r.starts) for r in replications)
         with warnings.catch_warnings(action="ignore"):
-            return [peer.theta(peer.simulated_gmm(*problem, effort)) for problem in problems]
+            return [peer.theta(peer.simulated_gmm(*problem)) for problem in problems]
 
     runs = {
-        "GMM": lambda: gmm(Panel([r.sample for r in replications]), replications),
-        "GMM one at a time": lambda: [gmm(Panel([r.sample]), [r]) for r in replications],
+        "GMM": lambda: two_steps(Panel([r.sample for r in replications]), replications),
+        "GMM one at a time": lambda: [two_steps(Panel([r.sample]), [r]) for r in replications],
         "data and all four estimators": lambda: run_block(seed, SCENARIO, indices),
     }
-    peers = {label: partial(their_gmm, effort) for label, effort in PEERS.items()}
-    results, times = in_turn(runs | peers, around_peers(list(runs)))
+    results, times = in_turn(runs | {PEER: their_gmm}, around_peer(list(runs)))
     ends = [estimate.best for estimate in results["GMM"]]
-    gradient = max(np.abs(end.point.gradient[~end.boundary]).max() for end in ends)
+    gaps = np.abs(np.array(results[PEER]) - [end.point.theta for end in ends]).max(1)
+    assert gaps.max() < 0.002, f"PyBLP's optimum differs in {np.flatnonzero(gaps >= 0.002)}"
+    yield f"{PEER}: {times[PEER] / REPLICATIONS:.2f} s a replication, largest gap {gaps.max():.0e}"
     for name in runs:
-        yield f"{name}: {times[name] / REPLICATIONS:.3f} s a replication"
-    yield f"our largest gradient: {gradient:.0e}"
-    for label in PEERS:
-        gaps = np.abs(np.array(results[label]) - [end.point.theta for end in ends]).max(1)
-        assert gaps.max() < 0.002, f"PyBLP's optimum differs in {np.flatnonzero(gaps >= 0.002)}"
-        ratios = ", ".join(f"{times[label] / times[name]:.1f} × {name}" for name in runs)
-        seconds = times[label] / REPLICATIONS
-        yield f"{label}: {seconds:.2f} s, largest gap {gaps.max():.0e}; {ratios}"
+        yield f"{name}: {times[name] / REPLICATIONS:.3f} s; {times[PEER] / times[name]:.1f} × PyBLP"
 
 
 def one_evaluation() -> Iterator[str]:
     """The likelihood and its gradient at BLP's estimates, with δ found from scratch."""
-    model = automobile.specification(automobile.symmetric_draws())
-    theta = automobile.printed_start(model, "blp_1995")
+    model, theta = automobile.model(automobile.symmetric_draws())._specification, blp_start()
     likelihood = Likelihood(Panel([model.sample]))
     (point,), our_time = timed(lambda: likelihood([0], theta[None]), 5)
     (value, gradient), plain_time = timed(
@@ -136,8 +118,7 @@ def profile() -> Iterator[str]:
     """Where a step of the automobile MLE spends its time, against the machine's best product."""
     square = torch.rand(1_500, 1_500, dtype=torch.float64)
     limit = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[1] / 1e9
-    model = automobile.specification(automobile.symmetric_draws())
-    theta = automobile.printed_start(model, "blp_1995")[None]
+    model, theta = automobile.model(automobile.symmetric_draws())._specification, blp_start()[None]
     likelihood = Likelihood(Panel([model.sample]))
     near = likelihood([0], theta)
     _, seconds = timed(lambda: likelihood([0], 1.01 * theta, near), 9)
@@ -161,22 +142,3 @@ def profile() -> Iterator[str]:
         left -= spent
         yield f"{kind}: {spent / total:.0%}"
     yield f"elementwise arithmetic, sums and copies: {left / total:.0%}"
-
-
-def budget() -> Iterator[str]:
-    """How many evaluations each automobile fit takes, and what its standard errors cost."""
-    counts: list[int] = []
-    model = automobile.specification(automobile.original_draws())
-    start = [automobile.printed_start(model, "blp_1995")[None]]
-    moments = Moments(Panel([model.sample]), [automobile.instruments(model)])
-    two_step_gmm(moments, start, Weighting(model.clusters), True, lambda n, _: counts.append(n))
-    yield f"GMM: {sum(counts)} evaluations in its two searches"
-
-    counts.clear()
-    likelihood = Likelihood(Panel([automobile.specification(automobile.symmetric_draws()).sample]))
-    (optima,), search = timed(
-        lambda: minimise(likelihood, start, progress=lambda n, _: counts.append(n))
-    )
-    _, hessian = timed(lambda: information(likelihood, [0], [optima[0].point]))
-    share = hessian / (search + hessian)
-    yield f"MLE: {sum(counts)} evaluations, and a Hessian that takes {share:.0%} of the time"

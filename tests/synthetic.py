@@ -3,10 +3,9 @@
 import numpy as np
 import torch
 
-from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.layout.sample import at_outcome
 from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Form, Sample
+from blpmle.core.layout.sample import Form, Sample, at_outcome
+from blpmle.core.market.equilibrium import solve_prices
 
 KINDS = ("fixed", "normal", "income", "lognormal", "cross_owned")
 

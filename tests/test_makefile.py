@@ -35,9 +35,13 @@ from replication.publishing.tables import Table
 slope = Path(output, "simulation.csv").read_text()
 write(Path(output, "exhibits/slopes.tex"), Table([["Name", "Value"]], [["Slope", slope]]).latex())
 write(Path(output, "exhibits/ledger.json"), json.dumps({"slope": slope}))
+# %%
+from replication.publishing.answers import answer
+answer(f"The one of {slope} does.")
 """,
     "slow": """# %%
 from pathlib import Path
+import replication.toy
 from replication.publishing.files import write
 write(Path(output, "exhibits/slow.json"), '{"slow": "77.7"}')
 """,
@@ -85,11 +89,12 @@ class Project:
 
 @pytest.fixture
 def project(tmp_path):
-    for name in ("lib/replication/publishing", "data/raw"):
+    for name in ("lib/replication/publishing", "lib/replication/front", "data/raw"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    for name in ("lib/replication/__init__.py", "lib/replication/seeds.py", "requirements.lock"):
-        shutil.copy(ROOT / name, tmp_path / name)
-    for name in ("lib/blpmle", "analysis", "paper", "tools", ".venv/bin"):
+    for name in ("__init__", "seeds", "imports"):
+        shutil.copy(ROOT / f"lib/replication/{name}.py", tmp_path / "lib/replication")
+    shutil.copy(ROOT / "requirements.lock", tmp_path)
+    for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
         (tmp_path / name).mkdir(parents=True)
     for tool in ("make", "find", "mkdir", "touch", "cp", "rm", "echo"):
         (tmp_path / "tools" / tool).symlink_to(shutil.which(tool))
@@ -103,6 +108,10 @@ def project(tmp_path):
         "Makefile": makefile,
         "slope.txt": "1.5",
         "lib/replication/verdict.py": "",
+        "lib/replication/front/findings.py": "",
+        "lib/replication/ledger/entries.py": "Run = None\n",
+        "lib/replication/toy.py": "from replication import inner\n",
+        "lib/replication/inner.py": "",
         "paper/paper.tex": PAPER,
         "paper/references.bib": "",
         ".venv/bin/python": f'#!/bin/sh\nexec "{sys.executable}" "$@"\n',
@@ -126,6 +135,7 @@ def test_a_full_run_and_what_each_change_reruns(project):
     index = (project / "build/full/index.html").read_text()
     for text in ('"ledger.html">Which slopes hold?', '"slow.html"', '"paper.html"', "torch", "GiB"):
         assert text in index
+    assert "The one of 1.5 does." in index
     assert re.search(r"simulation_run</code></td>\s*<td[^>]*>[\d.]+ s", index)
 
     before = project.times("build", "paper")
@@ -139,7 +149,8 @@ def test_a_full_run_and_what_each_change_reruns(project):
         "analysis/ledger.py": {"ledger"},
         "slope.txt": {"simulation_run", "ledger"},
         "data/raw/blp_agents.csv": {"simulation_run", "ledger"},
-        "lib/replication/publishing/tables.py": {"ledger", "slow"},
+        "lib/replication/publishing/tables.py": {"ledger"},
+        "lib/replication/inner.py": {"slow"},
         "lib/replication/publishing/assets/page.css": set(),
         "paper/paper.tex": set(),
     }.items():
@@ -171,6 +182,18 @@ def test_quick_works_on_a_copy_that_keeps_no_recorded_number(project):
     assert "(not computed)" in page
     assert "77.7" not in page
     assert project.steps("quick") == set()
+
+
+def test_reports_render_the_record_and_estimate_nothing(project):
+    (project / "data/results").mkdir()
+    for name in ("simulation", "other"):
+        (project / f"data/results/{name}.csv").write_text("4.5")
+    before = project.times("paper", "data")
+    assert project.steps("reports") == {"ledger", "slow", "paper"}
+    assert project.times("paper", "data") == before
+    assert "4.5 here" in (project / "build/record/paper.html").read_text()
+    for page in ("index", "ledger", "paper"):
+        assert "shows the record" in (project / f"build/record/{page}.html").read_text()
 
 
 def test_a_failed_step_leaves_its_checkpoints_and_no_target(project):
@@ -214,4 +237,4 @@ def test_a_scheduler_is_taken_from_the_command_line_alone(project):
 
 def test_help_is_the_default_and_lists_every_target(project):
     listed = set(re.findall(r"make (\w+)", project.make()))
-    assert listed >= {"all", "quick", "test", "setup", "paper", "pdf", "record", "clean"}
+    assert listed >= {"all", "quick", "test", "setup", "paper", "pdf", "record", "reports", "clean"}

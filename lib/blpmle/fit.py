@@ -10,6 +10,7 @@ import torch
 from blpmle.alerts import warn
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout.sample import Array
+from blpmle.core.market.state import State
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation import options
 from blpmle.estimation.findings import price_lovers
@@ -21,7 +22,6 @@ from blpmle.postestimation.changes import read_change
 from blpmle.postestimation.diagnostics import Diagnostics, Refit
 from blpmle.postestimation.intervals import Interval, influence, wald
 from blpmle.postestimation.merger import Merger
-from blpmle.core.market.state import State
 from blpmle.postestimation.ratios import ChiSquared
 from blpmle.postestimation.refinement import refined
 from blpmle.reporting import files, latex, storage, summary

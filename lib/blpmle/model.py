@@ -11,9 +11,7 @@ from blpmle.estimation.options import Start, Values, choice, starting_points, wh
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.fit import Fit
-from blpmle.inputs import Options
-from blpmle.inputs import Specification
-from blpmle.inputs import specify
+from blpmle.inputs import Options, Specification, specify
 from blpmle.inputs.reading.messages import listing
 from blpmle.postestimation.economy import equilibrium
 from blpmle.reporting import storage

@@ -6,9 +6,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Form, Sample
+from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.options import whole
 from blpmle.inputs import MAX_PRODUCTS

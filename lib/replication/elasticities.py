@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.market.systems import demand_at
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array
+from blpmle.core.market.systems import demand_at
 
 
 def own_elasticities(panel: Panel, theta: Array, delta: Tensor) -> Array:

@@ -30,11 +30,14 @@ RULES = {
     "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_draws.csv": Rule(("rule", "replicate", *_FIT), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
+    "automobile_rebuilds.csv": Rule(("first_stage", "scramble", "parameter"), _AUTOMOBILE, 0.1),
     "automobile_diagnostics.csv": Rule(
         ("estimator", "shock", "statistic"), {"value": (1e-3, 1e-3)}
     ),
     "simulation.csv": Rule(("scenario", "replication", *_FIT), _SIMULATED, allowance=0.001),
-    "simulation_instruments.csv": Rule(("variant", "replication", *_FIT), _SIMULATED, 0.005),
+    "simulation_readings.csv": Rule(
+        ("reading", "scenario", "replication", *_FIT), _SIMULATED, 0.005
+    ),
     "simulation_likelihood.csv": Rule(
         ("replication", "estimator", "sigma_x"),
         {"log_likelihood": (1e-4, 0.0), "gmm_loss": (1e-3, 1e-4)},

@@ -5,13 +5,18 @@ from pathlib import Path
 
 import pandas as pd
 
+from replication.ledger.entries import NOT_JUDGED, VERDICTS
 from replication.paths import RECORD
 from replication.record import check
 
 
 def report(output: Path, record: Path = RECORD) -> int:
     totals = pd.read_csv(output / "ledger.csv")["verdict"].value_counts()
-    print(f"\nLedger: {', '.join(f'{count} {verdict}' for verdict, count in totals.items())}.")
+    shown = [v for v in VERDICTS if v != NOT_JUDGED or v in totals]
+    print(f"\nLedger: {', '.join(f'{totals.get(verdict, 0)} {verdict}' for verdict in shown)}.")
+    if output.resolve().name == "record":
+        print(f"These are the recorded results. Open {output / 'index.html'}")
+        return 0
     checks = check(output, record)
     agrees = all(result.agrees for result in checks)
     if not checks:

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.search.objective import Point
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
-from blpmle.inputs import MAX_NODES
-from blpmle.inputs import MAX_PRODUCTS_TIMES_NODES
+from blpmle.inputs import MAX_NODES, MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import Rule, gauss_hermite, sobol
 
 NEGLIGIBLE = 0.05  # standard errors

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from blpmle.core.search.centring import Centring
 from blpmle.core.layout.panel import Panel
+from blpmle.core.market.state import State
+from blpmle.core.search.centring import Centring
 from blpmle.estimation.result import End, Result
 from blpmle.inputs import Specification
 from blpmle.inputs.reading.messages import listing
-from blpmle.core.market.state import State
 
 FEW_CLUSTERS = 30
 VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero

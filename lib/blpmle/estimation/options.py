@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from blpmle.core.search.centring import Centring
 from blpmle.core.layout.sample import Array
+from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError
 from blpmle.inputs import Specification

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.estimators.influence import Influence, influence
 from blpmle.core.estimators.moments import Weighting
+from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.estimators.projection import Projection
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.estimation.accuracy import on_finer_nodes

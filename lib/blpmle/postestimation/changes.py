@@ -9,11 +9,11 @@ import pandas as pd
 from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
 from blpmle.inputs import Specification
+from blpmle.inputs.building.ownership import read_ownership
+from blpmle.inputs.building.products import Markets
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import did_you_mean, listing
-from blpmle.inputs.building.ownership import read_ownership
-from blpmle.inputs.building.products import Markets
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.postestimation.counterfactual import Change, transferred
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from blpmle.core.market.equilibrium import Equilibrium, solve_prices
-from blpmle.core.layout.sample import at_outcome
 from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Codes, Sample
+from blpmle.core.layout.sample import Array, Codes, Sample, at_outcome
+from blpmle.core.market.equilibrium import Equilibrium, solve_prices
 from blpmle.core.market.state import State
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import stats
 
 from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.market.state import State
 from blpmle.estimation.findings import BETTER
 from blpmle.estimation.result import Result
 from blpmle.estimation.robustness import LARGE_SHIFT
 from blpmle.inputs import Specification
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.messages import listing
-from blpmle.core.market.state import State
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
 

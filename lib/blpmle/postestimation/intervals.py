@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.search.centring import Centring
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
 from blpmle.estimation.options import confidence
 from blpmle.estimation.result import Result

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from blpmle.alerts import warn
-from blpmle.core.market.equilibrium import Equilibrium
 from blpmle.core.layout.sample import Array
+from blpmle.core.market.equilibrium import Equilibrium
+from blpmle.core.market.state import State
 from blpmle.errors import SolverError
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
@@ -19,7 +20,6 @@ from blpmle.postestimation.counterfactual import (
     returns_to_observed,
 )
 from blpmle.postestimation.intervals import influence, wald
-from blpmle.core.market.state import State
 from blpmle.reporting.report import Report, Reported, percent
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from blpmle.alerts import warn
-from blpmle.core.search.centring import Centring
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.search.centring import Centring
 from blpmle.core.search.multistart import Optimum, minimise
 from blpmle.core.search.starts import natural_units, scattered_starts
 from blpmle.errors import InputError, SolverError

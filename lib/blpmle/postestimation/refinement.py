@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blpmle.core.layout.sample import Array, Sample
-from blpmle.inputs import MAX_NODES
-from blpmle.inputs import MAX_PRODUCTS_TIMES_NODES
+from blpmle.inputs import MAX_NODES, MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import Rule, gauss_hermite, sobol
 
 FACTOR = 4  # how many times more nodes

@@ -32,8 +32,8 @@ def tabular(spec: Specification, result: Result, digits: int) -> str:
     errors = [f"({figure(x)})" if x >= 0 else "" for x in np.sqrt(np.diag(result.covariance))]
     for k in np.flatnonzero(result.boundary):
         errors[k] = "boundary"
-    for k in result.settings.fixed:
-        errors[k] = "fixed"
+    for held in result.settings.fixed:
+        errors[held] = "fixed"
     body = zip(map(escape, spec.names), map(figure, result.parameters), errors, strict=True)
     totals = {"Products": str(len(spec.index)), "Markets": str(len(spec.market_ids))}
     if result.settings.method == "mle" and result.feasible:

@@ -17,8 +17,7 @@ from blpmle import __version__
 from blpmle.core.layout.sample import Form, Sample
 from blpmle.errors import InputError
 from blpmle.estimation.result import End, Result, Settings
-from blpmle.inputs import MAX_NODES
-from blpmle.inputs import Specification
+from blpmle.inputs import MAX_NODES, Specification
 from blpmle.inputs.reading.messages import listing
 from blpmle.reporting import indexes
 from blpmle.reporting.files import PathLike, write

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.estimation.findings import average_alpha
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
 from blpmle.postestimation.intervals import wald
-from blpmle.core.market.state import State
 from blpmle.postestimation.ratios import ChiSquared
 from blpmle.reporting.report import Report, number
 
@@ -80,8 +80,8 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
     for k in np.flatnonzero(result.boundary):
         rows[k][2] = "boundary"
-    for k in result.settings.fixed:
-        rows[k][2] = "fixed"
+    for held in result.settings.fixed:
+        rows[held][2] = "fixed"
     return Report(heading, facts, ["", "estimate", "std. error", "2.5%", "97.5%"], rows, notes)
 
 

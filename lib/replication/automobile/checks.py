@@ -4,49 +4,52 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import subspace_angles
 
+from blpmle import Model
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
-from blpmle.core.search.starts import natural_units
-from blpmle.inputs import Specification
-from replication.automobile.specification import instruments, products
+from replication.automobile.specification import instruments, products, regressors
 
-STEP = 1e-4  # in natural units
+COLLINEAR = 0.99  # Andrews, Gentzkow and Shapiro drop an instrument above this R²
+STEP = 0.02  # in α
 
 
-def data_facts(model: Specification) -> dict[str, float]:
-    """Counts, and the largest angle between our instruments' span and that of the file's."""
-    data = products()
+def built_instruments(side: str) -> np.ndarray:
+    """A side's regressors and their sums over own and rival products; for supply, also mpd."""
+    cars, own = products(), regressors(side)
+    by_firm = own.groupby([cars["market_ids"], cars["firm_ids"]]).transform("sum")
+    by_year = own.groupby(cars["market_ids"]).transform("sum")
+    excluded = np.c_[by_firm - own, by_year - by_firm, cars[["mpd"] if side == "supply" else []]]
+    kept = own.to_numpy()
+    for column in excluded.T:
+        left = column - kept @ np.linalg.lstsq(kept, column)[0]
+        if left.var() > (1 - COLLINEAR) * column.var():
+            kept = np.c_[kept, column]
+    return kept
+
+
+def data_facts() -> dict[str, float]:
+    """Counts, and the largest angle between the built instruments' span and that of the file's."""
+    cars = products()
     facts: dict[str, float] = {
-        "observations": len(data),
-        "years": data["market_ids"].nunique(),
-        "models": data["clustering_ids"].nunique(),
+        "observations": len(cars),
+        "years": cars["market_ids"].nunique(),
+        "models": cars["clustering_ids"].nunique(),
     }
-    given = {
-        "demand": np.c_[model.sample.demand, model.demand_instruments],
-        "supply": np.c_[model.sample.cost, model.supply_instruments],
-    }
-    for (side, theirs), ours in zip(given.items(), instruments(model), strict=True):
+    for side in ("demand", "supply"):
+        ours, theirs = built_instruments(side), instruments(side)
         facts[f"{side}_instruments"] = ours.shape[1]
         facts[f"{side}_instruments_in_file"] = theirs.shape[1]
         facts[f"{side}_angle"] = subspace_angles(ours, theirs).max()
     return facts
 
 
-def differenced_std_errors(variant: type[Likelihood], model: Specification, theta: Array) -> Array:
-    """Standard errors of θ from central differences of the concentrated likelihood's gradient.
+def profile_std_error(variant: type[Likelihood], model: Model, estimates: pd.Series) -> float:
+    """α's standard error from the curvature of its profile, which uses only the values of ℓ.
 
-    They equal those from the full Hessian when β, γ and Σ are concentrated out by maximising.
+    It equals that from the full Hessian when β, γ and Σ are concentrated out by maximising.
     """
-    likelihood = variant(Panel([model.sample]))
-    (centre,) = likelihood([0], theta[None])
-    steps = STEP * natural_units(model.sample)
-    shifted = np.r_[theta + np.diag(steps), theta - np.diag(steps)]
-    points = likelihood([0] * len(shifted), shifted, [centre] * len(shifted))
-    above, below = np.split(np.array([point.gradient for point in points]), 2)
-    hessian = (above - below) / (2 * steps[:, None])
-    return np.sqrt(np.diag(np.linalg.inv((hessian + hessian.T) / 2)))
-
-
-def as_frame(facts: dict[str, float]) -> pd.DataFrame:
-    return pd.DataFrame({"check": list(facts), "value": list(facts.values())})
+    fits = (
+        model.fit_mle(estimates, 1, fixed={"alpha": alpha}, likelihood=variant, progress=False)
+        for alpha in estimates["alpha"] + STEP * np.array([-1, 0, 1])
+    )
+    (bend,) = np.diff(np.array([fit.log_likelihood for fit in fits], float), 2)
+    return float(STEP / np.sqrt(-bend))

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.estimators.moments import Moments
-from blpmle.core.layout.sample import Array, Codes
-from blpmle.inputs import Specification
-from replication.automobile.fits import Fit
-from replication.automobile.specification import instruments
+from replication.automobile.specification import NONLINEAR, instruments, products, regressors
 
-SHOCKS = ("xi", "u")
+Array = np.ndarray
+Codes = np.ndarray
+
+SHOCKS = {"xi": "demand", "u": "supply"}
 
 
 class Finding(NamedTuple):
@@ -27,38 +26,36 @@ class Finding(NamedTuple):
     degrees: int
 
 
-def residual_tests(model: Specification, products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each estimator, shock and statistic. products: as in automobile_products.csv."""
-    sides = zip(SHOCKS, (model.sample.demand, model.sample.cost), instruments(model), strict=True)
+def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
+    """A row for each estimator, shock and statistic. residuals: as in automobile_products.csv."""
     rows = [
         {"estimator": estimator, "shock": shock, **finding._asdict()}
-        for shock, regressors, instrument in sides
-        for estimator, frame in products.dropna().groupby("estimator", sort=False)
-        for finding in _findings(model, frame[shock].to_numpy(), regressors, instrument)
+        for shock, side in SHOCKS.items()
+        for estimator, frame in residuals.dropna().groupby("estimator", sort=False)
+        for finding in _findings(frame[shock].to_numpy(), side)
     ]
     return _with_p_values(pd.DataFrame(rows))
 
 
-def moment_tests(gmm: Fit, products: pd.DataFrame) -> pd.DataFrame:
-    """A GMM fit's last criterion at each estimator's residuals. At its own, this is Hansen's J.
+def moment_tests(first_step: pd.DataFrame, residuals: pd.DataFrame) -> pd.DataFrame:
+    """`gmm_cg`'s last criterion at each estimator's residuals. At its own, this is Hansen's J.
 
-    Only that row has a reference distribution.
+    Only that row has a reference distribution. first_step: the residuals that set the weights.
     """
-    moments = gmm.objective
-    assert isinstance(moments, Moments)
-    bases, rows = [basis[0].numpy() for basis in moments.instruments], []
-    for estimator, frame in products.dropna().groupby("estimator", sort=False):
-        pairs = zip(bases, SHOCKS, strict=True)
-        sums = np.concatenate([frame[shock].to_numpy() @ basis for basis, shock in pairs])
-        criterion = np.sum((moments.root[0].numpy() @ sums) ** 2)
-        row = {
-            "estimator": estimator,
-            "shock": "both",
-            "statistic": "criterion",
-            "value": criterion,
-        }
-        if estimator == gmm.estimator:
-            row |= {"chi_square": criterion, "degrees": len(sums) - len(gmm.model.names)}
+
+    def moments(shocks: pd.DataFrame) -> Array:
+        return np.hstack([instruments(s) * shocks[[e]].to_numpy() for e, s in SHOCKS.items()])
+
+    by_row = moments(first_step)
+    by_model = pd.DataFrame(by_row - by_row.mean(0)).groupby(_codes("clustering_ids")).sum()
+    triangle = np.linalg.qr(by_model.to_numpy()).R
+    parameters = len(NONLINEAR) + sum(regressors(side).shape[1] for side in SHOCKS.values())
+    rows = []
+    for estimator, frame in residuals.dropna().groupby("estimator", sort=False):
+        value = np.sum(np.linalg.solve(triangle.T, moments(frame).sum(0)) ** 2)
+        row = {"estimator": estimator, "shock": "both", "statistic": "criterion", "value": value}
+        if estimator == "gmm_cg":
+            row |= {"chi_square": value, "degrees": len(triangle) - parameters}
         rows.append(row)
     return _with_p_values(pd.DataFrame(rows))
 
@@ -80,11 +77,16 @@ def successive(errors: Array, models: Codes, years: Codes) -> pd.DataFrame:
     return pd.concat({"now": now, "before": before}, axis=1, join="inner").reset_index()
 
 
-def _findings(
-    model: Specification, errors: Array, regressors: Array, instrument: Array
-) -> Iterator[Finding]:
-    models = model.clusters
-    assert models is not None
+def _codes(column: str) -> Codes:
+    return pd.factorize(products()[column], sort=True)[0]
+
+
+def _findings(errors: Array, side: str) -> Iterator[Finding]:
+    models, own, instrument = (
+        _codes("clustering_ids"),
+        regressors(side).to_numpy(),
+        instruments(side),
+    )
     z, ones, slopes = stats.zscore(errors), np.ones((len(errors), 1)), slice(1, None)
 
     # Under normality these Hermite polynomials have mean zero, even with z's scale estimated.
@@ -92,15 +94,15 @@ def _findings(
     for name, polynomial in shapes.items():
         yield Finding(name, polynomial.mean(), *wald(polynomial, ones, models, slice(None)))
 
-    pairs = successive(errors, models, model.sample.market)
+    pairs = successive(errors, models, _codes("market_ids"))
     lagged = np.c_[np.ones(len(pairs)), pairs["before"]]
     test = wald(pairs["now"].to_numpy(), lagged, pairs["model"].to_numpy(), slopes)
     yield Finding("serial_correlation", pairs["now"].corr(pairs["before"]), *test)
 
-    test = wald(z**2, regressors, models, slopes)
-    yield Finding("heteroskedasticity", _r_squared(z**2, regressors), *test)
+    test = wald(z**2, own, models, slopes)
+    yield Finding("heteroskedasticity", _r_squared(z**2, own), *test)
 
-    test = wald(z, instrument, models, slice(regressors.shape[1], None))
+    test = wald(z, instrument, models, slice(own.shape[1], None))
     yield Finding("instruments", _r_squared(z, instrument), *test)
 
 

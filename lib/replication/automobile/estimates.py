@@ -1,51 +1,23 @@
-"""The estimators of the main table, and the elasticities at the paper's printed parameters."""
+"""The estimators of the main table, for the notebooks that build on them.
+
+analysis/automobile_estimates.py writes the same calls out in full.
+"""
+
+from typing import Literal
 
 import pandas as pd
 
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.estimators.moments import Moments
-from blpmle.core.layout.panel import Panel
-from blpmle.errors import SolverError
-from blpmle.inputs import Specification
-from replication.automobile.fits import (
-    Fit,
-    fit_gmm,
-    fit_likelihood,
-    implied,
-    printed_starts,
-    scattered,
-)
-from replication.automobile.specification import instruments, printed_start
-from replication.published import PublishedLikelihood
-
-SCATTERED = 3
+from blpmle import Fit, Model
+from replication.automobile.rows import converged
+from replication.automobile.specification import NONLINEAR, printed
 
 
-def mle(model: Specification, scattered_starts: int = SCATTERED) -> Fit:
-    """The correct likelihood, from BLP's estimates and from scattered starts."""
-    starts = printed_starts(model, "blp_1995") | scattered(model, scattered_starts)
-    return fit_likelihood(Likelihood, model, starts).checked()
+def gmm_cg(model: Model, steps: Literal[1, 2] = 2) -> Fit:
+    """GMM from BLP's estimates, with every step's weights clustered by car model."""
+    start = printed("blp_1995")
+    return converged(model.fit_gmm(start, 1, steps=steps, initial_update=True, progress=False))
 
 
-def mle_published(model: Specification) -> Fit:
-    """The published likelihood has several maxima. Starting at the printed one selects it."""
-    starts = printed_starts(model, "mle_published")
-    return fit_likelihood(PublishedLikelihood, model, starts).checked()
-
-
-def gmm_ags(model: Specification) -> Fit:
-    return fit_gmm("gmm_ags", model, centre_clusters=True).checked()
-
-
-def gmm_cg(model: Specification) -> Fit:
-    return fit_gmm("gmm_cg", model).checked()
-
-
-def at_printed(model: Specification, column: str) -> pd.DataFrame:
-    """Elasticities and markups at a printed θ, with δ inverted from the observed shares."""
-    panel = Panel([model.sample])
-    # The GMM criterion is the cheaper one, and is defined even where a cost is negative.
-    (point,) = Moments(panel, [instruments(model)])([0], printed_start(model, column)[None])
-    if not point.feasible:
-        raise SolverError(f"The shares could not be inverted at the printed {column}.")
-    return implied(f"printed_{column}", panel, point)
+def at(model: Model, values: pd.Series) -> Fit:
+    """The fit at given α and σ. GMM's is defined even where a cost is negative."""
+    return converged(model.fit_gmm(fixed=values[NONLINEAR], steps=1, progress=False))

@@ -2,50 +2,42 @@
 
 import pandas as pd
 
+from blpmle import Model
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.layout.panel import Panel
-from blpmle.core.search.multistart import minimise
-from blpmle.inputs import Specification
-from replication.automobile.fits import (
-    PRINTED,
-    describe,
-    fit_likelihood,
-    printed_starts,
-    scattered,
-)
+from replication.automobile import rows
+from replication.automobile.specification import PRINTED, printed
 from replication.published import NoLogCostTerm, PrintedSign, PublishedLikelihood
+from replication.seeds import SEEDS
 
 VARIANTS = (Likelihood, PrintedSign, NoLogCostTerm, PublishedLikelihood)
 SCATTERED = 8
 
 
-def slips(model: Specification) -> pd.DataFrame:
+def slips(model: Model) -> pd.DataFrame:
     """A row for each variant and parameter. All start at the printed MLE."""
-    starts, frames = printed_starts(model, "mle_published"), []
+    frames = []
     for variant in VARIANTS:
-        fit = fit_likelihood(variant, model, starts).checked()
-        summary = fit.summary()
-        shown = ("log_likelihood", "nonpositive_costs", "mean_own_elasticity", "median_markup")
-        frames.append(fit.parameters().assign(**{name: summary[name] for name in shown}))
+        fit = model.fit_mle(printed("mle_published"), 1, likelihood=variant, progress=False)
+        table = rows.parameters(variant.name, rows.converged(fit)).drop(columns="std_error_by_year")
+        frames.append(
+            table.assign(
+                log_likelihood=fit.log_likelihood,
+                nonpositive_costs=(fit.costs() <= 0).sum(),
+                mean_own_elasticity=fit.own_elasticities().mean(),
+                median_markup=fit.markups(relative=True).median(),
+            )
+        )
     return pd.concat(frames, ignore_index=True)
 
 
-def ends(variant: type[Likelihood], model: Specification) -> pd.DataFrame:
+def ends(variant: type[Likelihood], model: Model) -> pd.DataFrame:
     """A row for each distinct end, from every printed column and from scattered starts.
 
     Maxima come first, from the highest down. An end that is not one is kept, with its message.
     """
-    starts = printed_starts(model, *PRINTED) | scattered(model, SCATTERED)
-    likelihood = variant(Panel([model.sample]))
-    (optima,) = minimise(likelihood, [list(starts.values())])
-    rows = [
-        {
-            "estimator": variant.name,
-            "rank": rank,
-            **dict(zip(model.nonlinear_names, optimum.point.theta, strict=True)),
-            **describe(likelihood, optimum, starts),
-            "starts": len(optimum.starts),
-        }
-        for rank, optimum in enumerate(optima, 1)
-    ]
-    return pd.DataFrame(rows).drop(columns="objective")
+    starts, seed = [printed(column) for column in PRINTED], SEEDS["automobile_starts"]
+    fit = model.fit_mle(starts, len(starts) + SCATTERED, seed, likelihood=variant, progress=False)
+    table = rows.ends(fit, list(PRINTED.values()))
+    table.insert(0, "rank", table.index + 1)
+    table.insert(0, "estimator", variant.name)
+    return table

@@ -8,20 +8,20 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-import torch
 
-from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.layout.sample import at_outcome
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.objective import Point
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Codes, Sample
-from blpmle.core.search.multistart import minimise
-from blpmle.errors import SolverError
+from blpmle import Fit, Model, SolverError
 from blpmle.integration import sobol
-from replication.automobile.fits import Fit
-from replication.automobile.specification import fresh_draws, specification
+from replication.automobile.specification import (
+    NONLINEAR,
+    fresh_draws,
+    model,
+    original_draws,
+    products,
+)
 from replication.seeds import SEEDS
+
+Array = np.ndarray
+Codes = np.ndarray
 
 REPLICATIONS = 3
 SOBOL_POINTS = 1024
@@ -46,54 +46,49 @@ def flipped(residuals: Array, models: Codes, rng: np.random.Generator) -> Array:
     return residuals * rng.choice([-1.0, 1.0], models.max() + 1)[models]
 
 
-def simulate(sample: Sample, truth: Point, shocks: Array) -> tuple[Sample, int]:
-    """The equilibrium reached from prices at cost, under the truth with other shocks (2, N).
+def simulate(economy: Model, truth: pd.Series, shocks: Array) -> tuple[pd.DataFrame, int]:
+    """The cars in the equilibrium reached from prices at cost, under other shocks (2, N).
 
     Also counts the years in which higher starting prices lead to another local equilibrium. The
     likelihood assumes that there is only one.
     """
-    delta, log_costs = truth.terms.outcomes - truth.residuals + torch.from_numpy(shocks)
-    costs = log_costs.exp()
-    low, high = (
-        solve_prices(
-            Panel([at_outcome(sample, factor * costs.numpy(), sample.shares)]),
-            truth.theta[None],
-            delta[None],
-            costs[None],
-        )
-        for factor in (1.0, HIGH_START)
-    )
-    if not low.solved.all():
-        raise SolverError(f"No equilibrium was found in {(~low.solved).sum()} of the years.")
-    differing = np.unique(sample.market[~np.isclose(low.prices[0], high.prices[0], rtol=1e-4)])
-    return at_outcome(sample, low.prices[0], low.shares[0]), int(high.solved[0, differing].sum())
+    cars, given = products(), pd.DataFrame(shocks.T, columns=["xi", "u"])
+    low = economy.equilibrium(truth, given)
+    if low["prices"].isna().any():
+        raise SolverError("No equilibrium was found in some of the years.")
+    high = economy.equilibrium(truth, given, start=HIGH_START * low["costs"])["prices"]
+    other = high.notna() & ~np.isclose(low["prices"], high, rtol=1e-4)
+    return cars.assign(**low[["prices", "shares"]]), cars.loc[other, "market_ids"].nunique()
 
 
 def experiment(truth: Fit) -> pd.DataFrame:
     """A row for each design and replication. The same draws make the data and fit them."""
-    model, point, seed = truth.model, truth.estimate.best.point, SEEDS["automobile_shocks"]
-    assert model.clusters is not None
-    smooth = specification(fresh_draws(sobol, SOBOL_POINTS, seed)).sample
-    designs: list[tuple[Kind, str, Sample]] = [
-        (normal, "original", model.sample),
-        *((kind, "sobol", smooth) for kind in (normal, shuffled, flipped)),
+    seed, models = (
+        SEEDS["automobile_shocks"],
+        pd.factorize(products()["clustering_ids"], sort=True)[0],
+    )
+    draws = {"original": original_draws(), "sobol": fresh_draws(sobol, SOBOL_POINTS, seed)}
+    designs: list[tuple[Kind, str]] = [
+        (normal, "original"),
+        *((kind, "sobol") for kind in (normal, shuffled, flipped)),
     ]
     rows = []
-    for kind, rule, cars in designs:
+    for kind, rule in designs:
+        economy = model(draws[rule])
         for replication in range(REPLICATIONS):
             rng = np.random.default_rng([seed, replication])
-            shocks = kind(point.residuals.numpy(), model.clusters, rng)
-            sample, multiple = simulate(cars, point, shocks)
-            ((end, *_),) = minimise(Likelihood(Panel([sample])), [point.theta[None]])
+            shocks = kind(truth.residuals().to_numpy().T, models, rng)
+            cars, multiple = simulate(economy, truth.estimates, shocks)
+            fit = model(draws[rule], cars).fit_mle(truth.estimates, 1, progress=False)
             rows.append(
                 {
                     "shocks": kind.__name__,
                     "rule": rule,
-                    "draws": len(sample.weights[0]),
+                    "draws": draws[rule]["market_ids"].value_counts().max(),
                     "replication": replication,
-                    **dict(zip(model.nonlinear_names, end.point.theta, strict=True)),
-                    "converged": end.converged,
-                    "true_alpha": point.theta[0],
+                    **fit.estimates[NONLINEAR],
+                    "converged": fit.converged,
+                    "true_alpha": truth.estimates["alpha"],
                     "years_with_two_equilibria": multiple,
                 }
             )

@@ -1,24 +1,27 @@
 """The data, the model, the draws and the instruments."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from formulaic import model_matrix
 
 from blpmle import Model
-from blpmle.core.estimators.instruments import characteristic_sums, with_regressors
-from blpmle.core.layout.sample import Array
-from blpmle.inputs import Options
-from blpmle.inputs import Specification
-from blpmle.inputs import specify
 from blpmle.integration import Rule, mirrored
 from replication.paths import PUBLISHED, RAW
 
 DEMAND = "1 + hpwt + air + mpd + space"
 COST = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
+NONLINEAR = ["alpha", *(f"sigma[{x}]" for x in ("Intercept", "hpwt", "air", "mpd", "space"))]
 NODES = [f"nodes{k}" for k in range(5)]  # in the order of DEMAND
 AIR = 2
-COLLINEAR = 0.99  # Andrews, Gentzkow and Shapiro drop an instrument above this R²
+PRINTED = {
+    "blp_1995": "printed BLP",
+    "gmm_ags": "printed AGS",
+    "gmm_optimal": "printed CG",
+    "mle_published": "printed MLE",
+}
 
 # Log income is normal. Its mean in later years is read from the draws.
 LOG_INCOME_MEAN_1971 = 2.01156
@@ -26,6 +29,7 @@ LOG_INCOME_SD = 1.72
 
 
 def products() -> pd.DataFrame:
+    """The instrument columns are BLP's sums of characteristics, as `checks` confirms."""
     return pd.read_csv(RAW / "blp_products.csv")
 
 
@@ -62,28 +66,22 @@ def fresh_draws(
 
 def model(draws: pd.DataFrame, cars: pd.DataFrame | None = None) -> Model:
     cars = products() if cars is None else cars
-    return Model(cars, f"{DEMAND} + prices", COST, DEMAND, draws, log_costs=True, income="income")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The weights do not sum to one")
+        return Model(cars, DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
 
 
-def specification(draws: pd.DataFrame) -> Specification:
-    return specify(
-        Options(products(), DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
-    )
+def regressors(side: str) -> pd.DataFrame:
+    """Those of "demand" or of "supply"."""
+    return pd.DataFrame(model_matrix(DEMAND if side == "demand" else COST, products()))
 
 
-def instruments(model: Specification) -> tuple[Array, Array]:
-    """Each side's regressors and their sums over own and rival products; for supply, also mpd."""
-    sample = model.sample
-    demand_sums = characteristic_sums(sample, sample.demand)
-    cost_sums = characteristic_sums(sample, sample.cost)
-    mpd = sample.demand[:, model.demand_names.index("beta[mpd]")]
-    return (
-        with_regressors(sample.demand, demand_sums, threshold=COLLINEAR),
-        with_regressors(sample.cost, cost_sums, mpd, threshold=COLLINEAR),
-    )
+def instruments(side: str) -> np.ndarray:
+    """A side's regressors, and then the file's excluded instruments."""
+    return np.c_[regressors(side), products().filter(like=f"{side}_instruments")]
 
 
-def printed_start(model: Specification, estimator: str) -> Array:
-    """θ from a column of the paper's table, as a stated starting point."""
+def printed(column: str) -> pd.Series:
+    """A column of the paper's table, as a stated starting point."""
     table = pd.read_csv(PUBLISHED / "automobile.csv").set_index(["estimator", "parameter"])
-    return table.loc[estimator, "estimate"][model.nonlinear_names].to_numpy()
+    return table["estimate"][column]

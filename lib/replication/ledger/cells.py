@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from replication.automobile.specification import products
+from replication.automobile.exhibits.spread import spread
 from replication.ledger.entries import NOT_JUDGED, TRANSCRIBED, Entry, Run, judged
+from replication.paths import RAW
 from replication.publishing.formats import number
+from replication.simulation import misses
 from replication.simulation.design import SCENARIOS
 from replication.simulation.labels import STATISTICS
 
@@ -14,9 +17,12 @@ COLUMNS = {"mle_published": "MLE", "gmm_ags": "AGS", "gmm_optimal": "CG", "blp_1
 # The column of the result file, its name here, its printed decimals and its tolerance.
 QUANTITIES = (("estimate", "estimates", 3, 0.002), ("std_error", "standard errors", 2, 0.01))
 SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β", "gamma": "γ"}
+SCALE, SPREAD = "a scale factor in AGS's errors", "the CG column's draws and first stage"
 
 
 def automobile(run: Run) -> Iterator[Entry]:
+    facts = run.read("automobile_checks.csv").set_index("check")["value"]
+    factor = np.sqrt(facts["models"] / facts["observations"])
     for estimator, column in COLUMNS.items():
         for quantity, label, decimals, tolerance in QUANTITIES:
             section = f"Automobiles, {column} column: {label}"
@@ -29,11 +35,22 @@ def automobile(run: Run) -> Iterator[Entry]:
                 ours = run.automobile.loc[(estimator, parameter), quantity]
                 verdict = judged(abs(ours - printed) <= tolerance)
                 judgement = number(ours, 3), number(tolerance, 3), verdict
-                yield Entry(section, *shown, *judgement, "automobile.csv")
+                entry = Entry(section, *shown, *judgement, "automobile.csv")
+                if (estimator, quantity) == ("gmm_ags", "std_error"):
+                    scaled = ours * factor
+                    evidence = f"Ours × √(models / rows) is {number(scaled, 3)}"
+                    entry = entry.explained(abs(scaled - printed) <= tolerance, SCALE, evidence)
+                if estimator == "gmm_optimal":
+                    low, high, inside = _spread(run, quantity).loc[
+                        parameter, ["low", "high", "inside"]
+                    ]
+                    evidence = f"Rebuilds range from {number(low, 3)} to {number(high, 3)}"
+                    entry = entry.explained(inside, SPREAD, evidence)
+                yield entry
 
 
 def data() -> Iterator[Entry]:
-    cars = products()
+    cars = pd.read_csv(RAW / "blp_products.csv")
     for item, printed, ours in [
         ("Model-years", 2_217, len(cars)),
         ("Distinct models", 997, cars["clustering_ids"].nunique()),
@@ -44,6 +61,11 @@ def data() -> Iterator[Entry]:
 
 def simulation(run: Run) -> Iterator[Entry]:
     printed = run.comparison.dropna(subset="printed")
+    tried = misses.under_readings(
+        run.simulation, run.comparison, run.read("simulation_readings.csv")
+    )
+    found = misses.findings(run.comparison, tried)[["reason", "evidence"]]
+    printed = printed.join(found).fillna({"reason": "", "evidence": ""})
     for statistic, title in STATISTICS.items():
         for (scenario, estimator, parameter), cell in printed.loc[statistic].iterrows():
             method = "GMM" if estimator == "gmm" else "MLE"
@@ -55,7 +77,12 @@ def simulation(run: Run) -> Iterator[Entry]:
                 number(cell["tolerance"], 3),
                 judged(not cell["miss"], run.complete),
                 "simulation.csv",
-            )
+            ).explained(bool(cell["reason"]), cell["reason"], cell["evidence"])
+
+
+def _spread(run: Run, quantity: str) -> pd.DataFrame:
+    ours, printed = run.automobile.loc["gmm_optimal"], run.printed_automobile.loc["gmm_optimal"]
+    return spread(run.read("automobile_rebuilds.csv"), ours, printed, quantity)
 
 
 def _symbol(parameter: str) -> str:

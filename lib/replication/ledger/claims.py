@@ -201,15 +201,20 @@ def automobile(run: Run) -> Iterator[Entry]:
         ("Automobiles: s.e. are a quarter of GMM's (median, α and σ)", nonlinear_precision, 0.35),
         ("Automobiles: s.e. are a quarter of GMM's (median, all)", precision, 0.35),
     ]:
+        theirs, value = (measure(table, "mle_published") for table in (printed, ours))
         yield Entry(
             SECTION,
             item,
-            percent(measure(printed, "mle_published")),
-            percent(measure(ours, "mle_published")),
+            percent(theirs),
+            percent(value),
             f"≤ {percent(limit)}",
-            judged(measure(ours, "mle_published") <= limit),
+            judged(value <= limit),
             "automobile.csv",
             _with_correct(percent(measure(ours, "mle")), measure(ours, "mle") <= limit),
+        ).explained(
+            theirs > limit and abs(value / theirs - 1) <= 0.1,
+            "a claim that the printed table fails too",
+            f"The printed table gives {percent(theirs)}, within a tenth of ours",
         )
 
     footnote = run.read("automobile_footnote.csv").set_index(["estimator", "parameter"])

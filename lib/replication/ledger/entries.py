@@ -1,6 +1,6 @@
 """A line of the ledger, and the results that it is judged from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -8,11 +8,12 @@ import pandas as pd
 
 from replication.paths import PUBLISHED
 from replication.simulation import summary
-from replication.simulation.study import REPLICATIONS
 
-REPRODUCED, DIFFERS, TRANSCRIBED = "reproduced", "differs", "only transcribed"
+REPRODUCED, TRANSCRIBED = "reproduced", "only transcribed"
+EXPLAINED = "explained"  # it differs, and a computation of the pipeline shows why
+DIFFERS = "differs"  # and no cause is known
 NOT_JUDGED = "not judged in a quick run"
-VERDICTS = (REPRODUCED, DIFFERS, TRANSCRIBED, NOT_JUDGED)
+VERDICTS = (REPRODUCED, EXPLAINED, DIFFERS, TRANSCRIBED, NOT_JUDGED)
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,14 @@ class Entry:
     verdict: str
     source: str  # the result file that `ours` comes from
     note: str = ""
+    reason: str = ""  # for an explained entry: the cause, and the numbers that show it
+    evidence: str = ""
+
+    def explained(self, passes: bool, reason: str, evidence: str) -> "Entry":
+        """An entry that differs is explained only if the evidence passes its rule."""
+        if self.verdict != DIFFERS or not passes:
+            return self
+        return replace(self, verdict=EXPLAINED, reason=reason, evidence=evidence)
 
 
 def judged(holds: bool, complete: bool = True) -> str:
@@ -59,4 +68,4 @@ class Run:
     @property
     def complete(self) -> bool:
         """Whether there are enough replications for a verdict on the simulations."""
-        return bool(self.simulation["replication"].nunique() >= REPLICATIONS["full"])
+        return bool(self.comparison["judged"].any())

@@ -3,10 +3,19 @@
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from replication.ledger import cells, claims
-from replication.ledger.entries import DIFFERS, NOT_JUDGED, REPRODUCED, TRANSCRIBED, VERDICTS, Run
+from replication.ledger.entries import (
+    DIFFERS,
+    EXPLAINED,
+    NOT_JUDGED,
+    REPRODUCED,
+    TRANSCRIBED,
+    VERDICTS,
+    Run,
+)
 from replication.publishing.formats import Latex, number
 from replication.publishing.tables import Row, Section, Table
 
@@ -21,18 +30,30 @@ def ledger(output: Path) -> pd.DataFrame:
         *cells.automobile(run),
         *cells.simulation(run),
     ]
-    return pd.DataFrame(map(asdict, entries))
+    table = pd.DataFrame(map(asdict, entries))
+    simulated = table["source"].str.startswith("simulation")
+    report = np.where(simulated, "simulation_exhibits", "automobile_tables")
+    return table.assign(
+        report=np.where(table["reason"] == cells.SPREAD, "automobile_robustness", report)
+    )
 
 
 def totals_table(entries: pd.DataFrame) -> Table:
     counts = pd.crosstab(entries["section"], entries["verdict"]).loc[entries["section"].unique()]
-    counts = counts[[verdict for verdict in VERDICTS if verdict in counts]]
+    shown = [verdict for verdict in VERDICTS if verdict != NOT_JUDGED or verdict in counts]
+    counts = counts.reindex(columns=shown, fill_value=0)
     body: list[Row | Section] = [
         [section, *(number(count, 0) if count else "" for count in row)]
         for section, row in counts.iterrows()
     ]
     body += [Section(), ["All", *(number(count, 0) for count in counts.sum())]]
     return Table([["", *(_short(verdict).capitalize() for verdict in counts)]], body)
+
+
+def reasons_table(entries: pd.DataFrame) -> Table:
+    counts = entries.loc[entries["verdict"] == EXPLAINED, "reason"].value_counts()
+    body = [[reason[0].upper() + reason[1:], number(n, 0)] for reason, n in counts.items()]
+    return Table([["Reason", "Entries"]], body)
 
 
 def claims_table(entries: pd.DataFrame) -> Table:
@@ -76,7 +97,7 @@ def numbers(entries: pd.DataFrame) -> dict[str, str]:
     quoted = {}
     for group, rows in groups.items():
         quoted[f"ledger.{group}"] = number(len(rows), 0)
-        for verdict in (REPRODUCED, DIFFERS, TRANSCRIBED):
+        for verdict in (REPRODUCED, EXPLAINED, DIFFERS, TRANSCRIBED):
             name = f"ledger.{group}.{verdict.split()[-1]}"
             quoted[name] = number((rows["verdict"] == verdict).sum(), 0)
     quoted["ledger.claims.fail"] = number(groups["claims"]["note"].str.endswith("fails").sum(), 0)

@@ -80,7 +80,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
     parser.add_argument("output", help="the build directory")
-    parser.add_argument("scale", choices=["full", "quick"])
+    parser.add_argument("scale", choices=["full", "quick", "record"])
     parser.add_argument("--parameter", action="append", default=[], metavar="NAME=TEXT")
     parser.add_argument("--writes", nargs="*", default=[], type=Path, metavar="FILE")
     arguments = parser.parse_args()

@@ -24,4 +24,5 @@ def to_html(text: str, reader: str, *options: str) -> str:
 def to_page(text: str, reader: str, *options: str) -> str:
     """Convert a whole page, in the project's style."""
     style = [f"--template={ASSETS / 'page.html'}", f"--css={ASSETS / 'page.css'}"]
+    style.append(f"--variable=script:{(ASSETS / 'page.js').read_text('utf-8')}")
     return to_html(text, reader, *style, "--embed-resources", *options)

@@ -12,13 +12,15 @@ from replication.publishing.insertion import Content, insert
 from replication.publishing.steps import timed
 
 
-def build(paper: Path, output: Path, exhibits: Sequence[Path], *, partial: bool) -> None:
-    """Make paper.html and paper.pdf in `output`. A partial run works on a copy of `paper`."""
+def build(
+    paper: Path, output: Path, exhibits: Sequence[Path], *, partial: bool, record: bool = False
+) -> None:
+    """Make paper.html and paper.pdf in `output`. A partial run, or the record, works on a copy."""
     for stale in ("paper.html", "paper.pdf"):
         (output / stale).unlink(missing_ok=True)
-    target = output / "paper" if partial else paper
+    target = output / "paper" if partial or record else paper
     _fill(paper, target, Content.read(exhibits), partial=partial)
-    page = paper_html.render(target)
+    page = paper_html.render(target, *["--variable=record"] * record)
     if pdf.has_tex():
         # A line that sticks out should not fail a long run: `make pdf` is the strict check.
         for fault in pdf.typeset(target, output / "tex"):
@@ -46,11 +48,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paper", type=Path, help="the directory of paper.tex")
     parser.add_argument("output", type=Path, help="the build directory")
-    parser.add_argument("scale", choices=["full", "quick"])
+    parser.add_argument("scale", choices=["full", "quick", "record"])
     parser.add_argument("exhibits", nargs="*", type=Path)
     given = parser.parse_args()
     with timed(given.output, "paper"):
-        build(given.paper, given.output, given.exhibits, partial=given.scale == "quick")
+        partial, record = given.scale == "quick", given.scale == "record"
+        build(given.paper, given.output, given.exhibits, partial=partial, record=record)
 
 
 if __name__ == "__main__":

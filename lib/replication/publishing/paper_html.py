@@ -21,7 +21,7 @@ REWRITES = {
 }
 
 
-def render(paper: Path) -> str:
+def render(paper: Path, *options: str) -> str:
     """Convert paper.tex in the directory `paper`, with its figures and references.bib."""
     return to_page(
         _for_pandoc((paper / "paper.tex").read_text("utf-8")),
@@ -31,6 +31,7 @@ def render(paper: Path) -> str:
         "--citeproc",
         f"--bibliography={paper / 'references.bib'}",
         "--metadata=link-citations",
+        *options,
     )
 
 

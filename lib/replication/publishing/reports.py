@@ -1,4 +1,7 @@
-"""Render an executed notebook as a short report. Code is folded unless it sets `show_code`."""
+"""Render an executed notebook as a short report, with one switch for its code.
+
+A cell tagged "shown" always shows its code. A notebook that sets `show_code` starts with all shown.
+"""
 
 import json
 import re
@@ -11,16 +14,31 @@ from replication.publishing.files import write
 from replication.publishing.pandoc import to_page
 
 MARKDOWN = "markdown+tex_math_single_backslash+lists_without_preceding_blankline-citations"
+ANSWER = "**In short.** "
 
 
 def render(executed: Path) -> str:
     notebook = json.loads(executed.read_bytes())
-    options = [f"--metadata=pagetitle:{title(executed)}"]
-    if notebook["metadata"]["papermill"]["parameters"]["scale"] != "full":
-        options.append("--variable=partial")
-    unfolded = notebook["metadata"].get("show_code", False)
-    cells = (_cell(cell, unfolded) for cell in notebook["cells"])
-    return to_page("\n\n".join(cells), MARKDOWN, *options)
+    scale = notebook["metadata"]["papermill"]["parameters"]["scale"]
+    options = [f"--metadata=pagetitle:{title(executed)}", f"--variable={scale}", "--variable=code"]
+    if notebook["metadata"].get("show_code", False):
+        options.append("--variable=show_code")
+    return to_page("\n\n".join(map(_cell, notebook["cells"])), MARKDOWN, *options)
+
+
+def raw(markup: str) -> str:
+    """HTML inside Markdown."""
+    return _block("{=html}", markup)
+
+
+def answer(executed: Path) -> str:
+    """What a notebook gave to `answers.answer`, as Markdown; nothing if it gave none."""
+    for cell in json.loads(executed.read_bytes())["cells"]:
+        for output in cell.get("outputs", []):
+            text = "".join(output.get("data", {}).get("text/markdown", ""))
+            if text.startswith(ANSWER):
+                return text.removeprefix(ANSWER)
+    return ""
 
 
 def title(executed: Path) -> str:
@@ -32,25 +50,22 @@ def title(executed: Path) -> str:
     return executed.stem
 
 
-def _cell(cell: dict[str, Any], unfolded: bool) -> str:
+def _cell(cell: dict[str, Any]) -> str:
     source = "".join(cell["source"])
     if cell["cell_type"] == "markdown":
         return source
     if cell["cell_type"] != "code" or not source.strip():
         return ""
-    label = (
-        "Parameters of this run" if "injected-parameters" in cell["metadata"]["tags"] else "Code"
+    code = _block(
+        "python" if "shown" in cell["metadata"]["tags"] else "{.python .optional}", source
     )
-    state = " open" if unfolded and label == "Code" else ""
-    opening = _block("{=html}", f"<details{state}><summary>{label}</summary>")
-    code = [opening, _block("python", source), _block("{=html}", "</details>")]
-    return "\n\n".join([*code, *map(_output, cell["outputs"])])
+    return "\n\n".join([code, *map(_output, cell["outputs"])])
 
 
 def _output(output: dict[str, Any]) -> str:
     data = output.get("data") or {"text/plain": output.get("text", "")}
     if "text/html" in data:
-        return _block("{=html}", "".join(data["text/html"]))
+        return raw("".join(data["text/html"]))
     if "image/png" in data:
         image = "".join(data["image/png"]).strip()
         return _block("{=html}", f'<img alt="Figure" src="data:image/png;base64,{image}">')

@@ -12,29 +12,21 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+from replication.imports import closure
 from replication.paths import ROOT
 from replication.publishing.files import write
 from replication.simulation.estimate import Record
 
 FORMAT = 1
 
-# Everything that a replication's numbers depend on. The Makefile lists the same files.
-SOURCES = (
-    "blpmle/core/**/*.py",
-    "blpmle/integration.py",
-    "replication/elasticities.py",
-    "replication/published.py",
-    "replication/simulation/design.py",
-    "replication/simulation/estimate.py",
-)
-
 
 def code_fingerprint(library: Path = ROOT / "lib") -> str:
-    """A hash of the estimators' code and libraries. Comments and docstrings do not count."""
+    """A hash of the code and libraries that make a block. Comments and docstrings do not count."""
     digest = hashlib.sha256()
     for package in ("numpy", "scipy", "torch"):
         digest.update(version(package).partition("+")[0].encode())
-    for path in (path for pattern in SOURCES for path in sorted(library.glob(pattern))):
+    source = library / "replication" / "simulation" / "estimate.py"
+    for path in (source, *closure(source, library)):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for node in ast.walk(tree):
             documented = ast.Module | ast.ClassDef | ast.FunctionDef

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import gmm
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout.panel import Panel
+from blpmle.core.likelihood import Likelihood
 from replication.published import PublishedLikelihood
+from replication.simulation import estimate
 from replication.simulation.design import THETA, generate
-from replication.simulation.estimate import instruments
 
 GRID = np.linspace(1.5, 4.5, 31)
 SCENARIO = "no_covariance"
@@ -23,7 +23,7 @@ def decompose(seed: int, replications: int) -> pd.DataFrame:
     theta = np.tile(THETA, (len(samples), 1))
     theta[:, 1] = np.tile(GRID, replications)
 
-    moments = Moments(panel, [instruments(replication.truth) for replication in data])
+    moments = estimate.moments(panel, data)
     # This leaves the second step's weights in place.
     gmm(moments, [replication.starts for replication in data], Weighting())
     near = moments(samples, theta)

@@ -3,14 +3,14 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
 
-from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.layout.sample import at_outcome
 from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Form, Sample
+from blpmle.core.layout.sample import Array, Form, Sample, at_outcome
+from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import SolverError
 from blpmle.integration import gauss_hermite
 
@@ -18,12 +18,10 @@ MARKETS = 20
 FIRMS = (2, 5, 10)  # in a market
 PRODUCTS = (3, 4, 5)  # of a firm
 STARTS = 3
+REPLICATIONS = {"full": 1_000, "quick": 10}
 TRUTH = {"alpha": 1.0, "sigma[x]": 3.0, "sigma[prices]": 0.2}
 THETA = np.array(list(TRUTH.values()))
 BETA = (-7.0, 6.0)
-
-_RULE = gauss_hermite(2, 9)
-_NODES = np.vstack([-np.ones(len(_RULE.weights)), _RULE.nodes.T])
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,7 @@ class Scenario:
     log_costs: bool = False
     assumes_log_costs: bool = False
     assumes_single_products: bool = False
+    points: int = 9  # of the Gauss-Hermite rule, in each dimension
 
 
 _NONE, _LOW = (0.2, 0.0, 0.2), (0.2, 0.1, 0.2)
@@ -72,9 +71,14 @@ class Replication:
     residual: float  # of the equilibrium's first-order conditions, over shares
 
 
-def generate(seed: int, scenario: str, indices: Sequence[int]) -> list[Replication]:
-    """The given replications. Each depends only on the seed, the scenario's name and its index."""
-    design = SCENARIOS[scenario]
+def generate(
+    seed: int, scenario: str, indices: Sequence[int], design: Scenario | None = None
+) -> list[Replication]:
+    """The given replications. Each depends only on the seed, the scenario's name and its index.
+
+    design: in place of the scenario's own, with the same random numbers.
+    """
+    design = design or SCENARIOS[scenario]
     key = zlib.crc32(scenario.encode())
     drafts = [_draw(np.random.default_rng([seed, key, index]), design) for index in indices]
     panel = Panel([draft.truth for draft in drafts])
@@ -111,6 +115,12 @@ def draw_errors(rng: np.random.Generator, design: Scenario, count: int) -> Array
     return errors * np.sqrt([[var_xi], [var_u]])
 
 
+@cache
+def _consumers(points: int) -> tuple[Array, Array]:
+    rule = gauss_hermite(2, points)
+    return np.vstack([-np.ones(len(rule.weights)), rule.nodes.T]), rule.weights
+
+
 def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
     """Everything exogenous. Prices are a start for the equilibrium, and shares are not yet set."""
     market_of_firm = np.repeat(np.arange(MARKETS), rng.choice(FIRMS, MARKETS))
@@ -122,7 +132,7 @@ def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
     regressors = np.column_stack([np.ones_like(x), x, w])
     index = regressors @ design.gamma + u
     costs = np.exp(index) if design.log_costs else index
-    prices = costs + 1 / THETA[0]
+    prices, (nodes, weights) = costs + 1 / THETA[0], _consumers(design.points)
     sample = Sample(
         form=Form(on_price=(True, False, True), sigmas=2, log_costs=design.log_costs),
         market=market_of_firm[firm],
@@ -132,7 +142,7 @@ def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
         demand=regressors[:, :2],
         cost=regressors,
         characteristics=np.column_stack([prices, x, prices]),
-        nodes=[_NODES] * MARKETS,
-        weights=[_RULE.weights] * MARKETS,
+        nodes=[nodes] * MARKETS,
+        weights=[weights] * MARKETS,
     )
     return Replication(sample, sample, sample.demand @ BETA + xi, costs, starts, np.nan)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.estimators.instruments import local_differentiation, with_regressors
-from blpmle.core.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
@@ -22,23 +22,39 @@ ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 Record = dict[str, Any]  # one estimator on one replication, in types that JSON holds
 
 
-def instruments(sample: Sample) -> tuple[Array, Array]:
-    """For both sides: 1, x, w, local differentiation in x and w, and that in predicted price."""
-    exogenous = with_regressors(sample.cost, local_differentiation(sample, sample.cost[:, 1:]))
+def polynomial(sample: Sample) -> Array:
+    """1, x, w, x², w² and x w."""
+    _, x, w = sample.cost.T
+    return np.c_[sample.cost, x * x, w * w, x * w]
+
+
+def with_predicted(sample: Sample, exogenous: Array) -> Array:
+    """Adds the counts of products that are close in the price which `exogenous` predicts."""
     predicted = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
-    both = with_regressors(exogenous, local_differentiation(sample, predicted[:, None]))
-    return both, both
+    return with_regressors(exogenous, local_differentiation(sample, predicted[:, None]))
+
+
+def instruments(sample: Sample) -> Array:
+    """For both sides, the local differentiation instruments of Conlon and Gortmaker (2020).
+
+    They are a quadratic in x and w, and the counts of own and of rival products that are close in
+    x and in predicted price.
+    """
+    counts = local_differentiation(sample, sample.cost[:, 1:2])
+    return with_predicted(sample, with_regressors(polynomial(sample), counts))
+
+
+def moments(panel: Panel, replications: Sequence[Replication]) -> Moments:
+    """The instruments use the true firms. The paper misspecifies the ownership matrix alone."""
+    return Moments(panel, [(z := instruments(each.truth), z) for each in replications])
 
 
 def two_steps(
     panel: Panel, replications: Sequence[Replication], starts: Sequence[Starts] | None = None
 ) -> list[Estimate]:
-    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones.
-
-    The instruments use the true firms. The paper misspecifies the ownership matrix alone.
-    """
-    moments = Moments(panel, [instruments(replication.truth) for replication in replications])
-    return gmm(moments, starts or [each.starts for each in replications], Weighting())
+    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
+    starts = starts or [each.starts for each in replications]
+    return gmm(moments(panel, replications), starts, Weighting())
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
@@ -73,7 +89,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
                     "replication": int(indices[r]),
                     "estimator": estimator,
                     "estimate": theta[r].tolist(),
-                    "std_error": _std_errors(result)[: len(THETA)].tolist(),
+                    "std_error": std_errors(result)[: len(THETA)].tolist(),
                     "boundary": result.best.boundary.tolist(),
                     "converged": result.best.converged,
                     "message": result.best.message,
@@ -87,7 +103,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     return fits
 
 
-def _std_errors(estimate: Estimate) -> Array:
+def std_errors(estimate: Estimate) -> Array:
     """As in the paper, a σ at zero keeps the standard error that the likelihood's Hessian gives.
 
     With symmetric nodes that Hessian is block diagonal there, so the other errors are the same

@@ -14,7 +14,6 @@ from replication.simulation.design import SCENARIOS, TRUTH
 from replication.simulation.estimate import ESTIMATORS
 from replication.simulation.workers import Block, local_cores, run_locally, run_on_dask
 
-REPLICATIONS = {"full": 1_000, "quick": 10}
 KEYS = ["scenario", "replication", "estimator"]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from replication.paths import PUBLISHED
-from replication.simulation.design import TRUTH
+from replication.simulation.design import REPLICATIONS, TRUTH
 
 CELL = ["scenario", "estimator", "parameter"]
 CRITICAL = 1.96
@@ -28,18 +28,20 @@ def with_errors(estimates: pd.DataFrame) -> pd.DataFrame:
 def statistics(estimates: pd.DataFrame) -> pd.DataFrame:
     """`value` and its Monte Carlo error `mc_error`, indexed by statistic and cell.
 
-    RMSE and bias use every estimate that exists, converged or not. The mean standard error and
-    the coverage use every usable standard error.
+    RMSE and bias use every estimate that exists, converged or not, and the mean standard error
+    every usable one. As the note to the paper's table has it, coverage is a share of all the
+    replications, so one with no usable standard error is a miss. The paper's footnote says that
+    those are left out, which gives `coverage_if_usable`.
     """
     rows = with_errors(estimates)
     std_errors = rows["std_error"].where(rows["usable"])
+    covered = (rows["error"].abs() <= CRITICAL * std_errors).astype(float)
     terms = {
         "rmse": rows["error"] ** 2,
         "bias": rows["error"],
         "mean_std_error": std_errors,
-        "coverage": (rows["error"].abs() <= CRITICAL * std_errors)
-        .astype(float)
-        .where(rows["usable"]),
+        "coverage": covered,
+        "coverage_if_usable": covered.where(rows["usable"]),
     }
     cells = [rows[name] for name in CELL]
     parts = {
@@ -60,12 +62,15 @@ def printed_statistics() -> pd.Series:
 def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
     """`statistics`, with the `printed` value where there is one, and whether we `miss` it.
 
-    The tolerance is three of our Monte Carlo errors plus the printed value's rounding.
+    The tolerance is three of our Monte Carlo errors plus the printed value's rounding. With fewer
+    replications than the paper's, no cell is `judged`.
     """
     table = statistics(estimates)
     table["printed"] = printed_statistics()
     table["tolerance"] = 3 * table["mc_error"] + ROUNDING
-    table["miss"] = table["printed"].notna() & ~(
+    complete = estimates["replication"].nunique() >= REPLICATIONS["full"]
+    table["judged"] = table["printed"].notna() & complete
+    table["miss"] = table["judged"] & ~(
         (table["value"] - table["printed"]).abs() <= table["tolerance"]
     )
     return table

@@ -5,15 +5,19 @@ import pandas as pd
 from replication.publishing.formats import Latex, number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 from replication.simulation.design import SCENARIOS, TRUTH
-from replication.simulation.labels import ESTIMATORS, PARAMETERS, STATISTICS
-from replication.simulation.summary import UNUSABLE, mean_peaks, printed_statistics, statistics
+from replication.simulation.labels import ESTIMATORS, PARAMETERS
+from replication.simulation.summary import UNUSABLE, mean_peaks
 
 PRINTED = ("gmm", "mle_published")
 SHORT = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
-USABLE_ONLY = (
-    " As in the paper, a GMM standard error of the price coefficient's σ is left out when it is "
-    f"{UNUSABLE:,} or more. So is any standard error that does not exist."
+UNUSABLE_ERRORS = (
+    " A standard error is unusable if it does not exist or, for GMM's σ on price, is "
+    f"{UNUSABLE:,} or more."
 )
+RULES = {
+    "mean_std_error": UNUSABLE_ERRORS + " Those are left out.",
+    "coverage": UNUSABLE_ERRORS + " Those replications count as not covering.",
+}
 
 
 def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
@@ -34,13 +38,14 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
         ["", *(Span(label, 1 + (name in PRINTED)) for name, label in ESTIMATORS.items())],
         ["", "Printed", "Ours", "Ours", "Printed", "Ours", "Ours"],
     ]
-    notes = (
-        f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
+    notes = f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
+    notes += (
         "parentheses. † marks a printed value that is more than three of them, plus rounding, from "
         "ours."
+        if comparison["judged"].any()
+        else "parentheses. They are too few to judge the printed values by."
     )
-    if statistic in ("mean_std_error", "coverage"):
-        notes += USABLE_ONLY
+    notes += RULES.get(statistic, "")
     return Table(header, body, notes, align="llrrlrr")
 
 
@@ -71,7 +76,7 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
     """Named sim.STATISTIC.SCENARIO.ESTIMATOR.PARAMETER, with a few totals."""
     quoted = {
         f"sim.{statistic}.{scenario}.{estimator}.{SHORT[parameter]}": (
-            percent(value) if statistic == "coverage" else number(value)
+            percent(value) if statistic.startswith("coverage") else number(value)
         )
         for (statistic, scenario, estimator, parameter), value in comparison["value"].items()
     }
@@ -84,14 +89,18 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
     for (scenario, estimator), value in elasticities.items():
         quoted[f"sim.elasticity.{scenario}.{estimator}"] = number(value)
     printed = comparison["printed"].notna().sum()
+    rmse = comparison.loc["rmse"].xs("gmm", level="estimator").dropna(subset="printed")
+    near = (rmse["value"] / rmse["printed"] - 1).abs() <= 0.1
     return quoted | {
         "sim.replications": number(counts["fits"].max(), 0),
         "sim.fits": number(counts["fits"].sum(), 0),
         "sim.failed": number(counts["failed"].sum(), 0),
         "sim.no_estimate": number(counts["missing"].sum(), 0),
+        "sim.gmm_rmse.cells": number(len(near), 0),
+        "sim.gmm_rmse.near": number(near.sum(), 0),
         "sim.cells": number(printed, 0),
         "sim.missed": number(comparison["miss"].sum(), 0),
-        "sim.matched": number(printed - comparison["miss"].sum(), 0),
+        "sim.matched": number(comparison["judged"].sum() - comparison["miss"].sum(), 0),
     }
 
 
@@ -101,38 +110,4 @@ def likelihood_numbers(curves: pd.DataFrame) -> dict[str, str]:
         "sim.peak.replications": number(curves["replication"].nunique(), 0),
         "sim.peak.likelihood": number(peaks["log_likelihood"]),
         "sim.peak.covariance": number(peaks["covariance_term"]),
-    }
-
-
-def instruments_table(varied: pd.DataFrame) -> Table:
-    """GMM's statistics for α and σ_x under each set of instruments, and the printed ones."""
-    cells = [(statistic, name) for name in ("alpha", "sigma[x]") for statistic in STATISTICS]
-    scenario = varied["scenario"].iloc[0]
-
-    def row(label: str, moments: str, values: pd.Series) -> Row:
-        return [label, moments, *(number(values[s, scenario, "gmm", name]) for s, name in cells)]
-
-    body = [
-        row(variant, number(rows["moments"].median(), 0), statistics(rows)["value"])
-        for variant, rows in varied.groupby("variant", sort=False)
-    ]
-    header: list[Row] = [
-        ["", "", *(Span(PARAMETERS[name], len(STATISTICS)) for name in ("alpha", "sigma[x]"))],
-        ["Instruments", "Moments", *["RMSE", "Bias", "S.e.", "Cover"] * 2],
-    ]
-    notes = (
-        f"Two-step GMM on the first {varied['replication'].nunique():,} data sets with no "
-        "covariance. Each variant adds to the instruments of the first row, on both sides."
-    )
-    return Table(header, [*body, Section(), row("Printed", "", printed_statistics())], notes)
-
-
-def instruments_numbers(varied: pd.DataFrame) -> dict[str, str]:
-    """The mean standard error of α under our instruments, and the least under any."""
-    errors = (
-        varied[varied["parameter"] == "alpha"].groupby("variant", sort=False)["std_error"].mean()
-    )
-    return {
-        "sim.instruments.ours": number(errors.iloc[0]),
-        "sim.instruments.least": number(errors.min()),
     }

@@ -115,9 +115,10 @@ def test_a_variant_of_the_likelihood_is_never_mistaken_for_it(build, tmp_path):
     assert blpmle.load(tmp_path / "fit", Variant).lr_test({"alpha": 2}) == fit.lr_test({"alpha": 2})
 
 
-def test_a_file_of_version_1_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_opens(version):
     """The file is never rewritten. What it stores must still be what a refit finds."""
-    fit = blpmle.load(Path(__file__).with_name("version-1.fit"))
+    fit = blpmle.load(Path(__file__).with_name(f"version-{version}.fit"))
     refit = fit.model.fit_mle(fit.estimates, starts=1)
     assert fit.log_likelihood == pytest.approx(refit.log_likelihood)
     assert_allclose(fit.std_errors, refit.std_errors, rtol=1e-4)

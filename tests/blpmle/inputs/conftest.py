@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 from blpmle.errors import InputError
-from blpmle.inputs import Options
-from blpmle.inputs import specify
+from blpmle.inputs import Options, specify
 
 
 @pytest.fixture

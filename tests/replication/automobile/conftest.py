@@ -4,23 +4,28 @@ import pandas as pd
 import pytest
 
 from replication.automobile import estimates
-from replication.automobile.specification import original_draws, specification, symmetric_draws
+from replication.automobile.specification import model, original_draws, symmetric_draws
 from replication.paths import PUBLISHED
 
 
 @pytest.fixture(scope="session")
 def original():
-    return specification(original_draws())
+    return model(original_draws())
 
 
 @pytest.fixture(scope="session")
 def symmetric():
-    return specification(symmetric_draws())
+    return model(symmetric_draws())
 
 
 @pytest.fixture(scope="session")
-def printed():
+def table():
     return pd.read_csv(PUBLISHED / "automobile.csv", index_col=["estimator", "parameter"])
+
+
+@pytest.fixture(scope="session")
+def first_step(original):
+    return estimates.gmm_cg(original, steps=1)
 
 
 @pytest.fixture(scope="session")

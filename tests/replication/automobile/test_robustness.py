@@ -1,37 +1,43 @@
 """The tools of the robustness checks, on cases whose answers are known."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from blpmle.core.likelihood import Likelihood
 from blpmle.core.layout.panel import Panel
-from replication.automobile import diagnostics, shocks
+from blpmle.core.likelihood import Likelihood
+from replication.automobile import diagnostics, rows, shocks
 from replication.automobile.profiles import profile
+from replication.automobile.specification import NONLINEAR, model, original_draws, products
+
+pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
+CARS = products()
+MODELS = pd.factorize(CARS["clustering_ids"])[0]
 
 
-def p_values(model, errors):
-    products = pd.DataFrame({"estimator": "made up", "xi": errors, "u": errors})
-    tests = diagnostics.residual_tests(model, products)
+def p_values(errors):
+    tests = diagnostics.residual_tests(pd.DataFrame({"estimator": "", "xi": errors, "u": errors}))
     return tests[tests["shock"] == "xi"].set_index("statistic")["p_value"]
 
 
-def test_residual_tests_pass_normal_shocks_and_catch_each_departure(original):
-    rng, sample = np.random.default_rng(0), original.sample
-    noise = rng.standard_normal(len(sample.shares))
-    assert p_values(original, noise).min() > 0.001
+def test_residual_tests_pass_normal_shocks_and_catch_each_departure():
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal(len(CARS))
+    assert p_values(noise).min() > 0.001
 
-    rivals = original.demand_instruments.iloc[:, 4].to_numpy()
+    rivals = CARS["demand_instruments4"].to_numpy()
     departures = {
         "skewness": rng.gamma(8, size=len(noise)),
         "excess_kurtosis": rng.uniform(size=len(noise)),
-        "serial_correlation": noise + rng.standard_normal(len(noise))[original.clusters],
-        "heteroskedasticity": noise * (1 + sample.demand[:, 2]),
+        "serial_correlation": noise + rng.standard_normal(len(noise))[MODELS],
+        "heteroskedasticity": noise * (1 + CARS["air"]),
         "instruments": noise + rivals / rivals.std(),
     }
     for statistic, errors in departures.items():
-        assert p_values(original, errors)[statistic] < 0.001, statistic
+        assert p_values(errors)[statistic] < 0.001, statistic
 
 
 def test_successive_pairs_average_versions_and_skip_gaps():
@@ -40,25 +46,32 @@ def test_successive_pairs_average_versions_and_skip_gaps():
     assert pairs[["before", "now"]].to_numpy().tolist() == [[2.0, 5.0]]
 
 
-def test_criterion_at_its_own_residuals_is_hansens_j(gmm_cg):
-    (row,) = diagnostics.moment_tests(gmm_cg, gmm_cg.products()).itertuples()
-    assert row.chi_square == pytest.approx(gmm_cg.estimate.best.point.value)
-    assert row.degrees == 13 + 18 - 17
+def test_criterion_at_its_own_residuals_is_hansens_j(first_step, gmm_cg):
+    tests = diagnostics.moment_tests(first_step.residuals(), rows.products("gmm_cg", gmm_cg))
+    assert_allclose(tests[["chi_square", "degrees", "p_value"]].iloc[0], gmm_cg.hansen_j, 1e-5)
 
 
-def test_simulated_data_imply_the_shocks_that_made_them(gmm_cg):
-    model, truth = gmm_cg.model, gmm_cg.estimate.best.point
-    residuals = truth.residuals.numpy()
-    made = shocks.flipped(residuals, model.clusters, np.random.default_rng(0))
-    sample, _ = shocks.simulate(model.sample, truth, made)
-    (point,) = Likelihood(Panel([sample]))([0], truth.theta[None])
-    assert_allclose(point.terms.outcomes - truth.terms.outcomes, made - residuals, atol=1e-7)
+def test_simulated_data_imply_the_shocks_that_made_them(original, gmm_cg):
+    residuals = gmm_cg.residuals().to_numpy().T
+    made = shocks.flipped(residuals, MODELS, np.random.default_rng(0))
+    cars, _ = shocks.simulate(original, gmm_cg.estimates, made)
+    fit = model(original_draws(), cars).fit_mle(fixed=gmm_cg.estimates[NONLINEAR])
+    expected = np.log(gmm_cg.costs().clip(lower=0.001)) + (made - residuals)[1]
+    assert_allclose(np.log(fit.costs()), expected, atol=1e-7)
     assert np.abs(made - residuals).max() > 1
 
 
-def test_profile_holds_alpha_and_is_least_at_the_estimate(gmm_cg):
-    best = gmm_cg.estimate.best.point
-    rows = profile("gmm_cg", gmm_cg.objective, gmm_cg.model.nonlinear_names, best.theta, [43.0])
-    assert rows["alpha"].tolist() == [43.0, best.theta[0]]
-    assert rows["converged"].all()
-    assert rows["objective"][0] > rows["objective"][1] == pytest.approx(best.value)
+def test_profile_holds_alpha_and_is_least_at_the_estimate(original, first_step, gmm_cg):
+    second_step = partial(original.fit_gmm, steps=1, weights=first_step)
+    found = profile("gmm_cg", second_step, gmm_cg.estimates, [43.0])
+    assert found["alpha"].tolist() == [43.0, gmm_cg.estimates["alpha"]]
+    assert found["converged"].all()
+    assert found["objective"][0] > found["objective"][1] == pytest.approx(gmm_cg.objective)
+
+
+def test_single_precision_is_close_though_poor_agents_have_steep_price_slopes(symmetric, table):
+    likelihood = Likelihood(Panel([symmetric._specification.sample]))
+    theta = table.loc["mle_published", "estimate"][NONLINEAR].to_numpy()[None]
+    (exact,), (rough,) = likelihood([0], theta), likelihood.roughly()([0], theta)
+    assert rough.terms.rough
+    assert rough.value == pytest.approx(exact.value, abs=0.1)

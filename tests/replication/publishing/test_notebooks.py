@@ -81,11 +81,12 @@ print("saved", Path(output).resolve())
 
     monkeypatch.chdir(tmp_path)
     page = reports.render(Path("out/toy.ipynb"))
-    for text in ("<math", "<details>", "saved out", "Partial results"):
+    for text in ("<math", "saved out", "Partial results"):
         assert text in page
+    assert page.count("Show the code") == 1
     assert "fitting" not in page
     assert str(tmp_path) not in page
-    assert not re.search(r'<script|<link|(src|href)="http', page)
+    assert not re.search(r'<script src|<link|(src|href)="http', page)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])

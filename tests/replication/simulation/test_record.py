@@ -27,12 +27,12 @@ def test_the_correct_likelihood_covers_at_about_the_nominal_rate(estimates):
     assert coverage.between(0.90, 0.98).tolist() == [True] * 3
 
 
-# From an independent prototype, with its number of replications; its GMM was PyBLP's.
+# From an independent prototype, with its number of replications.
 @pytest.mark.parametrize(
     ("scenario", "estimator", "bias", "rmse", "replications"),
     [
         ("no_covariance", "mle_published", 0.03, 0.19, 300),
-        ("low_covariance", "gmm", 0.10, 0.33, 90),
+        ("no_covariance", "gmm", 0.12, 0.40, 300),
         ("supply_misspecified", "mle_published", 0.91, 0.96, 300),
         ("supply_misspecified", "mle", 0.16, 0.20, 300),
         ("log_costs", "mle_published", 0.56, 0.59, 300),

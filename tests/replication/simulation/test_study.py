@@ -3,15 +3,19 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import threading
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from replication.imports import closure
 from replication.paths import RECORD, ROOT
-from replication.simulation import checkpoints, study, workers
+from replication.simulation import study, workers
 from replication.simulation.checkpoints import Checkpoints, code_fingerprint, read_block
 from replication.simulation.study import run_study
 
@@ -102,20 +106,18 @@ def test_only_estimator_code_changes_the_fingerprint(tmp_path):
         (library / name).write_text(text.replace(old, new))
         return code_fingerprint(library)
 
+    assert after("blpmle/reporting/latex.py", "midrule", "hline") == code_fingerprint()
     assert after("replication/simulation/figures.py", "6.5", "7") == code_fingerprint()
-    assert after("blpmle/core/supply.py", "Bertrand-Nash", "Nash") == code_fingerprint()
-    assert after("blpmle/core/supply.py", "2 * v", "3 * v") != code_fingerprint()
+    assert after("blpmle/core/market/supply.py", "Bertrand-Nash", "Nash") == code_fingerprint()
+    assert after("blpmle/core/market/logit.py", "2 * gains", "3 * gains") != code_fingerprint()
 
 
-def test_the_fingerprint_covers_every_module_that_a_replication_imports():
-    covered = {path for pattern in checkpoints.SOURCES for path in (ROOT / "lib").glob(pattern)}
-    imported = {
-        ROOT / "lib" / (line.split()[1].replace(".", "/") + ".py")
-        for path in covered
-        for line in path.read_text().splitlines()
-        if line.startswith(("from blpmle.", "from replication."))
-    }
-    assert {path.name for path in imported - covered} == {"errors.py"}
+def test_the_scan_of_imports_finds_every_module_that_a_replication_loads():
+    listing = "import sys, replication.simulation.estimate; print(*sys.modules)"
+    names = subprocess.check_output([sys.executable, "-c", listing], text=True).split()
+    ours = [name for name in names if name.partition(".")[0] in ("blpmle", "replication")]
+    source = ROOT / "lib/replication/simulation/estimate.py"
+    assert {Path(find_spec(name).origin) for name in ours} == {source, *closure(source)}
 
 
 def test_a_block_of_format_1_opens_whole():

@@ -20,10 +20,11 @@ def cell(estimates, std_errors, estimator="gmm", parameter="sigma[prices]"):
     )
 
 
-def test_only_unusable_errors_are_left_out_and_they_are_counted():
+def test_an_unusable_error_is_left_out_of_the_mean_and_does_not_cover():
     rows = cell([0.3, 0.6, 0.0, 0.1], [0.1, 0.1, np.nan, 2_000])
     values = statistics(rows)["value"].droplevel([1, 2, 3])
-    expected = {"rmse": np.sqrt(0.055), "bias": 0.05, "mean_std_error": 0.1, "coverage": 0.5}
+    expected = {"rmse": np.sqrt(0.055), "bias": 0.05, "mean_std_error": 0.1, "coverage": 0.25}
+    expected["coverage_if_usable"] = 0.5
     assert values.to_dict() == pytest.approx(expected)
     troubles = {"fits": 4, "failed": 1, "missing": 0, "boundary": 1, "unusable": 2}
     assert counts(rows).iloc[0].to_dict() == troubles
@@ -41,7 +42,7 @@ def test_a_fit_with_no_estimate_is_counted():
 def test_monte_carlo_errors_match_normal_theory():
     draws = 1 + 0.4 * np.random.default_rng(0).standard_normal(10_000)
     errors = statistics(cell(draws, 0.4, parameter="alpha"))["mc_error"].droplevel([1, 2, 3])
-    expected = [0.4 / np.sqrt(20_000), 0.004, 0, np.sqrt(0.95 * 0.05) / 100]
+    expected = [0.4 / np.sqrt(20_000), 0.004, 0, *2 * [np.sqrt(0.95 * 0.05) / 100]]
     np.testing.assert_allclose(errors, expected, rtol=0.05, atol=1e-12)
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from blpmle.core.estimators.information import to_parameters
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.search.objective import Point
 from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.search.objective import Point
 
 FALSE_ALARMS = 0.002  # the chance that normal shocks give any misfit
 ALONE, TOGETHER = 0.25, 1.0  # standard errors: by which a named row, and all of them, must move one

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from blpmle.core.search.space import FLOOR
-from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.search.objective import Point
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Codes, Sample, at_outcome
-from blpmle.core.search.starts import natural_units
+from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.terms import evaluate
+from blpmle.core.search.objective import Point
+from blpmle.core.search.space import FLOOR
+from blpmle.core.search.starts import natural_units
 
 EXACT = 1 - 1e-10  # a threshold for `screen` that drops only what is redundant up to rounding
 

@@ -9,11 +9,11 @@ from scipy import sparse
 from torch import Tensor
 
 from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
-from blpmle.core.search.objective import Objective, Point, price_units
-from blpmle.core.layout.panel import Panel, pick
 from blpmle.core.estimators.projection import Projection
+from blpmle.core.layout.panel import Panel, pick
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.core.market.terms import Terms
+from blpmle.core.search.objective import Objective, Point, price_units
 
 
 @dataclass(frozen=True)

@@ -84,15 +84,10 @@ class Normal(Law):
             side = np.repeat([0, 1] * 3, [size, size, 2, 2, *self.projection.widths])
             cross = cross[:, order[:, None], order] * precision[:, side[:, None], side]
             # θ enters both equations, so its two sets of columns are added together.
-            cross = cross[:, :size] + cross[:, size : 2 * size], cross[:, 2 * size :, 2 * size :]
-            direct, rest = (
-                cross[0][..., :size] + cross[0][..., size : 2 * size],
-                cross[0][..., 2 * size :],
-            )
-            explained = torch.linalg.solve_ex(
-                *map(torch.from_numpy, (cross[1], rest.transpose(0, 2, 1)))
-            )
-            return value, gradient, direct - rest @ explained.result.numpy()
+            top, rest = cross[:, :size] + cross[:, size : 2 * size], slice(2 * size, None)
+            direct, mixed = top[..., :size] + top[..., size : 2 * size], top[..., rest]
+            system = map(torch.from_numpy, (cross[:, rest, rest], mixed.transpose(0, 2, 1)))
+            return value, gradient, direct - mixed @ torch.linalg.solve_ex(*system).result.numpy()
 
     def derivatives(self, sample: int, errors: Tensor, slopes: Tensor) -> Derivatives:
         """The law's parameters are the entries of Σ⁻¹, in which it is a Wishart density."""

@@ -33,10 +33,9 @@ class Panel:
         self.market_count = max(len(sample.nodes) for sample in samples)
         self.present = torch.arange(self.row_count) < self.counts[:, None]
         self.groups = [stack(samples, members) for members in _groups(samples)]
-        # Of one sample's evaluation, on average.
-        self.work = sum(
-            len(g.size) * _work(*g.shares.shape[1:], g.weights.shape[1]) for g in self.groups
-        ) / len(samples)
+        # The work and the layout's size, for one sample on average.
+        shapes = [(*group.shares.shape, group.weights.shape[1]) for group in self.groups]
+        self.work = sum(b * _work(j, i) for b, j, i in shapes) / len(samples)
         self._size = sum(g.nodes.numel() + 4 * g.firms.numel() for g in self.groups) / len(samples)
         self.fits_single = all(map(_fits_single, samples))
         self._kept: dict[tuple[int, ...], list[tuple[Tensor, Markets]]] = {}

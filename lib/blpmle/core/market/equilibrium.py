@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.market.systems import demand_at
 from blpmle.core.layout.markets import Markets
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array
 from blpmle.core.market.supply import Supply
+from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
 ITERATIONS = 2_000

@@ -4,6 +4,8 @@ When δ moves by d, row j of exp(V) grows by exp(d_j). So a step costs two matri
 and the choice probabilities at the solution cost no second exponential.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ FAR = 0.3  # a gap in log shares
 def choices(
     markets: Markets, theta: Tensor, guess: Tensor, invert: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """P, δ, and which markets were solved, or None if all were. Without `invert`, δ is the guess."""
+    """P, δ, and which markets were solved unless all were. Without `invert`, δ is the guess."""
     odds, outside = _odds(markets, theta, guess)
     growth, delta, solved = markets.real[:, None], guess, None
     if invert:
@@ -52,9 +54,12 @@ def _odds(markets: Markets, theta: Tensor, delta: Tensor) -> tuple[Tensor, Tenso
     if not most < limit / 2:
         best = utilities.amax(1, keepdim=True).clamp_(min=0)
         utilities.sub_(best)
-    if not -limit < least <= most < limit / 2:
-        utilities.clamp_(min=-limit)
-    return utilities.exp_(), best.neg_().exp_()
+    if -limit < least <= most < limit / 2:
+        return utilities.exp_(), best.exp_()
+    # What is under the range becomes zero. Left at its edge, it would count when multiplied by a
+    # poor agent's squared price slope.
+    odds = utilities.clamp_(min=-limit - 1).exp_()
+    return torch.threshold_(odds, math.exp(-limit), 0.0), best.neg_().exp_()
 
 
 def _solve(markets: Markets, odds: Tensor, outside: Tensor) -> tuple[Tensor, Tensor | None]:

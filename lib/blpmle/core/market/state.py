@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.market.demand import Demand
-from blpmle.core.market.systems import demand_at
 from blpmle.core.layout.markets import stack
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
+from blpmle.core.market.systems import demand_at
 from blpmle.core.market.terms import evaluate
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from blpmle.core.layout.sample import Array, Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
-from blpmle.core.layout.sample import Array, Sample
 
 
 @dataclass(frozen=True)

@@ -47,15 +47,17 @@ def descend(
         model = secants.hessian(*view[:3])
         step = bounded_step(view, model, radius)
         length, promised = np.sqrt(step @ step), -(view.gradient + step @ model / 2) @ step
-        inside = length < 0.9 * radius
-        ended = inside and (promised < tolerance or length < shortest)
+        inside = bool(length < 0.9 * radius)
+        ended = inside and bool(promised < tolerance or length < shortest)
         ended = ended or radius < 1e-9 or iteration == ITERATIONS
         if ended and not point.terms.rough:
             break
         theta = point.theta if ended else space.moved(point.theta, view, step)
         heading = Heading(view.place + step, model, point.value) if inside else None
         rough = bool(promised > coarse and not ended and request is None)
-        (trial,) = yield request(theta) if request else Request([theta], point, True, rough, heading)
+        (trial,) = (
+            yield request(theta) if request else Request([theta], point, True, rough, heading)
+        )
         gain = point.value - trial.value + rounding(point)
         if point.terms.rough and not rough and (ended or gain < promised / 4):
             # The rough value may be to blame, so the search goes on from an exact one.

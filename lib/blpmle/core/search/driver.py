@@ -92,7 +92,7 @@ def _answer(
     objective: Objective, requests: dict[int, tuple[int, Request]], progress: Progress | None
 ) -> dict[int, list[Point]]:
     # Requests go together when their terms are found in the same way.
-    batches: dict[tuple[bool, ...], list[tuple[int, int, Any, Point | None]]] = {}
+    batches: dict[tuple[bool, bool, bool, bool], list[tuple[int, int, Any, Point | None]]] = {}
     for number, (sample, (wanted, near, invert, rough, _)) in requests.items():
         kind = isinstance(wanted[0], Point), near is not None, invert, rough
         batches.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)

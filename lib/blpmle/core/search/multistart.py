@@ -14,10 +14,10 @@ from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Sample
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.descent import bounded_step, descend
-from blpmle.core.search.space import FLOOR, Space
 from blpmle.core.search.driver import Progress, Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
+from blpmle.core.search.space import FLOOR, Space
 from blpmle.core.search.starts import natural_units
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method

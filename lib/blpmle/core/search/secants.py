@@ -1,4 +1,4 @@
-"""The part of the Hessian that first derivatives do not reveal, learnt from a search's own points."""
+"""What first derivatives do not reveal of the Hessian, learnt from a search's own points."""
 
 from collections import deque
 

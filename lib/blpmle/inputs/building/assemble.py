@@ -8,19 +8,11 @@ import pandas as pd
 
 from blpmle.core.layout.sample import Array, Form, Sample
 from blpmle.errors import InputError
-from blpmle.inputs.building import consumers
-from blpmle.inputs.building import excluded
-from blpmle.inputs.building import identification
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import limits
-from blpmle.inputs.building import pyblp
-from blpmle.inputs.building import rank
-from blpmle.inputs.building import tables
+from blpmle.inputs.building import consumers, excluded, identification, pyblp, rank, tables
 from blpmle.inputs.building import products as product_columns
 from blpmle.inputs.building.demographics import interactions
 from blpmle.inputs.building.disguises import Outcomes
 from blpmle.inputs.building.formulas import PRICES, Design, Formula
-from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.building.options import (
     Options,
     by_equation,
@@ -31,6 +23,8 @@ from blpmle.inputs.building.options import (
 from blpmle.inputs.building.ownership import implied_firms, ownership_in_columns, read_ownership
 from blpmle.inputs.building.products import Markets
 from blpmle.inputs.building.specification import Specification
+from blpmle.inputs.reading import ids, limits
+from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import Table
 
 _EXOGENOUS_COSTS = "Firms set prices given their costs, so cost variables must be exogenous."

@@ -7,10 +7,9 @@ import numpy as np
 
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.errors import InputError
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import limits
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.building.products import ROUNDING, Markets
+from blpmle.inputs.reading import ids, limits
+from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 from blpmle.integration import Rule, default_rule, gauss_hermite, sobol
 

@@ -19,10 +19,9 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import limits
 from blpmle.inputs.building import syntax
 from blpmle.inputs.building.syntax import CONSTANT, FUNCTIONS
+from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.table import Table
 
 INTERCEPT = "Intercept"

@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.errors import InputError
+from blpmle.inputs.building.products import Markets
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import listing
-from blpmle.inputs.building.products import Markets
 from blpmle.inputs.reading.table import Table
 
 

@@ -11,8 +11,7 @@ import pandas as pd
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.errors import InputError
 from blpmle.inputs.building import formulas
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import limits
+from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table

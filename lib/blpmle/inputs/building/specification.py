@@ -7,8 +7,8 @@ import pandas as pd
 
 from blpmle.core.layout.sample import Codes, Sample
 from blpmle.errors import InputError
-from blpmle.inputs.reading import ids
 from blpmle.inputs.building.consumers import NodeSource
+from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import listing
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from blpmle.errors import InputError
-from blpmle.inputs.reading import files
 from blpmle.inputs.building.options import (
     AGENT_COLUMNS,
     ID_COLUMNS,
@@ -11,6 +10,7 @@ from blpmle.inputs.building.options import (
     Columns,
     Options,
 )
+from blpmle.inputs.reading import files
 from blpmle.inputs.reading.table import Table
 
 

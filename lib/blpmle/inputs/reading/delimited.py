@@ -8,8 +8,7 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 
 from blpmle.errors import InputError
-from blpmle.inputs.reading import grid
-from blpmle.inputs.reading import limits
+from blpmle.inputs.reading import grid, limits
 from blpmle.inputs.reading.decoding import decode
 from blpmle.inputs.reading.grid import Row
 from blpmle.inputs.reading.table import Table

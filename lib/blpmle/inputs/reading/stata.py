@@ -4,8 +4,7 @@ import io
 
 import pandas as pd
 
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import limits
+from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.table import Table, from_frame
 
 

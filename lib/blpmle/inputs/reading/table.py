@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.errors import InputError
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading import numerals
+from blpmle.inputs.reading import ids, numerals
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import closest, did_you_mean, listing
 

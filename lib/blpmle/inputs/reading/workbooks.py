@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from blpmle.errors import InputError
-from blpmle.inputs.reading import grid
-from blpmle.inputs.reading import limits
+from blpmle.inputs.reading import grid, limits
 from blpmle.inputs.reading.grid import Row
 from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table, fold

@@ -29,6 +29,7 @@ def _estimates(results: Results) -> Numbers:
                 yield f"{prefix}{estimator}.alpha_se", number(row["std_error"], 2 if prefix else 3)
     for estimator, fit in results.fits.iterrows():
         yield f"{estimator}.draws", number(fit["draws"], 0)
+        yield f"{estimator}.no_equilibrium", number(fit["years_without_equilibrium"], 0)
         yield f"{estimator}.curvature", number(fit["curvature"], 1)
         if estimator.startswith("mle"):
             by_year = results.ours.loc[(estimator, "alpha"), "std_error_by_year"]

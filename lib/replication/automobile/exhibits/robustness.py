@@ -17,6 +17,7 @@ class Robustness:
     diagnostics: pd.DataFrame
     shocks: pd.DataFrame
     influence: pd.DataFrame
+    rebuilds: pd.DataFrame
 
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":

@@ -3,7 +3,6 @@
 from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMAS
 from replication.automobile.exhibits.numbers import Numbers
 from replication.automobile.exhibits.robustness import Robustness
-from replication.automobile.influence import FEW, MANY
 from replication.publishing.formats import number, percent
 
 COMPARED_ALPHA = 45.0  # the point of the profiles' grid that is nearest to the GMM estimates
@@ -114,7 +113,7 @@ def _shocks(results: Robustness) -> Numbers:
 def _influence(results: Robustness) -> Numbers:
     refits = results.influence
     whole = refits.iloc[0]
-    for name, most in (("few", FEW), ("many", MANY)):
+    for name, most in zip(("few", "many"), sorted(set(refits["rows"]))[-2:], strict=True):
         alphas = refits.loc[refits["rows"] <= most, "alpha"]
         yield name, number(most, 0)
         yield f"{name}.min_alpha", number(alphas.min(), 1)

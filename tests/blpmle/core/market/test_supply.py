@@ -6,11 +6,11 @@ import torch
 
 import peer
 import plain
-from blpmle.core.market.demand import Demand
-from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.layout.panel import Panel
+from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.market.logit import Logit
 from blpmle.core.market.supply import Supply
 from replication.simulation.design import THETA, generate
 from synthetic import KINDS, central_differences, economy, equilibrium
@@ -19,7 +19,7 @@ from synthetic import KINDS, central_differences, economy, equilibrium
 def supplies(sample, theta, delta):
     for points, markets in Panel([sample]).chunks(torch.tensor([0])):
         local = torch.tensor(theta).expand(len(points), -1)
-        yield Supply(Demand(markets, local, markets.gather(torch.tensor(delta)[None], points)))
+        yield Supply(Logit(markets, local, markets.gather(torch.tensor(delta)[None], points)))
 
 
 @pytest.mark.parametrize("kind", ["fixed", "normal", "income", "lognormal"])

@@ -6,10 +6,11 @@ import torch
 from scipy import stats
 
 import plain
-from blpmle.core.layout import panel as layout
 from blpmle.core.estimators.information import information
-from blpmle.core.likelihood import Likelihood
+from blpmle.core.layout import panel as layout
 from blpmle.core.layout.panel import Panel
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.search.multistart import Optimum
 from replication.published import PublishedLikelihood
 from synthetic import KINDS, central_differences, economy
 
@@ -44,12 +45,16 @@ def test_concentrating_out_maximises_the_unconcentrated_likelihood():
     sample, theta, *_ = economy(log_costs=True)
     likelihood = Likelihood(Panel([sample]))
     point = at(likelihood, theta)
-    linear, sigma = likelihood.linear_parameters(0, point), likelihood.sigma(0, point)
+    linear = likelihood.projection.coefficients(0, point.terms.outcomes - point.residuals)
+    sigma, parts = np.cov(point.residuals, bias=True), likelihood.parts(0, point)
 
-    def unconcentrated(coefficients):
-        return likelihood.unconcentrated(0, point, torch.tensor(coefficients), sigma)
+    def unconcentrated(values):
+        fitted = [sample.demand @ values[:2], sample.cost @ values[2:]]
+        normal = stats.multivariate_normal(cov=sigma).logpdf(
+            (point.terms.outcomes.numpy() - fitted).T
+        )
+        return normal.sum() + parts.jacobian + parts.log_costs
 
-    parts = likelihood.parts(0, point)
     density = stats.multivariate_normal(cov=sigma).logpdf(point.residuals.T).sum()
     assert parts.constant + parts.covariance == pytest.approx(density, abs=1e-9)
     assert sum(vars(parts).values()) == pytest.approx(-point.value, abs=1e-9)
@@ -71,7 +76,9 @@ def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
     sample, theta, *_ = economy(5, kind, log_costs)
     likelihood, size = variant(Panel([sample])), len(theta)
     point, points = at(likelihood, theta), {}
-    (measured,) = information(likelihood, [0], [point])
+    probes = [point, *likelihood([0] * size, theta + 1e-6 * np.eye(size), [point] * size, False)]
+    end = Optimum(point, False, "", (), np.zeros(size, bool), np.nan, np.nan, probes)
+    measured = information(likelihood, 0, end)
 
     def by_market(values):
         """−ℓ_t at (θ, coefficients on the bases, entries of Σ⁻¹), from SciPy's normal density."""
@@ -85,8 +92,12 @@ def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
         rows += likelihood.cost_weight * terms.outcomes[1].numpy()
         return np.bincount(sample.market, rows) + terms.log_jacobians.numpy()
 
-    estimates = np.r_[theta, likelihood.linear_parameters(0, point)]
-    precision = np.linalg.inv(likelihood.sigma(0, point))[np.triu_indices(2)]
+    estimates = np.r_[
+        theta, likelihood.projection.coefficients(0, point.terms.outcomes - point.residuals)
+    ]
+    precision = np.linalg.inv(point.residuals @ point.residuals.T / len(sample.shares))[
+        np.triu_indices(2)
+    ]
     values = np.r_[np.linalg.solve(measured.to_parameters[:, :-3], estimates), precision]
     np.testing.assert_allclose(measured.scores, central_differences(by_market, values), atol=1e-5)
 
@@ -95,6 +106,17 @@ def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
 
     hessian = central_differences(gradient, values, 1e-4)
     np.testing.assert_allclose(measured.hessian, hessian, rtol=1e-5, atol=1e-4)
+
+
+def test_a_variant_that_changes_nothing_equals_the_fast_route():
+    class Same(Likelihood):
+        def residuals(self, outcomes, bases):
+            return super().residuals(outcomes, bases)
+
+    sample, theta, *_ = economy(log_costs=True)
+    fast, slow = (at(variant(Panel([sample])), theta) for variant in (Likelihood, Same))
+    np.testing.assert_allclose(fast.residuals, slow.residuals, atol=1e-10)
+    np.testing.assert_allclose(fast.gradient, slow.gradient, atol=1e-8)
 
 
 def test_a_negative_cost_is_infeasible_under_log_costs_unless_floored():

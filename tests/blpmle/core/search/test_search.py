@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from blpmle.core.search.descent import _ball_step
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.objective import Point
 from blpmle.core.layout.panel import Panel
+from blpmle.core.likelihood import Likelihood
+from blpmle.core.search.descent import _ball_step
 from blpmle.core.search.multistart import minimise
+from blpmle.core.search.objective import Point
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 
@@ -124,3 +124,29 @@ def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():
     concentrated = central_differences(lambda theta: at(theta).gradient, reference.x)
     expected = np.sqrt(np.diag(np.linalg.inv(concentrated)))
     np.testing.assert_allclose(estimate.std_errors[:3], expected, rtol=1e-4)
+
+
+def test_starts_in_one_basin_share_a_search_and_its_end_is_exact():
+    (replication,) = generate(0, "low_covariance", [0])
+    likelihood, counts = Likelihood(Panel([replication.sample])), []
+
+    def run(starts):
+        counts.append(0)
+
+        def count(evaluations, _):
+            counts[-1] += evaluations
+
+        return minimise(likelihood, [starts], progress=count)[0]
+
+    (together,) = run(replication.starts)
+    assert together.starts == (0, 1, 2)
+    for start in replication.starts:
+        (alone,) = run(start[None])
+        np.testing.assert_allclose(alone.point.theta, together.point.theta, atol=1e-5)
+    assert counts[0] < 0.75 * sum(counts[1:])
+    (fresh,) = likelihood([0], together.point.theta[None])
+    np.testing.assert_allclose(
+        together.point.terms.levels[..., 0], fresh.terms.levels[..., 0], atol=1e-11
+    )
+    np.testing.assert_allclose(together.point.gradient, fresh.gradient, atol=1e-5)
+    assert together.point.value == pytest.approx(fresh.value, abs=1e-9)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import peer
-from blpmle.core.estimators.procedures import optimal_gmm, two_step_gmm
 from blpmle.core.estimators.instruments import characteristic_sums, local_differentiation, screen
 from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.procedures import gmm, optimal_gmm
 from blpmle.core.layout.panel import Panel
 from replication.simulation.design import generate
-from replication.simulation.estimate import gmm, instruments
+from replication.simulation.estimate import instruments, two_steps
 from synthetic import economy
 
 pyblp = peer.pyblp
@@ -34,13 +34,13 @@ def agree(estimate, results):
 
 # At a σ of zero PyBLP's optimal instruments are collinear, so not every data set can test them.
 @pytest.mark.parametrize(
-    ("scenario", "optimal"),
-    [("low_covariance", True), ("log_costs", True), ("ownership_misspecified", False)],
+    ("scenario", "index", "optimal"),
+    [("low_covariance", 0, True), ("log_costs", 1, True), ("ownership_misspecified", 0, False)],
 )
-def test_the_studys_gmm_estimators_equal_pyblps(scenario, optimal):
-    (replication,) = generate(20211124, scenario, [0])
+def test_the_studys_gmm_estimators_equal_pyblps(scenario, index, optimal):
+    (replication,) = generate(20211124, scenario, [index])
     panel = Panel([replication.sample])
-    estimates = gmm(panel, [replication])
+    estimates = two_steps(panel, [replication])
     results = peer.simulated_gmm(peer.simulated_problem(replication), replication.starts)
     assert agree(estimates[0], results)
 
@@ -87,13 +87,11 @@ def test_the_two_centrings_differ_only_for_unequal_clusters():
 
 def test_a_dummy_for_one_row_only_removes_that_rows_moments():
     (replication,) = generate(0, "no_covariance", [0])
-    sample, (z, _) = replication.sample, instruments(replication.sample)
+    sample, z = replication.sample, instruments(replication.sample)
     dummy = np.arange(len(z)) == 7
     marked = replace(sample, demand=np.c_[sample.demand, dummy])
     fits = [
-        two_step_gmm(Moments(Panel([data]), [(demand, z)]), [replication.starts[:1]], Weighting())[
-            0
-        ]
+        gmm(Moments(Panel([data]), [(demand, z)]), [replication.starts[:1]], Weighting())[0]
         for data, demand in [(marked, np.c_[z, dummy]), (sample, z * ~dummy[:, None])]
     ]
     assert fits[0].best.converged
@@ -104,7 +102,7 @@ def test_a_dummy_for_one_row_only_removes_that_rows_moments():
 def test_singular_weights_give_a_failed_fit():
     (replication,) = generate(0, "no_covariance", [0])
     sample = replication.sample
-    moments = Moments(Panel([sample]), [instruments(sample)])
-    (estimate,) = two_step_gmm(moments, [replication.starts[:1]], Weighting(sample.market % 3))
+    moments = Moments(Panel([sample]), [(instruments(sample),) * 2])
+    (estimate,) = gmm(moments, [replication.starts[:1]], Weighting(sample.market % 3))
     assert not estimate.best.converged
     assert np.isnan(estimate.std_errors).all()

@@ -6,12 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blpmle.core.market.demand import Demand
-from blpmle.core.market.closed_forms import differentiable_delta
-from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.layout.panel import Panel
+from blpmle.core.market.inversion import SOLVERS, first_guess
+from blpmle.core.market.logit import Logit
 from blpmle.core.market.terms import evaluate
-from synthetic import KINDS, central_differences, economy
+from synthetic import KINDS, economy
 
 ONE = torch.tensor([0])
 
@@ -45,7 +44,7 @@ def test_plain_logit_has_berrys_closed_form():
 def test_shares_do_not_overflow(level):
     sample, theta, *_ = economy()
     _, markets, local = one_chunk(sample, theta)
-    shares = Demand(markets, local, torch.full_like(markets.shares, level)).shares
+    shares = Logit(markets, local, torch.full_like(markets.shares, level)).shares
     np.testing.assert_allclose(shares.sum(1), markets.weights.sum(1) * (level > 0), atol=1e-12)
 
 
@@ -55,7 +54,7 @@ def test_newton_survives_extreme_tastes(theta):
     _, markets, local = one_chunk(sample, np.array(theta))
     delta, solved = SOLVERS["newton"](markets, local, first_guess(markets, local))
     assert solved.all()
-    np.testing.assert_allclose(Demand(markets, local, delta).shares, markets.shares, rtol=1e-11)
+    np.testing.assert_allclose(Logit(markets, local, delta).shares, markets.shares, rtol=1e-11)
 
 
 def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
@@ -66,7 +65,7 @@ def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
     guess = 30 * torch.randn(markets.shares.shape, generator=torch.Generator().manual_seed(0))
     delta, solved = SOLVERS["newton"](markets, local, guess.double())
     assert solved.all()
-    np.testing.assert_allclose(Demand(markets, local, delta).shares, markets.shares, rtol=1e-11)
+    np.testing.assert_allclose(Logit(markets, local, delta).shares, markets.shares, rtol=1e-11)
 
 
 def test_shares_beyond_the_total_weight_are_reported_unsolved():
@@ -76,25 +75,11 @@ def test_shares_beyond_the_total_weight_are_reported_unsolved():
     assert terms.inverted[0].tolist() == [True, True, False, True, True, True]
 
 
-@pytest.mark.parametrize("inversion", SOLVERS)
-@pytest.mark.parametrize("kind", ["normal", "lognormal"])
-def test_implicit_derivatives_are_exact_to_second_order(inversion, kind):
-    sample, theta, *_ = economy(kind=kind, sizes=(6,))
-    _, markets, local = one_chunk(sample, theta)
-
-    def solve(at):
-        at = torch.tensor(at)[None]
-        return SOLVERS[inversion](markets, at, first_guess(markets, at))[0]
-
-    def implicit(at):
-        return differentiable_delta(markets, at[None], solve(theta))[0]
-
-    def slopes(at):
-        return torch.autograd.functional.jacobian(implicit, at, create_graph=True)
-
-    def numerical(at):
-        return central_differences(lambda t: solve(t)[0].numpy(), at, 2e-4)
-
-    np.testing.assert_allclose(slopes(local[0]).detach(), numerical(theta), atol=1e-6)
-    second = torch.autograd.functional.jacobian(slopes, local[0])
-    np.testing.assert_allclose(second, central_differences(numerical, theta, 2e-4), atol=2e-5)
+@pytest.mark.parametrize("theta", [[400.0, 1.0, 0.1], [1.0, 60.0, 0.1], [1.0, 10.0, 8.0]])
+def test_the_fast_route_hands_extreme_tastes_to_newton(theta):
+    sample, *_ = economy()
+    points, markets, local = one_chunk(sample, np.array(theta))
+    terms = evaluate(Panel([sample]), ONE, local[:1])
+    assert terms.inverted.all()
+    shares = Logit(markets, local, markets.gather(terms.outcomes[:, 0], points)).shares
+    np.testing.assert_allclose(shares, markets.shares, rtol=1e-10)

@@ -1,0 +1,1 @@
+"""The front page of a run: what it found, where to read more, and what produced it."""
