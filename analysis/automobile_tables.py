@@ -22,7 +22,7 @@ results, exhibits = Results.read(output), Exhibits(output, "automobile_tables")
 numbers = main_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
-answer(f"""The MLE column does, to {n["mle_published.max_gap"]}, and AGS's estimates to
+answer(f"""The MLE column is within {n["mle_published.max_gap"]} of print, and AGS's within
 {n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha"]}.""")
 
 # %% [markdown]

@@ -6,6 +6,8 @@ import matplotlib
 import pandas as pd
 import pytest
 
+from replication.front import findings
+from replication.ledger.entries import Run
 from replication.ledger.tables import ledger
 from replication.paths import PUBLISHED, RECORD, ROOT
 from replication.publishing.insertion import Content, insert
@@ -97,3 +99,38 @@ def test_only_a_quick_run_may_have_fewer_rows(output):
     assert report(quick) == 0
     simulated = ledger(quick).query("source == 'simulation.csv'")
     assert set(simulated["verdict"]) == {"not judged in a quick run"}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "column", "section"),
+    [
+        ("gmm_ags", "std_error", "AGS column: standard errors"),
+        ("gmm_optimal", "estimate", "CG column: estimates"),
+    ],
+)
+def test_an_explanation_fails_when_its_evidence_does(output, estimator, column, section):
+    def entry():
+        return ledger(output).set_index(["section", "item"]).loc[f"Automobiles, {section}", "α"]
+
+    assert entry()["verdict"] == "explained"
+    assert entry()["evidence"]
+    edit(output / "automobile.csv", f"estimator == '{estimator}'", column, 30)
+    assert entry()[["verdict", "evidence"]].tolist() == ["differs", ""]
+
+
+def test_a_cell_far_from_print_under_every_reading_is_not_explained(output):
+    for name in ("simulation", "simulation_readings"):
+        edit(output / f"{name}.csv", "estimator == 'gmm' and parameter == 'alpha'", "estimate", 3)
+    cells = ledger(output).query("section.str.contains('bias') and item.str.endswith('GMM, α')")
+    assert cells["verdict"].tolist() == ["differs"] * 7
+
+
+def test_the_front_page_says_what_the_ledger_found(output):
+    run, counts = Run(output), ledger(output)["verdict"].value_counts()
+    assert f"<b>{counts['reproduced']}</b> reproduced" in findings.totals(run)
+    assert "estimates reproduce" in next(findings.sentences(run))
+    assert "**agrees**" in findings.agreement(output, "full")
+    edit(output / "automobile.csv", "estimator == 'mle_published'", "estimate", 1)
+    ledger(output).to_csv(output / "ledger.csv")
+    assert "do not all reproduce" in next(findings.sentences(Run(output)))
+    assert "**disagrees** with the record in `automobile.csv`" in findings.agreement(output, "full")

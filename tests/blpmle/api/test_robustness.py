@@ -1,5 +1,7 @@
 """Real data break the paper's assumptions. A fit says so, and a sound one stays quiet."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,7 +83,8 @@ def test_sound_fits_are_quiet(build, log_costs):
 def luxury(build):
     products = blpmle.simulate(40, parameters={"sigma[prices]": 0.2, "sigma[x]": 0})
     products.loc[0, ["prices", "shares", "w"]] = [12, 1e-4, 6]
-    return products, build(products, random="0 + prices").fit_mle(starts=1)
+    with warnings.catch_warnings(action="ignore"):
+        return products, build(products, random="0 + prices").fit_mle()
 
 
 def test_prices_that_are_no_profit_maximum_are_counted(luxury):

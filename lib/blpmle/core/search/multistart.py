@@ -44,15 +44,22 @@ class Optimum:
     curvature: float  # the Hessian's least eigenvalue off the active bounds, in natural units
     # Where the Hessian was measured, and then a small step from there in each free parameter.
     probes: Sequence[Point] = ()
+    frame: Centring | None = None  # to the coordinates of those steps, if they are not θ's
 
     def second_differences(self, gradient: Callable[[Point], Array]) -> Array:
         """(K, K) the Hessian of a function with the given gradient; NaN if none was measured."""
         size = len(self.point.theta)
-        return hessian(self.probes, gradient) if self.probes else np.full((size, size), np.nan)
+        if not self.probes:
+            return np.full((size, size), np.nan)
+        if self.frame is None:
+            return hessian(self.probes, gradient)
+        # The function is taken to be stationary here, so the bending of the frame adds nothing.
+        turn = self.frame.jacobian(self.point.theta)
+        return turn.T @ hessian(list(map(self.frame.point, self.probes)), gradient) @ turn
 
     def centred(self, centring: Centring) -> "Optimum":
-        probes = list(map(centring.point, self.probes))
-        return replace(self, point=centring.point(self.point), probes=probes)
+        point, *probes = map(centring.point, [self.point, *self.probes])
+        return replace(self, point=point, probes=probes, frame=centring.reversed())
 
 
 # A value of θ; or another objective's point or optimum, whose work on the markets is reused.
