@@ -43,6 +43,8 @@ exhibits.table("ledger_totals", tables.totals_table(entries))
 # - **The CG column:** print lies within the range of our rebuilds over draws and first stages.
 # - **Monte Carlo error:** the gap is within three standard errors of a difference between two
 #   studies, ours and the paper's.
+# - **Runaway fits:** without the few whose α is over ten times the truth, the entry reproduces.
+#   They stay in our value.
 # - **Another reading:** it brings the cell within the tolerance, and misses fewer of the scenario's
 #   cells than ours does.
 # - **A claim:** the paper's own table fails the rule, and is within a tenth of our value.

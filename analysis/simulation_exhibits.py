@@ -28,7 +28,8 @@ exhibits = Exhibits(output, "simulation_exhibits")
 tried = misses.under_readings(estimates, comparison, readings)
 found = misses.findings(comparison, tried)
 n = tables.numbers(comparison, counts, fits) | misses.numbers(found)
-exhibits.numbers(n)
+runaways = estimates[summary.ran_away(estimates)].query("parameter == 'alpha'")
+exhibits.numbers(n | {"sim.runaways": str(len(runaways))})
 answer(
     f"""We match {n["sim.matched"]} of {n["sim.cells"]} printed cells. With a correct model, α's
     RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum likelihood and
@@ -74,8 +75,9 @@ exhibits.table("counts", tables.counts_table(counts))
 # %% [markdown]
 # ## The printed cells that we miss
 #
-# Each cell that is more than three Monte Carlo standard errors, plus rounding, from ours. A quick
-# run has too few replications to judge any.
+# Each cell that is more than three Monte Carlo standard errors, plus rounding, from ours. Those
+# errors leave out the fits whose α is over ten times the truth, which would let anything match. A
+# quick run has too few replications to judge any cell.
 
 # %%
 exhibits.long_table("misses", misses.misses_table(found), "Printed simulation cells that we miss")

@@ -4,12 +4,13 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
 
 import blpmle
-from blpmle.estimation import run
+from blpmle.estimation import findings, review, run
 from blpmle.inputs.building import identification
 from replication.automobile import specification as automobile
 
@@ -20,6 +21,12 @@ ALARMS = {
     "nodes": "integration nodes",
     "dummies": "dummies",
     "errors": "no standard error for",
+}
+CHECKS = {
+    review: ("_without_unmeasured", "measure_influence", "influential_rows", "too_few_nodes"),
+    findings: ("_no_equilibrium",),
+    run: ("small_groups",),
+    identification: ("refuse_outcomes",),
 }
 
 
@@ -92,13 +99,12 @@ def cost() -> Iterator[str]:
         "30 simulated markets": (lambda: _model(products, False), 20),
         "automobiles": (lambda: automobile.model(automobile.original_draws()), 1),
     }
-    with (
-        mock.patch.object(run, "reviewed", clocked(run.reviewed)),
-        mock.patch.object(
-            identification, "refuse_outcomes", clocked(identification.refuse_outcomes)
-        ),
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
+        for module, names in CHECKS.items():
+            for name in names:
+                patches.enter_context(
+                    mock.patch.object(module, name, clocked(getattr(module, name)))
+                )
         for name, (build, repeats) in cases.items():
             for method in ("mle", "gmm"):
                 spent, started = 0.0, time.process_time()

@@ -105,7 +105,7 @@ def test_only_a_quick_run_may_have_fewer_rows(output):
     ("estimator", "column", "section"),
     [
         ("gmm_ags", "std_error", "AGS column: standard errors"),
-        ("gmm_optimal", "estimate", "CG column: estimates"),
+        ("gmm_optimal", "std_error", "CG column: standard errors"),
     ],
 )
 def test_an_explanation_fails_when_its_evidence_does(output, estimator, column, section):

@@ -13,6 +13,7 @@ import pandas as pd
 from replication.ledger.entries import Entry, Run, judged
 from replication.publishing.formats import number, percent
 from replication.simulation.design import TRUTH
+from replication.simulation.misses import RUNAWAYS
 from replication.simulation.summary import mean_peaks, with_errors
 
 SECTION = "Main claims"
@@ -117,6 +118,7 @@ def simulation(run: Run) -> Iterator[Entry]:
     printed, ours = run.comparison["printed"], run.comparison["value"]
     for claim in SIMULATION_CLAIMS:
         published, correct = (claim.measure(ours, mle) for mle in ("mle_published", "mle"))
+        steady = claim.measure(run.comparison["steady"], "mle_published")
         yield Entry(
             SECTION,
             claim.item,
@@ -126,6 +128,8 @@ def simulation(run: Run) -> Iterator[Entry]:
             judged(claim.low <= published <= claim.high, run.complete),
             "simulation.csv",
             _with_correct(claim.show(correct), claim.low <= correct <= claim.high, run.complete),
+        ).explained(
+            claim.low <= steady <= claim.high, RUNAWAYS, f"Without runaways: {claim.show(steady)}"
         )
 
     rows = with_errors(run.simulation).query(

@@ -80,7 +80,7 @@ def ledger_table(entries: pd.DataFrame) -> Table:
         ]
     notes = (
         "For the simulations, the tolerance is three of our Monte Carlo standard errors plus the "
-        "printed value's rounding."
+        "printed value's rounding. Fits that run away are not allowed to widen it."
     )
     return Table([["", "Printed", "Ours", "Tolerance", "Verdict"]], body, notes, align="lrrrl")
 

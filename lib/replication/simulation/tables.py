@@ -80,6 +80,11 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
         )
         for (statistic, scenario, estimator, parameter), value in comparison["value"].items()
     }
+    for (statistic, scenario, estimator), value in (
+        comparison["steady"].xs("alpha", level="parameter").items()
+    ):
+        if (scenario, estimator) == ("supply_misspecified", "gmm"):
+            quoted[f"sim.steady.{statistic}"] = number(value)
     by_estimator = counts.groupby("estimator").sum()
     for estimator, row in by_estimator.iterrows():
         quoted[f"sim.failed.{estimator}"] = number(row["failed"], 0)

@@ -51,3 +51,12 @@ def test_a_printed_cell_is_missed_only_beyond_its_tolerance():
     for shift, missed in [(0.12, False), (0.3, True)]:
         table = comparison(cell(1 + shift + 0.4 * draws, 0.3, parameter="alpha"))
         assert table["miss"]["bias"].item() is missed
+
+
+def test_a_runaway_fit_stays_in_the_value_and_does_not_widen_the_tolerance():
+    draws = 1.12 + 0.4 * np.random.default_rng(0).standard_normal(1_000)
+    draws[0] = 300
+    rmse = comparison(cell(draws, 0.3, parameter="alpha")).loc["rmse"].iloc[0]
+    assert rmse["value"] > 9
+    assert rmse["miss"]
+    assert rmse["steady"] == pytest.approx(np.sqrt(np.mean((draws[1:] - 1) ** 2)))
