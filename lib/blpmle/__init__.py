@@ -10,6 +10,7 @@ from blpmle.errors import BLPWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from blpmle import integration
+    from blpmle.choosing import compare
     from blpmle.fit import Fit
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
@@ -21,13 +22,20 @@ __all__ = [
     "InputError",
     "Model",
     "SolverError",
+    "compare",
     "integration",
     "load",
     "simulate",
 ]
 
 # Imported on first use, so that `blpmle --help` does not wait for torch.
-_HOMES = {"Fit": "fit", "Model": "model", "load": "model", "simulate": "synthetic"}
+_HOMES = {
+    "Fit": "fit",
+    "Model": "model",
+    "load": "model",
+    "simulate": "synthetic",
+    "compare": "choosing",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,9 @@
 """`Fit`: an estimate and everything that is done with it, labelled as the user's data are."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,17 +15,21 @@ from blpmle.core.layout.sample import Array
 from blpmle.core.market.state import State
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation import options
-from blpmle.estimation.findings import price_lovers
+from blpmle.estimation.findings import negative_costs, no_equilibrium, price_lovers
+from blpmle.estimation.laws import likelihood_for
 from blpmle.estimation.result import Result
-from blpmle.estimation.run import panel_for, run_gmm, run_mle
+from blpmle.estimation.run import run_gmm, run_mle
 from blpmle.inputs import Specification
-from blpmle.postestimation import ratios
+from blpmle.postestimation import comparison, nesting, ratios
+from blpmle.postestimation.bootstrap import MAX_DRAWS, Bootstrap, bootstrap
 from blpmle.postestimation.changes import read_change
+from blpmle.postestimation.comparison import Side
+from blpmle.postestimation.counterfactual import Counterfactual, Merger
 from blpmle.postestimation.diagnostics import Diagnostics, Refit
 from blpmle.postestimation.intervals import Interval, influence, wald
-from blpmle.postestimation.merger import Merger
 from blpmle.postestimation.ratios import ChiSquared
 from blpmle.postestimation.refinement import refined
+from blpmle.postestimation.tastes import taste_covariance
 from blpmle.reporting import files, latex, storage, summary
 from blpmle.reporting.report import Report, Reported
 
@@ -46,7 +52,17 @@ class Fit(Reported):
     ) -> None:
         self._model, self._spec, self._result = model, model._specification, result
         self._likelihood = likelihood
-        self._state = State(self._spec.sample, result.theta, result.delta, result.costs)
+        self._names = result.names(self._spec)
+
+    @cached_property
+    def _state(self) -> State:
+        """Demand alone leaves costs until they are needed. Without owners they are NaN."""
+        spec, result = self._spec, self._result
+        state = State(spec.sample, result.theta, result.delta, result.costs)
+        if spec.sample.form.supply or not result.feasible:
+            return state
+        costs = state.moved(result.theta).costs if spec.owned else result.costs * np.nan
+        return replace(state, costs=costs)
 
     # ---- The estimate ----------------------------------------------------------------------------
 
@@ -63,18 +79,18 @@ class Fit(Reported):
     @property
     def estimates(self) -> pd.Series:
         """By parameter name. All NaN if no start led to a feasible point."""
-        return pd.Series(self._result.parameters, self._spec.names, name="estimate", copy=True)
+        return pd.Series(self._result.parameters, self._names, name="estimate", copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
-        """By parameter name. NaN for a sigma on the boundary."""
+        """By parameter name. NaN for one on the boundary."""
         values = np.sqrt(np.diag(self._result.covariance))
-        return pd.Series(values, self._spec.names, name="std_error")
+        return pd.Series(values, self._names, name="std_error")
 
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates."""
-        return pd.DataFrame(self._result.covariance, self._spec.names, self._spec.names, copy=True)
+        return pd.DataFrame(self._result.covariance, self._names, self._names, copy=True)
 
     @property
     def converged(self) -> bool:
@@ -94,7 +110,7 @@ class Fit(Reported):
     @property
     def hansen_j(self) -> ChiSquared | None:
         """GMM's test of its spare moments. None without any, or without efficient weights."""
-        return summary.hansen_test(self._result)
+        return summary.hansen_test(self._spec, self._result)
 
     @property
     def instruments(self) -> dict[str, list[str]]:
@@ -103,8 +119,14 @@ class Fit(Reported):
 
     @property
     def on_boundary(self) -> list[str]:
-        """The sigmas that ended at zero."""
-        return [self._spec.nonlinear_names[k] for k in np.flatnonzero(self._result.boundary)]
+        """The sigmas that ended at zero, and any other parameter at a bound."""
+        return self._result.on_boundary(self._spec)
+
+    @property
+    def first_stage(self) -> dict[str, float]:
+        """GMM's F statistic for the price and, with nests, for the log of the shares within
+        them."""
+        return dict(self._result.first_stage)
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -123,7 +145,7 @@ class Fit(Reported):
     # ---- Inference -------------------------------------------------------------------------------
 
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimate ± a multiple of its standard error, cut at zero for alpha and sigma."""
+        """Each estimate ± a multiple of its standard error, cut at its bounds."""
         return summary.parameter_table(self._spec, self._result, level)
 
     @torch.inference_mode(False)
@@ -141,9 +163,14 @@ class Fit(Reported):
             raise InputError(
                 f"The fits use different likelihoods: {self.estimator} and {restricted.estimator}."
             )
-        small, large = sorted([restricted, self], key=lambda fit: len(fit._spec.names))
-        counts = ratios.restrictions(large._spec, small._spec)
-        return ratios.ratio_test(small._result.best.value - large._result.best.value, *counts)
+        small, large = sorted(
+            (Side(fit._spec, fit._result, Likelihood) for fit in (restricted, self)),
+            key=lambda side: nesting.estimated(*side[:2]),
+        )
+        counts = nesting.restrictions(*large[:2], *small[:2])
+        comparison.warn_of_bias(small, large)
+        comparison.warn_of_effects(large.spec, small.spec)
+        return ratios.ratio_test(large.maximum - small.maximum, *counts)
 
     @torch.inference_mode(False)
     def profile_interval(
@@ -159,6 +186,34 @@ class Fit(Reported):
         return ratios.profile_interval(
             self._objective(), self._result, k, parameter, level, progress
         )
+
+    @torch.inference_mode(False)
+    def bootstrap(
+        self,
+        draws: int = 200,
+        by: Literal["market", "series"] = "market",
+        seed: int = 0,
+        *,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Standard errors and intervals from refits, which trust no law for the shocks.
+
+        By market, it draws whole markets with replacement. By series, it turns over each series'
+        shocks at random and solves for new prices, which keeps their persistence.
+        """
+        self._usable()
+        likelihood = self._likelihood_class() if self._result.settings.method == "mle" else None
+        draws, seed = options.whole("draws", draws, 2, MAX_DRAWS), options.whole("seed", seed, 0)
+        unit = options.choice("by", by, "market", "series")
+        return bootstrap(self._spec, self._result, likelihood, draws, unit, seed, progress)
+
+    def taste_covariance(self, level: float = 0.95) -> pd.DataFrame:
+        """That of each pair of random coefficients, without demographics, with its interval.
+
+        For a matrix, take one column and `unstack` it.
+        """
+        self._usable()
+        return taste_covariance(self._spec, self._result, level)
 
     def influence(self) -> pd.DataFrame:
         """By how many standard errors alpha, each sigma and each pi would move without each row.
@@ -186,6 +241,11 @@ class Fit(Reported):
         if isinstance(finer, str):
             return Diagnostics(self._spec, self._result, self._state, finer)
         settings, start = self._result.settings, self._result.theta[None]
+        if settings.clusters is not None and not finer.has_rows_of(self._spec):
+            order = np.argsort(self._spec.sample.shares)[
+                np.argsort(np.argsort(finer.sample.shares))
+            ]
+            settings = replace(settings, clusters=settings.clusters[order])
         if settings.method == "mle":
             result = run_mle(finer, settings, self._likelihood_class(), start, progress)
         else:
@@ -197,18 +257,19 @@ class Fit(Reported):
 
     def costs(self) -> pd.Series:
         """Marginal costs, in levels."""
-        return self._by_row(self._usable().costs, "costs")
+        return self._by_row(self._priced("Costs").costs, "costs")
 
     def markups(self, relative: bool = False) -> pd.Series:
         """p − c, or with `relative`, (p − c) / p."""
         prices = self._spec.sample.prices
-        markups = self._by_row(prices - self._usable().costs, "markups")
+        markups = self._by_row(prices - self._priced("Markups").costs, "markups")
         return markups / prices if relative else markups
 
     def residuals(self) -> pd.DataFrame:
-        """The demand shock `xi` and the cost shock `u`."""
+        """The demand shock `xi` and, if there is a cost equation, the cost shock `u`."""
         self._require_estimates()
-        return pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
+        table = pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
+        return table if self._spec.sample.form.supply else table[["xi"]]
 
     def elasticities(self, market: object) -> pd.DataFrame:
         """Row j, column k is d log s_j / d log p_k."""
@@ -223,8 +284,10 @@ class Fit(Reported):
         """The mean over rows of the own-price elasticity, with a delta-method interval."""
         state = self._usable()
 
-        def mean(theta: Array) -> Array:
-            return state.moved(theta).own_elasticities().mean(keepdims=True)
+        def mean(parameters: Array) -> Array:
+            return (
+                state.moved(parameters[: len(state.theta)]).own_elasticities().mean(keepdims=True)
+            )
 
         std_error = np.linalg.norm(influence(state.sample, self._result, mean), axis=1)
         table = wald(state.own_elasticities().mean(keepdims=True), std_error, level, pd.Index([0]))
@@ -241,6 +304,7 @@ class Fit(Reported):
     def passthrough(self, market: object) -> pd.DataFrame:
         """Row j, column k is dp_j / dc_k in equilibrium."""
         code = self._spec.market_code(market)
+        self._spec.require_owners("Pass-through rates")
         matrix = self._matrix(self._usable().passthrough(code), code)
         if not self._state.concave[code]:
             warn(
@@ -271,10 +335,47 @@ class Fit(Reported):
         A Series is matched to the products by its index, and anything else by position.
         """
         state = self._usable()
-        change = read_change(self._spec, state.costs, new_firm_ids, costs, ownership)
+        if new_firm_ids is None and costs is None and ownership is None:
+            raise InputError("A merger needs `new_firm_ids`, `ownership` or `costs`.")
+        given = new_firm_ids, costs, ownership
+        change = read_change(self._spec, state.costs, *given, ids_option="new_firm_ids")
         merger = Merger(self._spec, self._result, state, change)
-        warn(*price_lovers(self._spec, self._result))
+        warn(*price_lovers(self._spec, self._result), *self._doubts())
         return merger
+
+    def counterfactual(
+        self,
+        *,
+        firm_ids: Any = None,
+        ownership: Any = None,
+        costs: Any = None,
+        remove: Any = None,
+        characteristics: Mapping[str, Any] | None = None,
+        tax: Any = None,
+        fixed_prices: Any = None,
+    ) -> Counterfactual:
+        """The equilibrium after any mix of changes. Shocks and absorbed effects stay as estimated.
+
+        Args:
+            firm_ids, ownership, costs: as `merger` takes them.
+            remove: a mask of the products that are withdrawn.
+            characteristics: new values by column. They move utility, tastes and costs, even those
+                of `costs`, by the fitted formulas.
+            tax: ad valorem rates. The seller keeps price / (1 + rate).
+            fixed_prices: a mask of the products that keep their observed prices.
+
+        A mask, a rate or a characteristic may be one value, for every row.
+        """
+        state, given = self._usable(), (firm_ids, costs, ownership, remove, characteristics, tax)
+        if all(option is None for option in given):
+            raise InputError(
+                "A counterfactual needs `firm_ids`, `ownership`, `costs`, `remove`, "
+                "`characteristics` or `tax`."
+            )
+        change = read_change(self._spec, state.costs, *given, fixed_prices)
+        result = Counterfactual(self._spec, self._result, state, change)
+        warn(*price_lovers(self._spec, self._result), *self._doubts())
+        return result
 
     # ---- Reporting -------------------------------------------------------------------------------
 
@@ -314,10 +415,23 @@ class Fit(Reported):
             warn(f"This rests on a fit that did not converge: {self._result.best.message}.")
         return self._state
 
-    def _require_maximum(self) -> None:
+    def _priced(self, purpose: str) -> State:
+        state = self._usable()
+        self._spec.require_owners(purpose)
+        warn(*self._doubts())
+        return state
+
+    def _doubts(self) -> list[str]:
+        """The checks on costs that a fit of demand alone had no reason to make."""
+        spec, state = self._spec, self._state
+        if spec.sample.form.supply or not spec.owned:
+            return []
+        return [*negative_costs(spec, state.costs), *no_equilibrium(spec, self._result, state)]
+
+    def _require_maximum(self, free: bool = True) -> None:
         if self._result.settings.method != "mle":
             raise InputError("Likelihood ratios need fits by maximum likelihood, not by GMM.")
-        if self._result.settings.fixed:
+        if free and self._result.settings.fixed:
             raise InputError(
                 "Likelihood ratios need fits with no `fixed` parameter. To test values, pass them "
                 "to the free fit's lr_test."
@@ -335,7 +449,12 @@ class Fit(Reported):
         return self._likelihood
 
     def _objective(self) -> Likelihood:
-        return self._likelihood_class()(panel_for(self._spec.sample, self._result.settings))
+        if self._result.settings.bias_correction:
+            raise InputError(
+                "A fit that is corrected for bias is no maximum of the likelihood, so it has no "
+                "profile and no test of values. Use its confidence_intervals() or bootstrap()."
+            )
+        return likelihood_for(self._spec, self._result.settings, self._likelihood_class())
 
     def _finer(self, more_draws: bool | Specified) -> Specification | str:
         if more_draws is not False and self._result.settings.borrowed:
@@ -347,6 +466,7 @@ class Fit(Reported):
         if (
             other is None
             or (other.names, other.sample.form) != (self._spec.names, self._spec.sample.form)
+            or other.absorb != self._spec.absorb
             or not np.array_equal(np.sort(other.sample.shares), np.sort(self._spec.sample.shares))
         ):
             raise InputError(

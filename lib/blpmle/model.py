@@ -1,5 +1,7 @@
 """`Model`: a market's data and equations, ready to be fitted."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -7,11 +9,15 @@ import pandas as pd
 from blpmle.alerts import warn
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.errors import InputError
+from blpmle.estimation.bounds import limits_of, read_bounds
+from blpmle.estimation.clusters import has_many_effects, read_clusters
+from blpmle.estimation.laws import split_fixed
 from blpmle.estimation.options import Start, Values, choice, starting_points, whole
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.fit import Fit
 from blpmle.inputs import Options, Specification, specify
+from blpmle.inputs.building.options import switch
 from blpmle.inputs.reading.messages import listing
 from blpmle.postestimation.economy import equilibrium
 from blpmle.reporting import storage
@@ -19,14 +25,16 @@ from blpmle.reporting.files import PathLike
 
 
 class Model:
-    """Random-coefficient logit demand with Bertrand-Nash pricing, checked against its data.
+    """Random-coefficient logit demand with Bertrand-Nash pricing or alone, checked against its
+    data.
 
     Args:
         products: a DataFrame, a record array, a mapping of columns, or a CSV, TSV, Stata, Excel
             or Parquet file, with one row for each product in each market, and columns
-            `market_ids`, `firm_ids`, `shares` and `prices`.
+            `market_ids`, `shares`, `prices` and, for anything about costs, `firm_ids`.
         demand: the formula for mean utility. It includes `prices`, unless `income` is given.
-        cost: the formula for marginal cost, or for its log with `log_costs`.
+        cost: the formula for marginal cost, or for its log with `log_costs`. Without it the model
+            is of demand alone, which GMM can fit.
         random: the formula for the characteristics with normal random coefficients; without it,
             plain logit. Like the others, it includes a constant unless it starts with "0 +".
         agents: a table or file with `market_ids`, and any of `weights`, demographics and
@@ -35,6 +43,13 @@ class Model:
         demographics: for each characteristic, a formula over the agents' columns that shifts
             its coefficient, as in {"prices": "log(income)", "1": "age + kids"}.
         lognormal_price: the σ and π on price act on the log of its coefficient.
+        correlated: the random coefficients are correlated, and `sigma[a, b]` is the lower
+            triangle of the Cholesky factor of their covariance.
+        nests: a column that groups the products, for nested logit with the parameter `rho`.
+        absorb: fixed effects, as in "firm_ids + year:region", or {"demand": ..., "cost": ...}.
+            They take the constant's place.
+        series, periods: the columns that follow a product through time, for persistent shocks.
+            By default they are `product_ids`, or else `clustering_ids`, and `market_ids`.
         ownership: a (J, J) matrix for each market id, or PyBLP's stacked array.
         instruments: GMM's excluded instruments, as {"demand": "z1 + z2", "cost": "z3"}. One
             formula is demand's.
@@ -68,7 +83,7 @@ class Model:
 
     @property
     def parameters(self) -> list[str]:
-        """The parameters' names: alpha, then each sigma, pi, beta and gamma."""
+        """The parameters' names: alpha, then each sigma and pi, rho, each beta and gamma."""
         return self._specification.names
 
     @property
@@ -83,34 +98,61 @@ class Model:
         seed: int = 0,
         *,
         fixed: Values | None = None,
+        persistence: bool = False,
+        shocks: Literal["normal", "student"] = "normal",
+        bias_correction: bool | None = None,
         std_errors: Literal["hessian", "clustered"] = "hessian",
+        cluster: Any = None,
         inversion: Literal["newton", "squarem"] = "newton",
         likelihood: type[Likelihood] = Likelihood,
         progress: bool = True,
     ) -> Fit:
-        """Maximum likelihood, with demand and cost shocks jointly normal. It needs no instruments.
+        """Maximum likelihood, on the joint law of demand and cost shocks. It needs no instruments.
 
         Args:
-            start: values by name for any of alpha, sigma and pi, or a list of such starts. Those
-                for beta and gamma are ignored, so another fit's `estimates` will do.
+            start: values by name for any of alpha, sigma, pi and rho, or a list of such starts.
+                Other parameters are ignored, so another fit's `estimates` will do.
             starts: the number of searches. Scattered ones follow those of `start`.
             seed: for the scattered starts.
-            fixed: values at which to hold any of alpha, sigma and pi. With all of them, the fit
+            fixed: values at which to hold any of those, or ar and df. With all of them, the fit
                 is the likelihood at those values.
+            persistence: each shock follows an autoregression along its series, with the
+                parameters `ar[xi]` and `ar[u]`.
+            shocks: their law. Student's has heavy tails, and the parameter `df`.
+            bias_correction: whether to remove the bias that absorbed effects cause. It is on
+                whenever there are any.
             std_errors: the inverse Hessian, or a sandwich clustered by market.
+            cluster: a column's name, or a value for each row, to cluster by instead.
             inversion: the solver for mean utilities. Both give the same fit; Newton's is faster.
             likelihood: a subclass of the likelihood, to study a variant of it.
             progress: whether a long fit reports to standard error.
         """
         spec = self._specification
-        points, held = starting_points(spec, start, starts, seed, fixed)
+        if spec.cost is None:
+            raise InputError(
+                "Maximum likelihood explains prices too, so it needs a Model with a `cost` "
+                "formula, such as cost='1 + x + w', and with firm_ids. For demand alone, use "
+                "fit_gmm."
+            )
         settings = Settings(
             method="mle",
             estimator=likelihood_name(likelihood),
             std_errors=choice("std_errors", std_errors, "hessian", "clustered"),
             inversion=choice("inversion", inversion, "newton", "squarem"),
-            fixed=held,
+            persistence=switch("persistence", persistence),
+            shocks=choice("shocks", shocks, "normal", "student"),
+            bias_correction=self._with_effects(
+                "bias_correction", bias_correction, bool(spec.absorb)
+            ),
         )
+        fixed, law = split_fixed(spec, fixed, settings.law_names)
+        points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, {}))
+        settings = replace(settings, fixed=held, fixed_law=law)
+        if cluster is not None and cluster is not False:
+            name, clusters = read_clusters(spec, cluster)
+            settings = replace(settings, std_errors="clustered", cluster=name, clusters=clusters)
+        elif std_errors == "clustered":
+            settings = replace(settings, cluster="market", clusters=spec.sample.market)
         result = run_mle(spec, settings, likelihood, points, progress)
         warn(*result.warnings)
         return Fit(self, result, likelihood)
@@ -122,6 +164,9 @@ class Model:
         seed: int = 0,
         *,
         fixed: Values | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        cluster: Any = None,
+        count_effects: bool | None = None,
         steps: Literal[1, 2] = 2,
         weights: Fit | None = None,
         initial_update: bool = False,
@@ -130,7 +175,7 @@ class Model:
         inversion: Literal["newton", "squarem"] = "newton",
         progress: bool = True,
     ) -> Fit:
-        """GMM on the demand and supply moments.
+        """GMM on the demand moments, and on those of supply if the model has a `cost`.
 
         The instruments are the model's `instruments`, or the data's `demand_instruments0`,
         `supply_instruments0`, …; without any, each side's excluded variables and sums of
@@ -139,6 +184,11 @@ class Model:
 
         Args:
             start, starts, seed, fixed, inversion, progress: as for `fit_mle`.
+            bounds: a lower and an upper one, or None, for any of alpha, sigma, pi and rho. With
+                {"sigma[x]": (None, None)}, that sigma may be negative.
+            cluster: what to cluster by in place of `clustering_ids`, or False for no clusters.
+            count_effects: whether errors count the degrees of freedom that absorbed effects take.
+                By default they do if there is over one effect for 16 rows. PyBLP's never do.
             steps: a second step has the efficient weights at the first one's estimate.
             weights: a fit of the same rows. The first step's weights are efficient at its
                 residuals, and not those of two-stage least squares.
@@ -148,22 +198,33 @@ class Model:
                 a fit of the same model, take only that step, from it.
         """
         spec = self._specification
-        points, held = starting_points(spec, start, starts, seed, fixed)
+        sides = read_bounds(spec, bounds)
+        fixed, _ = split_fixed(spec, fixed, [])
+        points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, sides))
+        name, clusters = "clustering_ids", None if cluster is False else spec.clusters
+        if cluster is not None and cluster is not False:
+            name, clusters = read_clusters(spec, cluster)
         first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
         if weights is not None and initial_update:
             raise InputError("Give `weights` or `initial_update`: each sets the first weights.")
-        if centre_clusters and spec.clusters is None:
-            raise InputError("`centre_clusters` needs clustering_ids in the data.")
+        if centre_clusters and clusters is None:
+            raise InputError("`centre_clusters` needs clustering_ids in the data, or `cluster`.")
         settings = Settings(
             method="gmm",
             estimator="gmm_optimal" if optimal_instruments else "gmm",
-            std_errors="robust" if spec.clusters is None else "clustered",
+            std_errors="robust" if clusters is None else "clustered",
             inversion=choice("inversion", inversion, "newton", "squarem"),
             initial_update=bool(initial_update),
             steps=whole("steps", steps, 1, 2),
             centre_clusters=bool(centre_clusters),
             fixed=held,
             borrowed=weights is not None or first is not None,
+            bounds=sides,
+            count_effects=self._with_effects(
+                "count_effects", count_effects, has_many_effects(spec.sample, clusters)
+            ),
+            cluster=None if clusters is None else name,
+            clusters=clusters,
         )
         if first is None:
             earlier = None if weights is None else self._borrow(weights, "weights")
@@ -194,9 +255,16 @@ class Model:
         """
         return equilibrium(self._specification, parameters, shocks, start)
 
+    def _with_effects(self, option: str, value: Any, default: bool) -> bool:
+        if value is not None and switch(option, value) and not self._specification.absorb:
+            raise InputError(f"`{option}` is for a Model with `absorb`, and this one has none.")
+        return default if value is None else bool(value)
+
     def _borrow(self, fit: Fit, option: str) -> Result:
         if not isinstance(fit, Fit) or not fit._spec.has_rows_of(self._specification):
             raise InputError(f"`{option}` must be a fit of the same rows, in the same order.")
+        if self._specification.cost and not fit._spec.cost:
+            raise InputError(f"`{option}` must be a fit with a `cost` formula, as this model has.")
         fit._require_estimates()
         return fit._result
 

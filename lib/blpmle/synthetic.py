@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Form, Sample
+from blpmle.core.layout.sample import Array, Codes, Form, Sample
 from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.panels.process import Series
+from blpmle.core.search.space import HIGHEST_RHO
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.options import whole
 from blpmle.inputs import MAX_PRODUCTS
+from blpmle.inputs.building.groups import read_effects
 from blpmle.inputs.reading.messages import listing
+from blpmle.inputs.reading.table import from_frame
 from blpmle.integration import default_rule
 
 TRUTH = {
@@ -25,6 +29,11 @@ TRUTH = {
     "gamma[x]": 1.0,
     "gamma[w]": 1.0,
 }
+# These change the model, and are in the truth only if they are given.
+EXTRAS = ("sigma[prices, x]", "rho", "ar[xi]", "ar[u]", "df")
+IDS = ("market_ids", "firm_ids", "product_ids")
+EFFECTS = np.array([0.5, 0.25])  # their standard deviations, in demand and in costs
+NESTS = 3
 # Log costs get a third of the usual index, which keeps costs of a like size.
 LOG_SCALE = 1 / 3
 SHOCKS = np.array([[0.2, 0.05], [0.05, 0.1]])  # the covariance of (ξ, u)
@@ -39,6 +48,7 @@ def simulate(
     *,
     parameters: Mapping[str, float] | None = None,
     log_costs: bool = False,
+    effects: str | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """A products table in Bertrand-Nash equilibrium, with the truth in `.attrs["parameters"]`.
@@ -49,7 +59,11 @@ def simulate(
     Args:
         markets, firms: how many of each.
         products: how many each firm has. Not all are sold in every market.
-        parameters: true values by name, in place of the defaults.
+        parameters: true values by name, in place of the defaults. These change the model:
+            "rho" for nests, which are then in `nesting_ids`; "sigma[prices, x]" for correlated
+            tastes; "ar[xi]" and "ar[u]" for shocks that persist by product; "df" for Student's.
+        effects: fixed effects in both equations, as `absorb` takes them, over the table's ids.
+            They are correlated with x.
         log_costs: whether the cost equation is for the log of marginal cost.
     """
     shape = whole("markets", markets, 1), whole("firms", firms, 1) * whole("products", products, 1)
@@ -59,29 +73,41 @@ def simulate(
         )
     scale = LOG_SCALE if log_costs else 1.0
     truth = _truth({} if parameters is None else parameters, scale)
-    theta, beta, gamma = np.split(np.array(list(truth.values())), [3, 5])
+    theta, beta, gamma = np.split(np.array([truth[name] for name in TRUTH]), [3, 5])
+    correlated, nested = (name in truth for name in EXTRAS[:2])
+    theta = np.r_[theta, [truth[name] for name in EXTRAS[:2] if name in truth]]
 
     rng = np.random.default_rng(whole("seed", seed, 0))
     chances = rng.uniform(size=shape)
     market, product = np.nonzero((chances < PRESENCE) | (chances == chances.min(1, keepdims=True)))
     x, w = rng.uniform(size=(2, len(market)))
-    xi, u = np.linalg.cholesky(SHOCKS) @ rng.standard_normal((2, len(market)))
+    ids = pd.DataFrame(
+        dict(zip(IDS, (market + 1, product // products + 1, product + 1), strict=True))
+    )
+    xi, u = _shocks(rng, market, product, truth) + _effects(rng, ids, effects, x)
     regressors = np.column_stack([np.ones_like(x), x, w])
     index = regressors @ gamma + scale * u
     costs = np.exp(index) if log_costs else index
 
     rule, start = default_rule(2), costs + 1 / theta[0]
+    on_price = (True, False, True, *[True] * correlated, *[False] * nested)
+    system, pairs = "nested" if nested else "logit", ((2, 1),) * correlated
+    form = Form(on_price, 2, log_costs=log_costs, system=system, pairs=pairs)
+    nodes = [-np.ones(len(rule.weights)), *rule.nodes.T, *[rule.nodes[:, 0]] * correlated]
     sample = Sample(
-        form=Form(on_price=(True, False, True), sigmas=2, log_costs=log_costs),
+        form=form,
         market=market,
         firm=product // products,
         shares=np.zeros_like(x),
         prices=start,
         demand=regressors[:, :2],
         cost=regressors,
-        characteristics=np.column_stack([start, x, start]),
-        nodes=[np.vstack([-np.ones(len(rule.weights)), rule.nodes.T])] * markets,
+        characteristics=np.column_stack(
+            [start, x, start, *[start] * correlated, *[0 * x] * nested]
+        ),
+        nodes=[np.vstack([*nodes, *[0 * rule.weights] * nested])] * markets,
         weights=[rule.weights] * markets,
+        nests=product // 2 % NESTS if nested else None,
     )
     panel = Panel([sample])
     delta = panel.by_row([sample.demand @ beta + xi])
@@ -93,27 +119,63 @@ def simulate(
         )
     table = pd.DataFrame(
         {
-            "market_ids": market + 1,
-            "firm_ids": sample.firm + 1,
-            "product_ids": product + 1,
+            **ids,
+            **({} if sample.nests is None else {"nesting_ids": sample.nests + 1}),
             "shares": equilibrium.shares[0],
             "prices": equilibrium.prices[0],
             "x": x,
             "w": w,
         }
     )
-    table.attrs["parameters"] = truth
+    diagonal = {f"sigma[{term}]": f"sigma[{term}, {term}]" for term in ("x", "prices") * correlated}
+    table.attrs["parameters"] = {diagonal.get(name, name): value for name, value in truth.items()}
     return table
+
+
+def _shocks(
+    rng: np.random.Generator, market: Codes, product: Codes, truth: Mapping[str, float]
+) -> Array:
+    """(2, N) from the law that `fit_mle` assumes. Each shock's variance stays that of SHOCKS."""
+    draws, ar = rng.standard_normal((2, len(market))), [truth.get(n, 0.0) for n in EXTRAS[2:4]]
+    if "df" in truth:
+        draws *= np.sqrt((truth["df"] - 2) / rng.chisquare(truth["df"], len(market)))
+    if not any(ar):
+        return np.linalg.cholesky(SHOCKS) @ draws
+    series, pairs = Series.of(product, market), np.outer(ar, ar)
+    decay = np.array(ar) ** series.gaps[:, None] * (series.gaps[:, None] > 0)
+    whole = SHOCKS * np.sqrt(np.outer(1 - np.diag(pairs), 1 - np.diag(pairs))) / (1 - pairs)
+    scales = whole * (1 - decay[:, None] * decay[..., None])
+    shocks = (np.linalg.cholesky(scales) @ draws.T[..., None])[..., 0]
+    for rows in np.split(np.arange(len(market)), np.cumsum(np.bincount(market))[:-1]):
+        shocks[rows] += decay[rows] * shocks[series.previous[rows]]
+    return shocks.T
+
+
+def _effects(rng: np.random.Generator, ids: pd.DataFrame, text: str | None, x: Array) -> Array:
+    total = np.zeros((2, len(x)))
+    if not isinstance(text, str | None):
+        raise InputError(f"`effects` must be text such as 'market_ids + firm_ids', not {text!r}.")
+    for codes in [] if text is None else read_effects(from_frame("ids", ids), text, []).factors:
+        means = np.bincount(codes, x - 0.5) / np.bincount(codes)
+        total += EFFECTS[:, None] * (rng.standard_normal((2, len(means))) + 2 * means)[:, codes]
+    return total
 
 
 def _truth(given: Mapping[str, float], cost_scale: float) -> dict[str, float]:
     truth = {name: x * (cost_scale if name.startswith("gamma") else 1) for name, x in TRUTH.items()}
-    for name, value in given.items():
-        if name not in truth:
-            raise InputError(f"There is no parameter {name!r}. They are {', '.join(truth)}.")
+    for key, value in given.items():
+        name = {"sigma[x, x]": "sigma[x]", "sigma[prices, prices]": "sigma[prices]"}.get(key, key)
+        if name not in (*TRUTH, *EXTRAS):
+            raise InputError(
+                f"There is no parameter {name!r}. They are {', '.join([*TRUTH, *EXTRAS])}."
+            )
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise InputError(f"{name} must be a finite number, not {value!r}.")
         truth[name] = float(value)
     if truth["alpha"] <= 0 or min(truth["sigma[x]"], truth["sigma[prices]"]) < 0:
         raise InputError("alpha must be positive, and no sigma can be negative.")
+    if not 0 <= truth.get("rho", 0) <= HIGHEST_RHO:
+        raise InputError(f"rho must be from 0 to {HIGHEST_RHO}.")
+    if max(abs(truth.get(name, 0)) for name in EXTRAS[2:4]) >= 1 or truth.get("df", 3) <= 2:
+        raise InputError("Each ar must be between -1 and 1, and df must be over 2.")
     return truth

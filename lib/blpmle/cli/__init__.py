@@ -16,12 +16,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     arguments = parse(argv)
     try:
-        from blpmle.cli import commands  # only now, so that usage errors do not wait for torch
+        from blpmle.cli import analyses, commands  # only now, so that usage errors come at once
 
         with warnings.catch_warnings():
             # Each command puts these in its own output.
             warnings.simplefilter("ignore", BLPWarning)
-            status = getattr(commands, arguments.command)(arguments)
+            home = commands if arguments.command in ("fit", "example") else analyses
+            status = getattr(home, arguments.command)(arguments)
         sys.stdout.flush()
         return int(status)
     except BrokenPipeError:

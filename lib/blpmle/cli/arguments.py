@@ -13,17 +13,31 @@ _FLAGS = {
     for name in (
         *("agents", "decimal", "demand", "demographics", "encoding", "income", "integration"),
         *("log_costs", "lognormal_price", "market_size", "random", "seed", "sheet", "start"),
-        "instruments",
-        "starts",
+        *("instruments", "starts", "absorb", "nests", "correlated", "series", "periods", "cost"),
+        *("persistence", "shocks", "cluster", "count_effects", "tax", "fixed_prices"),
     )
-} | {"columns": "--column", "fixed": "--fix", "centre_clusters": "--centre-clusters"}
+} | {
+    "columns": "--column",
+    "fixed": "--fix",
+    "centre_clusters": "--centre-clusters",
+    "bounds": "--bound",
+}
+# The flags of `fit` that belong to one method.
+_ONLY = {
+    "mle": ("std_errors", "persistence", "shocks", "bias_correction"),
+    "gmm": (
+        *("optimal_instruments", "initial_update", "steps", "centre_clusters", "instruments"),
+        *("cost_instruments", "bound", "count_effects", "no_cluster"),
+    ),
+}
+_RIVALS = ("absorb", "demand_absorb"), ("absorb", "cost_absorb"), ("cluster", "no_cluster")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="blpmle",
         description="Estimate BLP demand with Bertrand-Nash pricing, by maximum likelihood or GMM.",
-        epilog="Exit status: 0 on success, 1 if a fit or a merger found no solution, "
+        epilog="Exit status: 0 on success, 1 if a fit or a counterfactual found no solution, "
         "2 for bad input. New here? Run: blpmle example demo",
     )
     parser.add_argument("--version", action="version", version=f"blpmle {__version__}")
@@ -39,21 +53,25 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_estimation(fit)
     _add_output(fit)
     _add_merger(command("merger", "simulate a merger with a saved fit"))
+    _add_counterfactual(command("counterfactual", "change the markets of a saved fit"))
+    add = command("compare", "test one saved fit against another").add_argument
+    add("fits", metavar="FIT", nargs=2, help="two files from `blpmle fit --save`")
+    add("--cluster", metavar="COLUMN", help="for Vuong's variance: one of the ids, or series")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
     example = command("example", "write simulated data, and print the command that fits them")
     example.add_argument("directory", metavar="DIR")
 
     arguments = parser.parse_args(argv)
     if arguments.command == "fit":
-        if arguments.method == "gmm" and arguments.std_errors:
-            fit.error("--std-errors is for MLE; GMM clusters if the data have clustering_ids")
-        if arguments.method == "mle" and (
-            arguments.optimal_instruments or arguments.initial_update
-        ):
-            fit.error("--optimal-instruments and --initial-update need --method gmm")
-        if arguments.method == "mle" and (arguments.steps or arguments.centre_clusters):
-            fit.error("--steps and --centre-clusters need --method gmm")
-        if arguments.method == "mle" and (arguments.instruments or arguments.cost_instruments):
-            fit.error("instruments need --method gmm: maximum likelihood uses none")
+        other = "gmm" if arguments.method == "mle" else "mle"
+        for name in _ONLY[other]:
+            if getattr(arguments, name) != fit.get_default(name):
+                fit.error(f"--{name.replace('_', '-')} needs --method {other}")
+        for first, second in _RIVALS:
+            if getattr(arguments, first) and getattr(arguments, second):
+                fit.error(f"give --{first} or --{second.replace('_', '-')}, not both")
+        if arguments.bootstrap_by and arguments.bootstrap is None:
+            fit.error("--bootstrap-by needs --bootstrap")
     return arguments
 
 
@@ -63,6 +81,10 @@ def in_flags(message: str) -> str:
     message = re.sub(r"Did you mean \{'(\w+)': '([^']*)'\}", r"Did you mean \1=\2", message)
     message = re.sub(r"sheet=\{'agents': ('[^']*')\}", r"--agents-sheet \1", message)
     message = re.sub(r"\b(decimal|encoding|sheet)=(?=['\"\d])", r"--\1 ", message)
+    message = re.sub(r"\b(shocks|nests|cluster)='(\w+)'", r"--\1 \2", message)
+    message = message.replace("persistence=True", "--persistence")
+    message = message.replace("cluster=False", "--no-cluster").replace("by='", "--bootstrap-by '")
+    message = message.replace("fit.bootstrap()", "--bootstrap").replace("fit_gmm.", "--method gmm.")
     return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 
 
@@ -77,13 +99,20 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "model", "A formula F is code: it is run as Python."
     ).add_argument
     add("--demand", required=True, metavar="F", help='mean utility, as in "1 + x + prices"')
-    add("--cost", required=True, metavar="F", help='marginal cost, as in "1 + x + w"')
+    add("--cost", metavar="F", help='marginal cost, as in "1 + x + w"; without it, demand alone')
     add("--random", metavar="F", help='random coefficients, as in "0 + x"; without it, logit')
     add("--log-costs", action="store_true", help="--cost is for the log of marginal cost")
     add("--agents", metavar="FILE", help="consumers: market_ids, weights, nodes0, demographics")
     add("--income", metavar="COLUMN", help="a column of the agents that divides the price")
     add("--demographics", **_pairs("TERM=F"), help='shift a coefficient, as in "prices=age + kids"')
     add("--lognormal-price", action="store_true", help="make the price coefficient lognormal")
+    add("--correlated", action="store_true", help="let the random coefficients be correlated")
+    add("--nests", metavar="COLUMN", help="groups of products, for nested logit")
+    add("--absorb", metavar="F", help='fixed effects in both equations, as in "firm_ids + a:b"')
+    add("--demand-absorb", metavar="F", help="fixed effects in demand only")
+    add("--cost-absorb", metavar="F", help="fixed effects in costs only")
+    add("--series", metavar="COLUMN", help="what follows a product through time; or a,b")
+    add("--periods", metavar="COLUMN", help="its time; default: the markets")
     add("--integration", type=int, metavar="N", help="Gauss-Hermite points in each dimension")
 
     add = parser.add_argument_group("reading the files").add_argument
@@ -105,6 +134,16 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, choices=[1, 2], help="GMM: default 2")
     add("--centre-clusters", action="store_true", help="GMM: centre the clusters' sums")
     add("--std-errors", choices=["hessian", "clustered"], help="for MLE; clusters are markets")
+    add("--persistence", action="store_true", help="MLE: shocks persist along each series")
+    add("--shocks", choices=["normal", "student"], help="MLE: their law; default: normal")
+    switch = argparse.BooleanOptionalAction
+    add("--bias-correction", action=switch, help="MLE: default: on, with absorbed effects")
+    add("--count-effects", action=switch, help="GMM: in the errors' degrees of freedom")
+    add("--cluster", metavar="COLUMN", help="cluster the standard errors by it")
+    add("--no-cluster", action="store_true", help="GMM: ignore the clustering_ids")
+    add("--bound", **_pairs("NAME=LOW,HIGH", _bounds), help='GMM: as in "sigma[x]=-inf,inf"')
+    add("--bootstrap", type=int, metavar="N", help="also give errors from so many refits")
+    add("--bootstrap-by", choices=["market", "series"], help="default: market")
     add("--instruments", metavar="F", help='GMM: excluded from demand, as in "z1 + z2"')
     add("--cost-instruments", metavar="F", help="GMM: excluded from the cost equation")
     add("--optimal-instruments", action="store_true", help="GMM: one more step, with them")
@@ -131,6 +170,26 @@ def _add_merger(parser: argparse.ArgumentParser) -> None:
     add("--savings", type=float, default=0, metavar="X", help="0.05 cuts their costs by 5%%")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--csv", metavar="FILE", help="write each product's new price and share")
+
+
+def _add_counterfactual(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help="a file from `blpmle fit --save`")
+    add(
+        "--changes",
+        metavar="FILE",
+        help="a row for each product, in order, with any of the columns firm_ids, costs, remove, "
+        "tax and fixed_prices, or new values of the formulas' variables",
+    )
+    add("--tax", type=float, metavar="X", help="0.1 taxes every product at 10%%")
+    add("--fixed-prices", action="store_true", help="hold every price where it is")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--csv", metavar="FILE", help="write each product's new price, share and profit")
+    add("--figure", metavar="FILE", help="draw the effects in a .png, .pdf or .svg file")
+
+
+def _bounds(text: str) -> object:
+    return [_or_text(float)(side) if side.strip() else None for side in text.split(",")]
 
 
 class _Collect(argparse.Action):

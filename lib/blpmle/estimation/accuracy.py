@@ -1,6 +1,5 @@
 """Whether the integration nodes are enough, from one more evaluation at the estimate."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +36,7 @@ def on_finer_nodes(estimate: Estimate) -> Sensitivity | None:
     # no nodes matter. So such a σ is also tried at a moderate value.
     units, sigmas = natural_units(sample), slice(1, 1 + sample.form.sigmas)
     thetas = [point.theta, point.theta.copy()]
-    thetas[1][sigmas] = np.where(point.theta < 0.1 * units, units / 2, point.theta)[sigmas]
+    thetas[1][sigmas] = np.where(np.abs(point.theta) < 0.1 * units, units / 2, point.theta)[sigmas]
     if (thetas[0] == thetas[1]).all() or np.abs(
         sample.nodes[0][sigmas] @ sample.weights[0]
     ).max() < 1e-3:
@@ -57,9 +56,10 @@ def on_finer_nodes(estimate: Estimate) -> Sensitivity | None:
         inverse = estimate.information.covariance(estimate.held)[block]
     shift[free] = inverse @ (point.gradient - moved.gradient)[free]
     before, after = (finer.prices - each.terms.costs.numpy() for each in (point, moved))
+    markups = float(np.abs(after / before - 1).max()) if sample.form.supply else 0.0
     # The GMM criterion is on the scale of twice a log-likelihood.
     gain = (moved.value - raised[0].value) * (1 + objective.jacobian) if raised else 0.0
-    return Sensitivity(nodes, shift, float(np.abs(after / before - 1).max()), gain > SIGNIFICANT)
+    return Sensitivity(nodes, shift, markups, gain > SIGNIFICANT)
 
 
 def _gap(sample: Sample, finer: Sample, point: Point) -> float:
@@ -68,7 +68,8 @@ def _gap(sample: Sample, finer: Sample, point: Point) -> float:
     Against the spread of ξ, this is about the most that they could move an estimate, in standard
     errors. It needs no inversion, and so spares a small, sound fit the cost of an evaluation.
     """
-    if len(sample.rules) > 1 or len(sample.market) * len(finer.weights[0]) > SCREENED:
+    large = len(sample.market) * len(finer.weights[0]) > SCREENED
+    if large or len(sample.rules) > 1 or sample.form.nested:
         return np.inf
     order = np.argsort(sample.market, kind="stable")
     market, delta = sample.market[order], point.terms.outcomes[0].numpy()[order]
@@ -101,7 +102,7 @@ def _finer(sample: Sample) -> Sample | None:
         nodes, weights = sample.nodes[t], sample.weights[t]
         if (points := _product_points(nodes[tastes])) is not None:
             # Agents who were each given the whole rule keep their demographics and their weight.
-            people, person = np.delete(nodes, tastes, 0), np.zeros(len(weights), np.int64)
+            people, person = sample.observed(t), np.zeros(len(weights), np.int64)
             if (people == people[:, :1]).all():
                 people = people[:, :1]
             else:
@@ -123,7 +124,7 @@ def _finer(sample: Sample) -> Sample | None:
     if most * np.bincount(sample.market).max() > 2 * MAX_PRODUCTS_TIMES_NODES:
         return None
     chosen = [blocks[id(nodes)] for nodes in sample.nodes]
-    return replace(sample, nodes=[x for x, _ in chosen], weights=[w for _, w in chosen])
+    return sample.with_consumers([x for x, _ in chosen], [w for _, w in chosen])
 
 
 def _looks_normal(sample: Sample, tastes: slice) -> bool:

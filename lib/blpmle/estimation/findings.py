@@ -3,6 +3,7 @@
 import numpy as np
 
 from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.estimation.result import End, Result
@@ -21,11 +22,15 @@ def findings(spec: Specification, result: Result, panel: Panel) -> list[str]:
             f"The fit failed, and has no estimates: {result.best.message}. "
             "Check the model, or try other starts."
         ]
+    # Without a supply side no estimate rests on costs, which are checked when they are asked for.
+    supply = spec.sample.form.supply
+    state = State(spec.sample, result.theta, result.delta, result.costs, panel)
     return [
         *_search(spec, result),
-        *_negative_costs(spec, result),
+        *(negative_costs(spec, result.costs) if supply else ()),
         *price_lovers(spec, result),
-        *_no_equilibrium(spec, result, panel),
+        *(no_equilibrium(spec, result, state) if supply else ()),
+        *_at_bounds(spec, result),
         *_precision(spec, result),
     ]
 
@@ -40,6 +45,8 @@ def _search(spec: Specification, result: Result) -> list[str]:
     best, notes = result.best, []
     if not best.converged:
         advice = "Try more starts, or a simpler model."
+        if "bias correction" in best.message:
+            advice = "Absorb coarser groups, simplify the model, or use GMM, which needs none."
         if AT_FLOOR in best.message:
             advice = (
                 "Log costs need every markup to be under its price. Use linear costs, or check "
@@ -49,12 +56,12 @@ def _search(spec: Specification, result: Result) -> list[str]:
             f"The fit did not converge: {best.message}. Its numbers are where the search stopped, "
             f"not estimates. {advice}"
         )
-    if len(optima := [end for end in result.ends if end.converged]) > 1:
+    if len(optima := [end for end in result.optima if end.converged]) > 1:
         notes.append(
             f"The starts led to {len(optima)} distinct optima, and the best is reported: "
             f"{'; '.join(map(describe, optima[:5]))}. More starts may find a better one."
         )
-    if better := [end for end in result.ends if end.value < best.value - BETTER]:
+    if better := [end for end in result.optima if end.value < result.optima[0].value - BETTER]:
         end = min(better, key=lambda end: end.value)
         notes.append(
             f"A search that did not converge ({end.message}) did better than the reported "
@@ -63,14 +70,15 @@ def _search(spec: Specification, result: Result) -> list[str]:
     return notes
 
 
-def _negative_costs(spec: Specification, result: Result) -> list[str]:
-    count, total = int((result.costs < 0).sum()), len(result.costs)
+def negative_costs(spec: Specification, costs: Array) -> list[str]:
+    count, total = int((costs < 0).sum()), len(costs)
     if count == 0:
         return []
     counted = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
     log_costs = spec.sample.form.log_costs
     if count > total / 2:
-        advice = "Check the market size and the ownership." if log_costs else "Try log costs."
+        linear = spec.sample.form.supply and not log_costs
+        advice = "Try log costs." if linear else "Check the market size and the ownership."
         return [
             f"{'NEARLY ALL' if count > 0.9 * total else 'MOST'} COSTS ARE NEGATIVE: {counted}. "
             "Demand is too inelastic for these prices to maximise profits at positive costs, so "
@@ -80,8 +88,8 @@ def _negative_costs(spec: Specification, result: Result) -> list[str]:
     return [f"{counted}: those markups exceed their prices.{floored}"]
 
 
-def _no_equilibrium(spec: Specification, result: Result, panel: Panel) -> list[str]:
-    failed = ~State(spec.sample, result.theta, result.delta, result.costs, panel).concave
+def no_equilibrium(spec: Specification, result: Result, state: State) -> list[str]:
+    failed = ~state.concave
     if not failed.any():
         return []
     markets = listing(repr(spec.market_ids[t]) for t in np.flatnonzero(failed))
@@ -116,6 +124,11 @@ def price_lovers(spec: Specification, result: Result) -> list[str]:
         weight += [markets * weights[loving].sum(), markets * weights.sum()]
     if not count[0]:
         return []
+    if count[0] == count[1]:
+        return [
+            "DEMAND SLOPES UPWARDS: every consumer likes higher prices, so markups, surplus and "
+            "counterfactuals mean nothing. The usual cause is instruments that are weak or invalid."
+        ]
     return [
         f"{count[0]:,} of {count[1]:,} simulated consumers, with "
         f"{100 * weight[0] / weight[1]:.2g}% of the weight, like higher prices. "
@@ -123,33 +136,55 @@ def price_lovers(spec: Specification, result: Result) -> list[str]:
     ]
 
 
+def _at_bounds(spec: Specification, result: Result) -> list[str]:
+    values = dict(zip(result.names(spec), result.parameters, strict=True))
+    names, notes = result.on_boundary(spec), []
+    if zero := [name for name in names if values[name] == 0]:
+        profiled = result.settings.method == "mle" and not result.settings.bias_correction
+        notes.append(
+            f"On the boundary at zero: {', '.join(zero)}. A "
+            f"{'parameter' if 'rho' in zero else 'sigma'} there has no standard error, and the "
+            "other standard errors treat it as known."
+            + " A profile interval bounds it from above."
+            * profiled
+        )
+    for name in names:
+        advice = "Check the model, or widen `bounds`."
+        if name == "df":
+            light = "The tails are no heavier than normal: leave out `shocks`."
+            advice = (
+                light if values[name] > 2 else "The tails are extreme: check the largest shocks."
+            )
+        elif name.startswith("ar["):
+            advice = "These shocks do not die out: absorb an effect for each series."
+        elif name == "rho" and name not in result.settings.bounds:
+            advice = "Products of one nest seem to be perfect substitutes: check the nests."
+        if name not in zero:
+            notes.append(
+                f"On the boundary at {values[name]:g}: {name}. It has no standard error, and the "
+                f"other standard errors treat it as known. {advice}"
+            )
+    return notes
+
+
 def _precision(spec: Specification, result: Result) -> list[str]:
     notes = []
-    if result.boundary.any():
-        names = [spec.nonlinear_names[k] for k in np.flatnonzero(result.boundary)]
-        bound = " A profile interval bounds it from above." * (result.settings.method == "mle")
-        notes.append(
-            f"On the boundary at zero: {', '.join(names)}. A sigma there has no standard error, "
-            f"and the other standard errors treat it as known.{bound}"
-        )
     if np.isnan(result.covariance).all():
         notes.append(
             "There are no standard errors: the curvature or the clusters cannot measure some "
             "combination of the parameters."
         )
     alpha, std_error = average_alpha(spec, result)
-    if (ratio := std_error / alpha) > VAGUE:
+    if (ratio := std_error / abs(alpha)) > VAGUE:
         notes.append(
             f"The data say little about alpha: its standard error is {ratio:.0%} of its value, and "
             "elasticities, markups and mergers are as uncertain. A stronger cost shifter may help."
         )
-    if result.settings.std_errors == "clustered":
-        by_market = result.settings.method == "mle"
-        codes = spec.sample.market if by_market else spec.clusters
-        if codes is not None and (count := int(codes.max()) + 1) < FEW_CLUSTERS:
-            notes.append(
-                f"The standard errors are clustered on only {count} "
-                f"{'market' if by_market else 'cluster'}{'s' * (count > 1)}. With fewer than about "
-                f"{FEW_CLUSTERS} they are noisy, and tend to be too small."
-            )
+    codes = result.settings.clusters
+    if codes is not None and (count := int(codes.max()) + 1) < FEW_CLUSTERS:
+        unit = "market" if result.settings.cluster == "market" else "cluster"
+        notes.append(
+            f"The standard errors are clustered on only {count} {unit}{'s' * (count > 1)}. With "
+            f"fewer than about {FEW_CLUSTERS} they are noisy, and tend to be too small."
+        )
     return notes

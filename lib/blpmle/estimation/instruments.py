@@ -1,17 +1,17 @@
 """The instruments of a GMM fit: the data's own or built ones, screened, counted and named."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blpmle.core.estimators.instruments import characteristic_sums, screen
 from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
+from blpmle.estimation.result import Settings
+from blpmle.estimation.strength import first_stage
 from blpmle.inputs import Specification
 from blpmle.inputs.building.formulas import INTERCEPT
 from blpmle.inputs.reading.messages import listing
-
-WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
 
 Columns = dict[str, Array]
 
@@ -21,19 +21,19 @@ class Instruments:
     matrices: tuple[Array, Array]  # Z_d and Z_s, each starting with its side's regressors
     names: dict[str, list[str]]  # of the excluded ones, by side
     warnings: list[str]
+    first_stage: dict[str, float]
 
 
-def choose(spec: Specification, fixed: int) -> Instruments:
-    """fixed: how many of the parameters need no moments."""
+def choose(spec: Specification, settings: Settings) -> Instruments:
     given = [
         {str(name): column.to_numpy() for name, column in frame.items()}
         for frame in (spec.demand_instruments, spec.supply_instruments)
     ]
     if any(given):
-        return _screened(spec, given, True, fixed, [])
+        return _screened(spec, given, True, settings, [])
     built = _built(spec)
     try:
-        return _screened(spec, built, False, fixed, [])
+        return _screened(spec, built, False, settings, [])
     except InputError:
         # One side's dummies instrument the other, and may outnumber the clusters.
         dummies = [name for side in built for name in side if "[" in name]
@@ -44,18 +44,31 @@ def choose(spec: Specification, fixed: int) -> Instruments:
         f"There are too few clusters to weigh the moments of {listing(dummies, limit=8)} in the "
         "equation that does not have them, so those moments were dropped."
     )
-    return _screened(spec, fewer, False, fixed, [note])
+    return _screened(spec, fewer, False, settings, [note])
 
 
 def _screened(
-    spec: Specification, candidates: list[Columns], given: bool, fixed: int, warnings: list[str]
+    spec: Specification,
+    candidates: list[Columns],
+    given: bool,
+    settings: Settings,
+    warnings: list[str],
 ) -> Instruments:
     sample = spec.sample
     matrices, names, dropped = [], {}, []
-    sides = zip(("demand", "supply"), (sample.demand, sample.cost), candidates, strict=True)
-    for side, regressors, excluded in sides:
+    sides = zip(
+        ("demand", "supply"), (sample.demand, sample.cost), candidates, sample.effects, strict=True
+    )
+    for side, regressors, excluded, effects in sides:
         columns = np.column_stack([regressors, *excluded.values()])
-        used = screen(columns, regressors.shape[1])
+        left = effects.remainder(columns)
+        if (
+            effects and not given
+        ):  # what the effects leave of a sum over a market is often a regressor again
+            excluded = _beyond_effects(excluded, left, regressors.shape[1])
+            columns = np.column_stack([regressors, *excluded.values()])
+            left = effects.remainder(columns)
+        used = screen(left, regressors.shape[1])
         kept = dict(zip(excluded, used[regressors.shape[1] :], strict=True))
         matrices.append(columns[:, used])
         names[side] = [name for name in kept if kept[name]]
@@ -67,9 +80,16 @@ def _screened(
             "Instruments that add nothing to the regressors and earlier instruments were "
             f"dropped: {'; '.join(dropped)}."
         )
-    _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, fixed, warnings)
-    warnings += _first_stage(sample.prices, sample.demand, matrices[0])
-    return Instruments((matrices[0], matrices[1]), names, warnings)
+    _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, settings, warnings)
+    statistics, weak = first_stage(sample, matrices[0])
+    if not sample.form.supply:
+        del names["supply"]
+    return Instruments((matrices[0], matrices[1]), names, warnings + weak, statistics)
+
+
+def _beyond_effects(excluded: Columns, left: Array, regressors: int) -> Columns:
+    used = screen(left, regressors)[regressors:]
+    return {name: excluded[name] for name, kept in zip(excluded, used, strict=True) if kept}
 
 
 def _built(spec: Specification) -> list[Columns]:
@@ -78,16 +98,17 @@ def _built(spec: Specification) -> list[Columns]:
     x = dict(zip(map(_term, spec.demand_names), sample.demand.T, strict=True))
     w = dict(zip(map(_term, spec.cost_names), sample.cost.T, strict=True))
     tastes = {
-        _term(spec.nonlinear_names[k]): sample.characteristics[:, k]
+        spec.terms[k - 1]: sample.characteristics[:, k]
         for k in range(1, 1 + form.sigmas)
         if not form.on_price[k]
     }
     exogenous = {**x, **tastes, **w}
-    return [
+    sides = [
         {name: column for name, column in exogenous.items() if name not in regressors}
         | _sums(spec, summed)
-        for regressors, summed in ((x, {**x, **tastes}), (w, w))
+        for regressors, summed in ((x, {**x, **tastes}), (w, w))[: 1 + form.supply]
     ]
+    return [*sides, {}][:2]
 
 
 def _sums(spec: Specification, columns: Columns) -> Columns:
@@ -95,9 +116,15 @@ def _sums(spec: Specification, columns: Columns) -> Columns:
     summed = {"1": np.ones(len(spec.index))} | {
         name: column for name, column in columns.items() if name != INTERCEPT and "[" not in name
     }
-    sums = characteristic_sums(spec.sample, np.column_stack(list(summed.values())))
-    names = [f"{owner}_sum({name})" for owner in ("own", "rival") for name in summed]
-    return dict(zip(names, sums.T, strict=True))
+    sample, values = spec.sample, np.column_stack(list(summed.values()))
+    groups = {("own", "rival") if spec.owned else ("others",): sample}
+    if sample.nests is not None:
+        groups["nest",] = replace(sample, firm=sample.nests, ownership=None)
+    sums: Columns = {}
+    for labels, grouped in groups.items():
+        names = [f"{label}_sum({name})" for label in labels for name in summed]
+        sums |= dict(zip(names, characteristic_sums(grouped, values).T, strict=False))
+    return sums
 
 
 def _term(parameter: str) -> str:
@@ -105,54 +132,29 @@ def _term(parameter: str) -> str:
 
 
 def _check_counts(
-    spec: Specification, counts: list[int], given: bool, fixed: int, notes: list[str]
+    spec: Specification, counts: list[int], given: bool, settings: Settings, notes: list[str]
 ) -> None:
-    moments, parameters = sum(counts), len(spec.names) - fixed
+    moments, parameters = sum(counts), len(spec.names) - len(settings.fixed)
     if moments < parameters:
         source = "the instruments given" if given else "the instruments that can be built"
+        add = "" if spec.cost else "add a `cost` formula and "
         raise InputError(
             f"GMM has {moments} moments ({counts[0]} for demand, {counts[1]} for supply) for "
             f"{parameters} parameters, from the regressors and {source}. Add at least "
             f"{parameters - moments} more, in `instruments` or as columns demand_instruments0, "
             "supply_instruments0, and so on, "
-            f"or use maximum likelihood, which needs none. {' '.join(notes)}".strip()
+            f"or {add}use maximum likelihood, which needs none. {' '.join(notes)}".strip()
         )
     # A regressor's own moment is spent on its coefficient, and needs no weight.
     weighted = moments - len(spec.demand_names) - len(spec.cost_names)
-    if spec.clusters is not None and (clusters := int(spec.clusters.max()) + 1) <= weighted:
+    if settings.clusters is not None and (clusters := int(settings.clusters.max()) + 1) <= weighted:
         raise InputError(
-            f"GMM's weights need more clusters than excluded instruments, but the clustering_ids "
-            f"form {clusters} clusters for {weighted} moments of that kind. Use finer clusters or "
-            "fewer instruments, or drop the clustering_ids for robust weights."
+            "GMM's weights need more clusters than excluded instruments, but the "
+            f"{settings.cluster} form {clusters} clusters for {weighted} moments of that kind. Use "
+            "finer clusters or fewer instruments, or pass cluster=False for robust weights."
         )
     if len(spec.index) <= moments:
         raise InputError(
             f"GMM's weights need more rows than moments, but there are {len(spec.index)} rows for "
             f"{moments} moments. Use fewer instruments."
         )
-
-
-def _first_stage(prices: Array, regressors: Array, instruments: Array) -> list[str]:
-    """Warnings unless the excluded demand instruments move the price, without being the price."""
-    excluded = instruments.shape[1] - regressors.shape[1]
-    if excluded == 0:
-        return [
-            "Demand has no excluded instrument, so the price is not instrumented and alpha rests "
-            "on the supply moments alone. Add a cost shifter as demand_instruments0."
-        ]
-    before, after = (
-        np.sum((prices - basis @ (basis.T @ prices)) ** 2)
-        for basis in (np.linalg.qr(regressors)[0], np.linalg.qr(instruments)[0])
-    )
-    if after < 1e-10 * before:
-        return [
-            "The demand instruments reproduce the price exactly, so it is treated as exogenous. "
-            "Remove the price from among them."
-        ]
-    statistic = (before - after) / excluded / (after / (len(prices) - instruments.shape[1]))
-    if statistic < WEAK:
-        return [
-            f"The instruments for the price are weak: the first-stage F statistic is "
-            f"{statistic:.1f}, under {WEAK}. GMM may be biased, and its standard errors too small."
-        ]
-    return []

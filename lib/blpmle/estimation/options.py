@@ -1,6 +1,7 @@
 """Checking the values that users give for parameters and options."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -9,19 +10,21 @@ import pandas as pd
 
 from blpmle.core.layout.sample import Array
 from blpmle.core.search.centring import Centring
+from blpmle.core.search.space import Limits
 from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError
 from blpmle.inputs import Specification
 from blpmle.inputs.reading.messages import did_you_mean, listing
 
 MAX_STARTS = 1_000
+LAW = ("ar[xi]", "ar[u]", "df")
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
 Start: TypeAlias = Values | Sequence[Values] | pd.DataFrame | None
 
 
 def starting_points(
-    spec: Specification, start: Start, count: int, seed: int, fixed: Values | None
+    spec: Specification, start: Start, count: int, seed: int, fixed: Values | None, limits: Limits
 ) -> tuple[Array, list[int]]:
     """The starts, (·, K), and the positions of the fixed parameters.
 
@@ -32,8 +35,9 @@ def starting_points(
     if isinstance(start, pd.DataFrame):
         start = [row for _, row in start.iterrows()]
     listed = [] if start is None else start if isinstance(start, list | tuple) else [start]
-    held = nonlinear_values(spec, {} if fixed is None else fixed, "fixed")
-    given = [_completed(spec, _nonlinear_start(spec, each), held, points[0]) for each in listed]
+    held = nonlinear_values(spec, {} if fixed is None else fixed, "fixed", limits)
+    points = points.clip(limits.lower, limits.upper)
+    given = [_completed(spec, _nonlinear_start(spec, x, limits), held, points[0]) for x in listed]
     scattered = [
         _completed(spec, held, held, point) for point in points[: max(count - len(given), 0)]
     ]
@@ -41,14 +45,15 @@ def starting_points(
     return np.array(given + scattered)[: 1 if len(positions) == len(held) else None], positions
 
 
-def _nonlinear_start(spec: Specification, start: Values) -> Array:
-    # β and γ are concentrated out. beta[prices] is a PyBLP habit, and must not pass unnoticed.
+def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Array:
+    # β, γ and the law are concentrated out. beta[prices] is a PyBLP habit, and must not pass
+    # unnoticed.
     nonlinear = {
         name: value
-        for name, value in _by_name(start, "start").items()
-        if name == "beta[prices]" or not name.startswith(("beta[", "gamma["))
+        for name, value in by_name(start, "start").items()
+        if name == "beta[prices]" or not (name.startswith(("beta[", "gamma[")) or name in LAW)
     }
-    return nonlinear_values(spec, nonlinear, "start")
+    return nonlinear_values(spec, nonlinear, "start", limits)
 
 
 def _completed(spec: Specification, given: Array, held: Array, default: Array) -> Array:
@@ -60,10 +65,15 @@ def _completed(spec: Specification, given: Array, held: Array, default: Array) -
     return point
 
 
-def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
+def nonlinear_values(
+    spec: Specification, values: Values, option: str, limits: Limits | None = None
+) -> Array:
     """θ from values by name, with NaN for the parameters that are not named."""
-    theta = np.full(len(spec.nonlinear_names), np.nan)
-    for name, value in _by_name(values, option).items():
+    theta, limits = (
+        np.full(len(spec.nonlinear_names), np.nan),
+        limits or Limits.of(spec.sample.form),
+    )
+    for name, value in by_name(values, option).items():
         k = nonlinear_position(spec, name, option)
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise InputError(f"`{option}` must give a finite number for {name}, not {value!r}.")
@@ -73,17 +83,24 @@ def nonlinear_values(spec: Specification, values: Values, option: str) -> Array:
                 f"`{option}` gives alpha = {theta[k]:g}, but alpha is positive: "
                 "utility falls by alpha times the price."
             )
-        if 0 < k <= spec.sample.form.sigmas and theta[k] < 0:
+        if k > 0 and limits.positive[k] and theta[k] < 0:
             raise InputError(
                 f"`{option}` gives {name} = {theta[k]:g}, "
-                "but a standard deviation cannot be negative."
+                "but a standard deviation cannot be negative. Give its size or, in GMM, free its "
+                "sign with `bounds`."
+            )
+        if not limits.lower[k] <= theta[k] <= limits.upper[k]:
+            raise InputError(
+                f"`{option}` gives {name} = {theta[k]:g}, outside its bounds of "
+                f"{limits.lower[k]:g} and {limits.upper[k]:g}."
             )
     return theta
 
 
 def all_values(spec: Specification, values: Values) -> list[Array]:
     """θ, β and γ, from a value by name for every parameter."""
-    given = _by_name(values, "parameters")
+    given = {k: x for k, x in by_name(values, "parameters").items() if k not in LAW}
+    signed = replace(limits := Limits.of(spec.sample.form), positive=limits.fixed)
     if odd := [
         name
         for name in dict.fromkeys([*spec.names, *given])
@@ -93,7 +110,7 @@ def all_values(spec: Specification, values: Values) -> list[Array]:
             f"`parameters` must name exactly the model's parameters, and differs in {listing(odd)}."
         )
     theta = nonlinear_values(
-        spec, {name: given[name] for name in spec.nonlinear_names}, "parameters"
+        spec, {name: given[name] for name in spec.nonlinear_names}, "parameters", signed
     )
     linear = pd.to_numeric(pd.Series(given), errors="coerce")[spec.names[len(theta) :]]
     if len(bad := linear.index[~np.isfinite(linear)]):
@@ -102,7 +119,9 @@ def all_values(spec: Specification, values: Values) -> list[Array]:
 
 
 def nonlinear_position(spec: Specification, name: str, option: str) -> int:
-    names = spec.nonlinear_names
+    names, term = spec.nonlinear_names, str(name).removeprefix("sigma[").removesuffix("]")
+    if spec.sample.form.pairs and (diagonal := f"sigma[{term}, {term}]") in names and name != term:
+        name = diagonal
     if name not in names:
         hint = " The price coefficient is -alpha." if name == "beta[prices]" else ""
         raise InputError(
@@ -135,7 +154,7 @@ def confidence(level: Any) -> float:
     return float(level)
 
 
-def _by_name(values: Values, option: str) -> dict[str, Any]:
+def by_name(values: Values, option: str) -> dict[str, Any]:
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(
             f"`{option}` must give values by parameter name, as in {{'alpha': 1.0}}, "

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout.sample import Array
+from blpmle.core.layout.sample import Array, Codes
 from blpmle.core.search.multistart import Optimum
+from blpmle.inputs import Specification
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Settings:
     """The choices that define an estimator, and that a refit must repeat."""
 
@@ -22,6 +23,18 @@ class Settings:
     centre_clusters: bool = False
     fixed: list[int] = field(default_factory=list)  # the θ held at given values
     borrowed: bool = False  # whether the weights or the instruments came from another fit
+    persistence: bool = False
+    shocks: str = "normal"
+    bias_correction: bool = False
+    fixed_law: dict[str, float] = field(default_factory=dict)
+    bounds: dict[str, list[float | None]] = field(default_factory=dict)
+    count_effects: bool = False  # whether GMM's errors count the absorbed degrees of freedom
+    cluster: str | None = None  # what the clusters are called
+    clusters: Codes | None = None  # (N,)
+
+    @property
+    def law_names(self) -> list[str]:
+        return ["ar[xi]", "ar[u]"] * self.persistence + ["df"] * (self.shocks == "student")
 
     @property
     def efficient(self) -> bool:
@@ -48,9 +61,9 @@ class Result:
 
     settings: Settings
     ends: list[End]  # the first is the estimate
-    parameters: Array  # (θ, β, γ)
+    parameters: Array  # θ, β, γ, and any of the law
     covariance: Array
-    boundary: np.ndarray  # (K,) the σ at zero
+    boundary: np.ndarray  # (K,) the σ at zero, and any other θ at a bound
     delta: Array  # (N,)
     costs: Array  # (N,) before any floor
     residuals: Array  # (2, N) ξ and u
@@ -59,6 +72,23 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     influence: Array | None = None  # (N, K) leaving out each row moves θ so many standard errors
     influential: list[int] = field(default_factory=list)  # the rows that the warnings name
+    law_boundary: list[str] = field(default_factory=list)
+    first_stage: dict[str, float] = field(default_factory=dict)
+    uncorrected: list[End] = field(default_factory=list)  # the ends before a bias correction
+
+    def names(self, spec: Specification) -> list[str]:
+        return [*spec.names, *self.settings.law_names]
+
+    def on_boundary(self, spec: Specification) -> list[str]:
+        return [spec.nonlinear_names[k] for k in np.flatnonzero(self.boundary)] + self.law_boundary
+
+    def fixed_names(self, spec: Specification) -> list[str]:
+        return [*(spec.nonlinear_names[k] for k in self.settings.fixed), *self.settings.fixed_law]
+
+    @property
+    def optima(self) -> list[End]:
+        """The ends of the search for an optimum."""
+        return self.uncorrected or self.ends
 
     @property
     def best(self) -> End:
@@ -82,6 +112,8 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
     point = estimate.best.point
     # The last θ that a failed search tried is not an estimate.
     keep = 1.0 if point.feasible and np.isfinite(estimate.parameters).all() else np.nan
+    held = np.zeros(0) if estimate.information is None else estimate.information.law_held
+    at_bound = [name for name, is_held in zip(settings.law_names, held, strict=False) if is_held]
     return Result(
         settings=settings,
         ends=[_end(optimum) for optimum in estimate.optima],
@@ -92,6 +124,8 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
         costs=point.terms.costs.numpy() * keep,
         residuals=point.residuals.numpy() * keep,
         moments=estimate.moments,
+        law_boundary=[name for name in at_bound if name not in settings.fixed_law],
+        uncorrected=list(map(_end, estimate.first_step if settings.bias_correction else ())),
     )
 
 

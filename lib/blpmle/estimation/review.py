@@ -22,7 +22,7 @@ def reviewed(
     if not result.feasible:
         return replace(result, warnings=[*notes, *findings(spec, result, estimate.objective.panel)])
     result, withheld = _without_unmeasured(spec, result, estimate.objective.projection)
-    found = measure_influence(spec, estimate)
+    found = measure_influence(spec, settings, estimate)
     warnings = [
         *notes,
         *findings(spec, result, estimate.objective.panel),
@@ -62,27 +62,29 @@ def _without_unmeasured(
     spec: Specification, result: Result, projection: Projection
 ) -> tuple[Result, list[str]]:
     """Takes away the standard errors that a sandwich cannot give, and names them."""
-    sample, settings = spec.sample, result.settings
+    settings = result.settings
     if settings.std_errors == "hessian":
         return result, []
-    clusters = sample.market if settings.method == "mle" else spec.clusters
+    clusters = settings.clusters
     unit = "row" if clusters is None else "cluster"
     clusters = np.arange(len(spec.index)) if clusters is None else clusters
     factors = zip(projection.bases, projection.inverses, strict=True)
     sides = (
         unmeasured(basis[0].numpy(), inverse[0].numpy(), clusters) for basis, inverse in factors
     )
-    lost = np.concatenate([np.zeros(len(result.theta), bool), *sides])
+    lost = np.concatenate(
+        [np.zeros(len(result.theta), bool), *sides, np.zeros(len(settings.law_names), bool)]
+    )
     if not lost.any() or np.isnan(result.covariance).all():
         return result, []
     moments = ""
     if settings.method == "gmm":
         moments = " Their moments are fitted exactly, and are left out of the weights."
     note = (
-        f"There is no standard error for {listing(np.array(spec.names)[lost], limit=8)}: each "
-        f"rests on about one {unit}, whose shocks it fits, so {settings.std_errors} errors would "
-        f"be far too small.{moments} The other errors stand. To test these, use the Hessian's "
-        "errors of maximum likelihood, or groups that span more of the data."
+        f"There is no standard error for {listing(np.array(result.names(spec))[lost], limit=8)}: "
+        f"each rests on about one {unit}, whose shocks it fits, so {settings.std_errors} errors "
+        f"would be far too small.{moments} The other errors stand. To test these, use the "
+        "Hessian's errors of maximum likelihood, or groups that span more of the data."
     )
     covariance = np.where(lost | lost[:, None], np.nan, result.covariance)
     return replace(result, covariance=covariance), [note]

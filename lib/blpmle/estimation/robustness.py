@@ -6,11 +6,14 @@ from blpmle.core.estimators.influence import Influence, influence
 from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.estimators.projection import Projection
+from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.estimation.accuracy import on_finer_nodes
+from blpmle.estimation.laws import has_series_effects
 from blpmle.estimation.leverage import effects_within_markets
-from blpmle.estimation.result import Result
+from blpmle.estimation.result import Result, Settings
 from blpmle.inputs import Specification
+from blpmle.inputs.building.groups import crossed
 from blpmle.inputs.reading.messages import listing
 
 LARGE_SHIFT = 0.5  # in standard errors
@@ -32,7 +35,9 @@ def watched(spec: Specification, held: np.ndarray) -> Codes:
     return np.flatnonzero(np.r_[~held, slopes])
 
 
-def measure_influence(spec: Specification, estimate: Estimate) -> Influence | None:
+def measure_influence(
+    spec: Specification, settings: Settings, estimate: Estimate
+) -> Influence | None:
     """None if no θ is estimated, or its derivatives are too degenerate to tell."""
     best = estimate.best
     if estimate.held.all():
@@ -40,7 +45,7 @@ def measure_influence(spec: Specification, estimate: Estimate) -> Influence | No
     try:
         with np.errstate(all="ignore"):
             chosen = watched(spec, estimate.held)
-            weighting = Weighting(spec.clusters)
+            weighting = Weighting(settings.clusters)
             return influence(estimate.objective, best.point, estimate.held, chosen, weighting)
     except np.linalg.LinAlgError:
         return None
@@ -96,25 +101,43 @@ def too_few_nodes(spec: Specification, estimate: Estimate) -> list[str]:
     ]
 
 
-def small_groups(spec: Specification, projection: Projection) -> list[str]:
+def small_groups(spec: Specification, settings: Settings, projection: Projection) -> list[str]:
     """Each effect takes a degree of freedom that the likelihood's Jacobian does not count."""
     sample, count = spec.sample, len(spec.index)
+    if any(sample.effects) and not settings.bias_correction:
+        small = any(
+            _within_markets(e, sample.market) > MANY_EFFECTS * count**0.5 for e in sample.effects
+        )
+        if small or (settings.persistence and has_series_effects(spec)):
+            return [
+                "These absorbed effects bias maximum likelihood, by up to several standard errors, "
+                "and more markets do not cure it. Leave `bias_correction` on."
+            ]
     for side, basis in zip(("demand", "cost"), projection.bases, strict=True):
         width, most = basis.shape[2], MANY_EFFECTS * np.sqrt(count)
         if width > most and effects_within_markets(basis[0].numpy(), sample.market) > most:
             return [
                 f"The {side} formula has dummies for small groups within markets ({width:,} "
                 f"columns for {count:,} rows). They bias maximum likelihood, by up to several "
-                "standard errors, and more markets do not cure it. Use GMM, which has no such "
-                "bias, or dummies that span many markets, such as those of products or regions."
+                "standard errors, and more markets do not cure it. Give them to `absorb`, which "
+                "corrects the bias; or use GMM, which has none."
             ]
         if width > max(MANY_REGRESSORS * count, 10):
             return [
                 f"The {side} formula has dummies for small groups ({width:,} columns for {count:,} "
                 "rows). They can bias maximum likelihood, and they make its standard errors too "
-                "small. Use coarser groups, or compare with GMM."
+                "small. Give them to `absorb`, use coarser groups, or compare with GMM."
             ]
     return []
+
+
+def _within_markets(effects: Effects, market: Codes) -> float:
+    """As `effects_within_markets`, for the factor that has the most."""
+    totals = [0.0]
+    for codes in effects.factors:
+        cells = crossed([codes, market])
+        totals.append(np.sum((np.bincount(cells)[cells] - 1) / np.bincount(codes)[codes] ** 2))
+    return max(totals)
 
 
 def _amount(size: float) -> str:

@@ -1,7 +1,8 @@
 """Running an estimator of the core on one specification."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,11 +10,17 @@ import torch
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.panels.correction import corrected
+from blpmle.core.search.driver import Progress
 from blpmle.core.search.multistart import Starts
+from blpmle.core.search.space import Limits
+from blpmle.core.search.starts import natural_units
 from blpmle.errors import InputError
 from blpmle.estimation import instruments
+from blpmle.estimation.bounds import limits_of
+from blpmle.estimation.clusters import uncounted_effects
+from blpmle.estimation.laws import likelihood_for, panel_for
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.review import reviewed
@@ -28,10 +35,6 @@ def likelihood_name(likelihood: type[Likelihood]) -> str:
     return str(vars(likelihood).get("name", likelihood.__name__))
 
 
-def panel_for(sample: Sample, settings: Settings) -> Panel:
-    return Panel([sample], cast(Literal["newton", "squarem"], settings.inversion))
-
-
 @torch.inference_mode(False)
 def run_mle(
     spec: Specification,
@@ -40,14 +43,34 @@ def run_mle(
     starts: Array,
     progress: bool,
 ) -> Result:
-    objective = likelihood(panel_for(spec.sample, settings))
     with reporter("Maximum likelihood", progress, maximising=True) as report:
-        (estimate,) = maximum_likelihood(objective, [starts], _fixed(spec, settings), report)
-    if settings.std_errors == "clustered" and estimate.information is not None:
-        covariance = estimate.information.covariance(estimate.held, clustered=True)
+        estimate = estimate_mle(spec, settings, likelihood, starts, report)
+    if settings.clusters is not None and estimate.information is not None:
+        covariance = estimate.information.covariance(estimate.held, settings.clusters)
         estimate = replace(estimate, covariance=covariance)
-    notes = [*spec.likelihood_warnings, *small_groups(spec, objective.projection)]
+    notes = [
+        *spec.likelihood_warnings,
+        *small_groups(spec, settings, estimate.objective.projection),
+    ]
     return reviewed(spec, settings, estimate, notes)
+
+
+def estimate_mle(
+    spec: Specification,
+    settings: Settings,
+    likelihood: type[Likelihood],
+    starts: Array,
+    report: Progress | None = None,
+) -> Estimate:
+    objective, limits = likelihood_for(spec, settings, likelihood), _limits(spec, settings)
+
+    def search(points: Array) -> Estimate:
+        return maximum_likelihood(objective, [points], limits, report)[0]
+
+    estimate = _with_columns_turned(search, starts, spec.sample, limits)
+    if settings.bias_correction and estimate.best.point.feasible:
+        return corrected(estimate, limits, list(starts), report)
+    return estimate
 
 
 @torch.inference_mode(False)
@@ -59,46 +82,92 @@ def run_gmm(
     weights: Result | None = None,
 ) -> Result:
     """weights: a fit whose residuals set those of the first step."""
-    chosen, fixed = instruments.choose(spec, len(settings.fixed)), _fixed(spec, settings)
-    panel, weighting = panel_for(spec.sample, settings), _weighting(spec, settings)
-    moments, begin = Moments(panel, [chosen.matrices]), cast(Starts, starts)
-    residuals = None if weights is None else [torch.tensor(weights.residuals)]
-    if settings.initial_update:
-        (point,) = moments([0], starts[:1])
-        residuals, begin = [point.residuals], [point, *starts[1:]]
+    chosen = instruments.choose(spec, settings)
     with reporter("GMM", progress, maximising=False) as report:
-        (estimate,) = gmm(moments, [begin], weighting, settings.steps, residuals, fixed, report)
-        if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
-            (estimate,) = optimal_gmm(panel, [estimate], weighting, fixed, report)
+        estimate = estimate_gmm(spec, settings, chosen.matrices, starts, report, weights)
     if not estimate.best.point.feasible and (message := _without_weights(estimate, settings)):
         estimate = replace(estimate, optima=[replace(o, message=message) for o in estimate.optima])
-    return replace(reviewed(spec, settings, estimate, chosen.warnings), instruments=chosen.names)
+    result = reviewed(spec, settings, estimate, chosen.warnings)
+    return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
+
+
+def estimate_gmm(
+    spec: Specification,
+    settings: Settings,
+    matrices: tuple[Array, Array],
+    starts: Array,
+    report: Progress | None = None,
+    weights: Result | None = None,
+) -> Estimate:
+    panel, limits = panel_for(spec.sample, settings), _limits(spec, settings)
+    weighting = _weighting(spec, settings)
+
+    def search(points: Array) -> Estimate:
+        moments, begin = Moments(panel, [matrices]), cast(Starts, points)
+        residuals = None if weights is None else [torch.tensor(weights.residuals)]
+        if settings.initial_update:
+            (point,) = moments([0], points[:1])
+            if moments.concentrated() and not limits.fixed[0] and not limits.bounded[0]:
+                point = moments.at_alpha(0, point)
+            residuals, begin = [point.residuals], [point, *points[1:]]
+        return gmm(moments, [begin], weighting, settings.steps, residuals, limits, report)[0]
+
+    estimate = _with_columns_turned(search, starts, spec.sample, limits)
+    if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
+        (estimate,) = optimal_gmm(panel, [estimate], weighting, limits, report)
+    return estimate
 
 
 @torch.inference_mode(False)
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:
     """One GMM step, with optimal instruments at another fit's θ, β and γ."""
-    sample, weighting = spec.sample, _weighting(spec, settings)
-    panel, everything = panel_for(sample, settings), np.ones(len(first.theta), bool)
-    exact = Moments(panel, [(sample.demand, sample.cost)])
-    (estimate,) = gmm(exact, [first.theta[None]], weighting, 1, None, everything)
+    sample, weighting, size = spec.sample, _weighting(spec, settings), len(first.theta)
+    panel, matrices = panel_for(sample, settings), (sample.demand, sample.cost)
+    if not sample.form.supply:  # the first instruments predict its prices
+        matrices = instruments.choose(spec, settings).matrices
+    everything = Limits.of(sample.form, np.ones(size, bool))
+    (estimate,) = gmm(
+        Moments(panel, [matrices]), [first.theta[None]], weighting, 1, None, everything
+    )
     if (point := estimate.best.point).feasible:
-        beta, gamma = np.split(first.parameters[len(first.theta) :], [sample.demand.shape[1]])
-        fitted = torch.tensor(np.array([sample.demand @ beta, sample.cost @ gamma]))
-        point = replace(point, residuals=point.terms.outcomes - fitted)
+        beta, gamma = np.split(first.parameters[size : len(spec.names)], [sample.demand.shape[1]])
+        left = point.terms.outcomes.numpy() - [sample.demand @ beta, sample.cost @ gamma]
+        point = replace(point, residuals=torch.tensor(np.array(sample.absorbed(*left))))
         end = replace(estimate.best, point=point, probes=(), converged=first.best.converged)
         estimate = replace(estimate, optima=[replace(end, message=first.best.message)])
         with reporter("GMM", progress, maximising=False) as report:
-            (estimate,) = optimal_gmm(panel, [estimate], weighting, _fixed(spec, settings), report)
+            (estimate,) = optimal_gmm(panel, [estimate], weighting, _limits(spec, settings), report)
     return reviewed(spec, settings, estimate, [])
 
 
-def _fixed(spec: Specification, settings: Settings) -> np.ndarray:
-    return np.isin(np.arange(len(spec.nonlinear_names)), settings.fixed)
+def _with_columns_turned(
+    search: Callable[[Array], Estimate], starts: Array, sample: Sample, limits: Limits
+) -> Estimate:
+    """A Cholesky column and its negative are one model. So where a diagonal entry stops at zero,
+    the way on is to turn the rest of its column, and that start is added."""
+    estimate = search(starts)
+    columns = np.array([column for _, column in sample.form.pairs], np.int64)
+    stopped = (estimate.best.boundary & limits.positive)[columns] & ~limits.fixed[
+        sample.form.copies
+    ]
+    if not stopped.any():
+        return estimate
+    turned = estimate.best.point.theta.copy()
+    turned[sample.form.copies] *= np.where(stopped, -1, 1)
+    turned[columns[stopped]] = 0.1 * natural_units(sample)[columns[stopped]]
+    return search(np.vstack([starts, turned]))
+
+
+def _limits(spec: Specification, settings: Settings) -> Limits:
+    return limits_of(spec, settings.bounds, settings.fixed)
 
 
 def _weighting(spec: Specification, settings: Settings) -> Weighting:
-    return Weighting(spec.clusters, settings.centre_clusters)
+    weighting, rows = Weighting(settings.clusters, settings.centre_clusters), len(spec.index)
+    if not settings.count_effects:
+        return weighting
+    demand, cost = (rows / (rows - n) for n in uncounted_effects(spec.sample, settings.clusters))
+    return replace(weighting, inflation=(demand, cost))
 
 
 def _without_weights(estimate: Estimate, settings: Settings) -> str | None:

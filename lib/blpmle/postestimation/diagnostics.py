@@ -10,11 +10,13 @@ from scipy import stats
 from blpmle.core.layout.sample import Array, Codes
 from blpmle.core.market.state import State
 from blpmle.estimation.findings import BETTER
+from blpmle.estimation.laws import has_series_effects
 from blpmle.estimation.result import Result
 from blpmle.estimation.robustness import LARGE_SHIFT
 from blpmle.inputs import Specification
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.messages import listing
+from blpmle.postestimation.shocks import innovations, omitted_effects
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
 
@@ -46,36 +48,47 @@ class Diagnostics(Reported):
         optima: as in the fit.
         more_draws: the estimates before and after a refit on more nodes, and the change in
             standard errors; None if there was no refit.
+
+    With `persistence` or Student's law, the shocks examined are the innovations, turned into
+    what would be independent normal draws if that law were right.
     """
 
     def __init__(
         self, spec: Specification, result: Result, state: State, refit: Refit | str
     ) -> None:
         self._spec, self._result, self._refit = spec, result, refit
-        self.normality = _normality(result.residuals)
-        self._pairs = _successive(spec, result.residuals)
+        self._shocks = innovations(spec, result)
+        self._costs = state.costs if spec.owned else None
+        self.normality = _normality(self._shocks)
+        self._pairs = _successive(spec, self._shocks)
         self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
-        self.negative_costs = int((result.costs < 0).sum())
-        self.no_equilibrium = [spec.market_ids[t] for t in np.flatnonzero(~state.concave)]
+        self._omitted = omitted_effects(spec, self._shocks)
+        self.negative_costs = int((state.costs < 0).sum())
+        self.no_equilibrium = [
+            spec.market_ids[t] for t in np.flatnonzero(~state.concave) if spec.owned
+        ]
         self.optima = optima_table(spec, result)
         self.more_draws = None
         if isinstance(refit, Refit) and refit.result.best.converged:
             before, after = result.parameters, refit.result.parameters
             shift = (after - before) / np.sqrt(np.diag(result.covariance))
             columns = {"estimate": before, "with_more_draws": after, "change_in_std_errors": shift}
-            self.more_draws = pd.DataFrame(columns, spec.names)
+            self.more_draws = pd.DataFrame(columns, result.names(spec))
 
     def plot(self) -> "Figure":
         """All the diagnostics in one Matplotlib figure. Its `savefig` writes it to a file."""
         from blpmle.reporting.figure import draw  # Matplotlib is slow to import
 
         shifts = None if self.more_draws is None else self.more_draws["change_in_std_errors"]
-        return draw(self._spec, self._result, self._pairs, shifts)
+        return draw(self._spec, self._result, self._shocks, self._costs, self._pairs, shifts)
 
     def _report(self) -> Report:
+        settings, independent = self._result.settings, self._independent()
+        student, persistent = settings.shocks == "student", settings.persistence
         checks = {
-            "Normal shocks": self._normal(),
-            "Independent shocks": self._independent(),
+            "Student shocks" if student else "Normal shocks": (normal := self._normal()),
+            "Independent innovations" if persistent else "Independent shocks": independent,
+            "No omitted effects": (effects := self._no_effects()),
             "Positive costs": self._positive(),
             "Equilibrium": self._optimal(),
             "No decisive rows": self._shared(),
@@ -84,18 +97,24 @@ class Diagnostics(Reported):
         }
         words = {True: "ok", False: "DOUBTFUL", None: "not checked"}
         facts = [(name, f"{words[ok]}: {evidence}") for name, (ok, evidence) in checks.items()]
-        notes = []
-        if self._result.settings.method == "mle":
-            if checks["Normal shocks"][0] is False:
-                notes.append(
-                    "The Hessian's standard errors and likelihood-ratio tests assume normal "
-                    "shocks. Clustered standard errors do not."
-                )
-            if checks["Independent shocks"][0] is False:
-                notes.append(
-                    "Shocks that persist from market to market make standard errors too small, "
-                    "even those clustered by market. Compare GMM clustered by product."
-                )
+        notes, mle = [], settings.method == "mle"
+        if mle and normal[0] is False:
+            heavy = not student and (self.normality["excess_kurtosis"] > 0.5).any()
+            notes.append(
+                "The Hessian's standard errors and likelihood-ratio tests assume the law of the "
+                "shocks. Clustered standard errors and fit.bootstrap() do not."
+                + " For heavy tails, refit with shocks='student'."
+                * bool(heavy)
+            )
+        if independent[0] is False and (mle or settings.clusters is None):
+            options = "persistence=True, or with " * (mle and not persistent)
+            notes.append(
+                "Shocks that persist from market to market make standard errors too small, even "
+                f"those clustered by market. Refit with {options}cluster='series'."
+            )
+        if effects[0] is False:
+            names = " + ".join(name for name, p in self._omitted.items() if p < SIGNIFICANT)
+            notes.append(f"To give those groups their own means, add '{names}' to `absorb`.")
         return Report("Diagnostics", facts, notes=notes)
 
     def _normal(self) -> tuple[bool | None, str]:
@@ -113,14 +132,29 @@ class Diagnostics(Reported):
             f"{row['correlation']:.2f} in {shock} ({_p(row['p_value'])})"
             for shock, row in table.iterrows()
         )
-        ok = bool((table["p_value"] > SIGNIFICANT).all())
+        # An effect for each series leaves its residuals a correlation of about −1 / length.
+        means = has_series_effects(self._spec) & (table["correlation"] < 0)
+        ok = bool(((table["p_value"] > SIGNIFICANT) | means).all())
         return ok, f"from one market to a product's next, the correlation is {evidence}"
 
+    def _no_effects(self) -> tuple[bool | None, str]:
+        if not self._omitted:
+            return None, "every id is absorbed, or has too few rows"
+        found = [name for name, p in self._omitted.items() if p < SIGNIFICANT]
+        if not found:
+            return True, f"the shocks' means do not differ by {' or '.join(self._omitted)}"
+        evidence = " and by ".join(f"{name} ({_p(self._omitted[name])})" for name in found)
+        return False, f"the shocks' means differ by {evidence}"
+
     def _positive(self) -> tuple[bool | None, str]:
+        if self._costs is None:
+            return None, "it needs firm_ids"
         count = self.negative_costs
         return count == 0, f"{count:,} of {len(self._result.costs):,} are negative"
 
     def _optimal(self) -> tuple[bool | None, str]:
+        if self._costs is None:
+            return None, "it needs firm_ids"
         count, total = len(self.no_equilibrium), len(self._spec.market_ids)
         return count == 0, f"a second-order condition fails in {count:,} of {total:,} markets"
 
@@ -136,10 +170,10 @@ class Diagnostics(Reported):
         )
 
     def _single(self) -> tuple[bool | None, str]:
-        ends, best = self._result.ends, self._result.best
+        ends, best = self._result.optima, self._result.optima[0]
         starts = sum(len(end.starts) for end in ends)
-        if not best.converged:
-            return False, f"the fit did not converge: {best.message}"
+        if not self._result.best.converged:
+            return False, f"the fit did not converge: {self._result.best.message}"
         if starts == 1:
             return None, "there was only one start"
         rivals = sum(end.converged or end.value < best.value - BETTER for end in ends[1:])
@@ -171,13 +205,13 @@ def _normality(residuals: Array) -> pd.DataFrame:
         "jarque_bera": test.statistic,
         "p_value": test.pvalue,
     }
-    return pd.DataFrame(columns, SHOCKS)
+    return pd.DataFrame(columns, SHOCKS[: len(residuals)])
 
 
 def _successive(spec: Specification, residuals: Array) -> Array | None:
     """(shock, earlier or later, pair): the shocks of one product in successive appearances."""
     products: list[Codes] = [] if spec.product_ids is None else [ids.encode(spec.product_ids)[0]]
-    period = ids.in_time(spec.market_ids)[spec.sample.market]
+    products, period = products if spec.series is None else [spec.series], spec.period_codes()
     for codes in products + ([] if spec.clusters is None else [spec.clusters]):
         # Rows that share an id within a market count once, at their mean.
         later = pd.DataFrame(residuals.T).groupby([codes, period]).mean()
@@ -190,7 +224,7 @@ def _successive(spec: Specification, residuals: Array) -> Array | None:
 def _correlations(pairs: Array) -> pd.DataFrame:
     test = stats.pearsonr(pairs[:, 0], pairs[:, 1], axis=1)
     columns = {"correlation": test.statistic, "pairs": pairs.shape[2], "p_value": test.pvalue}
-    return pd.DataFrame(columns, SHOCKS)
+    return pd.DataFrame(columns, SHOCKS[: len(pairs)])
 
 
 def _p(value: float) -> str:

@@ -12,12 +12,19 @@ from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import InputError
 from blpmle.estimation.options import Values, all_values
 from blpmle.inputs import Specification
+from blpmle.inputs.building.rows import by_row
 from blpmle.inputs.reading.messages import listing
-from blpmle.postestimation.changes import by_row
 
 
 def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any) -> pd.DataFrame:
     sample = spec.sample
+    if not sample.form.supply:
+        raise InputError("An equilibrium under other shocks needs a Model with a `cost` formula.")
+    if any(sample.effects):
+        raise InputError(
+            "A Model does not know the values of its absorbed effects. Use fit.counterfactual, "
+            "which keeps the estimated ones."
+        )
     theta, beta, gamma = all_values(spec, parameters)
     if not isinstance(shocks, pd.DataFrame) or not {"xi", "u"} <= set(shocks):
         raise InputError("`shocks` must be a DataFrame with columns xi and u, as residuals() is.")

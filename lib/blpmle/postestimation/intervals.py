@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.layout.sample import Array, Codes, Sample
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
 from blpmle.estimation.options import confidence
@@ -35,22 +35,33 @@ def wald(estimates: Array, std_errors: Array, level: float, index: pd.Index) -> 
     return pd.DataFrame(columns, index)
 
 
-def influence(sample: Sample, result: Result, function: Callable[[Array], Array]) -> Array:
-    """(M, ·) rows whose inner products are the covariance of a function of θ with M values.
+def influence(
+    sample: Sample, result: Result, function: Callable[[Array], Array], linear: Codes | None = None
+) -> Array:
+    """(M, ·) rows whose inner products are the covariance of M functions of the parameters.
 
-    The standard error of a weighted sum of the values is the length of that sum of rows. A σ at
-    zero, or a fixed θ, is treated as known.
+    The standard error of a weighted sum of the values is the length of that sum of rows. A θ at a
+    bound, or fixed, is treated as known. linear: the β and γ that the function depends on.
     """
-    free, centring = np.flatnonzero(~result.held), Centring.of(sample)
+    size, centring = len(result.theta), Centring.of(sample)
+    free = np.flatnonzero(~result.held)
+    free = free if linear is None else np.r_[free, linear]
     # An uncentred α and its π are nearly collinear, and would magnify the differences' error.
-    centre, turn = centring.theta(result.theta), centring.jacobian(result.theta)[np.ix_(free, free)]
+    centre, turn = result.parameters.copy(), np.eye(len(result.parameters))
+    centre[:size], turn[:size, :size] = (
+        centring.theta(result.theta),
+        centring.jacobian(result.theta),
+    )
+    turn = turn[np.ix_(free, free)]
 
     def at(step: Array) -> Array:
-        return function(centring.reversed().theta(centre + step))
+        moved = centre + step
+        return function(np.r_[centring.reversed().theta(moved[:size]), moved[size:]])
 
     if not len(free):
-        return np.zeros((len(function(result.theta)), 1))
-    steps = STEP * np.diag(natural_units(sample))[free]
+        return np.zeros((len(function(result.parameters)), 1))
+    units = np.r_[natural_units(sample), 1 / np.abs(np.c_[sample.demand, sample.cost]).max(0)]
+    steps = STEP * np.eye(len(centre))[free] * units[free, None]
     slopes = np.column_stack([(at(h) - at(-h)) / (2 * h.sum()) for h in steps])
     covariance = turn @ result.covariance[np.ix_(free, free)] @ turn.T
     if not np.isfinite(covariance).all():

@@ -11,13 +11,12 @@ from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout.sample import Array, Sample
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.multistart import Optimum, minimise
+from blpmle.core.search.space import HIGHEST_RHO, Limits
 from blpmle.core.search.starts import natural_units, scattered_starts
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.findings import BETTER
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result
-from blpmle.inputs import Specification
-from blpmle.inputs.reading.messages import listing
 from blpmle.postestimation.intervals import Interval
 
 DOUBLINGS = 12  # of the distance from the estimate, before an interval is called unbounded
@@ -32,10 +31,10 @@ class ChiSquared(NamedTuple):
 
 
 def ratio_test(gain: float, restrictions: int, at_zero: int) -> ChiSquared:
-    """The test of restrictions that cost `gain` in ℓ, of which `at_zero` set a σ to zero.
+    """The test of restrictions that cost `gain` in ℓ, of which `at_zero` are on a boundary.
 
-    With one σ at zero the statistic is an even mix of χ²(q − 1) and χ²(q) (Self and Liang, 1987).
-    With more, that mix is an upper bound on the p-value (Kodde and Palm, 1986).
+    With one such, as a σ at zero is, the statistic is an even mix of χ²(q − 1) and χ²(q) (Self and
+    Liang, 1987). With more, that mix is an upper bound on the p-value (Kodde and Palm, 1986).
     """
     if gain < -BETTER:
         warn(
@@ -59,37 +58,13 @@ def values_test(objective: Likelihood, result: Result, values: Array, progress: 
     others = scattered_starts(sample, 2, 0)
     starts = [_held_at(sample, theta, fixed, values) for theta in (result.theta, *others)]
     with reporter("Restricted fit", progress, maximising=True) as report:
-        best = minimise(objective, [starts], fixed, report)[0][0]
+        best = minimise(objective, [starts], Limits.of(sample.form, fixed), report)[0][0]
     if not best.converged:
         raise SolverError(f"The restricted fit did not converge: {best.message}.")
-    at_zero = int((values[1 : 1 + sample.form.sigmas] == 0).sum())
+    at_zero = int((values[1 : 1 + sample.form.sigmas] == 0).sum()) + int(
+        sample.form.nested and values[-1] == 0
+    )
     return ratio_test(best.point.value - result.best.value, int(fixed.sum()), at_zero)
-
-
-def restrictions(large: Specification, small: Specification) -> tuple[int, int]:
-    """How many parameters the smaller model sets to zero, and how many of those are σ."""
-    a, b = large.sample, small.sample
-    if not large.has_rows_of(small):
-        raise InputError("A likelihood-ratio test needs both fits on the same rows, in one order.")
-    if extra := [name for name in small.names if name not in large.names]:
-        raise InputError(f"The models are not nested: only one has {listing(extra)}.")
-    if len(small.names) == len(large.names):
-        raise InputError("The models have the same parameters, so there is nothing to test.")
-    columns = _columns(large)
-    varying_price = any(b.form.on_price[1:])
-    differences = {
-        "`log_costs`": a.form.log_costs != b.form.log_costs,
-        "`lognormal_price`": varying_price and a.form.lognormal != b.form.lognormal,
-        "`income`": large.income != small.income,
-        "ownership": not _same_owners(a, b),
-        **{
-            f"the data behind {name}": not np.allclose(column, columns[name], rtol=1e-12, atol=0)
-            for name, column in _columns(small).items()
-        },
-    }
-    if differing := [name for name, differs in differences.items() if differs]:
-        raise InputError(f"The models are not nested: they differ in {listing(differing)}.")
-    return len(large.names) - len(small.names), a.form.sigmas - b.form.sigmas
 
 
 def profile_interval(
@@ -114,9 +89,8 @@ def profile_interval(
                 return -target
             known = [result.theta, *(end.point.theta for end in solved.values())]
             nearest = min(known, key=lambda theta: abs(theta[k] - value))
-            best = minimise(objective, [[_held_at(sample, nearest, fixed, value)]], fixed, report)[
-                0
-            ][0]
+            start = _held_at(sample, nearest, fixed, value)
+            best = minimise(objective, [[start]], Limits.of(sample.form, fixed), report)[0][0]
             if not best.point.feasible:
                 return 10 * target
             solved[value] = best
@@ -125,15 +99,18 @@ def profile_interval(
         least = 1e-6 * estimate if k == 0 else 0.0 if k <= sample.form.sigmas else -np.inf
         if k == 0 and Centring.of(sample).frees_alpha:
             least = -np.inf
+        most = np.inf
+        if name == "rho":
+            least, most = 0.0, HIGHEST_RHO
 
         def limit(direction: int) -> float:
             inside = estimate
             for doubling in range(DOUBLINGS):
-                trial = max(estimate + direction * 1.1 * reach * 2**doubling, least)
+                trial = min(max(estimate + direction * 1.1 * reach * 2**doubling, least), most)
                 if excess(trial) > 0:
                     return optimize.brentq(excess, inside, trial, xtol=1e-4 * reach)
-                if trial == least:
-                    return 0.0
+                if trial in (least, most):
+                    return most if direction > 0 else 0.0
                 inside = trial
             return direction * np.inf
 
@@ -155,15 +132,3 @@ def _held_at(sample: Sample, theta: Array, fixed: np.ndarray, values: Array | fl
     if (slopes := centring.jacobian(start)[0] * ~fixed).any():
         start += slopes * (centring.theta(theta) - centring.theta(start))[0] / (slopes @ slopes)
     return start
-
-
-def _columns(spec: Specification) -> dict[str, Array]:
-    sample = spec.sample
-    columns = np.hstack([sample.characteristics, sample.demand, sample.cost])
-    return dict(zip(spec.names, columns.T, strict=True))
-
-
-def _same_owners(a: Sample, b: Sample) -> bool:
-    if a.ownership is None or b.ownership is None:
-        return a.ownership is b.ownership and np.array_equal(a.firm, b.firm)
-    return all(map(np.array_equal, a.ownership, b.ownership))

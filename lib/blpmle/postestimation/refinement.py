@@ -1,7 +1,5 @@
 """The same model on more integration nodes, to show how much of an estimate is simulation error."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from blpmle.core.layout.sample import Array, Sample
@@ -22,8 +20,7 @@ def refined(sample: Sample) -> Sample | str:
     if any(abs(weights.sum() - 1) > 1e-6 for weights in sample.weights):
         return f"importance draws cannot be extended here; {own}"
     most = max(map(len, sample.weights))
-    tastes = slice(1, 1 + sigmas)
-    observed = [np.delete(nodes, tastes, axis=0) for nodes in sample.nodes]
+    observed = [sample.observed(t) for t in range(len(sample.nodes))]
     alike = all((block == observed[0][:, :1]).all() for block in observed)
 
     each = max(FACTOR, 2 * (LEAST // (2 * most)))
@@ -33,16 +30,13 @@ def refined(sample: Sample) -> Sample | str:
     if alike:
         rule = _finer_rule(sigmas, most)
         nodes = _joined(np.repeat(observed[0][:, :1], len(rule.weights), axis=1), rule.nodes)
-        return replace(
-            sample, nodes=[nodes] * len(observed), weights=[rule.weights] * len(observed)
-        )
+        return sample.with_consumers([nodes] * len(observed), [rule.weights] * len(observed))
     # Demographics are data, so each agent keeps theirs and gets several antithetic tastes.
     half = sobol(sigmas, most * each // 2, seed=1).nodes
     draws = np.stack([half, -half], axis=1).reshape(-1, sigmas)
-    return replace(
-        sample,
-        nodes=[_joined(np.repeat(x, each, 1), draws[: each * x.shape[1]]) for x in observed],
-        weights=[np.repeat(weights / each, each) for weights in sample.weights],
+    return sample.with_consumers(
+        [_joined(np.repeat(x, each, 1), draws[: each * x.shape[1]]) for x in observed],
+        [np.repeat(weights / each, each) for weights in sample.weights],
     )
 
 

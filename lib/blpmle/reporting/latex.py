@@ -7,7 +7,7 @@ import numpy as np
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
 from blpmle.reporting.report import number, printable
-from blpmle.reporting.summary import hansen_test, title
+from blpmle.reporting.summary import hansen_test, held_parameters, title
 
 _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -30,15 +30,16 @@ def tabular(spec: Specification, result: Result, digits: int) -> str:
         return f"${text}$" if text else ""
 
     errors = [f"({figure(x)})" if x >= 0 else "" for x in np.sqrt(np.diag(result.covariance))]
-    for k in np.flatnonzero(result.boundary):
-        errors[k] = "boundary"
-    for held in result.settings.fixed:
-        errors[held] = "fixed"
-    body = zip(map(escape, spec.names), map(figure, result.parameters), errors, strict=True)
+    for k, word in held_parameters(spec, result).items():
+        errors[k] = word
+    body = zip(map(escape, result.names(spec)), map(figure, result.parameters), errors, strict=True)
     totals = {"Products": str(len(spec.index)), "Markets": str(len(spec.market_ids))}
+    for side, effects in zip(("demand", "cost"), spec.sample.effects, strict=True):
+        if effects:
+            totals[f"Effects in {side}"] = str(effects.count)
     if result.settings.method == "mle" and result.feasible:
         totals["Log-likelihood"] = figure(-result.best.value)
-    if test := hansen_test(result):
+    if test := hansen_test(spec, result):
         totals[f"Hansen's $J$ ({test.df} d.f.)"] = figure(test.statistic)
     if not result.best.converged:
         totals["Converged"] = r"\textbf{no}"

@@ -14,15 +14,17 @@ import numpy as np
 import pandas as pd
 
 from blpmle import __version__
+from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.sample import Form, Sample
 from blpmle.errors import InputError
+from blpmle.estimation.options import LAW
 from blpmle.estimation.result import End, Result, Settings
 from blpmle.inputs import MAX_NODES, Specification
 from blpmle.inputs.reading.messages import listing
 from blpmle.reporting import indexes
 from blpmle.reporting.files import PathLike, write
 
-FORMAT, VERSION = "blpmle fit", 2
+FORMAT, VERSION = "blpmle fit", 3
 MAX_HEADER_BYTES = 500_000_000
 MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are never read
 
@@ -30,13 +32,15 @@ _MODEL = (
     *("nonlinear_names", "demand_names", "cost_names", "market_ids", "firm_ids", "product_ids"),
     *("demand", "cost", "random", "demographics", "income", "log_costs", "lognormal_price"),
     *("market_size", "columns", "node_source", "warnings", "likelihood_warnings", "line_word"),
+    *("owned", "terms", "absorb", "nests"),
 )
-_FORM = ("on_price", "sigmas", "lognormal", "log_costs")
+_FORM = ("on_price", "sigmas", "lognormal", "log_costs", "system", "supply", "pairs")
 _SETTINGS = (
     *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
-    *("centre_clusters", "fixed", "borrowed"),
+    *("centre_clusters", "fixed", "borrowed", "persistence", "shocks", "bias_correction"),
+    *("fixed_law", "bounds", "count_effects", "cluster"),
 )
-_RESULT = ("moments", "instruments", "warnings", "influential")
+_RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
 _END = ("converged", "message", "starts")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
 _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
@@ -46,6 +50,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(path: PathLike, spec: Specification, result: Result) -> None:
+    ends = [*result.ends, *result.uncorrected]
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -56,15 +61,24 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
         "settings": _fields(result.settings, _SETTINGS),
         "result": _fields(result, _RESULT),
-        "ends": [_fields(end, _END) for end in result.ends],
+        "ends": [_fields(end, _END) for end in ends],
+        "uncorrected": len(result.uncorrected),
+        "factors": [len(effects.factors) for effects in spec.sample.effects],
+        "variables": {role: _levels(data) for role, data in spec.variables.items()},
     }
     arrays = {
         **_sample_arrays(spec.sample),
         **_fields(result, _RESULT_ARRAYS),
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
         **_given({"clusters": spec.clusters, "lines": spec.lines, "influence": result.influence}),
+        **_given({"series": spec.series, "periods": spec.periods, "nests": spec.sample.nests}),
+        **_given({"error_clusters": result.settings.clusters}),
+        "variables": np.array(
+            [_numbers(c) for data in spec.variables.values() for _, c in data.items()]
+        ),
+        "factors": np.array([codes for e in spec.sample.effects for codes in e.factors], np.int64),
         # JSON has no infinity and no NaN.
-        "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in result.ends]),
+        "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in ends]),
     }
     members = {"fit.json": json.dumps(header, allow_nan=False).encode()}
     for name, array in arrays.items():
@@ -111,6 +125,18 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
         header["model"] |= {"likelihood_warnings": [], "line_word": "row"}
         header["settings"] |= {"steps": 2, "centre_clusters": False, "fixed": [], "borrowed": False}
         header["result"] |= {"influential": []}
+    if header["version"] < 3:
+        sigmas = header["model"]["nonlinear_names"][1 : 1 + header["form"]["sigmas"]]
+        terms = [name.removeprefix("sigma[")[:-1] for name in sigmas]
+        header["model"] |= {"owned": True, "terms": terms, "absorb": {}, "nests": None}
+        header["form"] |= {"system": "logit", "supply": True, "pairs": []}
+        settings = header["settings"]
+        cluster = "market" if settings["method"] == "mle" else "clustering_ids"
+        settings["cluster"] = cluster if settings["std_errors"] == "clustered" else None
+        settings |= {"persistence": False, "shocks": "normal", "bias_correction": False}
+        settings |= {"fixed_law": {}, "bounds": {}, "count_effects": False}
+        header["result"] |= {"law_boundary": [], "first_stage": {}}
+        header |= {"uncorrected": 0, "factors": [0, 0], "variables": {}}
     return header
 
 
@@ -126,9 +152,12 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
                 arrays[name] = _array(_member(archive, f"{name}.npy", 8 * int(entries) + 1_000))
 
     rows, nonlinear = len(model["firm_ids"]), len(model["nonlinear_names"])
-    width = nonlinear + len(model["demand_names"]) + len(model["cost_names"])
+    width = nonlinear + len(model["demand_names"]) + len(model["cost_names"]) + len(LAW)
     read(len(model["market_ids"]), "rule_sizes", "rule_of_market")
     read(rows, "market", "firm", "shares", "prices", "delta", "costs", "clusters", "lines")
+    read(rows, "series", "periods", "nests", "error_clusters")
+    read(rows * sum(header["factors"]), "factors")
+    read(rows * sum(map(len, header["variables"].values())), "variables")
     read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
     read(width**2, "parameters", "covariance", "boundary")
     read(len(header["ends"]) * (3 + nonlinear), "ends")
@@ -141,6 +170,8 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
             f"it also holds {listing(unread)}, of {sum(unread.values()):,} bytes, and the limit on "
             f"what is no part of a fit is {MAX_EXTRA_BYTES:,}"
         )
+    if header["version"] < 3 and (cluster := header["settings"]["cluster"]):
+        arrays["error_clusters"] = arrays["market" if cluster == "market" else "clusters"]
     return arrays
 
 
@@ -149,6 +180,21 @@ def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
         raise ValueError(f"its {name} has {size:,} bytes, and the limit for it is {limit:,}")
     with archive.open(name) as stream:
         return stream.read(size + 1)  # the extra byte makes zipfile check the checksum
+
+
+def _levels(data: pd.DataFrame) -> dict[str, list[Any] | None]:
+    return {
+        str(n): c.cat.categories.tolist() if c.dtype == "category" else None
+        for n, c in data.items()
+    }
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    return (column.cat.codes if column.dtype == "category" else column).to_numpy(np.float64)
+
+
+def _variable(numbers: np.ndarray, levels: list[Any] | None) -> Any:
+    return numbers if levels is None else pd.Categorical.from_codes(numbers.astype(int), levels)
 
 
 def _given(arrays: dict[str, np.ndarray | None]) -> Arrays:
@@ -191,12 +237,20 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
         blocks = np.split(arrays["ownership"], np.cumsum(sizes**2)[:-1])
         ownership = [block.reshape(size, size) for block, size in zip(blocks, sizes, strict=True)]
     form = _fields(header["form"], _FORM)
-    form["on_price"] = tuple(form["on_price"])
+    form["on_price"], form["pairs"] = tuple(form["on_price"]), tuple(map(tuple, form["pairs"]))
+    factors, first = list(arrays.get("factors", ())), header["factors"][0]
+    numbers = iter(arrays.get("variables", ()))
+    variables = {
+        role: pd.DataFrame({name: _variable(next(numbers), x) for name, x in levels.items()})
+        for role, levels in header["variables"].items()
+    }
     sample = Sample(
         form=Form(**form),
         nodes=[nodes[rule] for rule in arrays["rule_of_market"]],
         weights=[weights[rule] for rule in arrays["rule_of_market"]],
         ownership=ownership,
+        nests=arrays.get("nests"),
+        effects=(Effects(factors[:first]), Effects(factors[first:])),
         **_fields(arrays, _SAMPLE_ARRAYS),
     )
     index, columns = indexes.rebuild(header["index"]), header["instrument_columns"]
@@ -205,6 +259,9 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
         index=index,
         clusters=arrays.get("clusters"),
         lines=arrays.get("lines"),
+        series=arrays.get("series"),
+        periods=arrays.get("periods"),
+        variables=variables,
         **{name: pd.DataFrame(arrays[name], index, columns[name]) for name in _INSTRUMENTS},
         **_fields(header["model"], _MODEL),
     )
@@ -212,12 +269,15 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
 
 def _result(header: dict[str, Any], arrays: Arrays) -> Result:
     pairs = zip(header["ends"], arrays["ends"].tolist(), strict=True)
+    ends = [
+        End(theta, value, gradient=gradient, curvature=curvature, **_fields(end, _END))
+        for end, (value, gradient, curvature, *theta) in pairs
+    ]
+    count, clusters = len(ends) - header["uncorrected"], arrays.get("error_clusters")
     return Result(
-        settings=Settings(**_fields(header["settings"], _SETTINGS)),
-        ends=[
-            End(theta, value, gradient=gradient, curvature=curvature, **_fields(end, _END))
-            for end, (value, gradient, curvature, *theta) in pairs
-        ],
+        settings=Settings(**_fields(header["settings"], _SETTINGS), clusters=clusters),
+        ends=ends[:count],
+        uncorrected=ends[count:],
         influence=arrays.get("influence"),
         **_fields(header["result"], _RESULT),
         **_fields(arrays, _RESULT_ARRAYS),
@@ -226,7 +286,9 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
 
 def _check_shapes(spec: Specification, result: Result) -> None:
     sample, rows = spec.sample, len(spec.index)
-    nonlinear, parameters = len(spec.nonlinear_names), len(spec.names)
+    nonlinear, parameters = len(spec.nonlinear_names), len(result.names(spec))
+    factors = [codes for effects in sample.effects for codes in effects.factors]
+    coded = spec.lines, spec.series, spec.periods, sample.nests, result.settings.clusters, *factors
     by_row = (sample.market, sample.firm, sample.shares, sample.prices, result.delta, result.costs)
     consistent = (
         all(array.shape == (rows,) for array in by_row)
@@ -244,7 +306,8 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         and result.covariance.shape == (parameters, parameters)
         and result.residuals.shape == (2, rows)
         and (result.influence is None or result.influence.shape == (rows, nonlinear))
-        and (spec.lines is None or spec.lines.shape == (rows,))
+        and all(codes is None or codes.shape == (rows,) for codes in coded)
+        and sample.form.system == ("logit" if sample.nests is None else "nested")
         and len(result.boundary) == len(result.best.theta) == len(sample.form.on_price) == nonlinear
     )
     if not consistent:

@@ -6,6 +6,8 @@ from scipy import stats
 
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
+from blpmle.estimation.bounds import limits_of
+from blpmle.estimation.clusters import uncounted_effects
 from blpmle.estimation.findings import average_alpha
 from blpmle.estimation.result import Result
 from blpmle.inputs import Specification
@@ -22,11 +24,20 @@ _TITLES = {
 
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
     std_errors = np.sqrt(np.diag(result.covariance))
-    table = wald(result.parameters, std_errors, level, pd.Index(spec.names))
-    positive = spec.nonlinear_names[
-        Centring.of(spec.sample).frees_alpha : 1 + spec.sample.form.sigmas
-    ]
-    table.loc[positive, "lower"] = table.loc[positive, "lower"].clip(lower=0)
+    table = wald(result.parameters, std_errors, level, pd.Index(result.names(spec)))
+    limits, size = limits_of(spec, result.settings.bounds), len(result.theta)
+    limits.positive[0] = not Centring.of(spec.sample).frees_alpha and result.theta[0] > 0
+    lower, upper = np.full(len(table), -np.inf), np.full(len(table), np.inf)
+    lower[:size], upper[:size] = (
+        np.where(limits.positive, limits.lower.clip(0), limits.lower),
+        limits.upper,
+    )
+    for k, name in enumerate(result.settings.law_names, len(spec.names)):
+        lower[k], upper[k] = (-1, 1) if name != "df" else (0, np.inf)
+    table["lower"], table["upper"] = (
+        np.maximum(table["lower"], lower),
+        np.minimum(table["upper"], upper),
+    )
     return table
 
 
@@ -42,16 +53,21 @@ def optima_table(spec: Specification, result: Result) -> pd.DataFrame:
             "message": end.message,
             **dict(zip(spec.nonlinear_names, end.theta, strict=True)),
         }
-        for end in result.ends
+        for end in result.optima
     )
 
 
-def hansen_test(result: Result) -> ChiSquared | None:
+def hansen_test(spec: Specification, result: Result) -> ChiSquared | None:
     """Under efficient weights the criterion is Hansen's (1982) J. None if nothing is left over."""
     spare = result.moments - len(result.parameters) + len(result.settings.fixed)
     if spare <= 0 or not result.feasible or not result.settings.efficient:
         return None
-    return ChiSquared(result.best.value, spare, float(stats.chi2.sf(result.best.value, spare)))
+    statistic = result.best.value
+    if result.settings.count_effects:
+        statistic *= 1 - max(uncounted_effects(spec.sample, result.settings.clusters)) / len(
+            spec.index
+        )
+    return ChiSquared(statistic, spare, float(stats.chi2.sf(statistic, spare)))
 
 
 def title(result: Result) -> str:
@@ -62,7 +78,7 @@ def title(result: Result) -> str:
 
 
 def summary(spec: Specification, result: Result, state: State) -> Report:
-    facts = [*_model(spec), *_search(result)]
+    facts = [*_model(spec), *_search(spec, result)]
     notes = [*result.warnings, *spec.warnings]
     heading = title(result) + ("" if result.best.converged else ": NOT CONVERGED")
     if not result.feasible:
@@ -70,19 +86,23 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     if Centring.of(spec.sample).matters:
         alpha, std_error = map(number, average_alpha(spec, result))
         facts.append(("Alpha", f"{alpha} ({std_error}) at the mean demographics; below, at zero"))
-    sold = spec.sample.prices != 0
-    markups = 1 - result.costs[sold] / spec.sample.prices[sold]
-    facts += [
-        ("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"),
-        ("Markup", f"{np.median(markups):.1%} of price at the median"),
-    ]
+    facts.append(("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"))
+    if spec.owned:
+        sold = spec.sample.prices != 0
+        markups = 1 - state.costs[sold] / spec.sample.prices[sold]
+        facts.append(("Markup", f"{np.median(markups):.1%} of price at the median"))
     table = parameter_table(spec, result, 0.95)
     rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
-    for k in np.flatnonzero(result.boundary):
-        rows[k][2] = "boundary"
-    for held in result.settings.fixed:
-        rows[held][2] = "fixed"
+    for k, word in held_parameters(spec, result).items():
+        rows[k][2] = word
     return Report(heading, facts, ["", "estimate", "std. error", "2.5%", "97.5%"], rows, notes)
+
+
+def held_parameters(spec: Specification, result: Result) -> dict[int, str]:
+    """What stands in place of a standard error, by position."""
+    words = dict.fromkeys(result.on_boundary(spec), "boundary")
+    words |= dict.fromkeys(result.fixed_names(spec), "fixed")
+    return {result.names(spec).index(name): word for name, word in words.items()}
 
 
 def _model(spec: Specification) -> list[tuple[str, str]]:
@@ -94,24 +114,47 @@ def _model(spec: Specification) -> list[tuple[str, str]]:
     ]
     if spec.sample.form.sigmas:
         nodes = max(map(len, spec.sample.weights))
-        facts.append(("Random", f"{spec.random}; {nodes:,} nodes"))
+        facts.append(
+            (
+                "Random",
+                f"{spec.random}; {'correlated; ' * bool(spec.sample.form.pairs)}{nodes:,} nodes",
+            )
+        )
     if spec.demographics:
         pairs = (f"{term} with {formula}" for term, formula in spec.demographics.items())
         facts.append(("Demographics", "; ".join(pairs)))
-    return [*facts, ("Log cost" if spec.log_costs else "Cost", spec.cost)]
+    if spec.nests is not None:
+        facts.append(("Nests", spec.nests))
+    facts.append(("Log cost" if spec.log_costs else "Cost", spec.cost or "none: demand alone"))
+    counts = dict(zip(("demand", "cost"), (e.count for e in spec.sample.effects), strict=True))
+    absorbed = [f"{text} in {side} ({counts[side]:,})" for side, text in spec.absorb.items()]
+    return facts + [("Absorbed", "; ".join(absorbed))] * bool(absorbed)
 
 
-def _search(result: Result) -> list[tuple[str, str]]:
+def _search(spec: Specification, result: Result) -> list[tuple[str, str]]:
     best, settings = result.best, result.settings
-    starts = sum(len(end.starts) for end in result.ends)
+    starts = sum(len(end.starts) for end in result.optima)
     reached = f"yes, from {len(best.starts)} of {starts} start{'s' * (starts > 1)}"
     facts = [("Converged", reached if best.converged else f"NO: {best.message}")]
     if not result.feasible:
         return facts
     if settings.method == "mle":
-        kind = "from the Hessian" if settings.std_errors == "hessian" else "clustered by market"
+        kind = (
+            "from the Hessian" if settings.clusters is None else f"clustered by {settings.cluster}"
+        )
+        if settings.law_names:
+            law = "Student" if settings.shocks == "student" else "normal"
+            facts.append(
+                ("Shocks", f"{law}, {'persistent' if settings.persistence else 'independent'}")
+            )
+        if settings.bias_correction:
+            facts.append(
+                ("Bias correction", f"on; without it alpha is {number(result.optima[0].theta[0])}")
+            )
         return [*facts, ("Log-likelihood", f"{-best.value:.3f}"), ("Standard errors", kind)]
-    test = hansen_test(result)
+    test = hansen_test(spec, result)
+    strength = [f"{x:.1f} for {name.replace('_', ' ')}" for name, x in result.first_stage.items()]
+    kind = "robust" if settings.clusters is None else f"clustered by {settings.cluster}"
     verdict = "none: there are as many parameters as moments"
     if not settings.efficient:
         verdict = f"none: the weights are not efficient. The objective is {best.value:.4f}"
@@ -124,5 +167,6 @@ def _search(result: Result) -> list[tuple[str, str]]:
             f"{result.moments} for {len(result.parameters) - len(settings.fixed)} parameters",
         ),
         ("Hansen's J", verdict),
-        ("Standard errors", settings.std_errors),
+        *[("First-stage F", "; ".join(strength))] * bool(strength),
+        ("Standard errors", kind + ", counting the effects" * settings.count_effects),
     ]

@@ -13,8 +13,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from blpmle.core.estimators.information import to_parameters
+from blpmle.core.estimators.information import residual_derivatives, to_parameters
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout.sample import Array, Codes
@@ -56,13 +57,13 @@ def influence(
         model = _LinearMoments(objective, point, held, watched, weighting)
     else:
         model = _LinearLikelihood(objective, point, held, watched)
-    errors, none = point.residuals.numpy(), np.zeros(0, np.int64)
+    errors, none = model.errors, np.zeros(0, np.int64)
     count, full = errors.shape[1], model.without(none)
     scale, sigma = model.std_errors(full), errors @ errors.T / count
     by_row = np.einsum("anm,an->nm", full.pull, errors) / scale
 
     # Each row's share in the variance of each estimate.
-    power = np.sum((np.linalg.cholesky(sigma).T @ full.pull.reshape(2, -1)) ** 2, 0)
+    power = np.sum((np.linalg.cholesky(sigma).T @ full.pull.reshape(len(sigma), -1)) ** 2, 0)
     power, distances = power.reshape(count, -1) / scale**2, _distances(errors, sigma)
     each = max(1, min(count // 12, max(5, count // 100)))
     extremes = (np.argpartition(-x, each)[:each] for x in (distances, power.sum(1)))
@@ -95,21 +96,23 @@ class _Linearised(ABC):
     def __init__(
         self, objective: Likelihood | Moments, point: Point, held: np.ndarray, watched: Codes
     ) -> None:
-        x, w = (basis[0].numpy() for basis in objective.projection.bases)
-        d_xi, d_u = point.terms.derivatives.numpy()[..., ~held]
-        self.errors = point.residuals.numpy()
-        self.columns = np.hstack([d_xi, d_u, -x, -w, self.errors.T])  # (N, C)
-        self.free = k = d_xi.shape[1]
-        pick, split = np.eye(self.columns.shape[1]), 2 * k + x.shape[1]
-        self.shocks = pick[-2:]  # (2, C)
-        self.slopes = np.stack(  # (2, C, P)
-            [
-                np.hstack([pick[:, :k], pick[:, 2 * k : split], 0 * pick[:, split:-2]]),
-                np.hstack([pick[:, k : 2 * k], 0 * pick[:, 2 * k : split], pick[:, split:-2]]),
-            ]
-        )
-        moving = np.r_[~held, np.ones(x.shape[1] + w.shape[1], bool)]
-        self.watch = to_parameters(objective.projection, 0, len(held))[watched][:, moving]  # (M, P)
+        projection, sides = objective.projection, 1 + objective.panel.form.supply
+        slopes = residual_derivatives(projection, 0, point)
+        moving = np.r_[~held, np.ones(slopes.shape[2] - len(held), bool)]
+        slopes = slopes[..., moving]
+        self.free = k = int((~held).sum())
+        slopes[..., :k] = projection.absorb(torch.tensor([0]), slopes[None, ..., :k])[0]
+        both = torch.cat([slopes, point.residuals[..., None]], 2).numpy()
+        if isinstance(objective, Likelihood):
+            both = objective.law.innovations(point.residuals, both.swapaxes(0, 1)).swapaxes(0, 1)
+        both = both[:sides]
+        self.errors, used = both[..., -1], np.asarray(both.any(1))
+        self.columns = np.hstack([x[:, kept] for x, kept in zip(both, used, strict=True)])  # (N, C)
+        pick = np.zeros((sides, self.columns.shape[1], both.shape[2]))
+        side, column = used.nonzero()
+        pick[side, np.arange(len(side)), column] = 1
+        self.shocks, self.slopes = pick[..., -1], pick[..., :-1]  # (2, C) and (2, C, P)
+        self.watch = to_parameters(projection, 0, len(held))[watched][:, moving]  # (M, P)
 
     @abstractmethod
     def without(self, rows: Codes) -> _Step: ...
@@ -120,7 +123,7 @@ class _Linearised(ABC):
     def judge(self, rows: Codes, step: _Step, shift: Array) -> tuple[np.ndarray, Array]:
         """Which rows the others fail to predict, and the effect of leaving out each alone."""
         after = (self.shocks + self.slopes @ shift) @ self.columns.T
-        sigma, before = (np.cov(np.delete(e, rows, 1)) for e in (after, self.errors))
+        sigma, before = (np.atleast_2d(np.cov(np.delete(e, rows, 1))) for e in (after, self.errors))
         slopes = (self.columns[rows] @ self.slopes).transpose(1, 0, 2)
         spread = sigma + slopes @ step.covariance @ slopes.transpose(0, 2, 1)
         weighted = np.linalg.solve(spread, after.T[rows, :, None])[..., 0]
@@ -178,7 +181,7 @@ class _LinearMoments(_Linearised):
     ) -> None:
         super().__init__(moments, point, held, watched)
         self.weighting = weighting
-        self.instruments = [basis[0].numpy() for basis in moments.instruments]
+        self.instruments = [basis[0].numpy() for basis in moments.instruments[: len(self.errors)]]
         self.cross = [z.T @ self.columns for z in self.instruments]
 
     def without(self, rows: Codes) -> _Step:
@@ -195,7 +198,7 @@ class _LinearMoments(_Linearised):
         loadings = np.repeat(errors.std(1), widths)[:, None] * slopes[:, self.free :]
         weighted = slopes.T @ _inverse(spread + loadings @ loadings.T)
         response = _inverse(weighted @ slopes) @ weighted
-        parts = np.split(self.watch @ response, widths[:1], axis=1)
+        parts = np.split(self.watch @ response, widths[:-1], axis=1)
         pull = np.stack([z @ part.T for z, part in zip(self.instruments, parts, strict=True)])
         return _Step(-response @ means, response @ spread @ response.T, pull)
 

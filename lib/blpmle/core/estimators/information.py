@@ -1,5 +1,6 @@
-"""Covariances of maximum likelihood estimates, from the Hessian in (θ, β, γ, Σ)."""
+"""Covariances of maximum likelihood estimates, from the Hessian in θ, β, γ and the law."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,61 +9,102 @@ from torch import Tensor
 
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.projection import Projection
-from blpmle.core.layout.sample import Array
+from blpmle.core.layout.effects import Effects, is_within
+from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.market import feedback
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.objective import Point
+from blpmle.core.search.starts import natural_units
 
 
 @dataclass(frozen=True)
 class Information:
-    """The derivatives of −ℓ in θ, the coefficients on the regressors' bases, and Σ⁻¹.
+    """The derivatives of −ℓ in θ, the coefficients on the regressors' bases, and the law.
 
     The score of Σ is zero, so the covariance of the rest does not depend on how Σ is written.
     """
 
     hessian: Array  # (P, P)
     scores: Array  # (T, P) by market
-    to_parameters: Array  # (P − 3, P) from these coordinates to (θ, β, γ)
+    to_parameters: Array  # (P − 3, P) from these coordinates to θ, β, γ and the law but Σ
+    market: Codes
+    row_scores: Callable[[], Array]  # (N, P), which cost several evaluations
+    law_held: np.ndarray  # which of the law's coordinates are fixed, or at a bound
 
-    def covariance(self, held: np.ndarray | None = None, clustered: bool = False) -> Array:
-        """The covariance of (θ, β, γ): the inverse Hessian, or a sandwich clustered by market.
+    def covariance(self, held: np.ndarray | None = None, clusters: Codes | None = None) -> Array:
+        """The inverse Hessian or, given each row's cluster, a sandwich.
 
         held: (K,) the θ treated as known. Their rows are NaN, as is everything if the Hessian is
         not positive definite.
         """
-        markets = len(self.scores)
         meat = None
-        if clustered:
-            centred = self.scores - self.scores.mean(0)
-            meat = centred.T @ centred * (markets / (markets - 1) if markets > 1 else np.nan)
-        return sandwich(self.hessian, meat, self.to_parameters, held)
+        if clusters is not None:
+            if is_within(self.market, clusters):
+                rows = (self.scores / np.bincount(self.market)[:, None])[self.market]
+            else:
+                rows = self.row_scores()
+            sums = Effects([clusters]).dummies.T @ rows
+            sums -= sums.mean(0)
+            meat = sums.T @ sums * (len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan)
+        return sandwich(self.hessian, meat, self.to_parameters, self._known(held))
+
+    def in_theta(self, size: int) -> Array:
+        """The Hessian in θ, as the other parameters follow."""
+        rest, whole = ~self._known(np.ones(size, bool)), self.hessian
+        follow = np.linalg.lstsq(whole[rest][:, rest], whole[rest, :size], rcond=1e-14)[0]
+        return whole[:size, :size] - whole[:size, rest] @ follow
+
+    def _known(self, held: np.ndarray | None) -> np.ndarray:
+        known = np.zeros(len(self.hessian), bool)
+        known[-len(self.law_held) :] = self.law_held
+        if held is not None:
+            known[: len(held)] = held
+        return known
 
 
-def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Information:
-    """The information at a feasible end of a search.
+def information(
+    likelihood: Likelihood,
+    sample: int,
+    optimum: Optimum,
+    projector: tuple[Array, Array] | None = None,
+) -> Information:
+    """The information at a feasible end of a search. projector: that of a bias correction.
 
     The shocks are linear in β and γ, so the law gives all but the second derivatives in θ of δ,
     g(c) and log |J|. Those come from the points with which the search checked its curvature.
     """
-    point, data = optimum.point, likelihood.panel.samples[sample]
-    size, count = len(point.theta), len(data.shares)
+    point, panel = optimum.point, likelihood.panel
+    data, size = panel.samples[sample], len(point.theta)
     slopes = residual_derivatives(likelihood.projection, sample, point)
-    by_shocks, hessian, by_row = likelihood.law.derivatives(sample, point.residuals, slopes)
-    multipliers = by_shocks.T.clone()
+    law = likelihood.law.derivatives(sample, point.residuals, slopes)
+    hessian, by_row, multipliers = law.hessian, law.scores, law.by_shocks.T.clone()
     multipliers[:, 1] += likelihood.cost_weight
 
     def pull(other: Point) -> Array:
         through_rows = multipliers.flatten() @ other.terms.values.flatten(0, 1)
         return (through_rows + other.terms.jacobians.sum(0))[1:].numpy()
 
+    def row_scores() -> Array:
+        """A row's part in the Jacobian is the one that gives its score a mean of zero."""
+        rest = feedback.by_row(panel, point.theta, point.terms, natural_units(data), projector)
+        rows = by_row.numpy().copy()
+        rows[:, :size] -= rest + data.form.log_costs * point.terms.derivatives[1].numpy()
+        return rows
+
     hessian[:size, :size] += torch.from_numpy(optimum.second_differences(pull))
     by_row[:, :size] += likelihood.cost_weight * point.terms.derivatives[1]
     scores = by_row.new_zeros(len(data.nodes), len(hessian))
-    scores.index_add_(0, torch.tensor(data.market), by_row[:count])
+    scores.index_add_(0, torch.tensor(data.market), by_row[: len(data.market)])
     scores[:, :size] += point.terms.d_log_jacobians[: len(scores)]
-    transform = to_parameters(likelihood.projection, sample, size)
-    transform = np.pad(transform, ((0, 0), (0, len(hessian) - len(transform))))
-    return Information(hessian.numpy(), scores.numpy(), transform)
+    linear, transform = (
+        to_parameters(likelihood.projection, sample, size),
+        np.eye(len(hessian))[:-3],
+    )
+    transform[: len(linear), : len(linear)] = linear
+    transform[len(linear) :] *= law.slopes[:, None]
+    return Information(
+        hessian.numpy(), scores.numpy(), transform, data.market, row_scores, law.held
+    )
 
 
 def residual_derivatives(projection: Projection, sample: int, point: Point) -> Tensor:
@@ -78,7 +120,8 @@ def to_parameters(projection: Projection, sample: int, size: int) -> Array:
 
 
 def sandwich(bread: Array, meat: Array | None, transform: Array, held: np.ndarray | None) -> Array:
-    """T B⁻¹ M B⁻¹ T', or T B⁻¹ T' without M, leaving out the leading parameters that are held."""
+    """T B⁻¹ M B⁻ᵀ T', leaving out the parameters that are held. By default M is B, made
+    symmetric."""
     kept = np.ones(len(bread), bool)
     if held is not None:
         kept[: len(held)] = ~held
@@ -88,11 +131,12 @@ def sandwich(bread: Array, meat: Array | None, transform: Array, held: np.ndarra
         return result
     # A unit diagonal makes the test of definiteness independent of the parameters' units.
     scale = np.sqrt(np.diag(bread[block]))
-    values, vectors = np.linalg.eigh(bread[block] / np.outer(scale, scale))
-    if values[0] <= 1e-13:
+    scaled = bread[block] / np.outer(scale, scale)
+    if np.linalg.eigvalsh(scaled + scaled.T).min(initial=1.0) <= 2e-13:
         return result
-    inverse = (vectors / values) @ vectors.T / np.outer(scale, scale)
-    inner = inverse if meat is None else inverse @ meat[block] @ inverse
+    inverse = np.linalg.inv(scaled) / np.outer(scale, scale)
+    inner = inverse if meat is None else inverse @ meat[block] @ inverse.T
+    inner = (inner + inner.T) / 2
     result = transform[:, kept] @ inner @ transform[:, kept].T
     result[~kept[: len(result)]] = result[:, ~kept[: len(result)]] = np.nan
     return result

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array, Codes, Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.market.state import State
 from blpmle.core.market.terms import evaluate
 from blpmle.core.search.objective import Point
 from blpmle.core.search.space import FLOOR
@@ -78,10 +80,13 @@ def screen(columns: Array, keep: int, threshold: float = EXACT) -> np.ndarray:
     return used
 
 
-def with_regressors(regressors: Array, *excluded: Array, threshold: float = EXACT) -> Array:
+def with_regressors(
+    regressors: Array, *excluded: Array, threshold: float = EXACT, effects: Effects | None = None
+) -> Array:
     """The regressors, followed by the excluded instruments that pass `screen`."""
     columns = np.column_stack([regressors, *excluded])
-    return columns[:, screen(columns, regressors.shape[1], threshold)]
+    left = columns if effects is None else effects.remainder(columns)
+    return columns[:, screen(left, regressors.shape[1], threshold)]
 
 
 def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
@@ -91,12 +96,7 @@ def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Arr
     equilibrium, and weight the derivatives of (ξ, u) in θ there by Σ⁻¹. Each side also keeps its
     own regressors and gains the other's.
     """
-    # At σ = 0 the derivative vanishes. Just above, it points along the derivative in σ².
-    theta = np.array([point.theta for point in points])
-    sigmas = slice(1, 1 + panel.form.sigmas)
-    units = np.array([natural_units(sample) for sample in panel.samples])
-    theta[:, sigmas] = np.maximum(theta, 100 * FLOOR * units)[:, sigmas]
-
+    theta = np.array(list(map(_off_zero, panel.samples, points)))
     fitted = torch.stack([point.terms.outcomes - point.residuals for point in points])
     costs = fitted[:, 1].exp() if panel.form.log_costs else fitted[:, 1]
     equilibrium = solve_prices(panel, theta, fitted[:, 0], costs)
@@ -117,10 +117,38 @@ def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Arr
         demand, supply = np.tensordot(precision, derivatives[:, :count], 1)
         if np.isfinite(demand).all():
             results[r] = (
-                with_regressors(sample.demand, sample.cost, demand),
-                with_regressors(sample.cost, sample.demand, supply),
+                with_regressors(sample.demand, sample.cost, demand, effects=sample.effects[0]),
+                with_regressors(sample.cost, sample.demand, supply, effects=sample.effects[1]),
             )
     return results
+
+
+def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Array, Array] | None:
+    """The same recipe for demand alone, at the prices that the first instruments predict.
+
+    basis: an orthonormal one of those instruments, after the effects.
+    """
+    left = sample.effects[0].absorb(sample.prices)
+    prices = sample.prices - left + basis[: len(left)] @ (left @ basis[: len(left)])
+    theta, delta = (
+        _off_zero(sample, point),
+        (point.terms.outcomes - point.residuals)[0, : len(left)],
+    )
+    shares = State(at_outcome(sample, prices, sample.shares), theta, delta.numpy(), prices).shares()
+    expected = Panel([at_outcome(sample, prices, shares)])
+    terms = evaluate(
+        expected, torch.tensor([0]), torch.tensor(theta)[None], delta[None], invert=False
+    )
+    if not np.isfinite(slopes := terms.derivatives[0, 0].numpy()).all():
+        return None
+    return with_regressors(sample.demand, slopes, effects=sample.effects[0]), sample.cost
+
+
+def _off_zero(sample: Sample, point: Point) -> Array:
+    """At σ = 0 the derivative vanishes. Just above, it points along the derivative in σ²."""
+    least, order = 100 * FLOOR * natural_units(sample), np.arange(len(point.theta))
+    small = (order > 0) & (order <= sample.form.sigmas) & (np.abs(point.theta) < least)
+    return np.where(small, least, point.theta)
 
 
 def _relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:

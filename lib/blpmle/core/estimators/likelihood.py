@@ -68,7 +68,7 @@ class Likelihood(Objective):
         if self.has_own_residuals:
             residuals, by_theta = self._through_residuals(samples, terms)
         else:
-            residuals, by_theta = self.law.residuals(samples, terms.outcomes), None
+            residuals, by_theta = self.law.residuals(samples, terms.outcomes, terms.rough), None
         value, gradient, curvature = self.law.assess(samples, residuals, terms.values[..., 1:])
         rest = terms.jacobians.sum(1)
         if self.cost_weight:
@@ -88,6 +88,13 @@ class Likelihood(Objective):
         (by_outcomes,) = torch.autograd.grad(value.sum(), outcomes)
         gradient = by_outcomes.mT.flatten(1)[:, None] @ terms.values[..., 1:].flatten(1, 2)
         return residuals.detach(), gradient[:, 0].numpy()
+
+    def log_densities(self, sample: int, point: Point) -> Array:
+        """(N,) each row's part in ℓ. A market's rows share its Jacobian equally."""
+        market, terms = self.panel.samples[sample].market, point.terms
+        jacobians = terms.log_jacobians.numpy()[market] / np.bincount(market)[market]
+        rest = jacobians + self.cost_weight * terms.outcomes[1, : len(market)].numpy()
+        return self.law.log_densities(point.residuals[:, : len(market)]) - rest
 
     def parts(self, sample: int, point: Point) -> Parts:
         constant = -int(self.panel.counts[sample]) * float(np.log(2 * np.pi) + 1)

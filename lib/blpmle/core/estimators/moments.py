@@ -1,7 +1,8 @@
 """The GMM criterion N g' W g on the moments E[Z_d ξ] = 0 and E[Z_s u] = 0."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ class Weighting:
     # Moments are centred before they are summed within clusters, as in PyBLP, or after, as in
     # Andrews, Gentzkow and Shapiro (2017). The two differ when clusters differ in size.
     centre_clusters: bool = False
+    # For standard errors, each equation's N / (N − G), where its G effects are counted.
+    inflation: tuple[float, float] = (1.0, 1.0)
 
     def covariance(self, contributions: Array) -> Array:
         """S, from each row's contribution to the moments, (N, M)."""
@@ -44,12 +47,14 @@ class Moments(Objective):
     """
 
     floors_costs = True
+    linear_price = False  # whether α is concentrated out too, and held at zero in θ
 
     def __init__(self, panel: Panel, instruments: Sequence[tuple[Array, Array]]) -> None:
         super().__init__(panel)
         self.projection = Projection(panel)
+        pairs = [s.absorbed(*pair) for s, pair in zip(panel.samples, instruments, strict=True)]
         self.instruments = [
-            panel.by_row([np.linalg.qr(pair[side])[0] for pair in instruments]) for side in (0, 1)
+            panel.by_row([np.linalg.qr(pair[side])[0] for pair in pairs]) for side in (0, 1)
         ]
         # Which of the M moments each sample has: they may have different numbers of instruments.
         self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
@@ -99,14 +104,50 @@ class Moments(Objective):
             roots.append(torch.linalg.solve_triangular(factor, identity, upper=False))
         self._set_weights(torch.stack(roots))
 
-    def assess(self, samples: Tensor, terms: Terms) -> tuple[Array, Array, Array, Tensor]:
+    def concentrated(self) -> "Moments | None":
+        """The criterion with α concentrated out, if δ is linear in α and nothing else has it."""
+        form, samples = self.panel.form, self.panel.samples
+        if form.supply or form.lognormal:
+            return None
+        if not all((s.nodes[t][0] == -1).all() for s in samples for t, _ in s.rules):
+            return None
+        other = copy(self)
+        other.linear_price = True
+        return other
+
+    def at_alpha(self, sample: int, point: Point, alpha: float | None = None) -> Point:
+        """A point of the `concentrated` criterion moved to another α, by default the best."""
+        if not point.feasible:
+            return point
+        index, terms = torch.tensor([sample]), Terms.stack([point.terms])
+        if alpha is None:
+            alpha = point.theta[0] + float(self._price_step(index, self._moments(index, terms)))
+        terms.levels[..., 0].add_(terms.levels[..., 1], alpha=alpha - point.theta[0])
+        moved = replace(point, theta=np.r_[alpha, point.theta[1:]], terms=terms[0])
+        return self.reuse([sample], [moved])[0]
+
+    def _moments(self, samples: Tensor, terms: Terms) -> Tensor:
+        """(S, M, 1 + K) Q'y, and its derivatives."""
         sides = zip(self.instruments, terms.values.unbind(2), strict=True)
-        moments = torch.cat([columns.mT @ pick(q, samples) for q, columns in sides], 2).mT
+        return torch.cat([columns.mT @ pick(q, samples) for q, columns in sides], 2).mT
+
+    def _price_step(self, samples: Tensor, moments: Tensor, columns: int = 1) -> Tensor:
+        """(S, 1, columns) the change in α that best offsets the value, and then each derivative."""
+        misfit = pick(self.to_misfit, samples) @ moments
+        cross = misfit[..., 1:2].mT @ misfit
+        return -cross[..., :columns] / cross[..., 1:2]
+
+    def assess(self, samples: Tensor, terms: Terms) -> tuple[Array, Array, Array, Tensor]:
+        moments, outcomes = self._moments(samples, terms), terms.values[..., 0]
+        if self.linear_price:
+            step = self._price_step(samples, moments, moments.shape[2])
+            moments = moments + moments[..., 1:2] * step
+            outcomes = outcomes + terms.values[..., 1] * step[..., :1]
         misfit = pick(self.to_misfit, samples) @ moments
         cross = (misfit.mT @ misfit).numpy()
         coefficients = pick(self.to_coefficients, samples) @ moments[..., :1]
         fitted = pick(self.projection.joined, samples) @ (coefficients * self.projection.sides)
-        residuals = (terms.values[..., 0] - fitted).mT
+        residuals = self.projection.absorb(samples, (outcomes - fitted).mT)
         return cross[:, 0, 0], 2 * cross[:, 0, 1:], 2 * cross[:, 1:, 1:], residuals
 
     def covariance(
@@ -116,7 +157,10 @@ class Moments(Objective):
         slopes = residual_derivatives(self.projection, sample, point)
         g = torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
         weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
-        meat = weighted.T @ self._covariance(sample, point.residuals, weighting) @ weighted
+        errors = (
+            point.residuals * torch.tensor(weighting.inflation, dtype=torch.float64)[:, None].sqrt()
+        )
+        meat = weighted.T @ self._covariance(sample, errors, weighting) @ weighted
         return sandwich(
             g.numpy().T @ weighted,
             meat,

@@ -10,14 +10,15 @@ import numpy as np
 from torch import Tensor
 
 from blpmle.core.estimators.information import Information, information
-from blpmle.core.estimators.instruments import optimal_instruments
+from blpmle.core.estimators.instruments import demand_instruments, optimal_instruments
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array
 from blpmle.core.search.driver import Progress
-from blpmle.core.search.multistart import Optimum, Starts, minimise
+from blpmle.core.search.multistart import Optimum, Start, Starts, minimise
 from blpmle.core.search.objective import Point
+from blpmle.core.search.space import Limits
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,11 @@ class Estimate:
 
     objective: Likelihood | Moments  # of the last search
     optima: list[Optimum]  # every distinct end of that search; the first is the estimate
-    parameters: Array  # (θ, β, γ)
+    parameters: Array  # θ, β, γ, and any of the law
     covariance: Array  # with NaN for the θ that are held
-    held: np.ndarray  # (K,) the θ treated as known: those fixed, and any σ at zero
+    held: np.ndarray  # (K,) the θ treated as known: those fixed, and any at a bound
     information: Information | None = None  # maximum likelihood only
-    first_step: Sequence[Optimum] = ()  # GMM only: the ends of the search that set the weights
+    first_step: Sequence[Optimum] = ()  # the ends that set GMM's weights, or before a correction
     moments: int = 0  # GMM only
 
     @property
@@ -45,19 +46,30 @@ class Estimate:
 def maximum_likelihood(
     likelihood: Likelihood,
     starts: Sequence[Starts],
-    fixed: np.ndarray | None = None,
+    limits: Limits | None = None,
     progress: Progress | None = None,
 ) -> list[Estimate]:
-    """starts: those of each sample. fixed: (K,) the parameters held at their start."""
+    """starts: those of each sample."""
     estimates = []
-    for r, optima in enumerate(minimise(likelihood, starts, fixed, progress)):
-        estimate = _estimate(likelihood, r, optima, fixed)
-        if optima[0].point.feasible:
-            measured = information(likelihood, r, optima[0])
-            covariance = measured.covariance(estimate.held)
-            estimate = replace(estimate, covariance=covariance, information=measured)
-        estimates.append(estimate)
+    for r, optima in enumerate(minimise(likelihood, starts, limits, progress)):
+        measured = information(likelihood, r, optima[0]) if optima[0].point.feasible else None
+        estimates.append(likelihood_estimate(likelihood, r, optima, limits, measured))
     return estimates
+
+
+def likelihood_estimate(
+    likelihood: Likelihood,
+    sample: int,
+    optima: list[Optimum],
+    limits: Limits | None,
+    measured: Information | None,
+) -> Estimate:
+    estimate, point = _estimate(likelihood, sample, optima, limits), optima[0].point
+    parameters = np.r_[estimate.parameters, likelihood.law.parameters(point.residuals)]
+    covariance = np.full(2 * parameters.shape, np.nan)
+    if measured is not None:
+        covariance = measured.covariance(estimate.held)
+    return replace(estimate, parameters=parameters, covariance=covariance, information=measured)
 
 
 def gmm(
@@ -66,7 +78,7 @@ def gmm(
     weighting: Weighting,
     steps: int = 2,
     residuals: Sequence[Tensor] | None = None,
-    fixed: np.ndarray | None = None,
+    limits: Limits | None = None,
     progress: Progress | None = None,
 ) -> list[Estimate]:
     """Minimises; for a second step, sets efficient weights at the best end and minimises again.
@@ -76,12 +88,12 @@ def gmm(
     """
     if residuals is not None:
         moments.reweight(residuals, weighting)
-    found = minimise(moments, starts, fixed, progress, final=steps == 1)
+    found = _search(moments, starts, limits, progress, final=steps == 1)
     if steps == 2:
         moments.reweight([optima[0].point.residuals for optima in found], weighting)
-        second = gmm(moments, found, weighting, 1, None, fixed, progress)
+        second = gmm(moments, found, weighting, 1, None, limits, progress)
         return [_after(estimate, optima) for estimate, optima in zip(second, found, strict=True)]
-    estimates = [_estimate(moments, r, optima, fixed) for r, optima in enumerate(found)]
+    estimates = [_estimate(moments, r, optima, limits) for r, optima in enumerate(found)]
     return [
         replace(
             estimate,
@@ -96,11 +108,18 @@ def optimal_gmm(
     panel: Panel,
     estimates: Sequence[Estimate],
     weighting: Weighting,
-    fixed: np.ndarray | None = None,
+    limits: Limits | None = None,
     progress: Progress | None = None,
 ) -> list[Estimate]:
     """One more GMM step from each estimate, with optimal instruments and weights computed there."""
-    instruments = optimal_instruments(panel, [estimate.best.point for estimate in estimates])
+    points = [estimate.best.point for estimate in estimates]
+    if panel.form.supply:
+        instruments = optimal_instruments(panel, points)
+    else:
+        instruments = [
+            demand_instruments(panel.samples[r], point, _demand_basis(estimates[r], r))
+            for r, point in enumerate(points)
+        ]
     message = "optimal instruments need an equilibrium at ξ = u = 0, and none was found"
     results = [_failed(estimate, message) for estimate in estimates]
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
@@ -109,16 +128,45 @@ def optimal_gmm(
         moments, ends = Moments(panel, list(usable.values())), [estimates[r].best for r in usable]
         again: list[Point] = moments.reuse(range(len(ends)), [end.point for end in ends])
         residuals = [point.residuals for point in again]
-        stepped = gmm(moments, [[end] for end in ends], weighting, 1, residuals, fixed, progress)
+        stepped = gmm(moments, [[end] for end in ends], weighting, 1, residuals, limits, progress)
         for r, estimate in zip(usable, stepped, strict=True):
             results[r] = _after(estimate, estimates[r].optima[:1])
     return results
 
 
+def _demand_basis(estimate: Estimate, sample: int) -> Array:
+    assert isinstance(estimate.objective, Moments)
+    return estimate.objective.instruments[0][sample].numpy()
+
+
+def _search(
+    moments: Moments,
+    starts: Sequence[Starts],
+    limits: Limits | None,
+    progress: Progress | None,
+    final: bool,
+) -> list[list[Optimum]]:
+    limits, linear = limits or Limits.of(moments.panel.form), moments.concentrated()
+    if linear is None or limits.fixed[0] or limits.bounded[0]:
+        return minimise(moments, starts, limits, progress, final)
+
+    def priceless(sample: int, start: Start) -> Start:
+        if isinstance(start, Optimum | Point):
+            return moments.at_alpha(sample, start if isinstance(start, Point) else start.point, 0.0)
+        return np.r_[0.0, start[1:]]
+
+    begun = [[priceless(r, start) for start in block] for r, block in enumerate(starts)]
+    limits = replace(limits, fixed=np.r_[True, limits.fixed[1:]])
+    return [
+        [replace(end, point=moments.at_alpha(r, end.point), probes=()) for end in ends]
+        for r, ends in enumerate(minimise(linear, begun, limits, progress, final))
+    ]
+
+
 def _estimate(
-    objective: Likelihood | Moments, sample: int, optima: list[Optimum], fixed: np.ndarray | None
+    objective: Likelihood | Moments, sample: int, optima: list[Optimum], limits: Limits | None
 ) -> Estimate:
-    point, held = optima[0].point, optima[0].boundary | (False if fixed is None else fixed)
+    point, held = optima[0].point, optima[0].boundary | (False if limits is None else limits.fixed)
     linear = objective.projection.coefficients(sample, point.terms.outcomes - point.residuals)
     parameters = np.concatenate([point.theta, linear])
     return Estimate(objective, optima, parameters, np.full(2 * parameters.shape, np.nan), held)

@@ -1,4 +1,4 @@
-"""The seam for linear parameters: taking out of δ and g(c) what β and γ explain."""
+"""The seam for linear parameters: taking out of δ and g(c) what β, γ and effects explain."""
 
 from functools import cached_property
 
@@ -14,10 +14,12 @@ SWEEPS = 5_000
 
 
 class Projection:
-    """Orthonormal bases of each sample's X and W. In them the regressors' units are irrelevant."""
+    """Orthonormal bases of each sample's X and W, less what its effects explain of them."""
 
     def __init__(self, panel: Panel) -> None:
-        sides = zip(*((sample.demand, sample.cost) for sample in panel.samples), strict=True)
+        self.effects = [sample.effects for sample in panel.samples]
+        self.counts = panel.counts.tolist()
+        sides = zip(*(s.absorbed(s.demand, s.cost) for s in panel.samples), strict=True)
         bases, self._triangles = zip(
             *(torch.linalg.qr(panel.by_row(x)) for x in sides), strict=True
         )
@@ -49,6 +51,21 @@ class Projection:
         on_bases = ((fitted @ self.joined[sample]).T * self.sides).sum(1)
         return (self.to_coefficients(sample) @ on_bases).numpy()
 
+    def absorb(self, samples: Tensor, values: Tensor) -> Tensor:
+        """What the effects leave of values (S, 2, N, …)."""
+        if not any(any(pair) for pair in self.effects):
+            return values
+        left = values.clone()
+        for s, sample in enumerate(samples.tolist()):
+            for effects, side in zip(self.effects[sample], left[s].numpy(), strict=True):
+                side[: self.counts[sample]] = effects.absorb(side[: self.counts[sample]])
+        return left
+
+    def least_squares(self, samples: Tensor, outcomes: Tensor) -> Tensor:
+        """The residuals of each equation on its own, (S, 2, N)."""
+        joined, outcomes = pick(self.joined, samples), self.absorb(samples, outcomes)
+        return outcomes - (outcomes @ joined * self.sides.T) @ joined.mT
+
     def residuals(self, samples: Tensor, outcomes: Tensor) -> Tensor:
         """The (ξ, u), (S, 2, N), that minimise |Σ|; NaN if their iteration never rests.
 
@@ -56,7 +73,7 @@ class Projection:
         coefficients by which the residuals differ from those of least squares.
         """
         joined, p = pick(self.joined, samples), self.widths[0]
-        ols = outcomes - (outcomes @ joined * self.sides.T) @ joined.mT
+        ols = self.least_squares(samples, outcomes)
         squares, across = (ols @ ols.mT).numpy(), (ols @ joined).numpy()
         overlap = self.overlap[samples.numpy(), :p, p:]
 

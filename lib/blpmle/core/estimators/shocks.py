@@ -22,6 +22,8 @@ class Derivatives(NamedTuple):
     by_shocks: Tensor  # (2, N)
     hessian: Tensor  # (C + L, C + L)
     scores: Tensor  # (N, C + L) by row
+    slopes: Array = np.zeros(0)  # of the reported parameters, in the law's first coordinates
+    held: np.ndarray = np.zeros(3, bool)  # (L,) those that are fixed, or at a bound
 
 
 class Law(ABC):
@@ -31,8 +33,8 @@ class Law(ABC):
         self.panel, self.projection = panel, projection
 
     @abstractmethod
-    def residuals(self, samples: Tensor, outcomes: Tensor) -> Tensor:
-        """The shocks, (S, 2, N), at the β and γ that make the outcomes most likely."""
+    def residuals(self, samples: Tensor, outcomes: Tensor, rough: bool = False) -> Tensor:
+        """The shocks, (S, 2, N), at the β, γ and effects that make the outcomes most likely."""
 
     @abstractmethod
     def assess(self, samples: Tensor, errors: Tensor, slopes: Tensor) -> tuple[Array, Array, Array]:
@@ -46,12 +48,29 @@ class Law(ABC):
     def derivatives(self, sample: int, errors: Tensor, slopes: Tensor) -> Derivatives:
         """For standard errors. slopes: the shocks' derivatives in the coordinates, (2, N, C)."""
 
+    @abstractmethod
+    def log_densities(self, errors: Tensor) -> Array:
+        """(N,) each row's term in log f, for shocks (2, N) with no padding."""
+
+    def parameters(self, errors: Tensor) -> Array:
+        """Those that a fit reports, which are all but Σ."""
+        return np.zeros(0)
+
+    def innovations(self, errors: Tensor, columns: Array) -> Array:
+        """Columns (N, 2, C), turned as the law turns these shocks into independent normal ones."""
+        return columns
+
 
 class Normal(Law):
     """Bivariate normal, and independent across rows. At Σ = e'e / N the quadratic form is N."""
 
-    def residuals(self, samples: Tensor, outcomes: Tensor) -> Tensor:
+    def residuals(self, samples: Tensor, outcomes: Tensor, rough: bool = False) -> Tensor:
         return self.projection.residuals(samples, outcomes)
+
+    def log_densities(self, errors: Tensor) -> Array:
+        sigma = errors @ errors.T / errors.shape[1]
+        distances = (errors * torch.linalg.solve(sigma, errors)).sum(0)
+        return (-(distances + sigma.logdet()) / 2).numpy() - math.log(2 * math.pi)
 
     def assess(self, samples: Tensor, errors: Tensor, slopes: Tensor) -> tuple[Array, Array, Array]:
         """The curvature is that of generalised least squares, after the regressors and the shocks

@@ -34,6 +34,7 @@ class Markets:
     firms: Tensor  # (B, J, F) one where firm f owns product j
     stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
     classes: tuple[Blocks, ...]  # O's blocks, or none if the markets are too small to gain by them
+    nests: Tensor  # (B, J) numbered within the market; (B, 0) without nests
 
     @property
     def prices(self) -> Tensor:
@@ -63,6 +64,25 @@ class Markets:
         """O, as (B, J, J)."""
         return torch.bmm(self.stakes, self.firms.mT)
 
+    @cached_property
+    def nest_members(self) -> Tensor:
+        """(B, H, J) one where nest h has product j."""
+        numbers = torch.arange(int(self.nests.max()) + 1)[:, None]
+        return (self.nests[:, None] == numbers) * self.real[:, None]
+
+    @cached_property
+    def absent_nests(self) -> Tensor:
+        """(B, H, 1) one for a nest that is padding."""
+        return 1 - self.nest_members.amax(2, keepdim=True)
+
+    @cached_property
+    def same_nest(self) -> Tensor:
+        return torch.bmm(self.nest_members.mT, self.nest_members)
+
+    @cached_property
+    def owned_in_nest(self) -> Tensor:
+        return self.ownership * self.same_nest
+
     def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
         """O diag(scale) values, for `scale` of shape (B, J) and `values` of shape (B, J, I)."""
         if 2 * self.firms.shape[2] > self.firms.shape[1]:
@@ -90,6 +110,7 @@ class Markets:
             self.firms[:, :products, :products].index_select(0, index),
             self.stakes[:, :products, :products].index_select(0, index),
             tuple(each.select(index, products or self.rows.shape[1]) for each in self.classes),
+            self.nests[:, :products].index_select(0, index),
         )
 
     def single(self) -> "Markets":
@@ -119,7 +140,12 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
     products = max(len(rows) for _, _, rows in members)
     work = sum(len(rows) ** 2 * (len(rows) + len(sample.weights[t])) for sample, t, rows in chosen)
     large = products > FEWEST_PRODUCTS and work > LEAST_WORK
+    large = large and samples[0].form.supply and samples[0].form.system == "logit"
     firms = _padded([firms for firms, _ in owners])
+    nests = torch.zeros(len(members), 0, dtype=torch.int64)
+    if samples[0].nests is not None:
+        local = [np.unique(np.asarray(s.nests)[rows], return_inverse=True) for s, _, rows in chosen]
+        nests = _padded([codes for _, codes in local], fill=-1).clamp(min=0)
     whole = all(firms is stakes for firms, stakes in owners)
     return Markets(
         form=samples[0].form,
@@ -134,6 +160,7 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         firms=firms,
         stakes=firms if whole else _padded([stakes for _, stakes in owners]),
         classes=tuple(find_blocks(owners, products)) if large else (),
+        nests=nests,
     )
 
 

@@ -83,7 +83,7 @@ def pick(values: Tensor, samples: Tensor) -> Tensor:
 
 def _fits_single(sample: Sample) -> bool:
     """Whether single precision can hold the shares, and the squares of slopes in these units."""
-    sizes = np.abs(sample.characteristics).max(0)
+    sizes = np.abs(sample.characteristics).max(0)[: -1 if sample.form.nested else None]
     return bool(sample.shares.min() > 1e-8 and sizes.min() > 1e-7 and sizes.max() < 1e7)
 
 

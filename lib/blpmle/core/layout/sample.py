@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+
+from blpmle.core.layout.effects import Effects
 
 Array = NDArray[np.float64]
 Codes = NDArray[np.int64]
@@ -19,7 +21,9 @@ class Form:
 
     Consumer i's utility from product j is δ_j + Σ_k x_jk θ_k ν_ik, with δ = X β + ξ. Price
     always enters through the sum: θ_0 is α, x_j0 is the price, and ν_i0 is −1, or −1 / income.
-    Then come the σ, whose ν are standard normal nodes, and the π, whose ν are demographics.
+    Then come the σ, whose ν are standard normal nodes; for correlated tastes the rest of their
+    Cholesky factor, whose ν repeat those nodes; and the π, whose ν are demographics. With nests
+    the last of θ is ρ, whose x and ν are zero.
 
     With `lognormal`, the terms on price combine as α ν_i0 exp(Σ_{k>0} θ_k ν_ik), not as a sum.
     """
@@ -29,6 +33,18 @@ class Form:
     lognormal: bool = False
     log_costs: bool = False
     system: str = "logit"  # a name in `market.systems`
+    supply: bool = True  # whether there is a cost equation; without one, W has no column
+    # For each θ after the σ that lies under the factor's diagonal, the σ of its row and column.
+    pairs: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def nested(self) -> bool:
+        return self.system == "nested"
+
+    @property
+    def copies(self) -> slice:
+        """Where the `pairs` are in θ."""
+        return slice(1 + self.sigmas, 1 + self.sigmas + len(self.pairs))
 
 
 @dataclass(frozen=True)
@@ -48,6 +64,43 @@ class Sample:
     # T arrays (J_t, J_t) over the market's rows in their order, with a unit diagonal: entry
     # (j, k) is the weight that the firm pricing j puts on the profit from k. Overrides `firm`.
     ownership: Sequence[Array] | None = None
+    nests: Codes | None = None  # (N,)
+    effects: tuple[Effects, Effects] = field(default_factory=lambda: (Effects(), Effects()))
+
+    def take(self, rows: Codes) -> "Sample":
+        """The given rows, in rising order, and the markets that have any."""
+        markets, market = np.unique(self.market[rows], return_inverse=True)
+        names = "firm", "shares", "prices", "demand", "cost", "characteristics"
+        ownership = None
+        if self.ownership is not None:
+            kept, members = np.isin(np.arange(len(self.market)), rows), self.market_rows()
+            ownership = [self.ownership[t][np.ix_(*[kept[members[t]]] * 2)] for t in markets]
+        return replace(
+            self,
+            market=market,
+            nodes=[self.nodes[t] for t in markets],
+            weights=[self.weights[t] for t in markets],
+            ownership=ownership,
+            nests=None if self.nests is None else self.nests[rows],
+            effects=(self.effects[0].take(rows), self.effects[1].take(rows)),
+            **{name: getattr(self, name)[rows] for name in names},
+        )
+
+    def absorbed(self, demand: Array, cost: Array) -> tuple[Array, Array]:
+        """What each equation's effects leave of its columns."""
+        return self.effects[0].absorb(demand), self.effects[1].absorb(cost)
+
+    def with_consumers(self, nodes: Sequence[Array], weights: Sequence[Array]) -> "Sample":
+        """The sample on other nodes. Their rows for correlated tastes are filled in place."""
+        for block in {id(block): block for block in nodes}.values() if self.form.pairs else ():
+            block[self.form.copies] = block[[column for _, column in self.form.pairs]]
+        return replace(self, nodes=nodes, weights=weights)
+
+    def observed(self, market: int) -> Array:
+        """A market's ν without the normal tastes, and with zeros for their copies."""
+        nodes = self.nodes[market].copy()
+        nodes[self.form.copies] = 0
+        return np.delete(nodes, slice(1, 1 + self.form.sigmas), 0)
 
     def market_rows(self) -> list[Codes]:
         """The rows of each market, in their order."""
@@ -73,9 +126,19 @@ class Sample:
     def median_price(self) -> float:
         return float(np.median(np.abs(self.prices)))
 
+    @cached_property
+    def _memory(self) -> dict[object, Array]:
+        return {}
+
+    def remembered(self, name: object, function: Callable[["Sample"], Array]) -> Array:
+        """A copy of a small function of the sample, which is computed once."""
+        if name not in self._memory:
+            self._memory[name] = function(self)
+        return self._memory[name].copy()
+
     def node_moments(self, power: int) -> Array:
         """(K,) the mean of ν to a power."""
-        return self.average(lambda nodes: nodes**power)
+        return self.remembered(power, lambda sample: sample.average(lambda nodes: nodes**power))
 
     def tastes(self, theta: Array, market: int) -> Array:
         """(K, I) each consumer's coefficient on each characteristic."""

@@ -26,8 +26,11 @@ def implied(
     """
     change = _Change(markets, theta, p)
     markups = p.new_zeros(*delta.shape, 1 + theta.shape[1])  # η, then dη
+    deltas = torch.cat([delta[..., None], change.delta], 2)
+    if not markets.form.supply:
+        return torch.stack([deltas, markups], 2), None
     firms = [_Firms(blocks, change, markups) for blocks in markets.blocks]
-    rows = torch.stack([torch.cat([delta[..., None], change.delta], 2), -markups], 2)
+    rows = torch.stack([deltas, -markups], 2)
     rows[:, :, 1, 0].add_(markets.prices)
     return rows, _log_jacobian(change, firms, markups) if jacobian else None
 
@@ -51,6 +54,8 @@ class _Change:
         diagonal(slopes).add_(shares).add_(markets.padding)
         self.by_delta = Definite(slopes)
         self.delta = self.by_delta.solve(torch.addcmul(common, x, own, value=-1))  # dδ, (B, J, K)
+        if not markets.form.supply:
+            return
         self.mean = direct.baddbmm_(self.delta.mT, p)  # V̄
 
         # The first-order conditions are s + (P ∘ (η − M)) (w a), where M = O diag(η) P. Before η

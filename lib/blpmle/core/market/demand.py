@@ -13,6 +13,9 @@ from blpmle.core.linalg import times
 
 # The utility of a padded product: its exponential is exactly zero.
 ABSENT = -1e5
+# Odds are kept within this log range, where their squares neither overflow nor become
+# subnormal, which is very slow.
+RANGE = {torch.float64: 150.0, torch.float32: 30.0}
 
 
 def tastes(markets: Markets, theta: Tensor) -> Tensor:
@@ -38,8 +41,11 @@ class Demand(ABC):
     """Demand at θ, (B, K), and δ, (B, J). Each derived quantity is computed on first use.
 
     A subclass defines `choose`, as of a random utility model, so that ∂P_j/∂V_k is symmetric. It
-    may replace `response`, `gains` and `bend` by closed forms, which are faster.
+    may replace `response`, `gains`, `bend` and `tangents` by closed forms, which are faster.
     """
+
+    # (B, 1) the change in δ_j that can move log s_j by one, at the least.
+    scale: Tensor | float = 1.0
 
     def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
         self.markets, self.theta, self.delta = markets, theta, delta
@@ -50,6 +56,31 @@ class Demand(ABC):
     @abstractmethod
     def choose(self, utilities: Tensor) -> Tensor:
         """Each agent's choice probabilities, (B, J, I). The outside good's utility is zero."""
+
+    @classmethod
+    def berry(cls, markets: Markets, theta: Tensor, odds: Tensor) -> Tensor:
+        """δ if all agents were alike, from log s_j − log s_0. It need only be near."""
+        return odds
+
+    @classmethod
+    def needs_graph(cls) -> bool:
+        return cls.tangents is Demand.tangents
+
+    def shifted_shares(self, shift: Tensor) -> Tensor:
+        """The shares at δ + shift."""
+        return times(self.choose(self.utilities + shift[..., None]), self.markets.weights)
+
+    def tangents(self, margins: Tensor | None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """∂s/∂θ, (B, J, K); and from the dδ/dθ that undoes it, how the `conditions` then move."""
+        unit = torch.eye(self.theta.shape[1], dtype=self.theta.dtype)[:, None]
+        unit = unit.expand(-1, len(self.theta), -1)
+
+        def by_conditions(d_delta: Tensor) -> Tensor:
+            assert margins is not None
+            along = _tangent(self.conditions(margins), (self.theta, self.delta))
+            return torch.stack(list(map(along, unit, d_delta.unbind(2))), 2)
+
+        return torch.stack(list(map(_tangent(self.shares, (self.theta,)), unit)), 2), by_conditions
 
     def inclusive_values(self) -> Tensor:
         """Each agent's expected best utility, (B, I), if the outside good is in no nest."""
@@ -122,3 +153,10 @@ class Demand(ABC):
             return function(self.utilities + shift[..., None]).sum(0)
 
         return jacrev(total)(torch.zeros_like(self.delta)).transpose(0, 1)
+
+
+def _tangent(output: Tensor, inputs: tuple[Tensor, ...]) -> Callable[..., Tensor]:
+    """The output's derivative along given directions: a backward pass through a backward pass."""
+    dual = torch.zeros_like(output, requires_grad=True)
+    pulled = torch.autograd.grad(output, inputs, dual, create_graph=True)
+    return lambda *steps: torch.autograd.grad(pulled, dual, steps, retain_graph=True)[0]

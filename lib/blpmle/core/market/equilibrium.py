@@ -9,11 +9,12 @@ from torch import Tensor
 from blpmle.core.layout.markets import Markets
 from blpmle.core.layout.panel import Panel
 from blpmle.core.layout.sample import Array
-from blpmle.core.market.supply import Supply
+from blpmle.core.market.demand import Demand
+from blpmle.core.market.supply import are_concave
 from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
-ITERATIONS = 2_000
+ITERATIONS = 2_000  # with nests, over 1 − ρ
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,18 @@ class Equilibrium:
 
 
 @torch.no_grad()
-def solve_prices(panel: Panel, theta: Array, delta: Tensor, costs: Tensor) -> Equilibrium:
+def solve_prices(
+    panel: Panel,
+    theta: Array,
+    delta: Tensor,
+    costs: Tensor,
+    kept: Tensor | None = None,
+    free: Tensor | None = None,
+) -> Equilibrium:
     """The equilibrium of each sample at θ, (R, K), with δ and costs by row, (R, N).
 
-    The search starts at the samples' prices. Their shares are not used.
+    The search starts at the samples' prices. Their shares are not used. kept: the part of each
+    price that its seller keeps. free: zero for a price that stays where it is, and else one.
     """
     count = len(panel.samples)
     parameters = torch.tensor(np.asarray(theta), dtype=torch.float64)
@@ -44,31 +53,47 @@ def solve_prices(panel: Panel, theta: Array, delta: Tensor, costs: Tensor) -> Eq
     concave = torch.ones_like(residual, dtype=torch.bool)
     for points, markets in panel.chunks(torch.arange(count)):
         mean, marginal = markets.gather(delta, points), markets.gather(costs, points)
-        found, error = _iterate(markets, parameters[points], mean, marginal)
+        part, moving = (
+            markets.real if x is None else markets.gather(x, points) for x in (kept, free)
+        )
+        part = part + markets.padding
+        found, error = _iterate(markets, parameters[points], mean, marginal, part, moving)
         demand = demand_at(markets.at_prices(found), parameters[points], mean)
         markets.scatter(found, points, prices)
         markets.scatter(demand.shares, points, shares)
         residual[points, markets.market] = error
-        concave[points, markets.market] = Supply(demand).is_concave()
+        concave[points, markets.market] = _is_concave(demand, marginal, part, moving)
     return Equilibrium(
         prices[:, :-1].numpy(), shares[:, :-1].numpy(), residual.numpy(), concave.numpy()
     )
 
 
 def _iterate(
-    markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor
+    markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor, kept: Tensor, free: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), with Λ = diag(P (w a)) and Γ = ⟨P, P⟩_{w a}."""
+    """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
     active = torch.arange(len(delta))
-    for _ in range(ITERATIONS):
-        demand = demand_at(markets.at_prices(prices[active]), theta[active], delta[active])
-        conditions = demand.conditions(prices[active] - costs[active])
-        errors[active] = (conditions / (demand.shares + markets.padding)).abs().amax(1)
-        prices[active] -= conditions / (demand.own_slopes + markets.padding)
+    slowest = 1 - float(theta[:, -1].max()) if markets.form.nested else 1.0
+    for _ in range(int(ITERATIONS / slowest)):
+        now, part = prices[active], kept[active]
+        demand = demand_at(markets.at_prices(now), theta[active], delta[active])
+        conditions = demand.conditions(part * now - costs[active]) + (part - 1) * demand.shares
+        conditions *= free[active]
+        errors[active] = (
+            (conditions * demand.scale / (demand.shares + markets.padding)).abs().amax(1)
+        )
+        prices[active] -= conditions / (part * demand.own_slopes + markets.padding)
         remaining = (errors[active] > TOLERANCE).nonzero()[:, 0]
         if len(remaining) == 0:
             break
         if len(remaining) < len(active):
             markets, active = markets.select(remaining), active[remaining]
     return prices, errors
+
+
+def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Tensor:
+    markets = demand.markets
+    bend = demand.bend(kept * markets.prices - costs, markets.weights * demand.slopes**2)
+    slopes = demand.by_price * (kept[..., None] + markets.ownership * kept[:, None])
+    return are_concave(markets, slopes + bend, free)

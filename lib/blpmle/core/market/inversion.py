@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout.markets import Markets
-from blpmle.core.linalg import Definite, times
+from blpmle.core.linalg import Definite
 from blpmle.core.market.demand import Demand, tastes
-from blpmle.core.market.systems import demand_at
+from blpmle.core.market.systems import SYSTEMS, demand_at
 
-TOLERANCE = 1e-14  # on max_j |log s_j − log ŝ_j|, which is the contraction's step
+TOLERANCE = 1e-14  # on the contraction's step, which for the logit is log s_j − log ŝ_j
+TOLERANCES = {torch.float64: TOLERANCE, torch.float32: 1e-5}
 ROUNDING = 1e-12  # a market that stops improving below this has met the limit of float64
-NEWTON_ROUNDS = 200
+NEWTON_ROUNDS = {torch.float64: 400, torch.float32: 12}  # what is hard is left for double
 CHORD_STEPS = 12
 SQUAREM_CYCLES = 5_000
 
@@ -24,7 +25,8 @@ def first_guess(markets: Markets, theta: Tensor) -> Tensor:
     outside = total - markets.shares.sum(1, keepdim=True)
     masses = (markets.weights / total).log()[:, None]
     typical = torch.baddbmm(masses, markets.characteristics, tastes(markets, theta)).logsumexp(2)
-    return ((markets.shares / outside).log() - typical).masked_fill(markets.rows < 0, 0)
+    alike = SYSTEMS[markets.form.system].berry(markets, theta, (markets.shares / outside).log())
+    return (alike - typical).masked_fill(markets.rows < 0, 0)
 
 
 @torch.no_grad()
@@ -34,12 +36,12 @@ def newton(markets: Markets, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tens
     solved = torch.zeros(len(delta), dtype=torch.bool)
     active = torch.arange(len(delta))
     reach = torch.full((len(delta), 1), 4.0, dtype=delta.dtype)  # the longest step allowed
-    for _ in range(NEWTON_ROUNDS):
+    for _ in range(NEWTON_ROUNDS[delta.dtype]):
         shift, gap, moved = _chord_steps(demand_at(markets, theta[active], delta[active]), reach)
         error = gap.abs().amax(1)
         delta[active] += torch.where(moved, shift, gap)
         reach = torch.where(moved, (2 * reach).clamp(max=32), (reach / 4).clamp(min=0.05))
-        done = (error <= TOLERANCE) | (~moved[:, 0] & (error <= ROUNDING))
+        done = (error <= TOLERANCES[delta.dtype]) | (~moved[:, 0] & (error <= ROUNDING))
         solved[active] = done
         remaining = (~done & error.isfinite()).nonzero()[:, 0]
         if len(remaining) == 0:
@@ -52,20 +54,19 @@ def newton(markets: Markets, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tens
 def _chord_steps(demand: Demand, reach: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Newton steps that share one factorisation, for as long as they converge quickly.
 
-    Returns the total shift, the gap in log shares after it, and whether any step helped.
+    Returns the total shift, the contraction's step after it, and whether any step helped.
     """
-    markets, slopes = demand.markets, Definite(demand.by_delta)
-    gap = _gap(markets, demand.shares)
+    slopes, gap = Definite(demand.by_delta), _gap(demand, demand.shares)
+    per_gap, tolerance = demand.shares / demand.scale, TOLERANCES[gap.dtype]
     error = gap.abs().amax(1, keepdim=True)
     shift, moved = torch.zeros_like(gap), torch.zeros_like(error, dtype=torch.bool)
     for _ in range(CHORD_STEPS):
-        step = slopes.solve((demand.shares * gap)[..., None])[..., 0]
+        step = slopes.solve((per_gap * gap)[..., None])[..., 0]
         trial = shift + step * (reach / step.abs().amax(1, keepdim=True)).clamp(max=1)
-        choices = demand.choose(demand.utilities + trial[..., None])
-        trial_gap = _gap(markets, times(choices, markets.weights))
+        trial_gap = _gap(demand, demand.shifted_shares(trial))
         trial_error = trial_gap.abs().amax(1, keepdim=True)
         better = trial_error < error
-        promising = (trial_error < error / 5) & (trial_error > TOLERANCE)
+        promising = (trial_error < error / 5) & (trial_error > tolerance)
         shift, gap = torch.where(better, trial, shift), torch.where(better, trial_gap, gap)
         error, moved = torch.where(better, trial_error, error), moved | better
         if promising.sum() <= len(promising) // 8:
@@ -78,7 +79,8 @@ def squarem(markets: Markets, theta: Tensor, guess: Tensor) -> tuple[Tensor, Ten
     """BLP's contraction, accelerated by scheme S3 of Varadhan and Roland (2008)."""
 
     def contraction_step(delta: Tensor) -> Tensor:
-        return _gap(markets, demand_at(markets, theta, delta).shares)
+        demand = demand_at(markets, theta, delta)
+        return _gap(demand, demand.shares)
 
     delta = guess.clone()
     longest = torch.ones(len(delta), 1, dtype=delta.dtype)
@@ -105,10 +107,10 @@ def squarem(markets: Markets, theta: Tensor, guess: Tensor) -> tuple[Tensor, Ten
     return delta, done[:, 0]
 
 
-def _gap(markets: Markets, predicted: Tensor) -> Tensor:
-    """log s − log ŝ, zero for padding, and finite even if a predicted share underflows."""
-    padding = markets.padding
-    return ((markets.shares + padding) / (predicted + padding).clamp(min=1e-300)).log()
+def _gap(demand: Demand, predicted: Tensor) -> Tensor:
+    """The contraction's step: zero for padding, and finite even if a predicted share underflows."""
+    shares, padding = demand.markets.shares, demand.markets.padding
+    return ((shares + padding) / (predicted + padding).clamp(min=1e-300)).log() * demand.scale
 
 
 SOLVERS = {"newton": newton, "squarem": squarem}

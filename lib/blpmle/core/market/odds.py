@@ -11,13 +11,9 @@ from torch import Tensor
 
 from blpmle.core.layout.markets import Markets
 from blpmle.core.linalg import Definite, diagonal
-from blpmle.core.market.demand import tastes
-from blpmle.core.market.inversion import TOLERANCE, newton
+from blpmle.core.market.demand import RANGE, tastes
+from blpmle.core.market.inversion import TOLERANCE, TOLERANCES, newton
 
-# Odds are kept within this log range, where their squares neither overflow nor become
-# subnormal, which is very slow.
-RANGE = {torch.float64: 150.0, torch.float32: 30.0}
-TOLERANCES = {torch.float64: TOLERANCE, torch.float32: 1e-5}
 ROUNDS, STEPS = 6, 12
 FAR = 0.3  # a gap in log shares
 

@@ -1,7 +1,7 @@
 """What a model implies at given parameters: substitution, pass-through and surplus."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +30,8 @@ class State:
     def moved(self, theta: Array) -> "State":
         """The same shares and prices at a nearby θ. NaN where shares cannot be inverted."""
         point, guess = torch.tensor(theta)[None], torch.tensor(self.delta)[None]
-        terms = evaluate(Panel([self.sample]), torch.tensor([0]), point, guess)
+        priced = replace(self.sample, form=replace(self.sample.form, supply=True))
+        terms = evaluate(Panel([priced]), torch.tensor([0]), point, guess)
         keep = 1.0 if terms.inverted.all() else np.nan
         delta, costs = terms.outcomes[0, 0].numpy(), terms.costs[0].numpy()
         return State(self.sample, theta, delta * keep, costs * keep)
@@ -50,6 +51,9 @@ class State:
         """Entry (j, k) is dp_j / dc_k."""
         return Supply(self._demand(market)).passthrough()[0].numpy()
 
+    def shares(self) -> Array:
+        return self._by_row(lambda demand: demand.shares)
+
     def own_elasticities(self) -> Array:
         return self._by_row(lambda demand: demand.own_elasticities())
 
@@ -63,7 +67,7 @@ class State:
         return concave
 
     def consumer_surplus(self) -> Array:
-        """Σ_i w_i log(1 + Σ_j exp V_ij) / (−a_i) for each market (Small and Rosen, 1981)."""
+        """Σ_i w_i (inclusive value) / (−a_i) for each market (Small and Rosen, 1981)."""
         surplus = np.empty(len(self.sample.nodes))
         for _, demand in self._demands():
             markets = demand.markets

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from blpmle.core.layout.markets import Markets
 from blpmle.core.linalg import solve
 from blpmle.core.market.demand import Demand
 
@@ -40,8 +41,12 @@ class Supply:
 
     def is_concave(self) -> Tensor:
         """Whether the blocks of F_p that belong to one firm, its profit's Hessian, are negative."""
-        hessian = (
-            self.markets.firms @ self.markets.firms.mT * self.conditions_by_price - self.padding
-        )
-        failed = torch.linalg.cholesky_ex(-(hessian + hessian.mT)).info
-        return (failed == 0) & hessian.sum((1, 2)).isfinite()
+        return are_concave(self.markets, self.conditions_by_price, self.markets.real)
+
+
+def are_concave(markets: Markets, conditions_by_price: Tensor, free: Tensor) -> Tensor:
+    """Whether each firm's profit is concave in its prices. free: (B, J) one for those it sets."""
+    firms = markets.firms * free[..., None]
+    hessian = firms @ firms.mT * conditions_by_price - torch.diag_embed(1 - free)
+    failed = torch.linalg.cholesky_ex(-(hessian + hessian.mT)).info
+    return (failed == 0) & hessian.sum((1, 2)).isfinite()

@@ -5,8 +5,9 @@ from torch import Tensor
 from blpmle.core.layout.markets import Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.logit import Logit
+from blpmle.core.market.nested import Nested
 
-SYSTEMS: dict[str, type[Demand]] = {"logit": Logit}
+SYSTEMS: dict[str, type[Demand]] = {"logit": Logit, "nested": Nested}
 
 
 def demand_at(markets: Markets, theta: Tensor, delta: Tensor) -> Demand:

@@ -22,7 +22,7 @@ class Terms:
     The last dimension holds a value, and then its K derivatives in θ.
     """
 
-    levels: Tensor  # (S, N, 2, 1 + K) δ and c
+    levels: Tensor  # (S, N, 2, 1 + K) δ and c; without a supply side, c is zero
     values: Tensor  # likewise δ and g(c), where g is the identity or the logarithm
     jacobians: Tensor  # (S, T, 1 + K) log |J_t|; T is zero if they were not asked for
     inverted: Tensor  # (S, T) whether the market's shares could be inverted
@@ -95,7 +95,8 @@ def evaluate(
     by_market = theta.new_zeros(count, panel.market_count * jacobian, width)
     inverted = torch.ones(count, panel.market_count, dtype=torch.bool)
     solver = panel.inversion if invert else None
-    rough = rough and solver == "newton" and panel.form.system == "logit" and panel.fits_single
+    rough = rough and solver == "newton" and panel.fits_single
+    rough = rough and panel.form.system in ("logit", "nested")
     if rough:
         theta, guess = theta.float(), None if guess is None else guess.float()
     for points, markets in panel.chunks(samples, rough):

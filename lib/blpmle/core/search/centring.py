@@ -25,7 +25,7 @@ class Centring:
     @classmethod
     def of(cls, sample: Sample) -> "Centring":
         form = sample.form
-        shifts = np.array(form.on_price) & (np.arange(len(form.on_price)) > form.sigmas)
+        shifts = np.array(form.on_price) & (np.arange(len(form.on_price)) >= form.copies.stop)
         if not shifts.any():
             return cls(np.zeros(len(shifts)), form.lognormal)
         means = sample.node_moments(1)

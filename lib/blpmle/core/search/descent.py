@@ -86,21 +86,23 @@ def rounding(point: Point) -> float:
 
 def bounded_step(view: View, model: Array, radius: float) -> Array:
     """The step that minimises the model within the radius and the bounds."""
-    _, gradient, _, least, moving = view
+    _, gradient, _, least, moving, most = view
     step = np.zeros_like(gradient)
-    if moving.all() and ((newton := _ball_step(gradient, model, radius)) >= least).all():
-        return newton
+    if moving.all():
+        newton = _ball_step(gradient, model, radius)
+        if ((newton >= least) & (newton <= most)).all():
+            return newton
     while moving.any():
         pull = (gradient + model @ np.where(moving, 0, step))[moving]
         step[moving] = _ball_step(pull, model[np.ix_(moving, moving)], radius)
-        blocked = moving & (step < least)
+        blocked = moving & ((step < least) | (step > most))
         if not blocked.any():
             break
-        step[blocked], moving = least[blocked], moving & ~blocked
+        step[blocked], moving = step.clip(least, most)[blocked], moving & ~blocked
     if gradient @ step + step @ model @ step / 2 <= 0:
         return step
     # Stopping at a bound spoilt the step: fall back on the best one down the projected gradient.
-    step = np.maximum(-gradient * view.moving * radius / np.linalg.norm(gradient), least)
+    step = np.clip(-gradient * view.moving * radius / np.linalg.norm(gradient), least, most)
     bend = step @ model @ step
     return step * min(1.0, -(gradient @ step) / bend) if bend > 0 else step
 

@@ -17,7 +17,7 @@ from blpmle.core.search.descent import bounded_step, descend
 from blpmle.core.search.driver import Progress, Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
-from blpmle.core.search.space import FLOOR, Space
+from blpmle.core.search.space import FLOOR, Limits, Space
 from blpmle.core.search.starts import natural_units
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
@@ -39,7 +39,7 @@ class Optimum:
     converged: bool
     message: str
     starts: tuple[int, ...]  # those that led here
-    boundary: np.ndarray  # (K,) the σ at zero
+    boundary: np.ndarray  # (K,) the σ at zero, and any other θ at a bound
     gradient_norm: float  # the largest slope that no bound explains, in natural units
     curvature: float  # the Hessian's least eigenvalue off the active bounds, in natural units
     # Where the Hessian was measured, and then a small step from there in each free parameter.
@@ -70,25 +70,26 @@ Starts: TypeAlias = Array | Sequence[Start]
 def minimise(
     objective: Objective,
     starts: Sequence[Starts],
-    fixed: np.ndarray | None = None,
+    limits: Limits | None = None,
     progress: Progress | None = None,
     final: bool = True,
 ) -> list[list[Optimum]]:
     """The distinct ends for each sample: the converged ones from the best down, then the rest.
 
-    starts: those of each sample. fixed: (K,) the parameters held at their start.
+    starts: those of each sample. limits: by default, those of the model alone.
     final: False if the ends will only set the weights and the starts of another search.
     """
     samples = objective.panel.samples
     centrings = [Centring.of(sample) for sample in samples]
-    if not any(c.matters for c in centrings) or (fixed is not None and fixed[0]):
-        return _minimise(objective, starts, fixed, progress, final)
+    limits = limits or Limits.of(objective.panel.form)
+    if not any(c.matters for c in centrings) or limits.fixed[0] or limits.bounded[0]:
+        return _minimise(objective, starts, limits, progress, final)
     centred = [c.sample(sample) for c, sample in zip(centrings, samples, strict=True)]
     begun = [
         [_centred(start, c) for start in block] for c, block in zip(centrings, starts, strict=True)
     ]
     found = _minimise(
-        objective.on(Panel(centred, objective.panel.inversion)), begun, fixed, progress, final
+        objective.on(Panel(centred, objective.panel.inversion)), begun, limits, progress, final
     )
     return [
         [optimum.centred(c.reversed()) for optimum in optima]
@@ -105,11 +106,11 @@ def _centred(start: Start, centring: Centring) -> Start:
 def _minimise(
     objective: Objective,
     starts: Sequence[Starts],
-    fixed: np.ndarray | None,
+    limits: Limits,
     progress: Progress | None,
     final: bool,
 ) -> list[list[Optimum]]:
-    spaces = [_space(sample, fixed, objective.jacobian) for sample in objective.panel.samples]
+    spaces = [space_of(sample, limits, objective.jacobian) for sample in objective.panel.samples]
     begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
     searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
     rough: list[list[Optimum]] = [[] for _ in starts]
@@ -129,12 +130,14 @@ def _minimise(
     return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
 
 
-def _space(sample: Sample, fixed: np.ndarray | None, logarithmic: bool) -> Space:
+def space_of(sample: Sample, limits: Limits, logarithmic: bool = False) -> Space:
+    form, free, bounded = sample.form, ~limits.fixed, limits.bounded
+    relative = np.array(form.on_price) & free & ~bounded & (not form.lognormal)
+    relative[0] = False
+    ratios = free[0] and limits.positive[0] and not bounded[0]
+    box = (limits.lower, limits.upper) if bounded.any() else None
     units = natural_units(sample)
-    free = np.ones(len(units), bool) if fixed is None else ~fixed
-    form, order = sample.form, np.arange(len(units))
-    relative = np.array(form.on_price) & free & (order > 0) & (not form.lognormal)
-    return Space(units, order <= form.sigmas, free, relative if free[0] else None, logarithmic)
+    return Space(units, limits.positive, free, relative if ratios else None, logarithmic, box)
 
 
 def _approach(
@@ -151,7 +154,7 @@ def _approach(
                 measured = _hessian([start, *others])
                 return (yield from descend(start, space, tolerance, measured, SHORT / 2))
     given = start.theta if isinstance(start, Point) else start
-    theta = np.where(space.positive & space.free, np.maximum(given, FLOOR * space.units), given)
+    theta = space.clipped(given)
     known = start if isinstance(start, Point) and start.terms.inverted.all() else None
     is_alpha = np.arange(len(theta)) == 0
     for _ in range(30):
@@ -165,7 +168,8 @@ def _approach(
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
         raise_alpha = point.terms.inverted.all() and space.free[0]
         higher = np.where(is_alpha, np.maximum(1.5 * theta, space.units / 10), theta)
-        theta, known = higher if raise_alpha else np.where(space.free, theta / 2, theta), None
+        theta = space.clipped(higher if raise_alpha else np.where(space.free, theta / 2, theta))
+        known = None
     return point
 
 
@@ -200,11 +204,15 @@ def _finish(
             break
     else:
         optimum = replace(optimum, converged=False, message="the search did not settle")
-    if optimum.converged and optimum.boundary.any():
-        (exact,) = yield at(np.where(optimum.boundary, 0.0, point.theta))
+    if optimum.converged and (zero := at_zero(point.theta, space)).any():
+        (exact,) = yield at(np.where(zero, 0.0, point.theta))
         if exact.feasible:
             optimum = replace(optimum, point=exact)
     return optimum
+
+
+def at_zero(theta: Array, space: Space) -> np.ndarray:
+    return space.sigmas & (theta < NEGLIGIBLE * space.units)
 
 
 def _hessian(probes: Sequence[Point]) -> Array:
@@ -214,10 +222,11 @@ def _hessian(probes: Sequence[Point]) -> Array:
 def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) -> Optimum:
     """The first- and second-order conditions for a minimum with bounds."""
     gradient, hessian = point.gradient * space.units, hessian * np.outer(space.units, space.units)
-    boundary = space.sigmas & (point.theta < NEGLIGIBLE * space.units)
+    side = space.at_bound(point.theta)
+    boundary = at_zero(point.theta, space) | (side != 0)
     # At a floor, a slope that is only the curvature times the floor does not hold σ there.
     held = space.at_floor(point.theta) & (gradient > 10 * FLOOR * np.abs(np.diag(hessian)))
-    moving = space.free & ~held
+    moving = space.free & ~held & (side * gradient >= 0)
     values = np.linalg.eigvalsh(hessian[np.ix_(moving, moving)])
     curvature = float(values[0]) if moving.any() else np.inf
     step = bounded_step(space.view(point), hessian, 1.0)

@@ -6,12 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.layout.sample import Array
+from blpmle.core.layout.sample import Array, Form
 from blpmle.core.search.objective import Point
 
 # σ is kept this far above zero, in natural units. With symmetric nodes the gradient vanishes at
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
+HIGHEST_RHO = 0.99
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What holds θ. Each field has shape (K,)."""
+
+    fixed: np.ndarray  # those that stay at their start
+    positive: np.ndarray  # α and the σ, unless they are given other bounds
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, form: Form, fixed: np.ndarray | None = None) -> "Limits":
+        order = np.arange(len(form.on_price))
+        lower, upper = np.full(len(order), -np.inf), np.full(len(order), np.inf)
+        if form.nested:
+            lower[-1], upper[-1] = 0, HIGHEST_RHO
+        return cls(order < 0 if fixed is None else fixed, order <= form.sigmas, lower, upper)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
 
 class View(NamedTuple):
@@ -22,6 +45,7 @@ class View(NamedTuple):
     structure: Array  # the part of the Hessian that first derivatives reveal
     least: Array  # the most negative step allowed in each coordinate
     moving: np.ndarray  # the coordinates that are free, and that no bound holds
+    most: Array  # the most positive step allowed
 
 
 @dataclass(frozen=True)
@@ -37,6 +61,19 @@ class Space:
     free: np.ndarray  # the others stay at their start
     relative: np.ndarray | None = None  # the θ taken as ratios to α
     logarithmic: bool = False  # whether α is then taken in logs
+    box: tuple[Array, Array] | None = None  # any other bounds, on θ that are not relative
+
+    def clipped(self, theta: Array) -> Array:
+        """With the free parameters brought within their bounds."""
+        inside = np.where(self.positive, np.maximum(theta, FLOOR * self.units), theta)
+        return np.where(self.free, inside if self.box is None else inside.clip(*self.box), theta)
+
+    def at_bound(self, theta: Array) -> Array:
+        """−1 at the box's lower side, 1 at its upper, and else 0."""
+        if self.box is None:
+            return np.zeros(len(theta))
+        reach = 1e-9 * self.units
+        return self.free * (1.0 * (theta >= self.box[1] - reach) - (theta <= self.box[0] + reach))
 
     @cached_property
     def sigmas(self) -> np.ndarray:
@@ -58,6 +95,10 @@ class Space:
         return place, slopes
 
     def moved(self, theta: Array, view: View, step: Array) -> Array:
+        moved = self._moved(theta, view, step)
+        return moved if self.box is None else np.where(self.free, moved.clip(*self.box), theta)
+
+    def _moved(self, theta: Array, view: View, step: Array) -> Array:
         if self.relative is None:
             return theta + step * self.units
         place = view.place + step
@@ -83,5 +124,9 @@ class Space:
         least = np.where(self.positive, np.minimum(lowest - place, 0), -np.inf)
         if self.relative is not None and self.logarithmic:
             least[0] = -np.log(10)
-        moving = self.free & ~(self.at_floor(point.theta) & (gradient > 0))
-        return View(place, gradient, structure, least, moving)
+        moving, most = self.free & ~(self.at_floor(point.theta) & (gradient > 0)), place + np.inf
+        if self.box is not None:
+            below, most = ((side - point.theta) / self.units for side in self.box)
+            least, most = np.maximum(least, np.minimum(below, 0)), np.maximum(most, 0)
+            moving &= self.at_bound(point.theta) * gradient >= 0
+        return View(place, gradient, structure, least, moving, most)

@@ -11,6 +11,10 @@ def natural_units(sample: Sample) -> Array:
 
     For α it is the value at which a typical consumer has a price elasticity of three.
     """
+    return sample.remembered("natural units", _natural_units)
+
+
+def _natural_units(sample: Sample) -> Array:
     form, squares = sample.form, sample.node_moments(2)
     log_slope = sample.average(lambda nodes: np.log(np.abs(nodes[0])))
     # A demographic's mean moves every consumer alike, which δ or α takes up.
@@ -26,6 +30,8 @@ def natural_units(sample: Sample) -> Array:
     units = 1 / np.where(spread > 0, spread, 1.0)
     price = sample.median_price or np.mean(np.abs(sample.prices))
     units[0] = 3 / (price * np.exp(log_slope))
+    if form.nested:
+        units[-1] = 0.4
     return units
 
 
@@ -37,4 +43,7 @@ def scattered_starts(sample: Sample, count: int, seed: int) -> Array:
     starts = draws / 2
     starts[:, 0] = 3 ** draws[:, 0]
     starts[:, 1 : 1 + sigmas] = 0.7 * 4 ** draws[:, 1 : 1 + sigmas]
+    starts[:, sample.form.copies] /= 4
+    if sample.form.nested:
+        starts[:, -1] = 1 + 0.75 * draws[:, -1]
     return Centring.of(sample).reversed().theta(starts * units)

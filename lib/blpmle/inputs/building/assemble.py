@@ -1,14 +1,14 @@
 """`specify`: tables, formulas and options in, a checked `Specification` out."""
 
 import os
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout.sample import Array, Form, Sample
+from blpmle.core.layout.effects import Effects
+from blpmle.core.layout.sample import Array, Sample
 from blpmle.errors import InputError
-from blpmle.inputs.building import consumers, excluded, identification, pyblp, rank, tables
+from blpmle.inputs.building import consumers, excluded, groups, identification, pyblp, rank, tables
 from blpmle.inputs.building import products as product_columns
 from blpmle.inputs.building.demographics import interactions
 from blpmle.inputs.building.disguises import Outcomes
@@ -17,12 +17,14 @@ from blpmle.inputs.building.options import (
     Options,
     by_equation,
     check,
+    read_absorb,
     read_columns,
     read_demographics,
 )
 from blpmle.inputs.building.ownership import implied_firms, ownership_in_columns, read_ownership
 from blpmle.inputs.building.products import Markets
 from blpmle.inputs.building.specification import Specification
+from blpmle.inputs.building.tastes import arrange
 from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import Table
@@ -36,6 +38,7 @@ def specify(options: Options) -> Specification:
     columns, demographics = read_columns(options.columns), read_demographics(options.demographics)
     named = by_equation(options.instruments, "instruments")
     check(options)
+    absorb, supply = read_absorb(options), options.cost is not None
     income, log_costs, lognormal = options.income, options.log_costs, options.lognormal_price
     warnings: list[str] = []
 
@@ -50,26 +53,40 @@ def specify(options: Options) -> Specification:
     if product_ids is not None:
         product_columns.warn_of_repeats(markets, product_ids, warnings)
     clusters = product_columns.read_optional_ids(table, "clustering_ids", warnings)
-    firm_ids, matrices = _read_owners(table, options.ownership, markets, index, product_ids)
+    owners = _read_owners(table, options, markets, index, product_ids)
+    firm_ids, matrices = owners or ([0] * len(table), None)
     warnings += [*ids.oddities("market_ids", markets.labels), *ids.oddities("firm_ids", firm_ids)]
-    warnings += pyblp.unused_columns(table)
+    warnings += pyblp.unused_columns(table, options.nests is not None)
 
     sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
     if price in sales:
         raise InputError("`columns` gives the same column for the prices as for the sales.")
-    keys: list[Formula] = []
+    by_text = {
+        text: groups.read_effects(table, text, warnings) for text in dict.fromkeys(absorb.values())
+    }
+    effects = [
+        by_text[absorb[side]] if side in absorb else Effects() for side in ("demand", "cost")
+    ]
+    keys: dict[str, Formula] = {}
 
     def read(text: str, role: str, no_price: str | None = None) -> Formula:
         formula = Formula(
-            text, table, role, warnings, price=price, outcomes=sales, no_price=no_price
+            text,
+            table,
+            role,
+            warnings,
+            price=price,
+            outcomes=sales,
+            no_price=no_price,
+            constant=role in absorb,
         )
         if role == "demographics":
-            keys.append(formula)
+            keys[text] = formula
         return formula
 
     formulas = [
         read(options.demand, "demand"),
-        read(options.cost, "cost", _EXOGENOUS_COSTS),
+        read("0" if options.cost is None else options.cost, "cost", _EXOGENOUS_COSTS),
         read("0" if options.random is None else options.random, "random"),
     ]
     lists = {s: read(f, f"{s} instruments", _EXOGENOUS_INSTRUMENTS) for s, f in named.items()}
@@ -78,6 +95,8 @@ def specify(options: Options) -> Specification:
     x = _mean_utility(x, options.demand, income, warnings)
     x = rank.without_redundant_dummies(x, "the demand formula", warnings)
     w = rank.without_redundant_dummies(w, "the cost formula", warnings)
+    x = groups.without_swallowed(x, effects[0], "the demand formula", warnings)
+    w = groups.without_swallowed(w, effects[1], "the cost formula", warnings)
     sigmas = len(tastes.names)
 
     shifted = Design([], np.zeros((len(table), 0)))
@@ -107,24 +126,24 @@ def specify(options: Options) -> Specification:
         buyers = consumers.from_rule(options.integration, sigmas, markets)
     consumers.check_weights(buyers, shares, markets, warnings)
 
-    on_price = (True, *(name == PRICES for name in [*tastes.names, *shifted.names]))
-    if lognormal and not any(on_price[1:]):
-        raise InputError(
-            "`lognormal_price` needs a price coefficient that varies. Add prices to the `random` "
-            "formula or to `demographics`."
-        )
-    identification.check_rank(x, w, tastes, prices, len(on_price))
+    nonlinear = arrange(options, prices, tastes, shifted, pi_names, buyers.nodes)
+    sides = {"demand": (x, effects[0])} | ({"cost": (w, effects[1])} if supply else {})
+    identification.check_rank(sides, tastes, prices, len(nonlinear.names))
     outcomes = Outcomes(markets.codes, shares, prices)
-    designs = [x, w, tastes, *(key.design() for key in keys)]
-    identification.refuse_outcomes(dict(zip([*formulas, *keys], designs, strict=True)), outcomes)
+    designs = [x, w, tastes, *(key.design() for key in keys.values())]
+    identification.refuse_outcomes(
+        dict(zip([*formulas, *keys.values()], designs, strict=True)), outcomes
+    )
     demand_instruments, supply_instruments = (
         excluded.from_formula(lists[side], outcomes, index)
         if side in lists
         else excluded.from_columns(table, stem, outcomes, index, warnings)
+        if supply or side == "demand"
+        else pd.DataFrame(index=index)
         for side, stem in (("demand", "demand_instruments"), ("cost", "supply_instruments"))
     )
     likelihood_warnings = []
-    if not identification.has_cost_shifter(x, w, tastes):
+    if supply and not identification.has_cost_shifter(x, w, tastes, effects):
         start = "No cost variable is excluded from demand, so alpha rests on functional form and "
         if demand_instruments.empty:
             warnings.append(
@@ -137,22 +156,34 @@ def specify(options: Options) -> Specification:
                 "them shifts costs, add it to the cost formula."
             )
 
-    size = options.market_size
+    nests = None
+    if options.nests is not None:
+        nests = groups.read_nests(table, options.nests, markets.codes, warnings)
+    series, periods = (
+        None if names is None else groups.read_groups(table, names, option, warnings)
+        for option, names in (("series", options.series), ("periods", options.periods))
+    )
+    size, roles = (
+        options.market_size,
+        dict(zip(("demand", "cost", "random"), formulas, strict=True)),
+    )
     return Specification(
         sample=Sample(
-            form=Form(on_price, sigmas, bool(lognormal), bool(log_costs)),
+            form=nonlinear.form,
             market=markets.codes,
             firm=ids.encode(firm_ids)[0],
             shares=shares,
             prices=prices,
             demand=x.values,
             cost=w.values,
-            characteristics=np.column_stack([prices, tastes.values, shifted.values]),
-            nodes=buyers.nodes,
+            characteristics=nonlinear.characteristics,
+            nodes=nonlinear.nodes,
             weights=buyers.weights,
             ownership=matrices,
+            nests=nests,
+            effects=(effects[0], effects[1]),
         ),
-        nonlinear_names=["alpha", *(f"sigma[{name}]" for name in tastes.names), *pi_names],
+        nonlinear_names=nonlinear.names,
         demand_names=[f"beta[{name}]" for name in x.names],
         cost_names=[f"gamma[{name}]" for name in w.names],
         index=index,
@@ -176,21 +207,31 @@ def specify(options: Options) -> Specification:
         likelihood_warnings=likelihood_warnings,
         lines=table.cells.index.to_numpy(np.int64) if from_file else None,
         line_word=table.row_word,
+        owned=owners is not None,
+        terms=[*tastes.names, *shifted.names],
+        absorb=absorb,
+        nests=None if options.nests is None else str(options.nests),
+        series=series,
+        periods=periods,
+        variables={role: formula.data for role, formula in (roles | keys).items()},
+        table=table,
     )
 
 
 def _read_owners(
     table: Table,
-    ownership: Any,
+    options: Options,
     markets: Markets,
     index: pd.Index,
     product_ids: list[Label] | None,
-) -> tuple[list[Label], list[Array] | None]:
-    if ownership is None:
-        ownership = ownership_in_columns(table)
+) -> tuple[list[Label], list[Array] | None] | None:
+    ownership = ownership_in_columns(table) if options.ownership is None else options.ownership
     matrices = None if ownership is None else read_ownership(ownership, markets, index, product_ids)
-    if matrices is not None and "firm_ids" not in table.aliases and table.find("firm_ids") is None:
-        return implied_firms(matrices, markets).tolist(), matrices
+    if "firm_ids" not in table.aliases and table.find("firm_ids") is None:
+        if matrices is not None:
+            return implied_firms(matrices, markets).tolist(), matrices
+        if options.cost is None:
+            return None
     purpose = "the firm that sets each price, which markups need unless `ownership` is given"
     return table.labels(table.require("firm_ids", purpose)), matrices
 

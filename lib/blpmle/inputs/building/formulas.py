@@ -27,8 +27,8 @@ from blpmle.inputs.reading.table import Table
 INTERCEPT = "Intercept"
 PRICES = "prices"
 ENDOGENOUS = (
-    "which the model explains. Regressors and instruments must be exogenous, so nested logit "
-    "terms and costs that vary with output are not supported. Remove it."
+    "which the model explains. Regressors and instruments must be exogenous, so costs cannot vary "
+    "with output. Remove it; for nested logit, use `nests`."
 )
 
 
@@ -58,7 +58,7 @@ class Formula:
 
     role: what messages call the formula. price, outcomes: the positions of the columns that the
     model explains, which are the price, and the shares or quantities. no_price: why the price
-    cannot be used, if it cannot.
+    cannot be used, if it cannot. constant: whether it gets one however it is written.
     """
 
     def __init__(
@@ -71,9 +71,10 @@ class Formula:
         price: int | None = None,
         outcomes: Collection[int] = (),
         no_price: str | None = None,
+        constant: bool = False,
     ) -> None:
         self.table, self.subject = table, f"the {role} formula {text!r}"
-        self.terms = syntax.parse(text, role)
+        self.terms = syntax.parse(text, role, constant=constant)
         self.positions: dict[str, int] = {}
         self.price_terms: list[Term] = []
         uses: dict[str, set[str]] = {}

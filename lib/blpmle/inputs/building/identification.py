@@ -1,38 +1,50 @@
 """Checks that the formulas' columns are exogenous, and can tell the parameters apart."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.sample import Array
 from blpmle.errors import InputError
 from blpmle.inputs.building import rank
 from blpmle.inputs.building.disguises import SALES, Outcomes
 from blpmle.inputs.building.formulas import ENDOGENOUS, INTERCEPT, PRICES, Design, Formula
+from blpmle.inputs.building.groups import check_prices_vary
 
 
-def check_rank(x: Design, w: Design, tastes: Design, prices: Array, nonlinear: int) -> None:
-    for role, design in (("demand", x), ("cost", w)):
-        if not design.names:
+def check_rank(
+    sides: Mapping[str, tuple[Design, Effects]], tastes: Design, prices: Array, nonlinear: int
+) -> None:
+    """sides: each equation's regressors and effects."""
+    for role, (design, effects) in sides.items():
+        if not design.names and not effects:
             raise InputError(
                 f"The {role} formula has no exogenous term. Give it at least a constant, '1'."
             )
     # With fewer rows some mix of the two residuals can be zero, and the likelihood is unbounded.
-    regressors = len({*x.names, *w.names})
+    regressors = len({name for design, _ in sides.values() for name in design.names})
+    regressors += max(effects.count for _, effects in sides.values())
     if len(prices) < (needed := regressors + nonlinear + 2):
         raise InputError(
             f"The products have too few rows: {len(prices):,}, where {regressors:,} regressors and "
             f"{nonlinear} nonlinear parameters need at least {needed:,}. Add markets, or remove "
             "terms; a column of text makes a dummy for each of its values."
         )
-    for role, design in (("demand", x), ("cost", w)):
-        with_price = np.column_stack([design.values, prices])
-        rank.refuse_collinear([*design.names, PRICES], with_price, f"the {role} formula")
+    for role, (design, effects) in sides.items():
+        check_prices_vary(prices, effects)
+        with_price = effects.absorb(np.column_stack([design.values, prices]))
+        subject = f"the {role} formula" + ", once its effects are absorbed" * bool(effects)
+        rank.refuse_collinear([*design.names, PRICES], with_price, subject)
     rank.refuse_proportional(tastes.names, tastes.values, "the random formula")
 
 
-def has_cost_shifter(x: Design, w: Design, tastes: Design) -> bool:
-    return not (w.sources <= x.sources | tastes.sources or rank.spans(x.values, w.values))
+def has_cost_shifter(x: Design, w: Design, tastes: Design, effects: Sequence[Effects]) -> bool:
+    if effects[1].outside_of(effects[0]):
+        return True
+    if not w.names or w.sources <= x.sources | tastes.sources:
+        return False
+    return not rank.spans(*(effects[0].remainder(design.values) for design in (x, w)))
 
 
 def refuse_outcomes(designs: Mapping[Formula, Design], outcomes: Outcomes) -> None:

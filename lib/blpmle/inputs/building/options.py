@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from blpmle.errors import InputError
 from blpmle.inputs.building import syntax
 from blpmle.inputs.reading.files import Source
@@ -24,7 +26,7 @@ class Options:
 
     products: Source
     demand: str
-    cost: str
+    cost: str | None = None
     random: str | None = None
     agents: Source | None = None
     _: KW_ONLY
@@ -32,6 +34,11 @@ class Options:
     income: str | None = None
     demographics: Mapping[str, str] | None = None
     lognormal_price: bool = False
+    correlated: bool = False
+    nests: str | None = None
+    absorb: str | Mapping[str, str] | None = None
+    series: str | Sequence[str] | None = None
+    periods: str | Sequence[str] | None = None
     ownership: Any = None
     instruments: str | Mapping[str, str] | None = None
     columns: Mapping[str, str | Sequence[str]] | None = None
@@ -43,6 +50,16 @@ class Options:
 
 
 def check(options: Options) -> None:
+    if options.cost is None:
+        by_side = {"instruments": options.instruments, "absorb": options.absorb}
+        for option in ["log_costs"] * bool(options.log_costs) + [
+            name for name, given in by_side.items() if "cost" in by_equation(given, name)
+        ]:
+            raise InputError(f"`{option}` refers to a cost equation, so `cost` is needed.")
+    for text in by_equation(options.absorb, "absorb").values():
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(f"`absorb` must be text such as 'firm_ids + year:area', not {text!r}.")
+    switch("correlated", options.correlated)
     if not isinstance(options.income, str | None):
         raise InputError("`income` must be the name of a column of the agents.")
     if options.agents is None and (options.income is not None or options.demographics):
@@ -52,6 +69,20 @@ def check(options: Options) -> None:
         raise InputError(f"`decimal` must be '.' or ',', not {options.decimal!r}.")
     if isinstance(options.sheet, Mapping) and not set(options.sheet) <= {"products", "agents"}:
         raise InputError("As a dictionary, `sheet` takes the keys 'products' and 'agents'.")
+
+
+def switch(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"`{option}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def read_absorb(options: Options) -> dict[str, str]:
+    """A lone formula is for each equation that the model has."""
+    given = by_equation(options.absorb, "absorb")
+    if isinstance(options.absorb, str) and options.cost is not None:
+        given["cost"] = options.absorb
+    return given
 
 
 def read_columns(columns: Any) -> Columns:
@@ -87,6 +118,8 @@ def read_demographics(demographics: Any) -> dict[str, str]:
 
 def by_equation(formulas: Any, option: str) -> dict[str, str]:
     """A formula for "demand", for "cost", or for each. A lone formula is demand's."""
+    if isinstance(formulas, list | tuple):
+        raise InputError(f"`{option}` must be text, with its terms joined by +, or a dictionary.")
     given = {"demand": formulas} if isinstance(formulas, str) else _mapping(formulas, option)
     if others := [key for key in given if key not in ("demand", "cost")]:
         raise InputError(

@@ -7,7 +7,7 @@ from blpmle.inputs.reading.table import Table, fold
 # For each table, the columns that PyBLP acts on and we do not, with what happens here.
 _UNUSED = {
     "products": {
-        "nesting_ids": "there is no nested logit here",
+        "nesting_ids": "for nested logit, pass nests='nesting_ids'",
         "covariance_instruments": "GMM has no covariance restrictions here",
         "lag_indices": "shocks are not differenced here",
     },
@@ -18,11 +18,11 @@ _UNUSED = {
 }
 
 
-def unused_columns(table: Table) -> list[str]:
+def unused_columns(table: Table, nested: bool = False) -> list[str]:
     warnings = [
         f"The {table.title}' {stem} columns are not used: {consequence}."
         for stem, consequence in _UNUSED[table.title].items()
-        if table.numbered(stem)
+        if table.numbered(stem) and not (nested and stem == "nesting_ids")
     ]
     names = [table.headers[position].strip() for _, position in table.numbered("clustering_ids")]
     several = [name for name in names if fold(name) != fold("clustering_ids")]

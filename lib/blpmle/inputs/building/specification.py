@@ -11,6 +11,7 @@ from blpmle.inputs.building.consumers import NodeSource
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.messages import listing
+from blpmle.inputs.reading.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,7 +19,7 @@ class Specification:
     """What `specify` returns. Ids are plain ints, floats or strings."""
 
     sample: Sample
-    nonlinear_names: list[str]  # alpha, sigma[…], pi[…, …]
+    nonlinear_names: list[str]  # alpha, sigma[…], pi[…, …], rho
     demand_names: list[str]  # beta[…]
     cost_names: list[str]  # gamma[…]
 
@@ -32,7 +33,7 @@ class Specification:
     warnings: list[str]  # for the caller to emit
 
     demand: str
-    cost: str
+    cost: str | None
     random: str | None
     demographics: dict[str, str]
     income: str | None
@@ -45,6 +46,15 @@ class Specification:
     likelihood_warnings: list[str] = field(default_factory=list)  # those that GMM does not need
     lines: Codes | None = None  # (N,) where a file has each row
     line_word: str = "row"
+    owned: bool = True  # False if nothing says who sets prices, and the firm ids mean nothing
+    terms: list[str] = field(default_factory=list)  # the characteristic of each σ, then of each π
+    absorb: dict[str, str] = field(default_factory=dict)  # by equation
+    nests: str | None = None
+    series: Codes | None = None  # (N,) if the user named them
+    periods: Codes | None = None
+    # What each formula reads, under "demand", "cost", "random" or the text of a demographics key.
+    variables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    table: Table | None = None  # all the user's columns; a saved fit does not keep them
 
     @property
     def names(self) -> list[str]:
@@ -61,6 +71,23 @@ class Specification:
                 f"The markets are {listing(map(repr, self.market_ids), limit=10)}."
             )
         return code
+
+    def series_codes(self) -> Codes | None:
+        if self.series is None and self.product_ids is not None:
+            return ids.encode(self.product_ids)[0]
+        return self.clusters if self.series is None else self.series
+
+    def period_codes(self) -> Codes:
+        if self.periods is None:
+            return ids.in_time(self.market_ids)[self.sample.market]
+        return self.periods
+
+    def require_owners(self, purpose: str) -> None:
+        if not self.owned:
+            raise InputError(
+                f"{purpose} need to know who sets each price, and the products have no firm_ids. "
+                "Add them, or `ownership`, to the Model, and fit it again from these estimates."
+            )
 
     def has_rows_of(self, other: "Specification") -> bool:
         return all(

@@ -30,8 +30,10 @@ class Variable(NamedTuple):
     use: Literal["plain", "categories", "code"]
 
 
-def parse(formula: str, role: str, implicit_intercept: bool = True) -> list[Term]:
-    """A formula's terms as written. An intercept that is only implied comes first."""
+def parse(
+    formula: str, role: str, implicit_intercept: bool = True, constant: bool = False
+) -> list[Term]:
+    """A formula's terms as written. An intercept that is only implied, or forced, comes first."""
     if not isinstance(formula, str) or not formula.strip():
         raise InputError(f"The {role} formula must be text such as '1 + x', not {formula!r}.")
 
@@ -47,11 +49,13 @@ def parse(formula: str, role: str, implicit_intercept: bool = True) -> list[Term
         if not isinstance(parsed, SimpleFormula):
             raise InputError(
                 f"The {role} formula {formula!r} must be one right-hand side, without ~ or |. "
-                "For fixed effects, add a term such as C(firm_ids)."
+                "For fixed effects, use `absorb`, or a term such as C(firm_ids)."
             )
         return list(parsed)
 
     written = terms(False)
+    if constant and CONSTANT not in written:
+        return [CONSTANT, *written]
     return written if CONSTANT in written or not implicit_intercept else terms(True)
 
 

@@ -43,6 +43,8 @@ def _open(
     given = [columns[name] for name in ours if name in columns]
     names = [part for x in given for part in ([x, *x.split(",")] if isinstance(x, str) else x)]
     texts = [options.demand, options.cost, options.random, options.income, options.market_size]
+    texts += [options.nests]
+    hints += str([options.absorb, options.series, options.periods])
     hints += str([*names, *texts, options.instruments, options.demographics])
     sheets = options.sheet if isinstance(options.sheet, Mapping) else {"products": options.sheet}
     table = files.load(source, title, [*ours, *names], options.encoding, sheets.get(title), hints)

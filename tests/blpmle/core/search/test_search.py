@@ -10,6 +10,7 @@ from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.descent import _ball_step
 from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Point
+from blpmle.core.search.space import Limits
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 
@@ -88,7 +89,9 @@ def test_fixed_parameters_stay_where_they_start():
     def function(t):
         return (t[0] - t[1]) ** 2 + (t[1] - 1) ** 2 + (t[2] - 1) ** 2
 
-    (best,) = search(function, [3, 5, 0], fixed=np.array([True, False, True]))
+    (best,) = search(
+        function, [3, 5, 0], limits=Limits.of(economy()[0].form, np.array([True, False, True]))
+    )
     assert best.converged
     np.testing.assert_allclose(best.point.theta, [3, 2, 0], atol=1e-5)
 

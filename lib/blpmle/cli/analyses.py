@@ -1,0 +1,140 @@
+"""The commands that start from saved fits. Each returns the exit status."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blpmle import choosing
+from blpmle.cli.arguments import in_flags
+from blpmle.cli.output import (
+    check_figure,
+    check_outputs,
+    hearing,
+    print_json,
+    products_of,
+    with_flags,
+    write_figure,
+)
+from blpmle.errors import InputError
+from blpmle.fit import Fit
+from blpmle.inputs.reading import files as readers
+from blpmle.inputs.reading.table import fold
+from blpmle.model import load
+from blpmle.postestimation.changes import known_firms
+from blpmle.reporting import files
+from blpmle.reporting.report import number, percent
+
+_IDS = ("market_ids", "product_ids")
+
+
+def merger(given: Namespace) -> int:
+    check_outputs([given.csv], inputs=[given.fit])
+    if not -1 < given.savings < 1:
+        raise InputError(f"--savings is a fraction, such as 0.05 for 5%, not {given.savings:g}.")
+    fitted = load(given.fit)
+    spec, products = fitted._spec, products_of(fitted)
+    spec.require_owners("Mergers")
+    firms = [known_firms(spec, [name])[0] for name in (given.buyer, *given.sellers)]
+    parties = products["firm_ids"].isin(firms).to_numpy()
+    if given.market:
+        parties = parties & np.isin(spec.sample.market, list(map(spec.market_code, given.market)))
+    with hearing() as heard:
+        costs = fitted.costs()
+        merged = fitted.merger(
+            products["firm_ids"].mask(parties, firms[0]),
+            costs=costs - given.savings * costs.abs() * parties,
+        )
+    notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
+    effects = merged.mean_price_effects()
+
+    if given.json:
+        print_json(
+            mean_price_effects=effects.to_dict("index"),
+            prices=merged.prices.tolist(),
+            shares=merged.shares.tolist(),
+            consumer_surplus_changes=merged.consumer_surplus_changes.to_dict(),
+            warnings=notes,
+        )
+    else:
+        limits = effects[["estimate", "lower", "upper"]]
+        rows = [[str(name), *map(percent, values)] for name, values in limits.iterrows()]
+        header = ["", "mean price change", "2.5%", "97.5%"]
+        print(replace(merged._report(), header=header, rows=rows, notes=notes))
+    if given.csv:
+        new = {"new_prices": merged.prices, "new_shares": merged.shares}
+        changes = merged.price_effects().rename(columns={"estimate": "price_change"})
+        files.write_csv(given.csv, pd.concat([products.assign(**new), changes], axis=1))
+    return 0 if fitted.converged else 1
+
+
+def counterfactual(given: Namespace) -> int:
+    check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes])
+    check_figure(given.figure)
+    fitted = load(given.fit)
+    changes = _changes(given.changes, fitted) if given.changes else {}
+    for name, value in {"tax": given.tax, "fixed_prices": given.fixed_prices or None}.items():
+        if value is not None and changes.setdefault(name, value) is not value:
+            raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
+    if not changes:
+        raise InputError("A counterfactual needs --changes or --tax.")
+    with hearing() as heard:
+        change = fitted.counterfactual(**changes)
+    notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
+    table = change.table()
+    if given.json:
+        print_json(
+            totals=table.to_dict("index"),
+            mean_price_effects=change.mean_price_effects().to_dict("index"),
+            prices=change.prices.tolist(),
+            shares=change.shares.tolist(),
+            warnings=notes,
+        )
+    else:
+        report, limits = change._report(), table[["lower", "upper"]].to_numpy()
+        rows = [[*row, *map(number, pair)] for row, pair in zip(report.rows, limits, strict=True)]
+        header = [*report.header, "2.5%", "97.5%"]
+        print(replace(report, header=header, rows=rows, notes=[*report.notes, *notes]))
+    if given.csv:
+        new = pd.concat([change.prices, change.shares, change.profits], axis=1).add_prefix("new_")
+        effects = change.price_effects().rename(columns={"estimate": "price_change"})
+        files.write_csv(given.csv, pd.concat([products_of(fitted), new, effects], axis=1))
+    if given.figure:
+        write_figure(given.figure, change.plot)
+    return 0 if fitted.converged else 1
+
+
+def compare(given: Namespace) -> int:
+    with hearing() as heard:
+        test = choosing.compare(*map(load, given.fits), cluster=given.cluster)
+    if given.json:
+        names = "test", "statistic", "df", "p_value", "preferred"
+        print_json(**{name: getattr(test, name) for name in names}, warnings=heard)
+    else:
+        print(with_flags(replace(test._report(), notes=heard)))
+    return 0
+
+
+def _changes(path: str, fitted: Fit) -> dict[str, Any]:
+    """The file's columns as arguments. Its ids, if it has any, must be those of the fit's rows."""
+    masks, options = ("remove", "fixed_prices"), ("firm_ids", "costs", "tax")
+    table = readers.load(path, "changes", [*masks, *options], None, None, "")
+    known, ours = products_of(fitted), {fold(x): x for x in (*masks, *options, *_IDS)}
+    changes: dict[str, Any] = {}
+    for position, header in enumerate(table.headers):
+        name = ours.get(fold(header), header.strip())
+        if name in _IDS:
+            if list(map(str, table.labels(position))) != list(map(str, known.get(name, []))):
+                raise InputError(
+                    f"The {name} of {path} are not the fit's, in the order of its rows."
+                )
+        elif name in masks:
+            cells = (str(cell).casefold() for cell in table.labels(position))
+            changes[name] = [{"true": 1, "false": 0}.get(cell, cell) for cell in cells]
+        else:
+            labelled = name == "firm_ids" or table.is_categorical(position)
+            into = changes if name in options else changes.setdefault("characteristics", {})
+            into[name] = table.labels(position) if labelled else table.numbers(position)
+    return changes

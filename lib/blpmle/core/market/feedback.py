@@ -1,0 +1,108 @@
+"""How the shocks feed back on their own derivatives in θ, through the equilibrium.
+
+With y = (δ, g(c)) and K = ∂y/∂(s, p), a market has A_k = ∂y_θk/∂y = K_θk K⁻¹. The likelihood's
+Jacobian has the gradient −tr A. Correcting for fixed effects needs other traces of it, and
+clusters that cut across markets need its diagonal.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from blpmle.core.layout.markets import Markets
+from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.sample import Array
+from blpmle.core.market.automatic import at_fixed_shares
+from blpmle.core.market.supply import Supply
+from blpmle.core.market.systems import demand_at
+from blpmle.core.market.terms import Terms
+
+STEP = 1e-6  # in natural units
+
+
+class _Linearised:
+    """K and its inverse, on pairs of arrays (B, J, C), from ds = S_δ dδ + S_p dp and
+    F_δ dδ + F_p dp = (O ∘ S_p) dc."""
+
+    def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
+        self.demand = demand_at(markets, theta, delta)
+        self.supply = Supply(self.demand)
+        costs = (self.supply.costs + markets.padding)[..., None]
+        self.per_shock = costs if markets.form.log_costs else torch.ones_like(costs)
+
+    @cached_property
+    def conditions_by_delta(self) -> Tensor:
+        demand, weights = self.demand, self.demand.markets.weights * self.demand.slopes
+        return demand.by_delta + demand.bend(self.supply.markups, weights)
+
+    def shocks(self, shares: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
+        delta = _solve(self.demand.by_delta, shares - self.demand.by_price @ prices)
+        moved = self.conditions_by_delta @ delta + self.supply.conditions_by_price @ prices
+        return delta, _solve(self.supply.owned_slopes, moved) / self.per_shock
+
+    @torch.no_grad()
+    def outcomes(self, delta: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        moved = self.supply.owned_slopes @ (cost * self.per_shock)
+        prices = _solve(self.supply.conditions_by_price, moved - self.conditions_by_delta @ delta)
+        return self.demand.by_delta @ delta + self.demand.by_price @ prices, prices
+
+
+@torch.enable_grad()
+def traces(panel: Panel, theta: Array, terms: Terms, left: Array, right: Array) -> Array:
+    """(S, T, K) Σ_c left_c' A_k right_c by market, at S points. left, right: (N, 2, C)."""
+    result = torch.zeros(len(theta), panel.market_count, theta.shape[1], dtype=torch.float64)
+    for points, markets in panel.chunks(torch.zeros(len(theta), dtype=torch.int64)):
+        levels = _gather(markets, terms.levels[points[:, None], markets.rows, 0])
+        local = torch.tensor(theta)[points].requires_grad_()
+        delta = levels[..., 0].clone().requires_grad_()
+        linear = _Linearised(markets, local, delta)
+        moved = linear.shocks(*linear.outcomes(*_sides(markets, right)))
+        value = (torch.stack(_sides(markets, left)) * torch.stack(moved)).sum((0, 2, 3))
+        result[points, markets.market] = at_fixed_shares(value, local, delta, levels[..., 1:])
+    return result.numpy()
+
+
+@torch.no_grad()
+def by_row(
+    panel: Panel, theta: Array, terms: Terms, units: Array, pair: tuple[Array, Array] | None
+) -> Array:
+    """(N, K) each row's part in tr A_k, less its part in the `traces` of a pair, at one point."""
+    result = torch.zeros(1, panel.row_count + 1, len(theta), dtype=torch.float64)
+    for points, markets in panel.chunks(torch.tensor([0])):
+        levels = _gather(markets, terms.levels[markets.rows, 0])
+        local, size = torch.tensor(theta).expand(len(points), -1), levels.shape[1]
+        unit = torch.eye(2 * size, dtype=torch.float64).expand(len(points), -1, -1)
+        left = right = unit.chunk(2, 1)
+        if pair is not None:
+            signed = zip((-pair[0], pair[1]), (left, right), strict=True)
+            left, right = (
+                tuple(torch.cat(x, 2) for x in zip(first, _sides(markets, more), strict=True))
+                for more, first in signed
+            )
+        outcomes = _Linearised(markets, local, levels[..., 0]).outcomes(*right)
+        columns = []
+        for step in torch.diag(torch.tensor(STEP * units)):
+            ends = [
+                _Linearised(markets, local + h, levels[..., 0] + levels[..., 1:] @ h)
+                for h in (step, -step)
+            ]
+            triples = zip(left, *(end.shocks(*outcomes) for end in ends), strict=True)
+            change = torch.stack([weight * (up - down) for weight, up, down in triples]).sum(0)
+            columns.append(change.sum(2) / (2 * step.sum()))
+        markets.scatter(torch.stack(columns, 2), points, result)
+    return result[0, :-1].numpy()
+
+
+def _sides(markets: Markets, values: Array) -> tuple[Tensor, ...]:
+    return tuple(
+        _gather(markets, side[markets.rows]) for side in torch.from_numpy(values).unbind(1)
+    )
+
+
+def _gather(markets: Markets, values: Tensor) -> Tensor:
+    return values * markets.real[..., None]
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrix, right).result
