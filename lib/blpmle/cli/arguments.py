@@ -66,7 +66,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         other = "gmm" if arguments.method == "mle" else "mle"
         for name in _ONLY[other]:
             if getattr(arguments, name) != fit.get_default(name):
-                fit.error(f"--{name.replace('_', '-')} needs --method {other}")
+                fit.error(f"options such as --{name.replace('_', '-')} need --method {other}")
         for first, second in _RIVALS:
             if getattr(arguments, first) and getattr(arguments, second):
                 fit.error(f"give --{first} or --{second.replace('_', '-')}, not both")

@@ -92,7 +92,8 @@ def bootstrap(
         except (InputError, SolverError) as error:
             reasons[str(error).rstrip(".")] += 1
     if (failed := draws - len(found)) > MANY_FAILED * draws:
-        message = f"{failed:,} of {draws:,} draws failed, most often because {reasons.most_common(1)[0][0]}."
+        reason = reasons.most_common(1)[0][0]
+        message = f"{failed:,} of {draws:,} draws failed, most often because {reason}."
         if 2 * failed >= draws:
             raise SolverError(f"{message} Use clustered errors instead.")
         warn(f"{message} The rest may understate the spread: compare with clustered errors.")

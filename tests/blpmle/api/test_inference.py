@@ -137,7 +137,7 @@ def test_mergers_that_cannot_be_meant_are_refused(table, mle):
 
 def test_a_true_model_passes_its_diagnostics(mle, gmm):
     for fit in (mle, gmm):
-        assert repr(fit.diagnose()).count(" ok: ") == 7
+        assert repr(fit.diagnose()).count(" ok: ") == 8
 
 
 @pytest.mark.parametrize("ids", ["product_ids", "clustering_ids"])

@@ -5,6 +5,7 @@ Jacobian has the gradient −tr A. Correcting for fixed effects needs other trac
 clusters that cut across markets need its diagonal.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -26,6 +27,7 @@ class _Linearised:
     F_δ dδ + F_p dp = (O ∘ S_p) dc."""
 
     def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
+        markets = replace(markets)  # without what it has cached, which autograd may not use
         self.demand = demand_at(markets, theta, delta)
         self.supply = Supply(self.demand)
         costs = (self.supply.costs + markets.padding)[..., None]
@@ -41,7 +43,6 @@ class _Linearised:
         moved = self.conditions_by_delta @ delta + self.supply.conditions_by_price @ prices
         return delta, _solve(self.supply.owned_slopes, moved) / self.per_shock
 
-    @torch.no_grad()
     def outcomes(self, delta: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         moved = self.supply.owned_slopes @ (cost * self.per_shock)
         prices = _solve(self.supply.conditions_by_price, moved - self.conditions_by_delta @ delta)
@@ -57,7 +58,7 @@ def traces(panel: Panel, theta: Array, terms: Terms, left: Array, right: Array) 
         local = torch.tensor(theta)[points].requires_grad_()
         delta = levels[..., 0].clone().requires_grad_()
         linear = _Linearised(markets, local, delta)
-        moved = linear.shocks(*linear.outcomes(*_sides(markets, right)))
+        moved = linear.shocks(*(x.detach() for x in linear.outcomes(*_sides(markets, right))))
         value = (torch.stack(_sides(markets, left)) * torch.stack(moved)).sum((0, 2, 3))
         result[points, markets.market] = at_fixed_shares(value, local, delta, levels[..., 1:])
     return result.numpy()
