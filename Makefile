@@ -122,6 +122,11 @@ endif
 $(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
 $(call notebook,simulation_readings,simulation,,simulation_readings.csv)
 $(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
+ifdef FULL
+$(call notebook,panel_simulation,simulation,,panel_simulation.csv panel_conduct.csv)
+$(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
+endif
+$(call notebook,cereal,automobile,,cereal.csv)
 $(call notebook,tutorial,automobile,$(RAW),)
 
 # ---- Reports and the paper -----------------------------------------------------------------------

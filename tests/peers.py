@@ -58,7 +58,11 @@ def log_jacobian(results, table):
     for market in table["market_ids"].unique():
         p = results.compute_probabilities(market_id=market)
         rows = table[table["market_ids"] == market]
-        w = problem.agents.weights[problem.agents.market_ids[:, 0] == market, 0] if problem.I else [1]
+        w = (
+            problem.agents.weights[problem.agents.market_ids[:, 0] == market, 0]
+            if problem.I
+            else [1]
+        )
         slopes = np.diag(p @ w) - (p * w) @ p.T
         if results.rho.size:
             rho, nests = results.rho.item(), rows["nesting_ids"].to_numpy()
@@ -79,6 +83,10 @@ def shock_density(table, shocks, ar, df, scale):
         decay = np.zeros(2) if gap == np.inf else np.asarray(ar) ** gap
         spread = scale * (1 - np.outer(decay, decay)) / (1 - np.outer(ar, ar))
         earlier = shocks[before.loc[rows.index, "row"].fillna(0).astype(int)]
-        law = stats.multivariate_t(None, spread, df) if df else stats.multivariate_normal(None, spread)
+        law = (
+            stats.multivariate_t(None, spread, df)
+            if df
+            else stats.multivariate_normal(None, spread)
+        )
         total += np.sum(law.logpdf(shocks[rows["row"]] - decay * earlier))
     return total

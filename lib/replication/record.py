@@ -38,6 +38,13 @@ RULES = {
     "simulation_readings.csv": Rule(
         ("reading", "scenario", "replication", *_FIT), _SIMULATED, 0.005
     ),
+    "cereal.csv": Rule(("parameter",), {"estimate": (1e-4, 1e-4), "std_error": (1e-4, 1e-3)}),
+    "panel_automobiles.csv": Rule(("step", "draws"), {"alpha": (5e-3, 0.0)}),
+    # Where tails are nearly normal, df is large and barely determined.
+    "panel_simulation.csv": Rule(
+        ("economy", "replication", *_FIT), _SIMULATED | {"estimate": (1e-4, 1e-3)}, 0.005
+    ),
+    "panel_conduct.csv": Rule(("economy", "replication", "test"), {"z": (1e-3, 0.0)}, 0.005),
     "simulation_likelihood.csv": Rule(
         ("replication", "estimator", "sigma_x"),
         {"log_likelihood": (1e-4, 0.0), "gmm_loss": (1e-3, 1e-4)},

@@ -6,4 +6,5 @@ SEEDS: dict[str, int] = {
     "automobile_halton": 1972,
     "automobile_sobol": 1973,
     "automobile_shocks": 1974,
+    "panels": 20211125,
 }

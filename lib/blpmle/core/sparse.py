@@ -75,7 +75,7 @@ class Equations:
         for _ in range(ITERATIONS):
             if not (moving := size > limit).any():
                 return solution
-            image = self._matrix @ direction + RIDGE**1.5 * direction / scale
+            image = self._matrix @ direction + RIDGE * direction / scale
             bend = np.einsum("gc,gc->c", direction, image)
             if not (bend[moving] > 0).all():
                 raise LinAlgError("a direction has no positive curvature")

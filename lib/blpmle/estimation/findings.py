@@ -57,8 +57,9 @@ def _search(spec: Specification, result: Result) -> list[str]:
             f"not estimates. {advice}"
         )
     if len(optima := [end for end in result.optima if end.converged]) > 1:
+        use = "is where the bias correction starts" if result.uncorrected else "is reported"
         notes.append(
-            f"The starts led to {len(optima)} distinct optima, and the best is reported: "
+            f"The starts led to {len(optima)} distinct optima, and the best {use}: "
             f"{'; '.join(map(describe, optima[:5]))}. More starts may find a better one."
         )
     if better := [end for end in result.optima if end.value < result.optima[0].value - BETTER]:

@@ -56,7 +56,7 @@ def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Record]
         others = set(multiprocessing.active_children())
         # Forking a process that has torch's threads can deadlock.
         context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(min(workers, len(waiting)), context, _follow_parent)
+        pool = ProcessPoolExecutor(min(workers, len(waiting)), context, follow_parent)
         try:
             futures = {pool.submit(work, block): block for block in waiting}
             for future in as_completed(futures):
@@ -105,7 +105,7 @@ def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Recor
                     waiting.remove(future)
 
 
-def _follow_parent() -> None:
+def follow_parent() -> None:
     """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pandas as pd
-import peers
 import pyblp
 import pytest
 from numpy.testing import assert_allclose
 
 import blpmle
+import peers
 from blpmle import InputError
 from blpmle.cli import main
 
@@ -34,8 +34,14 @@ def simulation(fit, table, costs, **options):
 def test_a_mix_of_changes_equals_pyblps_new_economy(build, truth, log_costs):
     table = blpmle.simulate(12, 4, parameters=truth, log_costs=log_costs, seed=1)
     fit = build(table, nests="nesting_ids" if truth else None, log_costs=log_costs).fit_mle()
-    gone, new = table["product_ids"] == 4, table.assign(x=table["x"] + 0.2 * (table["firm_ids"] == 3))
-    new["firm_ids"], shift = table["firm_ids"].replace(2, 1), fit.estimates["gamma[x]"] * (new["x"] - table["x"])
+    gone, new = (
+        table["product_ids"] == 4,
+        table.assign(x=table["x"] + 0.2 * (table["firm_ids"] == 3)),
+    )
+    new["firm_ids"], shift = (
+        table["firm_ids"].replace(2, 1),
+        fit.estimates["gamma[x]"] * (new["x"] - table["x"]),
+    )
     change = fit.counterfactual(
         firm_ids={2: 1}, costs=0.9 * fit.costs(), remove=gone, characteristics=new[["x"]], tax=0.1
     )
@@ -84,11 +90,15 @@ def test_intervals_include_the_linear_parameters(build, table):
 def test_transforms_keep_their_fitted_centres_and_levels(build, table, mle):
     new = {"x": table["x"] * 1.2}
     centred = build(demand="1 + center(x) + prices", cost="1 + scale(x) + w").fit_mle()
-    assert_allclose(*(fit.counterfactual(characteristics=new).prices for fit in (centred, mle)), rtol=1e-5)
+    assert_allclose(
+        *(fit.counterfactual(characteristics=new).prices for fit in (centred, mle)), rtol=1e-5
+    )
     kinds = table.assign(kind=np.where(table["x"] > 0.5, "big", "small"))
     fit = build(kinds, cost="1 + x + w + kind").fit_mle()
     costs = fit.costs() + fit.estimates["gamma[kind[T.small]]"] * (kinds["kind"] == "big")
-    assert_allclose(fit.counterfactual(characteristics={"kind": "small"}).prices, fit.merger(costs=costs).prices)
+    assert_allclose(
+        fit.counterfactual(characteristics={"kind": "small"}).prices, fit.merger(costs=costs).prices
+    )
     with pytest.raises(InputError, match="new category"):
         fit.counterfactual(characteristics={"kind": "tiny"})
 
@@ -139,17 +149,46 @@ def test_the_command_line_has_it_all(build, tmp_path, monkeypatch, capsys):
         return json.loads(capsys.readouterr().out)
 
     fit = "fit", "p.csv", "--demand", "x + prices", "--nests", "nesting_ids", "--absorb", "firm_ids"
-    printed = run(*fit, "--cost", "x + w", "--persistence", "--series", "product_ids", "--save", "a.fit")
-    ours = build(table, random=None, nests="nesting_ids", absorb="firm_ids").fit_mle(persistence=True)
+    printed = run(
+        *fit, "--cost", "x + w", "--persistence", "--series", "product_ids", "--save", "a.fit"
+    )
+    ours = build(table, random=None, nests="nesting_ids", absorb="firm_ids").fit_mle(
+        persistence=True
+    )
     assert printed["estimates"] == pytest.approx(ours.estimates.to_dict(), rel=1e-4)
-    run(*fit, "--cost", "x + w", "--no-bias-correction", "--cluster", "market_ids", "--save", "b.fit")
+    run(
+        *fit,
+        "--cost",
+        "x + w",
+        "--no-bias-correction",
+        "--cluster",
+        "market_ids",
+        "--save",
+        "b.fit",
+    )
     assert run("compare", "a.fit", "b.fit")["df"] == 2
-    alone = run(*fit, "--method", "gmm", "--instruments", "w + I(w**2) + I(x**2)", "--bound", "rho=0.1,0.9", "--bootstrap", "4", "--csv", "out.csv")
+    alone = run(
+        *fit,
+        "--method",
+        "gmm",
+        "--instruments",
+        "w + I(w**2) + I(x**2)",
+        "--bound",
+        "rho=0.1,0.9",
+        "--bootstrap",
+        "4",
+        "--csv",
+        "out.csv",
+    )
     assert 0.1 <= alone["bootstrap"]["rho"]["lower"] <= 0.9
     changes = pd.DataFrame({"remove": table["product_ids"] == 1, "x": table["x"] + 0.1})
     changes.assign(market_ids=table["market_ids"]).to_csv("c.csv", index=False)
-    printed = run("counterfactual", "a.fit", "--changes", "c.csv", "--tax", "0.1", "--figure", "f.png")
-    expected = ours.counterfactual(remove=changes["remove"], characteristics=changes[["x"]], tax=0.1)
+    printed = run(
+        "counterfactual", "a.fit", "--changes", "c.csv", "--tax", "0.1", "--figure", "f.png"
+    )
+    expected = ours.counterfactual(
+        remove=changes["remove"], characteristics=changes[["x"]], tax=0.1
+    )
     assert_allclose(printed["shares"], expected.shares, rtol=1e-3)
     assert main(["counterfactual", "a.fit", "--tax", "0.1", "--csv", "new.csv"]) == 0
     assert "tax revenue" in capsys.readouterr().out

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import peers
 import pyblp
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import blpmle
+import peers
 from blpmle import InputError
 
 CORRELATED = {"sigma[prices]": 0.12, "sigma[prices, x]": 0.12}
@@ -98,11 +98,17 @@ def cereal():
 @pytest.mark.parametrize("steps", [1, 2])
 def test_absorbed_logit_on_the_cereal_data_equals_pyblps(cereal, cluster, steps):
     products, kind = cereal[0], "clustered" if cluster else "robust"
-    fit = blpmle.Model(products, "prices", absorb="C(product_ids)").fit_gmm(steps=steps, cluster=cluster)
+    fit = blpmle.Model(products, "prices", absorb="C(product_ids)").fit_gmm(
+        steps=steps, cluster=cluster
+    )
     data = products.assign(clustering_ids=products["city_ids"])
     problem = pyblp.Problem(peers.F("prices", absorb="C(product_ids)"), data)
     theirs = problem.solve(method=f"{steps}s", W_type=kind, se_type=kind)
-    assert_allclose([-fit.estimates["alpha"], fit.std_errors["alpha"]], np.r_[theirs.beta, theirs.beta_se][:, 0], rtol=1e-7)
+    assert_allclose(
+        [-fit.estimates["alpha"], fit.std_errors["alpha"]],
+        np.r_[theirs.beta, theirs.beta_se][:, 0],
+        rtol=1e-7,
+    )
     assert fit.warnings == []
 
 
@@ -113,7 +119,9 @@ def test_optimal_instruments_for_demand_alone_equal_pyblps(build):
     results = peers.problem(table).solve(**peers.start(first, False), optimization=peers.TIGHT)
     problem = results.compute_optimal_instruments().to_problem()
     theirs = problem.solve(**peers.start(fit, False), optimization=peers.TIGHT, method="1s")
-    assert_allclose(fit.estimates[["alpha", "sigma[x]"]], [-theirs.beta[-1, 0], theirs.sigma.item()], rtol=1e-4)
+    assert_allclose(
+        fit.estimates[["alpha", "sigma[x]"]], [-theirs.beta[-1, 0], theirs.sigma.item()], rtol=1e-4
+    )
     assert_allclose(model.fit_gmm(optimal_instruments=first).estimates, fit.estimates, rtol=1e-5)
 
 
@@ -134,11 +142,15 @@ def test_the_nested_likelihood_equals_one_from_pyblps_outputs(build, rho, random
     delta = beta[0] + beta[1] * table["x"] - fit.estimates["alpha"] * table["prices"] + shocks[:, 0]
     assert_allclose(delta, theirs.delta[:, 0], atol=1e-8)
     density = stats.multivariate_normal(None, shocks.T @ shocks / len(shocks)).logpdf(shocks).sum()
-    assert fit.log_likelihood == pytest.approx(density - peers.log_jacobian(theirs, table), abs=1e-6)
+    assert fit.log_likelihood == pytest.approx(
+        density - peers.log_jacobian(theirs, table), abs=1e-6
+    )
 
 
 def test_rho_at_zero_is_flagged_and_tested_on_its_boundary(build, table, mle):
-    fits = (build(table.assign(g=table["product_ids"] % k), nests="g").fit_mle() for k in range(2, 8))
+    fits = (
+        build(table.assign(g=table["product_ids"] % k), nests="g").fit_mle() for k in range(2, 8)
+    )
     fit = next(fit for fit in fits if fit.estimates["rho"] == 0)
     assert (fit.converged, fit.on_boundary) == (True, ["rho"])
     assert np.isnan(fit.std_errors["rho"])
@@ -153,7 +165,9 @@ def test_correlated_tastes_give_their_covariance(build):
     fit = build(table, random="0 + x + prices", correlated=True, integration=5).fit_mle()
     names = ["sigma[x, x]", "sigma[prices, prices]", "sigma[prices, x]"]
     (a, b, c), found = fit.estimates[names], fit.taste_covariance()
-    assert_allclose(found["estimate"].unstack().loc["prices", ["x", "prices"]], [a * c, b**2 + c**2])
+    assert_allclose(
+        found["estimate"].unstack().loc["prices", ["x", "prices"]], [a * c, b**2 + c**2]
+    )
     slopes = pd.Series([c, a], [names[0], names[2]])
     variance = slopes @ fit.covariance.loc[slopes.index, slopes.index] @ slopes
     assert found.loc[("x", "prices"), "std_error"] == pytest.approx(variance**0.5, rel=1e-6)
@@ -186,7 +200,9 @@ def test_first_stage_strength_is_the_f_statistic(build, table):
 
 def test_firm_ids_are_asked_for_only_when_needed(build, table):
     fit = build(table.drop(columns="firm_ids"), cost=None, instruments="w + I(x ** 2)").fit_gmm()
-    assert fit.own_elasticities().max() < 0 < fit.mean_elasticity().upper - fit.mean_elasticity().lower
+    assert (
+        fit.own_elasticities().max() < 0 < fit.mean_elasticity().upper - fit.mean_elasticity().lower
+    )
     assert list(fit.residuals()) == ["xi"]
     assert "Markup" not in str(fit)
     assert fit.diagnose().plot().axes

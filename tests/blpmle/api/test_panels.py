@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import peers
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import blpmle
+import peers
 from blpmle import InputError
 from blpmle.core.layout.effects import Effects
 
@@ -39,15 +39,22 @@ def test_absorbing_is_least_squares_on_dummies(sizes, seed):
     assert effects.count == rank
 
 
-@pytest.mark.parametrize("law", [{}, {"persistence": True}, {"persistence": True, "shocks": "student"}])
 @pytest.mark.parametrize(
-    ("demand", "cost"), [("firm_ids + market_ids",) * 2, ("firm_ids:half", "product_ids"), ("firm_ids", None)]
+    "law", [{}, {"persistence": True}, {"persistence": True, "shocks": "student"}]
+)
+@pytest.mark.parametrize(
+    ("demand", "cost"),
+    [("firm_ids + market_ids",) * 2, ("firm_ids:half", "product_ids"), ("firm_ids", None)],
 )
 def test_uncorrected_effects_equal_dummies(build, panel, demand, cost, law):
     def dummies(text):
-        return "".join(f" + C({term.replace(':', '):C(')})" for term in (text or "").split(" + ") if term)
+        return "".join(
+            f" + C({term.replace(':', '):C(')})" for term in (text or "").split(" + ") if term
+        )
 
-    fit = build(panel, absorb={"demand": demand, "cost": cost}).fit_mle(bias_correction=False, **law)
+    fit = build(panel, absorb={"demand": demand, "cost": cost}).fit_mle(
+        bias_correction=False, **law
+    )
     formulas = {"demand": "1 + x + prices" + dummies(demand), "cost": "1 + x + w" + dummies(cost)}
     other, names = build(panel, **formulas).fit_mle(fit.estimates, 1, **law), fit.estimates.index
     assert fit.converged
@@ -59,12 +66,22 @@ def test_uncorrected_effects_equal_dummies(build, panel, demand, cost, law):
 @pytest.mark.parametrize("absorb", [None, "firm_ids + market_ids"])
 @pytest.mark.parametrize("shocks", ["normal", "student"])
 @pytest.mark.parametrize("persistence", [False, True])
-def test_each_log_likelihood_equals_one_from_pyblp_and_scipy(build, panel, persistence, shocks, absorb):
+def test_each_log_likelihood_equals_one_from_pyblp_and_scipy(
+    build, panel, persistence, shocks, absorb
+):
     fit = build(panel, absorb=absorb).fit_mle(persistence=persistence, shocks=shocks)
     theirs, theta, ours = peers.at(fit, panel), fit.estimates, fit.residuals().to_numpy()
     delta = theirs.delta[:, 0] + theta["alpha"] * panel["prices"] - theta["beta[x]"] * panel["x"]
-    costs = theirs.compute_costs()[:, 0] - theta["gamma[x]"] * panel["x"] - theta["gamma[w]"] * panel["w"]
-    groups = pd.get_dummies(panel[absorb.split(" + ")].astype(str)) if absorb else np.ones((len(panel), 1))
+    costs = (
+        theirs.compute_costs()[:, 0]
+        - theta["gamma[x]"] * panel["x"]
+        - theta["gamma[w]"] * panel["w"]
+    )
+    groups = (
+        pd.get_dummies(panel[absorb.split(" + ")].astype(str))
+        if absorb
+        else np.ones((len(panel), 1))
+    )
     left, groups = np.c_[delta, costs] - ours, np.asarray(groups, float)
     assert_allclose(groups @ np.linalg.lstsq(groups, left)[0], left, atol=1e-8)
 
@@ -75,7 +92,9 @@ def test_each_log_likelihood_equals_one_from_pyblp_and_scipy(build, panel, persi
 
     best = optimize.minimize(loss, [0.35, 0.1, 0.25], method="SLSQP", options={"ftol": 1e-10})
     assert fit.converged
-    assert fit.log_likelihood == pytest.approx(-best.fun - peers.log_jacobian(theirs, panel), abs=1e-6)
+    assert fit.log_likelihood == pytest.approx(
+        -best.fun - peers.log_jacobian(theirs, panel), abs=1e-6
+    )
 
 
 def test_the_laws_errors_are_the_profiles_curvature(build, panel):
@@ -83,7 +102,9 @@ def test_the_laws_errors_are_the_profiles_curvature(build, panel):
     fit = build(panel).fit_mle(**options)
     for name in ("alpha", "ar[xi]", "df"):
         held = ({name: fit.estimates[name] + h * fit.std_errors[name]} for h in (-0.05, 0.05))
-        ends = [build(panel).fit_mle(fit.estimates, fixed=x, **options).log_likelihood for x in held]
+        ends = [
+            build(panel).fit_mle(fit.estimates, fixed=x, **options).log_likelihood for x in held
+        ]
         assert 2 * fit.log_likelihood - sum(ends) == pytest.approx(0.05**2, rel=0.01)
 
 
@@ -92,7 +113,9 @@ def test_all_three_recover_the_truth_in_any_row_order(build, panel, full, tmp_pa
     assert ((full.estimates - truth).abs() < 3 * full.std_errors).all()
     assert full.warnings == []
     again = build(panel.sort_index(), demand="0 + x + prices", absorb="C(firm_ids)")
-    assert_allclose(again.fit_mle(persistence=True, shocks="student").estimates, full.estimates, rtol=1e-4)
+    assert_allclose(
+        again.fit_mle(persistence=True, shocks="student").estimates, full.estimates, rtol=1e-4
+    )
     full.save(tmp_path / "a.fit")
     loaded = blpmle.load(tmp_path / "a.fit")
     assert str(loaded) == str(full)
@@ -125,7 +148,9 @@ def test_gmm_counts_the_degrees_of_freedom_of_many_effects(build, panel):
     model, rows = build(panel, absorb="market_ids"), len(panel)
     counted, bare = model.fit_gmm(), model.fit_gmm(count_effects=False)
     assert_allclose(counted.std_errors, bare.std_errors * np.sqrt(rows / (rows - 30)))
-    within = (model.fit_gmm(cluster="market_ids", count_effects=on).std_errors for on in (True, False))
+    within = (
+        model.fit_gmm(cluster="market_ids", count_effects=on).std_errors for on in (True, False)
+    )
     assert_allclose(*within)
 
 
@@ -143,7 +168,9 @@ def test_clusters_of_any_column_and_the_bootstrap_agree_with_the_hessian(build):
     table = blpmle.simulate(80, 4, seed=5).assign(row=lambda t: t.index)
     model = build(table)
     fit = model.fit_mle()
-    assert model.fit_mle(cluster="market_ids").std_errors.equals(model.fit_mle(std_errors="clustered").std_errors)
+    assert model.fit_mle(cluster="market_ids").std_errors.equals(
+        model.fit_mle(std_errors="clustered").std_errors
+    )
     assert_allclose(model.fit_mle(cluster="row").std_errors, fit.std_errors, rtol=0.2)
     assert_allclose(fit.bootstrap(60, progress=False).std_errors, fit.std_errors, rtol=0.35)
 
@@ -177,7 +204,9 @@ def test_diagnostics_name_the_options(build, panel):
 def test_nested_fits_get_a_likelihood_ratio(build):
     panel = blpmle.simulate(30, 4, parameters=LAW, seed=3)
     model = build(panel)
-    plain, heavy, lasting = (model.fit_mle(**x) for x in ({}, {"shocks": "student"}, {"persistence": True}))
+    plain, heavy, lasting = (
+        model.fit_mle(**x) for x in ({}, {"shocks": "student"}, {"persistence": True})
+    )
     test = blpmle.compare(plain, heavy)
     assert (test.test, test.df, test.preferred) == ("likelihood ratio", 1, "second")
     assert test.statistic == pytest.approx(2 * (heavy.log_likelihood - plain.log_likelihood))

@@ -6,12 +6,14 @@ The corrected score adds that trace. It is no function's gradient, so this modul
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.linalg import LinAlgError
 
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
@@ -50,7 +52,10 @@ class _Equations:
         self.information: Information | None = None
 
     def at(self, theta: Array, near: Point) -> _Score | None:
-        (point,) = self.likelihood([0], theta[None], [near] if near.feasible else None)
+        if np.allclose(theta, near.theta, rtol=1e-14, atol=0) and self.likelihood.can_reuse(near):
+            (point,) = self.likelihood.reuse([0], [near])
+        else:
+            (point,) = self.likelihood([0], theta[None], [near])
         if self.progress is not None:
             self.progress(1, point.value)
         if not point.feasible:
@@ -114,7 +119,8 @@ def corrected(
         turn[:size, :size] = centring.reversed().jacobian(found.point.theta)
         measured = replace(measured, to_parameters=turn)
     if end.point.feasible:
-        value = -float(likelihood.log_densities(0, end.point).sum())
-        end = replace(end, point=replace(end.point, value=value))
+        with suppress(LinAlgError):  # only at the far end of a search that failed
+            value = -float(likelihood.log_densities(0, end.point).sum())
+            end = replace(end, point=replace(end.point, value=value))
     estimate = likelihood_estimate(likelihood, 0, [end], limits, measured)
     return replace(estimate, first_step=plain.optima)

@@ -18,6 +18,7 @@ from blpmle.core.search.starts import natural_units
 FLOOR = 2e-3  # in natural units. A σ that is pressed against it is set to zero
 NEAR, TOLERANCE = 1e-2, 1e-5  # in standard errors: where the Jacobian is measured; and the end
 ITERATIONS = 50
+RUNAWAY = 100  # α in natural units, where elasticities are near 300
 
 
 class Score(Protocol):
@@ -120,6 +121,8 @@ def find_root(
                 None if measured is None else np.where(zero, 0, measured),
             )
             continue
+        if place[0] > RUNAWAY:
+            return failure(score.point, "took α towards infinity")
         step *= min(1.0, reach / np.max(np.abs(step) / np.maximum(np.abs(place), 0.5)))
         step[0] = max(step[0], -place[0] / 2)
         if (trial := equations.at(frame.theta(place + step, theta), score.point)) is None:

@@ -1,0 +1,49 @@
+# %% [markdown]
+# # Panels: does our likelihood hold up where the paper's assumptions fail?
+#
+# This goes beyond the paper. We draw economies with fixed effects in small markets, with
+# persistent shocks and with heavy tails; one whose shocks follow none of our laws; and one with
+# nests. Each is fitted by the paper's likelihood, by ours, and by GMM with optimal instruments.
+
+# %% tags=["parameters"]
+output = "build/full"
+scale = "full"
+
+# %%
+from pathlib import Path
+
+from replication.panels import conduct, economies, study
+from replication.publishing.answers import answer
+from replication.publishing.files import write_csv
+
+fits = study.run(economies.estimates, economies.ECONOMIES, 300)
+write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
+
+# %% [markdown]
+# How often the 95% interval for $\alpha$ holds the truth, among the fits that converged. The
+# [panel report](panel_exhibits.html) has bias and RMSE too, with Monte Carlo errors.
+
+# %%
+alpha = fits.query("parameter == 'alpha' and converged")
+covered = (alpha["estimate"] - alpha["truth"]).abs() < 1.96 * alpha["std_error"]
+coverage = covered.groupby([alpha["economy"], alpha["estimator"]], sort=False).mean().unstack()
+coverage.round(3)
+
+# %% [markdown]
+# ## Testing conduct
+#
+# Four like firms set their own prices. Vuong's test should not choose between two mergers that are
+# equally wrong, and should prefer the truth to a merger and to a cartel. These are its rates of
+# rejection at the 5% level.
+
+# %%
+tests = study.run(conduct.statistics, conduct.SETTINGS, 200)
+write_csv(tests, Path(output, "panel_conduct.csv"), digits=7)
+(tests["z"].abs() > 1.96).groupby([tests["economy"], tests["test"]], sort=False).mean().unstack()
+
+# %%
+ours, paper = (
+    coverage.loc[["effects", "persistent", "heavy", "all"], x] for x in ("ours", "paper")
+)
+answer(f"""Our intervals for α cover {ours.min():.0%} to {ours.max():.0%} of the time, and the
+paper's {paper.min():.0%} to {paper.max():.0%}.""")

@@ -1,0 +1,1 @@
+"""Our extension of the paper: the likelihood on panels, in simulations and on the automobiles."""

@@ -1,0 +1,93 @@
+"""Simulated economies that depart from the paper's, and the estimators that are set against
+them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import blpmle
+
+DEMAND, COST = "1 + x + prices", "1 + x + w"
+LASTING, HEAVY = {"ar[xi]": 0.8, "ar[u]": 0.8}, {"df": 4.0}
+BOTH: dict[str, Any] = {"persistence": True, "shocks": "student"}
+SEARCH: dict[str, Any] = {"starts": 1, "progress": False}  # from the library's central start
+
+
+@dataclass(frozen=True)
+class Economy:
+    """size: markets, firms, and products of each firm. law: the options of our likelihood."""
+
+    title: str
+    size: tuple[int, int, int]
+    parameters: dict[str, float] = field(default_factory=dict)
+    effects: str | None = None
+    law: dict[str, Any] = field(default_factory=dict)
+    twist: Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame] | None = None
+
+    def products(self, seed: int) -> pd.DataFrame:
+        table = blpmle.simulate(
+            *self.size, parameters=self.parameters, effects=self.effects, seed=seed
+        )
+        return table if self.twist is None else self.twist(table, np.random.default_rng([seed, 1]))
+
+    def model(self, products: pd.DataFrame) -> blpmle.Model:
+        random = "0 + x" + " + prices" * ("sigma[prices]" in self.parameters)
+        nests = "nesting_ids" if "rho" in self.parameters else None
+        return blpmle.Model(products, DEMAND, COST, random, absorb=self.effects, nests=nests)
+
+    def fits(self, products: pd.DataFrame) -> dict[str, blpmle.Fit]:
+        """The paper's likelihood has dummies for the effects, which is `absorb` uncorrected."""
+        model = self.model(products)
+        cluster = "series" if self.law.get("persistence") else None
+        fits = {
+            "ours": model.fit_mle(**self.law, **SEARCH),
+            "gmm": model.fit_gmm(optimal_instruments=True, cluster=cluster, **SEARCH),
+        }
+        if self.law or self.effects:
+            fits["paper"] = model.fit_mle(bias_correction=False, **SEARCH)
+        return fits
+
+
+def broken(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Shocks that none of our laws has. They are skewed, their spread grows with x, and half of
+    their variance lasts for ever, with no decay."""
+    product, spread = table["product_ids"].to_numpy(), 0.5 + table["x"].to_numpy()
+    lasting = rng.exponential(size=(2, product.max() + 1))[:, product]
+    first, second = (lasting + rng.exponential(size=(2, len(table))) - 2) * spread / np.sqrt(2)
+    shocks = pd.DataFrame({"xi": 0.45 * first, "u": 0.11 * first + 0.3 * second})
+    truth = {name: x for name, x in table.attrs["parameters"].items() if name != "sigma[prices]"}
+    found = blpmle.Model(table, DEMAND, COST, "0 + x").equilibrium(truth, shocks)
+    return table.assign(prices=found["prices"], shares=found["shares"])
+
+
+ECONOMIES = {
+    "effects": Economy(
+        "Effects in small markets", (100, 3, 2), {"sigma[prices]": 0.2}, "market_ids"
+    ),
+    "persistent": Economy("Persistent shocks", (15, 12, 3), LASTING, law={"persistence": True}),
+    "heavy": Economy("Heavy tails", (30, 5, 3), HEAVY, law={"shocks": "student"}),
+    "all": Economy("All three", (30, 8, 2), LASTING | HEAVY, "market_ids + firm_ids", BOTH),
+    "broken": Economy("None of our laws", (15, 12, 3), law=BOTH, twist=broken),
+    "nested": Economy("Nests", (30, 5, 3), {"rho": 0.5}),
+}
+
+
+def estimates(name: str, seed: int) -> list[dict[str, Any]]:
+    """A row for each estimator and nonlinear parameter. A fit that fails is kept, and marked."""
+    products = ECONOMIES[name].products(seed)
+    return [
+        {
+            "estimator": estimator,
+            "parameter": parameter,
+            "truth": products.attrs["parameters"][parameter],
+            "estimate": fit.estimates[parameter],
+            "std_error": fit.std_errors[parameter],
+            "converged": fit.converged,
+        }
+        for estimator, fit in ECONOMIES[name].fits(products).items()
+        for parameter in fit.estimates.index
+        if parameter in products.attrs["parameters"] and not parameter.startswith(("beta", "gamma"))
+    ]
