@@ -103,6 +103,9 @@ $(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call resu
 	$(addprefix automobile_,slips optima profiles draws diagnostics shocks influence)), \
 	$(call exhibits,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
 	influence.tex rebuilds.tex automobile_robustness.json))
+$(call notebook,panel_exhibits,simulation,$(call results,panel_simulation panel_conduct \
+	panel_automobiles),$(call exhibits,panel_study.tex panel_conduct.tex panel_automobiles.tex \
+	panel_exhibits.json))
 endif
 
 $(call notebook,automobile_estimates,automobile,$(CARS), \

@@ -1,6 +1,5 @@
 """The same GMM problems in PyBLP, for the benchmark and for tests."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,23 +15,12 @@ pyblp.options.verbose = False
 pyblp.options.weights_tol = np.inf  # importance weights do not sum to one
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How PyBLP searches. It always has analytic gradients, L-BFGS-B and SQUAREM."""
-
-    gradient: float  # the projected gradient at which it stops
-    delta_behavior: str  # where an inversion starts
-
-    def options(self) -> dict[str, Any]:
-        return {
-            "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": self.gradient}),
-            "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
-            "delta_behavior": self.delta_behavior,
-        }
-
-
-# PyBLP's defaults, 1e-8 and "first", take it about twice as long.
-LOOSE = Effort(1e-4, "last")
+# PyBLP's defaults, a gradient of 1e-8 and inversions from the first δ, take it about twice as long.
+LOOSE: dict[str, Any] = {
+    "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": 1e-4}),
+    "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
+    "delta_behavior": "last",
+}
 
 
 def automobile_problem() -> pyblp.Problem:
@@ -50,7 +38,7 @@ def automobile_problem() -> pyblp.Problem:
     )
 
 
-def automobile_gmm(start: Array, effort: Effort = LOOSE) -> tuple[Array, Array, float]:
+def automobile_gmm(start: Array) -> tuple[Array, Array, float]:
     """Two-step GMM from θ: the estimates of (θ, β, γ), their standard errors, the gradient."""
     results = automobile_problem().solve(
         sigma=np.diag(np.insert(start[1:], 1, 0.0)),
@@ -59,7 +47,7 @@ def automobile_gmm(start: Array, effort: Effort = LOOSE) -> tuple[Array, Array, 
         W_type="clustered",
         se_type="clustered",
         initial_update=True,
-        **effort.options(),
+        **LOOSE,
     )
     sigma, sigma_se = (np.delete(np.diag(m), 1) for m in (results.sigma, results.sigma_se))
     return (
@@ -102,7 +90,7 @@ def simulated_problem(replication: Replication) -> Any:
     )
 
 
-def step(problem: Any, start: Array, effort: Effort = LOOSE, **options: Any) -> Any:
+def step(problem: Any, start: Array, **options: Any) -> Any:
     """One GMM step of a simulated problem from θ, under our bounds."""
     return problem.solve(
         # PyBLP holds a σ that starts at zero, where we let it move.
@@ -111,16 +99,16 @@ def step(problem: Any, start: Array, effort: Effort = LOOSE, **options: Any) -> 
         beta_bounds=([-np.inf] * 3, [np.inf, np.inf, -1e-3]),
         costs_bounds=(0.001, None) if problem.costs_type == "log" else None,
         method="1s",
-        **effort.options(),
+        **LOOSE,
         **options,
     )
 
 
-def simulated_gmm(problem: Any, starts: Array, effort: Effort = LOOSE) -> Any:
+def simulated_gmm(problem: Any, starts: Array) -> Any:
     """Our procedure: a first step from each start, and a second from the best of them."""
-    first = [step(problem, start, effort, check_optimality="gradient") for start in starts]
+    first = [step(problem, start, check_optimality="gradient") for start in starts]
     best = min(first, key=lambda results: results.objective.item())
-    return step(problem, theta(best), effort, W=best.updated_W)
+    return step(problem, theta(best), W=best.updated_W)
 
 
 def theta(results: Any) -> Array:

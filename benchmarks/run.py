@@ -16,6 +16,7 @@ from pathlib import Path  # noqa: E402
 
 import baseline  # noqa: E402
 import checks  # noqa: E402
+import models  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
 from replication.publishing.files import write  # noqa: E402
@@ -24,6 +25,10 @@ CASES = {
     "defaults": baseline.default_fits,
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
+    "cereal": models.cereal,
+    "nested": models.nested,
+    "panels": models.panels,
+    "effects": models.many_effects,
     "evaluation": speed.one_evaluation,
     "profile": speed.profile,
     "alarms": checks.false_alarms,

@@ -44,9 +44,13 @@ def _isolated(case: Callable[[int], float], size: int) -> tuple[float, float]:
 
 
 def _measure(case: Callable[[int], float], size: int) -> tuple[float, float]:
-    seconds = case(size)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return case(size), peak()
+
+
+def peak() -> float:
+    """The most memory that this process has held, in GB."""
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return most / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def _fit(sample: Sample, start: np.ndarray) -> float:

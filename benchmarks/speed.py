@@ -134,7 +134,6 @@ def profile() -> Iterator[str]:
     kinds = {
         "matrix products": ("mm",),
         "factors, solves and inverses": ("linalg", "cholesky"),
-        "softmax": ("softmax",),
     }
     total = left = sum(event.self_cpu_time_total for event in events)
     for kind, marks in kinds.items():

@@ -25,6 +25,8 @@ def automobile(run: Run) -> Iterator[Entry]:
     factor = np.sqrt(facts["models"] / facts["observations"])
     for estimator, column in COLUMNS.items():
         for quantity, label, decimals, tolerance in QUANTITIES:
+            rebuilt = estimator == "gmm_optimal" and estimator in run.automobile.index
+            ranges = _spread(run, quantity) if rebuilt else None
             section = f"Automobiles, {column} column: {label}"
             for parameter, printed in run.printed_automobile.loc[estimator, quantity].items():
                 shown = _symbol(parameter), number(printed, decimals)
@@ -40,10 +42,8 @@ def automobile(run: Run) -> Iterator[Entry]:
                     scaled = ours * factor
                     evidence = f"Ours × √(models / rows) is {number(scaled, 3)}"
                     entry = entry.explained(abs(scaled - printed) <= tolerance, SCALE, evidence)
-                if estimator == "gmm_optimal":
-                    low, high, inside = _spread(run, quantity).loc[
-                        parameter, ["low", "high", "inside"]
-                    ]
+                if ranges is not None:
+                    low, high, inside = ranges.loc[parameter, ["low", "high", "inside"]]
                     evidence = f"Rebuilds range from {number(low, 3)} to {number(high, 3)}"
                     entry = entry.explained(inside, SPREAD, evidence)
                 yield entry

@@ -17,7 +17,9 @@ def page(name):
     return (DOCS / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["own-data.md", "api.md", "checks.md", "pyblp.md", "../README.md"])
+@pytest.mark.parametrize(
+    "name", ["own-data.md", "api.md", "checks.md", "panels.md", "pyblp.md", "../README.md"]
+)
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = blpmle.simulate(markets=20, firms=3, log_costs=True)
@@ -31,6 +33,8 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     blocks, names = re.findall(r"^```(\w*)\n(.*?)^```", page(name), re.S | re.M), {}
     assert blocks
     for language, code in blocks:
+        if language == "py":  # PyBLP's program, which the benchmark runs
+            continue
         if language == "python":
             exec(code, names)
             continue
@@ -40,7 +44,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
 
 
 def test_the_reference_names_all_that_is_public(mle, capsys):
-    for command in ("fit", "merger"):
+    for command in ("fit", "merger", "counterfactual", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"--[a-z][a-z-]+[a-z]\b(?!-)", capsys.readouterr().out)) - {"--help"}
