@@ -16,6 +16,7 @@ from replication.verdict import report
 matplotlib.use("agg")
 PAPER = (ROOT / "paper" / "paper.tex").read_text("utf-8")
 EXHIBITS = ("automobile_tables", "automobile_robustness", "simulation_exhibits", "ledger")
+EXHIBITS += ("panel_exhibits",)
 
 
 @pytest.fixture

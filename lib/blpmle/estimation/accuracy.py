@@ -12,7 +12,7 @@ from blpmle.core.search.starts import natural_units
 from blpmle.inputs import MAX_NODES, MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import Rule, gauss_hermite, sobol
 
-NEGLIGIBLE = 0.05  # standard errors
+NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
 SIGNIFICANT = 4.0  # for twice a gain in log-likelihood
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
 

@@ -34,7 +34,7 @@ def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: flo
     bars.barh(labels, welfare["change"].fillna(0), xerr=reach, color="#BBBBBB", capsize=3)
     bars.axvline(0, color=GREY, lw=0.8)
     bars.locator_params("x", nbins=4)
-    bars.set_xlabel(f"for each potential buyer, with {level:.0%} intervals")
+    bars.set_xlabel(f"per potential buyer; {level:.0%} intervals")
     set_title(bars, "Change in welfare")
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)

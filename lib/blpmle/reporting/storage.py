@@ -23,6 +23,7 @@ from blpmle.inputs import MAX_NODES, Specification
 from blpmle.inputs.reading.messages import listing
 from blpmle.reporting import indexes
 from blpmle.reporting.files import PathLike, write
+from blpmle.reporting.upgrades import upgraded
 
 FORMAT, VERSION = "blpmle fit", 3
 MAX_HEADER_BYTES = 500_000_000
@@ -106,7 +107,7 @@ def read(path: PathLike) -> tuple[Specification, Result]:
                     f"{path} is in version {header['version']} of the saved format, and blpmle "
                     f"{__version__} reads up to version {VERSION}. Upgrade blpmle to open it."
                 )
-            header = _upgraded(header)
+            header = upgraded(header)
             arrays = _arrays(archive, header)
         spec, result = _specification(header, arrays), _result(header, arrays)
         _check_shapes(spec, result)
@@ -117,27 +118,6 @@ def read(path: PathLike) -> tuple[Specification, Result]:
             f"{path} is damaged, or is not a fit saved by blpmle ({error})."
         ) from error
     return spec, result
-
-
-def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
-    """A header of any earlier version, with what later ones added at its default."""
-    if header["version"] < 2:
-        header["model"] |= {"likelihood_warnings": [], "line_word": "row"}
-        header["settings"] |= {"steps": 2, "centre_clusters": False, "fixed": [], "borrowed": False}
-        header["result"] |= {"influential": []}
-    if header["version"] < 3:
-        sigmas = header["model"]["nonlinear_names"][1 : 1 + header["form"]["sigmas"]]
-        terms = [name.removeprefix("sigma[")[:-1] for name in sigmas]
-        header["model"] |= {"owned": True, "terms": terms, "absorb": {}, "nests": None}
-        header["form"] |= {"system": "logit", "supply": True, "pairs": []}
-        settings = header["settings"]
-        cluster = "market" if settings["method"] == "mle" else "clustering_ids"
-        settings["cluster"] = cluster if settings["std_errors"] == "clustered" else None
-        settings |= {"persistence": False, "shocks": "normal", "bias_correction": False}
-        settings |= {"fixed_law": {}, "bounds": {}, "count_effects": False}
-        header["result"] |= {"law_boundary": [], "first_stage": {}}
-        header |= {"uncorrected": 0, "factors": [0, 0], "variables": {}}
-    return header
 
 
 def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:

@@ -126,6 +126,16 @@ def test_a_file_of_each_version_opens(version):
     assert fit.model.fit_gmm(starts=1).instruments["supply"] == ["supply_instruments0"]
 
 
+def test_a_file_of_version_3_opens_with_its_panel():
+    fit = blpmle.load(Path(__file__).with_name("version-3.fit"))
+    refit = fit.model.fit_mle(persistence=True, shocks="student", cluster="series")
+    assert list(fit.estimates.index[-3:]) == ["ar[xi]", "ar[u]", "df"]
+    assert_allclose(fit.estimates, refit.estimates, rtol=1e-3)
+    assert_allclose(fit.std_errors, refit.std_errors, rtol=1e-2)
+    changes = (each.counterfactual(characteristics={"x": 0.5}).prices for each in (fit, refit))
+    assert_allclose(*changes, rtol=1e-4)
+
+
 @pytest.fixture(scope="module")
 def saved(mle, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "fit"

@@ -4,7 +4,8 @@ It yields the θ that it wants evaluated and is sent the result, so that many se
 one batched evaluation.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def descend(
     hessian: Array | None,
     shortest: float = 0.0,
     request: Callable[[Array], Request] | None = None,
+    probes: Sequence[Array] = (),
 ) -> Generator[Request, list[Point], Point]:
     """Goes downhill until the model of the objective promises less than `tolerance`.
 
@@ -35,6 +37,7 @@ def descend(
 
     shortest: it also ends before a step shorter than this. request: asks for each θ, in a search
     that is being finished. Any other may be stopped for a better one in the same basin.
+    probes: steps to evaluate along with any point that is likely to be the end.
     """
     view, radius = space.view(point), 1.0
     if hessian is not None:
@@ -55,9 +58,12 @@ def descend(
         theta = point.theta if ended else space.moved(point.theta, view, step)
         heading = Heading(view.place + step, model, point.value) if inside else None
         rough = bool(promised > coarse and not ended and request is None)
-        (trial,) = (
-            yield request(theta) if request else Request([theta], point, True, rough, heading)
+        wanted = [theta, *(theta + h for h in probes if ended or (inside and not rough))]
+        trial, *neighbours = (
+            yield request(theta) if request else Request(wanted, point, True, rough, heading)
         )
+        if neighbours:
+            trial = replace(trial, neighbours=neighbours)
         gain = point.value - trial.value + rounding(point)
         if point.terms.rough and not rough and (ended or gain < promised / 4):
             # The rough value may be to blame, so the search goes on from an exact one.

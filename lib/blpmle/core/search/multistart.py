@@ -29,6 +29,7 @@ SHORT = 1e-4
 INTERIM = 3e-3  # and over this, to 1e-8
 NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
 CHECKS = 6
+LIGHT_WORK = 500_000  # under this, a round of evaluations costs little more for having more points
 
 
 @dataclass(frozen=True)
@@ -146,13 +147,16 @@ def _approach(
     """Finds a feasible point at or near the start, and descends from it."""
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
+    steps = _steps(space) if objective.panel.work < LIGHT_WORK else []
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
             start, *others = yield Request(probes)
             if start.feasible and all(other.feasible for other in others):
                 measured = _hessian([start, *others])
-                return (yield from descend(start, space, tolerance, measured, SHORT / 2))
+                return (
+                    yield from descend(start, space, tolerance, measured, SHORT / 2, None, steps)
+                )
     given = start.theta if isinstance(start, Point) else start
     theta = space.clipped(given)
     known = start if isinstance(start, Point) and start.terms.inverted.all() else None
@@ -162,7 +166,7 @@ def _approach(
         first = Request([theta], known, rough=known is None)
         (point,) = yield Request([known]) if known and reusable else first
         if point.feasible:
-            return (yield from descend(point, space, tolerance, None, SHORT / 2))
+            return (yield from descend(point, space, tolerance, None, SHORT / 2, None, steps))
         if not space.free.any():
             break
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
@@ -190,10 +194,11 @@ def _finish(
         if check:  # differences need an evaluated point to start from
             (point,) = yield Request([point.theta], point)
         probes = [point]
-        if space.free.any():
+        if point.neighbours:
+            probes += point.neighbours
+        elif space.free.any():
             # The predicted δ errs by the step's square, and so does the difference itself.
-            thetas = list(point.theta + DIFFERENCE * np.diag(units)[space.free])
-            probes += yield Request(thetas, point, invert=False)
+            probes += yield Request([point.theta + h for h in _steps(space)], point, invert=False)
         measured = _hessian(probes)
         if not np.isfinite(measured).all():
             return _failure(point, "the search ended next to infeasible points", end.starts)
@@ -209,6 +214,10 @@ def _finish(
         if exact.feasible:
             optimum = replace(optimum, point=exact)
     return optimum
+
+
+def _steps(space: Space) -> list[Array]:
+    return list(DIFFERENCE * np.diag(space.units)[space.free])
 
 
 def at_zero(theta: Array, space: Space) -> np.ndarray:

@@ -25,6 +25,7 @@ class Point:
     curvature: Array  # a positive semidefinite stand-in for the Hessian
     residuals: Tensor  # (2, N) ξ and u, at the best linear parameters
     terms: Terms
+    neighbours: Sequence["Point"] = ()  # a Hessian's probes, if they were evaluated with it
 
     @property
     def feasible(self) -> bool:

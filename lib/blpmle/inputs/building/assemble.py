@@ -10,7 +10,7 @@ from blpmle.core.layout.sample import Array, Sample
 from blpmle.errors import InputError
 from blpmle.inputs.building import consumers, excluded, groups, identification, pyblp, rank, tables
 from blpmle.inputs.building import products as product_columns
-from blpmle.inputs.building.demographics import interactions
+from blpmle.inputs.building.buyers import read_buyers
 from blpmle.inputs.building.disguises import Outcomes
 from blpmle.inputs.building.formulas import PRICES, Design, Formula
 from blpmle.inputs.building.options import (
@@ -97,33 +97,7 @@ def specify(options: Options) -> Specification:
     w = rank.without_redundant_dummies(w, "the cost formula", warnings)
     x = groups.without_swallowed(x, effects[0], "the demand formula", warnings)
     w = groups.without_swallowed(w, effects[1], "the cost formula", warnings)
-    sigmas = len(tastes.names)
-
-    shifted = Design([], np.zeros((len(table), 0)))
-    pi_names: list[str] = []
-    if options.agents is not None and (sigmas or income is not None or demographics):
-        people = tables.open_agents(options, columns, table)
-        people, rows = consumers.select_agents(people, markets, warnings)
-        factor = consumers.price_factor(people, income)
-        if income is None and not demographics and not people.numbered("nodes"):
-            people.unknown("nodes0", "the first term of `random` needs")
-        shifted, shifters = interactions(
-            demographics, read, people, None if lognormal else factor, len(table), warnings
-        )
-        pi_names = [f"pi[{a}, {b}]" for a, b in zip(shifted.names, shifters.names, strict=True)]
-        observed = np.column_stack([factor, shifters.values])
-        buyers = consumers.from_agents(
-            people, rows, observed, sigmas, options.integration, markets, warnings
-        )
-        warnings += [*pyblp.unused_columns(people), *people.encoding_note()]
-        if buyers.source == "agents":
-            warnings += pyblp.order_of_nodes(tastes)
-    else:
-        if options.agents is not None:
-            warnings.append(
-                "The agents are not used: the model has no `random`, `income` or `demographics`."
-            )
-        buyers = consumers.from_rule(options.integration, sigmas, markets)
+    buyers, shifted, pi_names = read_buyers(options, table, markets, tastes, read, warnings)
     consumers.check_weights(buyers, shares, markets, warnings)
 
     nonlinear = arrange(options, prices, tastes, shifted, pi_names, buyers.nodes)
