@@ -78,7 +78,9 @@ def nested() -> Iterator[str]:
 
     def theirs() -> pyblp.ProblemResults:
         formulas, nodes = (F(FORMULAS[0]), F(FORMULAS[2])), pyblp.Integration("product", 9)
-        return pyblp.Problem(formulas, data, integration=nodes).solve(1, rho=0.3, **peer.LOOSE)
+        # Without this bound its first step is to ρ = 0.99, from which its δ never recovers.
+        problem = pyblp.Problem(formulas, data, integration=nodes)
+        return problem.solve(1, rho=0.3, rho_bounds=(0, 0.8), **peer.LOOSE)
 
     def likelihood(nests: str | None) -> None:
         assert blpmle.Model(table, *FORMULAS, nests=nests).fit_mle(progress=False).converged

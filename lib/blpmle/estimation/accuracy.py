@@ -1,5 +1,6 @@
 """Whether the integration nodes are enough, from one more evaluation at the estimate."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def on_finer_nodes(estimate: Estimate) -> Sensitivity | None:
     if estimate.information is None:
         inverse = np.linalg.inv(point.curvature[block])
     else:
-        inverse = estimate.information.covariance(estimate.held)[block]
+        inverse = replace(estimate.information, uncertain=None).covariance(estimate.held)[block]
     shift[free] = inverse @ (point.gradient - moved.gradient)[free]
     before, after = (finer.prices - each.terms.costs.numpy() for each in (point, moved))
     markups = float(np.abs(after / before - 1).max()) if sample.form.supply else 0.0

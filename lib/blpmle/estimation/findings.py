@@ -141,13 +141,15 @@ def _at_bounds(spec: Specification, result: Result) -> list[str]:
     values = dict(zip(result.names(spec), result.parameters, strict=True))
     names, notes = result.on_boundary(spec), []
     if zero := [name for name in names if values[name] == 0]:
-        profiled = result.settings.method == "mle" and not result.settings.bias_correction
+        others = "and the other standard errors treat it as known."
+        if result.settings.bias_correction:
+            others = "and the others allow for it only if it is a sigma with symmetric nodes."
+        elif result.settings.method == "mle":
+            others += " A profile interval bounds it from above."
+        kind = "parameter" if "rho" in zero else "sigma"
         notes.append(
-            f"On the boundary at zero: {', '.join(zero)}. A "
-            f"{'parameter' if 'rho' in zero else 'sigma'} there has no standard error, and the "
-            "other standard errors treat it as known."
-            + " A profile interval bounds it from above."
-            * profiled
+            f"On the boundary at zero: {', '.join(zero)}. A {kind} there has no standard error, "
+            f"{others}"
         )
     for name in names:
         advice = "Check the model, or widen `bounds`."

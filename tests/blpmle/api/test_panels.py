@@ -136,6 +136,17 @@ def test_the_correction_removes_the_bias_of_small_markets(build):
         fit.profile_interval("alpha")
 
 
+def test_corrected_errors_do_not_drop_when_a_sigma_reaches_zero(build):
+    table = blpmle.simulate(
+        100, 3, 2, parameters={"sigma[prices]": 0.2}, effects="market_ids", seed=1
+    )
+    model = build(table, random="0 + x + prices", absorb="market_ids")
+    fit, known = (model.fit_mle(starts=1, fixed=x) for x in (None, {"sigma[prices]": 0}))
+    assert fit.on_boundary == ["sigma[prices]"]
+    assert_allclose(fit.estimates, known.estimates, rtol=1e-3)
+    assert fit.std_errors["alpha"] > 1.3 * known.std_errors["alpha"]
+
+
 def test_the_correction_removes_the_bias_in_persistence(build):
     table = blpmle.simulate(9, 40, parameters={"ar[xi]": 0.5, "ar[u]": 0.5}, effects="product_ids")
     model, names = build(table, random=None, absorb="product_ids"), ["ar[xi]", "ar[u]"]

@@ -30,6 +30,8 @@ class Information:
     market: Codes
     row_scores: Callable[[], Array]  # (N, P), which cost several evaluations
     law_held: np.ndarray  # which of the law's coordinates are fixed, or at a bound
+    # (K,) any σ at zero whose square counts as estimated all the same.
+    uncertain: np.ndarray | None = None
 
     def covariance(self, held: np.ndarray | None = None, clusters: Codes | None = None) -> Array:
         """The inverse Hessian or, given each row's cluster, a sandwich.
@@ -46,6 +48,12 @@ class Information:
             sums = Effects([clusters]).dummies.T @ rows
             sums -= sums.mean(0)
             meat = sums.T @ sums * (len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan)
+        if held is not None and self.uncertain is not None:
+            known = self._known(held & ~self.uncertain)
+            wider = sandwich(self.hessian, meat, self.to_parameters, known)
+            wider[np.flatnonzero(held)] = wider[:, np.flatnonzero(held)] = np.nan
+            if not np.isnan(wider).all():
+                return wider
         return sandwich(self.hessian, meat, self.to_parameters, self._known(held))
 
     def in_theta(self, size: int) -> Array:

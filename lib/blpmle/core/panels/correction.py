@@ -28,8 +28,11 @@ from blpmle.core.search.centring import Centring
 from blpmle.core.search.driver import Progress
 from blpmle.core.search.multistart import DIFFERENCE, Optimum
 from blpmle.core.search.objective import Point
-from blpmle.core.search.roots import find_root
+from blpmle.core.search.roots import even_sigmas, find_root
 from blpmle.core.search.space import Limits
+from blpmle.core.search.starts import natural_units
+
+OFF_ZERO = 0.05  # in natural units
 
 
 class _Score(NamedTuple):
@@ -88,6 +91,28 @@ class _Equations:
         self.information = measured
         return measured.in_theta(size)
 
+    def allowing_for_zeros(self, root: Optimum) -> Information | None:
+        """The information with the square of each σ at zero as one more parameter.
+
+        The correction often takes a weak σ to zero, and α moves with it. Errors that took that σ
+        as known would be far too small. The slopes in σ² are measured just off zero.
+        """
+        sample, theta = self.panel.samples[0], root.point.theta
+        zero, units = (
+            root.boundary & even_sigmas(sample, self.limits) & (theta == 0),
+            natural_units(sample),
+        )
+        if (
+            not zero.any()
+            or (score := self.at(theta + OFF_ZERO * units * zero, root.point)) is None
+        ):
+            return None
+        self.jacobian(score, units, ~self.limits.fixed & (zero | ~root.boundary))
+        assert self.information is not None
+        for k in np.flatnonzero(zero):
+            self.information.hessian[k, k] -= score.value[k] / score.point.theta[k]
+        return replace(self.information, uncertain=zero)
+
 
 def corrected(
     plain: Estimate, limits: Limits, starts: Sequence[Array], progress: Progress | None = None
@@ -115,6 +140,7 @@ def corrected(
     end = replace(found, point=centring.reversed().point(found.point), starts=plain.best.starts)
     measured = equations.information if found.converged else None
     if measured is not None:
+        measured = equations.allowing_for_zeros(found) or measured
         turn, size = measured.to_parameters.copy(), len(end.point.theta)
         turn[:size, :size] = centring.reversed().jacobian(found.point.theta)
         measured = replace(measured, to_parameters=turn)

@@ -38,14 +38,20 @@ class Equations(Protocol, Generic[S]):
     def jacobian(self, score: S, units: Array, free: np.ndarray) -> Array: ...
 
 
+def even_sigmas(sample: Sample, limits: Limits) -> np.ndarray:
+    """(K,) the free σ that enter only through their squares."""
+    even = limits.positive & ~limits.fixed & (np.abs(sample.node_moments(1)) < 1e-9)
+    even[[0, *(column for _, column in sample.form.pairs)]] = False
+    return even
+
+
 class _Frame:
     """Coordinates in natural units, and squared for the even σ."""
 
     def __init__(self, sample: Sample, limits: Limits) -> None:
         self.units, self.free = natural_units(sample), ~limits.fixed
         self.sigmas = limits.positive & self.free & (np.arange(len(self.units)) > 0)
-        self.even = self.sigmas & (np.abs(sample.node_moments(1)) < 1e-9)
-        self.even[[column for _, column in sample.form.pairs]] = False
+        self.even = even_sigmas(sample, limits)
         lower = np.where(limits.positive, FLOOR * self.units, limits.lower)
         self.lower, self.upper = self.place(lower), self.place(limits.upper)
 
