@@ -48,7 +48,7 @@ def cereal() -> Iterator[str]:
     def theirs() -> pyblp.ProblemResults:
         formulas = F("0 + prices", absorb="C(product_ids)"), F(TASTES)
         problem = pyblp.Problem(formulas, products, F(" + ".join(["0", *DEMOGRAPHICS])), agents)
-        # The tutorial's optimiser, which is PyBLP's faster one here, and allows a negative σ.
+        # The tutorial's optimiser, which allows a negative σ.
         options = peer.LOOSE | {"optimization": pyblp.Optimization("bfgs", {"gtol": 1e-4})}
         return problem.solve(np.diag(SIGMA), PI, method="1s", **options)
 
