@@ -16,6 +16,7 @@ from pathlib import Path  # noqa: E402
 
 import baseline  # noqa: E402
 import checks  # noqa: E402
+import correction  # noqa: E402
 import models  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -33,6 +34,7 @@ CASES = {
     "profile": speed.profile,
     "alarms": checks.false_alarms,
     "typos": checks.mistyped_rows,
+    "correction": correction.coverage,
     "checks": checks.cost,
     "memory": scaling.memory,
     "markets": scaling.markets,

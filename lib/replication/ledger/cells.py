@@ -65,7 +65,7 @@ def simulation(run: Run) -> Iterator[Entry]:
         run.simulation, run.comparison, run.read("simulation_readings.csv")
     )
     found = misses.findings(run.comparison, tried)[["reason", "evidence"]]
-    printed = printed.join(found).fillna({"reason": "", "evidence": ""})
+    printed = printed.join(found.astype(object).reindex(printed.index, fill_value=""))
     for statistic, title in STATISTICS.items():
         for (scenario, estimator, parameter), cell in printed.loc[statistic].iterrows():
             method = "GMM" if estimator == "gmm" else "MLE"

@@ -121,7 +121,7 @@ def automobile_table(fits: pd.DataFrame) -> Table:
         figures = [number(x[name], places) for name, places in decimals.items()]
         last = percent(x["median_markup"]), number(x["no_equilibrium"], 0)
         body.append([label + " (not converged)" * (not x["converged"]), alpha, *figures, *last])
-    header = ["", "α (s.e.)", "ℓ", "a(ξ)", "a(u)", "ν", "Elasticity", "Markup", "No eq."]
+    header = ["", "α (s.e.)", "ℓ", "a(ξ)", "a(u)", "κ", "Elasticity", "Markup", "No eq."]
     notes = (
         "Effects are for firms and years, in both equations. The draws are the 400 symmetric ones, "
         "or 2,048 Sobol points. The elasticity is the mean own-price one, and the markup the "

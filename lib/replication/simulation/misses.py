@@ -47,7 +47,7 @@ def findings(comparison: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
     missed, found = comparison[comparison["miss"]], []
     for key, cell in missed.iterrows():
         error = np.sqrt(2) * (cell["tolerance"] - ROUNDING) / 3
-        gap = (abs(cell["value"] - cell["printed"]) - ROUNDING) / error
+        gap = (abs(cell["value"] - cell["printed"]) - ROUNDING) / error if error > 0 else np.inf
         if abs(cell["steady"] - cell["printed"]) <= cell["tolerance"]:
             found.append((RUNAWAYS, f"Without runaways: {number(cell['steady'], 3)}"))
         elif gap <= 3:

@@ -79,7 +79,7 @@ def test_gmm_cg_equals_pyblp(first_step, gmm_cg):
             W_type="clustered",
             se_type="clustered",
             check_optimality="gradient",
-            **(peer.LOOSE.options() | options),
+            **(peer.LOOSE | options),
         )
 
     stay = peer.pyblp.Optimization("return")
