@@ -24,7 +24,7 @@ ALARMS = {
 }
 CHECKS = {
     review: ("_without_unmeasured", "measure_influence", "influential_rows", "too_few_nodes"),
-    findings: ("_no_equilibrium",),
+    findings: ("no_equilibrium",),
     run: ("small_groups",),
     identification: ("refuse_outcomes",),
 }

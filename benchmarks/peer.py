@@ -16,8 +16,9 @@ pyblp.options.weights_tol = np.inf  # importance weights do not sum to one
 
 
 # PyBLP's defaults, a gradient of 1e-8 and inversions from the first δ, take it about twice as long.
+GRADIENT = 1e-4
 LOOSE: dict[str, Any] = {
-    "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": 1e-4}),
+    "optimization": pyblp.Optimization("l-bfgs-b", {"ftol": 0, "gtol": GRADIENT}),
     "iteration": pyblp.Iteration("squarem", {"atol": TOLERANCE}),
     "delta_behavior": "last",
 }

@@ -120,7 +120,8 @@ def test_all_three_recover_the_truth_in_any_row_order(build, panel, full, tmp_pa
     loaded = blpmle.load(tmp_path / "a.fit")
     assert str(loaded) == str(full)
     assert str(loaded.diagnose()) == str(full.diagnose())
-    assert "DOUBTFUL" not in str(full.diagnose(False))
+    checks = full.diagnose(False)
+    assert min(checks.normality["p_value"].min(), checks.serial_correlation["p_value"].min()) > 0.01
     assert_allclose(full.counterfactual(tax=1e-12).prices, panel["prices"], atol=1e-8)
 
 

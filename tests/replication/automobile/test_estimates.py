@@ -92,7 +92,7 @@ def test_gmm_cg_equals_pyblp(first_step, gmm_cg):
 
     values = ordered(-second.pi[1], second.sigma, second.beta, second.gamma)
     errors = ordered(second.pi_se[1], second.sigma_se, second.beta_se, second.gamma_se)
-    assert max(first.projected_gradient_norm, second.projected_gradient_norm) <= peer.LOOSE.gradient
+    assert max(first.projected_gradient_norm, second.projected_gradient_norm) <= peer.GRADIENT
     assert_allclose(gmm_cg.estimates, values, rtol=0, atol=0.002)
     assert_allclose(gmm_cg.std_errors, errors, rtol=0, atol=0.002)
     assert gmm_cg.objective == pytest.approx(second.objective.item(), abs=0.002)
