@@ -100,10 +100,9 @@ class Formula:
         if len(self.price_terms) > 1:
             raise InputError(f"The price appears twice in {self.subject}. Keep one of its names.")
 
-        self.data = pd.DataFrame(
-            {n: _column(table, at, n, uses[n], warnings) for n, at in self.positions.items()},
-            index=pd.RangeIndex(len(table)),
-        )
+        read = {n: _column(table, at, n, uses[n], warnings) for n, at in self.positions.items()}
+        self.numbers = {name: x for name, x in read.items() if isinstance(x, np.ndarray)}
+        self.data = pd.DataFrame(read, index=pd.RangeIndex(len(table)))
         self.levels = self._count_levels()
         warnings += syntax.check_operators(text, set(self.levels), self.subject)
         widths = {t: math.prod(self.levels.get(f.expr, 1) for f in t.factors) for t in self.terms}

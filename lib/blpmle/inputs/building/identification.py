@@ -52,8 +52,8 @@ def refuse_outcomes(designs: Mapping[Formula, Design], outcomes: Outcomes) -> No
     columns, users = {}, {}
     for formula, design in designs.items():
         prices = {term.factors[0].expr for term in formula.price_terms} | {PRICES, INTERCEPT}
-        read = {n: c.to_numpy() for n, c in formula.data.items() if c.dtype.kind == "f"}
-        for name, column in [*read.items(), *zip(design.names, design.values.T, strict=True)]:
+        built = zip(design.names, design.values.T, strict=True)
+        for name, column in [*formula.numbers.items(), *built]:
             if name not in columns and name not in prices and name not in design.dummies:
                 columns[name], users[name] = column, formula
     for name, kind in outcomes.copied_by(columns).items():
