@@ -130,7 +130,7 @@ class Implications(Estimated):
         A mask, a rate or a characteristic may be one value, for every row.
         """
         state, given = self._usable(), (firm_ids, costs, ownership, remove, characteristics, tax)
-        if all(option is None for option in given):
+        if all(option is None for option in (*given, fixed_prices)):
             raise InputError(
                 "A counterfactual needs `firm_ids`, `ownership`, `costs`, `remove`, "
                 "`characteristics` or `tax`."

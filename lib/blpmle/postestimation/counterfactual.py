@@ -60,7 +60,8 @@ class Counterfactual(Reported):
                 whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
         else:
             warn(
-                f"This {self._noun} changes no owner and no cost in any market, so no price moves."
+                f"This {self._noun} changes no owner, cost or product in any market, so no price "
+                "moves."
             )
         self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
         self._reached = np.isin(spec.sample.market, self._markets)

@@ -103,6 +103,12 @@ def test_transforms_keep_their_fitted_centres_and_levels(build, table, mle):
         fit.counterfactual(characteristics={"kind": "tiny"})
 
 
+def test_holding_prices_alone_moves_nothing_and_says_so(mle, table):
+    with pytest.warns(blpmle.BLPWarning, match="no price moves"):
+        change = mle.counterfactual(fixed_prices=table["firm_ids"] == 1)
+    assert change.prices.equals(table["prices"])
+
+
 def test_an_emptied_market_loses_all_its_surplus(mle, table):
     change = mle.counterfactual(remove=table["market_ids"] == 3)
     assert change.consumer_surplus_changes[3] == -mle.consumer_surplus()[3]
