@@ -61,18 +61,12 @@ def _screened(
     )
     for side, regressors, excluded, effects in sides:
         columns = np.column_stack([regressors, *excluded.values()])
-        left = effects.remainder(columns)
-        if (
-            effects and not given
-        ):  # what the effects leave of a sum over a market is often a regressor again
-            excluded = _beyond_effects(excluded, left, regressors.shape[1])
-            columns = np.column_stack([regressors, *excluded.values()])
-            left = effects.remainder(columns)
-        used = screen(left, regressors.shape[1])
+        used = screen(effects.remainder(columns), regressors.shape[1])
         kept = dict(zip(excluded, used[regressors.shape[1] :], strict=True))
         matrices.append(columns[:, used])
         names[side] = [name for name in kept if kept[name]]
-        if redundant := [name for name in kept if not kept[name]]:
+        # What effects leave of a built sum is often a regressor again, which is no fault.
+        if (given or not effects) and (redundant := [name for name in kept if not kept[name]]):
             dropped.append(f"for {side}, {listing(redundant, limit=20)}")
 
     if dropped:
@@ -85,11 +79,6 @@ def _screened(
     if not sample.form.supply:
         del names["supply"]
     return Instruments((matrices[0], matrices[1]), names, warnings + weak, statistics)
-
-
-def _beyond_effects(excluded: Columns, left: Array, regressors: int) -> Columns:
-    used = screen(left, regressors)[regressors:]
-    return {name: excluded[name] for name, kept in zip(excluded, used, strict=True) if kept}
 
 
 def _built(spec: Specification) -> list[Columns]:

@@ -1,7 +1,10 @@
 """The density of shocks that follow e_t = A e_{t−1} + v_t, with normal or Student v.
 
-After a gap of g periods, e has location A^g e_{t−g} and scale Σ_ij (1 − (a_i a_j)^g) / (1 − a_i
-a_j). A series' first row has g = ∞. With d the squared distance from that location and τ = 1 / df,
+After a gap of g periods, e has location A^g e_{t−g} and scale
+
+    Σ_ij (1 − (a_i a_j)^g) / (1 − a_i a_j)
+
+A series' first row has g = ∞. With d the squared distance from that location and τ = 1 / df,
 
     −log f = log 2π + log |scale| / 2 + (1 + 2τ) log(1 + τ d) / 2τ
 
