@@ -10,8 +10,7 @@ from unittest import mock
 import numpy as np
 
 import blpmle
-from blpmle.estimation import findings, review, run
-from blpmle.inputs.building import identification
+from blpmle.checks import CHECKS
 from replication.automobile import specification as automobile
 
 FITS = 200
@@ -21,12 +20,6 @@ ALARMS = {
     "nodes": "integration nodes",
     "dummies": "dummies",
     "errors": "no standard error for",
-}
-CHECKS = {
-    review: ("_without_unmeasured", "measure_influence", "influential_rows", "too_few_nodes"),
-    findings: ("no_equilibrium",),
-    run: ("small_groups",),
-    identification: ("refuse_outcomes",),
 }
 
 
@@ -88,7 +81,7 @@ def cost() -> Iterator[str]:
         def wrapper(*arguments):
             nonlocal spent
             started = time.process_time()
-            result = function(*arguments)
+            result = list(function(*arguments))
             spent += time.process_time() - started
             return result
 
@@ -100,11 +93,7 @@ def cost() -> Iterator[str]:
         "automobiles": (lambda: automobile.model(automobile.original_draws()), 1),
     }
     with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
-        for module, names in CHECKS.items():
-            for name in names:
-                patches.enter_context(
-                    mock.patch.object(module, name, clocked(getattr(module, name)))
-                )
+        patches.enter_context(mock.patch("blpmle.checks.CHECKS", list(map(clocked, CHECKS))))
         for name, (build, repeats) in cases.items():
             for method in ("mle", "gmm"):
                 spent, started = 0.0, time.process_time()

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.sample import Sample, at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.equilibrium import solve_prices
@@ -55,7 +55,7 @@ def peak() -> float:
 
 def _fit(sample: Sample, start: np.ndarray) -> float:
     (estimate,), seconds = timed(
-        lambda: maximum_likelihood(Likelihood(Panel([sample])), [start[None]])
+        lambda: maximum_likelihood(Likelihood(Batch([sample])), [start[None]])
     )
     assert estimate.best.converged
     assert np.isfinite(estimate.std_errors[0])
@@ -81,12 +81,12 @@ def _large_markets(size: int) -> float:
         nodes=[np.vstack([-np.ones(size), rule.nodes.T])] * 10,
         weights=[rule.weights] * 10,
     )
-    panel = Panel([draft])
-    by_row = panel.by_row([draft.demand @ BETA + xi]), panel.by_row([costs])
-    found = solve_prices(panel, THETA[None], *by_row)
+    batch = Batch([draft])
+    by_row = batch.by_row([draft.demand @ BETA + xi]), batch.by_row([costs])
+    found = solve_prices(batch, THETA[None], *by_row)
     assert found.solved.all()
     sample = at_outcome(draft, found.prices[0], found.shares[0])
-    (point,), seconds = timed(lambda: Likelihood(Panel([sample]))([0], THETA[None]))
+    (point,), seconds = timed(lambda: Likelihood(Batch([sample]))([0], THETA[None]))
     np.testing.assert_allclose(point.terms.costs, costs, atol=1e-8)
     return seconds
 

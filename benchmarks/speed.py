@@ -13,8 +13,8 @@ import torch
 import peer
 import plain
 from blpmle import Fit
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg
@@ -88,8 +88,8 @@ def simulated_fits() -> Iterator[str]:
             return [peer.theta(peer.simulated_gmm(*problem)) for problem in problems]
 
     runs = {
-        "GMM": lambda: two_steps(Panel([r.sample for r in replications]), replications),
-        "GMM one at a time": lambda: [two_steps(Panel([r.sample]), [r]) for r in replications],
+        "GMM": lambda: two_steps(Batch([r.sample for r in replications]), replications),
+        "GMM one at a time": lambda: [two_steps(Batch([r.sample]), [r]) for r in replications],
         "data and all four estimators": lambda: run_block(seed, SCENARIO, indices),
     }
     results, times = in_turn(runs | {PEER: their_gmm}, around_peer(list(runs)))
@@ -104,7 +104,7 @@ def simulated_fits() -> Iterator[str]:
 def one_evaluation() -> Iterator[str]:
     """The likelihood and its gradient at BLP's estimates, with δ found from scratch."""
     model, theta = automobile.model(automobile.symmetric_draws())._specification, blp_start()
-    likelihood = Likelihood(Panel([model.sample]))
+    likelihood = Likelihood(Batch([model.sample]))
     (point,), our_time = timed(lambda: likelihood([0], theta[None]), 5)
     (value, gradient), plain_time = timed(
         lambda: plain.likelihood_and_gradient(model.sample, theta)
@@ -119,7 +119,7 @@ def profile() -> Iterator[str]:
     square = torch.rand(1_500, 1_500, dtype=torch.float64)
     limit = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[1] / 1e9
     model, theta = automobile.model(automobile.symmetric_draws())._specification, blp_start()[None]
-    likelihood = Likelihood(Panel([model.sample]))
+    likelihood = Likelihood(Batch([model.sample]))
     near = likelihood([0], theta)
     _, seconds = timed(lambda: likelihood([0], 1.01 * theta, near), 9)
     with torch.profiler.profile(with_flops=True) as recorded:

@@ -3,9 +3,11 @@
 import numpy as np
 import torch
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Form, Sample, at_outcome
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.form import Form
+from blpmle.core.layout.sample import Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
+from blpmle.parameters.tastes import Price, Sigmas
 
 KINDS = ("fixed", "normal", "income", "lognormal", "cross_owned")
 
@@ -19,8 +21,9 @@ def economy(seed=0, kind="normal", log_costs=False, sizes=(7, 1, 4, 12, 9, 5)):
     market = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     count = len(market)
     x, w = rng.uniform(size=(2, count))
-    on_price = (True, False) if kind in ("fixed", "income") else (True, False, True)
-    theta = np.array([1.2, 1.5, 0.15])[: len(on_price)]
+    terms = ("x",) if kind in ("fixed", "income") else ("x", "prices")
+    blocks = Price(("alpha",), ("prices",)), Sigmas(tuple(f"sigma[{x}]" for x in terms), terms)
+    theta = np.array([1.2, 1.5, 0.15])[: 1 + len(terms)]
     nodes, weights = [], []
     for t in range(len(sizes)):
         draws = rng.standard_normal((len(theta), 12 + t % 3)).clip(-2.5, 2.5)
@@ -35,7 +38,7 @@ def economy(seed=0, kind="normal", log_costs=False, sizes=(7, 1, 4, 12, 9, 5)):
     costs = np.exp(index - 0.5) if log_costs else 1 + index
     delta = -1 + 2 * x + 0.4 * rng.standard_normal(count)
     draft = Sample(
-        Form(on_price, len(theta) - 1, kind == "lognormal", log_costs),
+        Form(blocks, kind == "lognormal", log_costs),
         market,
         firm,
         shares=np.zeros(count),
@@ -53,7 +56,7 @@ def economy(seed=0, kind="normal", log_costs=False, sizes=(7, 1, 4, 12, 9, 5)):
 def equilibrium(sample, theta, delta, costs):
     """Prices and shares."""
     by_row = (torch.tensor(values)[None] for values in (delta, costs))
-    found = solve_prices(Panel([sample]), theta[None], *by_row)
+    found = solve_prices(Batch([sample]), theta[None], *by_row)
     assert found.solved.all()
     return found.prices[0], found.shares[0]
 

@@ -10,8 +10,8 @@ from blpmle.errors import BLPWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from blpmle import integration
-    from blpmle.choosing import compare
     from blpmle.fit import Fit
+    from blpmle.fit.comparing import compare
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
 
@@ -34,7 +34,7 @@ _HOMES = {
     "Model": "model",
     "load": "model",
     "simulate": "synthetic",
-    "compare": "choosing",
+    "compare": "fit.comparing",
 }
 
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 from scipy.stats import qmc
 
+from blpmle.arguments import whole
 from blpmle.errors import InputError
 
 MAX_NODES = 100_000  # in one market
@@ -47,7 +47,7 @@ class Rule:
 
 def gauss_hermite(dimensions: int, points: int) -> Rule:
     """The product rule, exact for polynomials of degree under 2 × points in each dimension."""
-    dimensions, points = _whole("dimensions", dimensions, 0), _whole("points", points, 1)
+    dimensions, points = whole("dimensions", dimensions, 0), whole("points", points, 1)
     if dimensions == 0:
         return Rule(np.zeros((1, 0)), np.ones(1))
     if points**dimensions > MAX_NODES:
@@ -63,7 +63,7 @@ def gauss_hermite(dimensions: int, points: int) -> Rule:
 
 def halton(dimensions: int, size: int, seed: Seed) -> Rule:
     """Scrambled Halton draws, equally weighted."""
-    dimensions, size = _whole("dimensions", dimensions, 0), _draw_count(size)
+    dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
     return _normal(qmc.Halton(dimensions, rng=np.random.default_rng(seed)).random(size))
@@ -71,7 +71,7 @@ def halton(dimensions: int, size: int, seed: Seed) -> Rule:
 
 def sobol(dimensions: int, size: int, seed: Seed) -> Rule:
     """Scrambled Sobol draws, equally weighted. They are best balanced at a power of two."""
-    dimensions, size = _whole("dimensions", dimensions, 0), _draw_count(size)
+    dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
     engine = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
@@ -85,7 +85,7 @@ def mirrored(rule: Rule, dimension: int) -> Rule:
     an even function of that column's σ.
     """
     count = rule.nodes.shape[1]
-    if _whole("dimension", dimension, 0) >= count:
+    if whole("dimension", dimension, 0) >= count:
         raise InputError(f"The rule has {count} dimensions, counted from 0, so no {dimension}.")
     copy = rule.nodes.copy()
     copy[:, dimension] *= -1
@@ -99,7 +99,7 @@ def default_rule(dimensions: int) -> Rule:
     moments are exact. Shares are then right to third order in σ, and a σ near zero cannot
     profit from a chance correlation between columns.
     """
-    if _whole("dimensions", dimensions, 0) <= 3:
+    if whole("dimensions", dimensions, 0) <= 3:
         return gauss_hermite(dimensions, 9)
     half = sobol(dimensions, max(512, 4 * dimensions), seed=0).nodes
     values, vectors = np.linalg.eigh(half.T @ half / len(half))
@@ -119,12 +119,6 @@ def _normal(uniform: NDArray[np.float64]) -> Rule:
 
 
 def _draw_count(size: int) -> int:
-    if _whole("size", size, 1) > MAX_NODES:
+    if whole("size", size, 1) > MAX_NODES:
         raise InputError(f"{size:,} draws are too many: the limit is {MAX_NODES:,} a market.")
     return int(size)
-
-
-def _whole(name: str, value: int, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    return int(value)

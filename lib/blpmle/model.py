@@ -1,27 +1,31 @@
 """`Model`: a market's data and equations, ready to be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 
-from blpmle.alerts import warn
+from blpmle.arguments import choice, switch, whole
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.errors import InputError
+from blpmle.counterfactuals.equilibrium import equilibrium
+from blpmle.errors import InputError, warn
 from blpmle.estimation.bounds import limits_of, read_bounds
-from blpmle.estimation.clusters import has_many_effects, read_clusters
-from blpmle.estimation.laws import split_fixed
-from blpmle.estimation.options import Start, Values, choice, starting_points, whole
+from blpmle.estimation.clusters import Clusters, has_many_effects, read_clusters
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
+from blpmle.estimation.values import Start, Values, by_name, fixed_law, starting_points
 from blpmle.fit import Fit
-from blpmle.inputs import Options, Specification, specify
-from blpmle.inputs.building.options import switch
+from blpmle.inputs.assemble import specify
+from blpmle.inputs.options import Options, Ownership, Sheet
+from blpmle.inputs.reading.files import Source
 from blpmle.inputs.reading.messages import listing
-from blpmle.postestimation.economy import equilibrium
-from blpmle.reporting import storage
+from blpmle.inputs.rows import ByRow
+from blpmle.inputs.specification import Specification
+from blpmle.integration import Rule
 from blpmle.reporting.files import PathLike
+from blpmle.shocks import parts_of
+from blpmle.storage import archive
 
 
 class Model:
@@ -65,15 +69,35 @@ class Model:
     formulas only from those you trust.
     """
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        try:
-            given = Options(*arguments, **options)
-        except TypeError as error:
-            raise TypeError(str(error).replace("Options.__init__", "Model")) from None
-        self._specification = specify(given)
+    def __init__(
+        self,
+        products: Source,
+        demand: str,
+        cost: str | None = None,
+        random: str | None = None,
+        agents: Source | None = None,
+        *,
+        log_costs: bool = False,
+        income: str | None = None,
+        demographics: Mapping[str, str] | None = None,
+        lognormal_price: bool = False,
+        correlated: bool = False,
+        nests: str | Sequence[str] | None = None,
+        absorb: str | Mapping[str, str] | None = None,
+        series: str | Sequence[str] | None = None,
+        periods: str | Sequence[str] | None = None,
+        ownership: Ownership | None = None,
+        instruments: str | Mapping[str, str] | None = None,
+        columns: Mapping[str, str | Sequence[str]] | None = None,
+        market_size: str | float | None = None,
+        integration: Rule | int | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: Sheet | Mapping[str, Sheet] = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._specification = specify(Options(**given))
         warn(*self._specification.warnings)
-
-    __init__.__wrapped__ = Options.__init__  # type: ignore[attr-defined]  # for help()
 
     @classmethod
     def _of(cls, specification: Specification) -> "Model":
@@ -102,7 +126,7 @@ class Model:
         shocks: Literal["normal", "student"] = "normal",
         bias_correction: bool | None = None,
         std_errors: Literal["hessian", "clustered"] = "hessian",
-        cluster: Any = None,
+        cluster: Clusters | Literal[False] = None,
         inversion: Literal["newton", "squarem"] = "newton",
         likelihood: type[Likelihood] = Likelihood,
         progress: bool = True,
@@ -134,20 +158,26 @@ class Model:
                 "formula, such as cost='1 + x + w', and with firm_ids. For demand alone, use "
                 "fit_gmm."
             )
+        law = {
+            "persistence": switch("persistence", persistence),
+            "shocks": choice("shocks", shocks, "normal", "student"),
+        }
+        parts, fixed = parts_of(spec, law), by_name(fixed, "fixed")
+        in_law = fixed_law(fixed, parts)
+        points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, {}))
         settings = Settings(
             method="mle",
             estimator=likelihood_name(likelihood),
             std_errors=choice("std_errors", std_errors, "hessian", "clustered"),
             inversion=choice("inversion", inversion, "newton", "squarem"),
-            persistence=switch("persistence", persistence),
-            shocks=choice("shocks", shocks, "normal", "student"),
+            fixed=held,
+            law=law,
+            law_names=[name for part in parts for name in part.names],
+            fixed_law=in_law,
             bias_correction=self._with_effects(
                 "bias_correction", bias_correction, bool(spec.absorb)
             ),
         )
-        fixed, law = split_fixed(spec, fixed, settings.law_names)
-        points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, {}))
-        settings = replace(settings, fixed=held, fixed_law=law)
         if cluster is not None and cluster is not False:
             name, clusters = read_clusters(spec, cluster)
             settings = replace(settings, std_errors="clustered", cluster=name, clusters=clusters)
@@ -165,7 +195,7 @@ class Model:
         *,
         fixed: Values | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        cluster: Any = None,
+        cluster: Clusters | Literal[False] = None,
         count_effects: bool | None = None,
         steps: Literal[1, 2] = 2,
         weights: Fit | None = None,
@@ -199,7 +229,7 @@ class Model:
         """
         spec = self._specification
         sides = read_bounds(spec, bounds)
-        fixed, _ = split_fixed(spec, fixed, [])
+        fixed_law(fixed := by_name(fixed, "fixed"), [])
         points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, sides))
         name, clusters = "clustering_ids", None if cluster is False else spec.clusters
         if cluster is not None and cluster is not False:
@@ -244,7 +274,7 @@ class Model:
         return Fit(self, result, None)
 
     def equilibrium(
-        self, parameters: Values, shocks: pd.DataFrame, start: Any = None
+        self, parameters: Values, shocks: pd.DataFrame, start: ByRow | None = None
     ) -> pd.DataFrame:
         """The `prices`, `shares` and `costs` of the model's products under other shocks.
 
@@ -281,7 +311,7 @@ def load(path: PathLike, likelihood: type[Likelihood] = Likelihood) -> Fit:
 
     likelihood: the variant that the fit used, if any. Only tests, profiles and refits need it.
     """
-    specification, result = storage.read(path)
+    specification, result = archive.read(path)
     name, used = likelihood_name(likelihood), result.settings.estimator
     if name != used and likelihood is not Likelihood:
         raise InputError(f"{path} holds a fit by {used}, not by {name}.")

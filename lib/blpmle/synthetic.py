@@ -6,18 +6,24 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Codes, Form, Sample
+from blpmle.arguments import whole
+from blpmle.core.arrays import Array, Codes
+from blpmle.core.laws.part import Part
+from blpmle.core.laws.process import Process
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.sample import Sample
 from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.panels.process import Series
-from blpmle.core.search.space import HIGHEST_RHO
 from blpmle.errors import InputError, SolverError
-from blpmle.estimation.options import whole
-from blpmle.inputs import MAX_PRODUCTS
-from blpmle.inputs.building.groups import read_effects
+from blpmle.inputs.products.groups import read_effects
+from blpmle.inputs.reading.limits import MAX_PRODUCTS
 from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import from_frame
 from blpmle.integration import default_rule
+from blpmle.parameters import arrange
+from blpmle.parameters.nests import Nests
+from blpmle.parameters.statement import Statement
+from blpmle.shocks.persistence import Persistence
+from blpmle.shocks.tails import Tails
 
 TRUTH = {
     "alpha": 1.0,
@@ -73,9 +79,12 @@ def simulate(
         )
     scale = LOG_SCALE if log_costs else 1.0
     truth = _truth({} if parameters is None else parameters, scale)
-    theta, beta, gamma = np.split(np.array([truth[name] for name in TRUTH]), [3, 5])
-    correlated, nested = (name in truth for name in EXTRAS[:2])
-    theta = np.r_[theta, [truth[name] for name in EXTRAS[:2] if name in truth]]
+    beta, gamma = (
+        [x for name, x in truth.items() if name.startswith(k)] for k in ("beta", "gamma")
+    )
+    correlated, nested = "sigma[prices, x]" in truth, "rho" in truth
+    diagonal = {f"sigma[{x}]": f"sigma[{x}, {x}]" for x in ("x", "prices") if correlated}
+    named = {diagonal.get(name, name): value for name, value in truth.items()}
 
     rng = np.random.default_rng(whole("seed", seed, 0))
     chances = rng.uniform(size=shape)
@@ -89,46 +98,30 @@ def simulate(
     index = regressors @ gamma + scale * u
     costs = np.exp(index) if log_costs else index
 
-    rule, start = default_rule(2), costs + 1 / theta[0]
-    on_price = (True, False, True, *[True] * correlated, *[False] * nested)
-    system, pairs = "nested" if nested else "logit", ((2, 1),) * correlated
-    form = Form(on_price, 2, log_costs=log_costs, system=system, pairs=pairs)
-    nodes = [-np.ones(len(rule.weights)), *rule.nodes.T, *[rule.nodes[:, 0]] * correlated]
+    rule, start, nests = default_rule(2), costs + 1 / truth["alpha"], product // 2 % NESTS
+    options = {"cost": "", "correlated": correlated, "nests": "nesting_ids" if nested else None}
+    statement = Statement(options, market, start, {"x": x, "prices": start}, {}, lambda _: nests)
     sample = Sample(
-        form=form,
         market=market,
         firm=product // products,
         shares=np.zeros_like(x),
         prices=start,
         demand=regressors[:, :2],
         cost=regressors,
-        characteristics=np.column_stack(
-            [start, x, start, *[start] * correlated, *[0 * x] * nested]
-        ),
-        nodes=[np.vstack([*nodes, *[0 * rule.weights] * nested])] * markets,
         weights=[rule.weights] * markets,
-        nests=product // 2 % NESTS if nested else None,
+        **arrange(statement, [np.vstack([-np.ones(len(rule.weights)), rule.nodes.T])] * markets),
     )
-    panel = Panel([sample])
-    delta = panel.by_row([sample.demand @ beta + xi])
-    equilibrium = solve_prices(panel, theta[None], delta, panel.by_row([costs]))
+    batch, theta = Batch([sample]), np.array([named[name] for name in sample.form.names])
+    delta = batch.by_row([sample.demand @ beta + xi])
+    equilibrium = solve_prices(batch, theta[None], delta, batch.by_row([costs]))
     if len(failed := np.flatnonzero(~equilibrium.solved[0])):
         raise SolverError(
             f"No equilibrium was found in market {listing(failed + 1)}. If sigma[prices] is over "
             "a fifth of alpha, some consumers like high prices: lower it."
         )
-    table = pd.DataFrame(
-        {
-            **ids,
-            **({} if sample.nests is None else {"nesting_ids": sample.nests + 1}),
-            "shares": equilibrium.shares[0],
-            "prices": equilibrium.prices[0],
-            "x": x,
-            "w": w,
-        }
-    )
-    diagonal = {f"sigma[{term}]": f"sigma[{term}, {term}]" for term in ("x", "prices") * correlated}
-    table.attrs["parameters"] = {diagonal.get(name, name): value for name, value in truth.items()}
+    table = ids.assign(nesting_ids=nests + 1) if nested else ids
+    table = table.assign(shares=equilibrium.shares[0], prices=equilibrium.prices[0], x=x, w=w)
+    table.attrs["parameters"] = named
     return table
 
 
@@ -136,19 +129,13 @@ def _shocks(
     rng: np.random.Generator, market: Codes, product: Codes, truth: Mapping[str, float]
 ) -> Array:
     """(2, N) from the law that `fit_mle` assumes. Each shock's variance stays that of SHOCKS."""
-    draws, ar = rng.standard_normal((2, len(market))), [truth.get(n, 0.0) for n in EXTRAS[2:4]]
-    if "df" in truth:
-        draws *= np.sqrt((truth["df"] - 2) / rng.chisquare(truth["df"], len(market)))
-    if not any(ar):
-        return np.linalg.cholesky(SHOCKS) @ draws
-    series, pairs = Series.of(product, market), np.outer(ar, ar)
-    decay = np.array(ar) ** series.gaps[:, None] * (series.gaps[:, None] > 0)
-    whole = SHOCKS * np.sqrt(np.outer(1 - np.diag(pairs), 1 - np.diag(pairs))) / (1 - pairs)
-    scales = whole * (1 - decay[:, None] * decay[..., None])
-    shocks = (np.linalg.cholesky(scales) @ draws.T[..., None])[..., 0]
-    for rows in np.split(np.arange(len(market)), np.cumsum(np.bincount(market))[:-1]):
-        shocks[rows] += decay[rows] * shocks[series.previous[rows]]
-    return shocks.T
+    values = [truth.get("ar[xi]", 0.0), truth.get("ar[u]", 0.0)]
+    parts: list[Part] = [Persistence(product, market)]
+    sigma = SHOCKS * np.sqrt(np.outer(*[1 - np.square(values)] * 2))
+    if df := truth.get("df"):
+        parts, values, sigma = [*parts, Tails()], [*values, df], sigma * (1 - 2 / df)
+    process = Process(len(market), parts)
+    return process.draw(process.coordinates(np.array(values), sigma), rng).T
 
 
 def _effects(rng: np.random.Generator, ids: pd.DataFrame, text: str | None, x: Array) -> Array:
@@ -174,8 +161,8 @@ def _truth(given: Mapping[str, float], cost_scale: float) -> dict[str, float]:
         truth[name] = float(value)
     if truth["alpha"] <= 0 or min(truth["sigma[x]"], truth["sigma[prices]"]) < 0:
         raise InputError("alpha must be positive, and no sigma can be negative.")
-    if not 0 <= truth.get("rho", 0) <= HIGHEST_RHO:
-        raise InputError(f"rho must be from 0 to {HIGHEST_RHO}.")
+    if not 0 <= truth.get("rho", 0) <= Nests.bounds[1]:
+        raise InputError(f"rho must be from 0 to {Nests.bounds[1]}.")
     if max(abs(truth.get(name, 0)) for name in EXTRAS[2:4]) >= 1 or truth.get("df", 3) <= 2:
         raise InputError("Each ar must be between -1 and 1, and df must be over 2.")
     return truth

@@ -1,19 +1,19 @@
-"""Own-price elasticities for every row of a panel."""
+"""Own-price elasticities for every row of a batch."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.market.systems import demand_at
 
 
-def own_elasticities(panel: Panel, theta: Array, delta: Tensor) -> Array:
+def own_elasticities(batch: Batch, theta: Array, delta: Tensor) -> Array:
     """d log s_j / d log p_j, as (R, N), at each sample's θ, (R, K), and δ, (R, N)."""
     parameters = torch.tensor(np.asarray(theta))
-    result = delta.new_zeros(len(delta), panel.row_count + 1)
-    for points, markets in panel.chunks(torch.arange(len(delta))):
+    result = delta.new_zeros(len(delta), batch.row_count + 1)
+    for points, markets in batch.chunks(torch.arange(len(delta))):
         demand = demand_at(markets, parameters[points], markets.gather(delta, points))
         markets.scatter(demand.own_elasticities(), points, result)
     return result[:, :-1].numpy()

@@ -6,7 +6,7 @@ as in `model.fit_mle(likelihood=PublishedLikelihood)`.
 
 from torch import Tensor
 
-from blpmle.core.estimators.als import alternate, dot, project
+from blpmle.core.als import alternate, dot, project
 from blpmle.core.likelihood import Likelihood
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle import choosing
 from blpmle.cli.arguments import in_flags
 from blpmle.cli.output import (
     check_figure,
@@ -18,12 +17,12 @@ from blpmle.cli.output import (
     with_flags,
     write_figure,
 )
+from blpmle.counterfactuals.changes import known_firms
 from blpmle.errors import InputError
-from blpmle.fit import Fit
+from blpmle.fit import Fit, comparing
 from blpmle.inputs.reading import files as readers
 from blpmle.inputs.reading.table import fold
 from blpmle.model import load
-from blpmle.postestimation.changes import known_firms
 from blpmle.reporting import files
 from blpmle.reporting.report import number, percent
 
@@ -108,7 +107,7 @@ def counterfactual(given: Namespace) -> int:
 
 def compare(given: Namespace) -> int:
     with hearing() as heard:
-        test = choosing.compare(*map(load, given.fits), cluster=given.cluster)
+        test = comparing.compare(*map(load, given.fits), cluster=given.cluster)
     if given.json:
         names = "test", "statistic", "df", "p_value", "preferred"
         print_json(**{name: getattr(test, name) for name in names}, warnings=heard)

@@ -4,12 +4,15 @@ import os
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from blpmle.arguments import whole
 from blpmle.cli.arguments import in_flags
 from blpmle.cli.output import (
     check_figure,
@@ -21,10 +24,9 @@ from blpmle.cli.output import (
     write_figure,
 )
 from blpmle.errors import InputError
-from blpmle.estimation.options import whole
 from blpmle.fit import Fit
+from blpmle.inference.bootstrap import MAX_DRAWS
 from blpmle.model import Model
-from blpmle.postestimation.bootstrap import MAX_DRAWS
 from blpmle.reporting import files
 from blpmle.synthetic import simulate
 
@@ -102,53 +104,28 @@ def _bootstrap(fitted: Fit, given: Namespace, fields: dict[str, Any]) -> None:
 
 
 def _model(given: Namespace) -> Model:
-    return Model(
-        given.products,
-        given.demand,
-        given.cost,
-        given.random,
-        given.agents,
-        log_costs=given.log_costs,
-        income=given.income,
-        demographics=given.demographics,
-        lognormal_price=given.lognormal_price,
-        correlated=given.correlated,
-        nests=given.nests,
-        absorb=given.absorb or {"demand": given.demand_absorb, "cost": given.cost_absorb},
-        series=given.series,
-        periods=given.periods,
-        instruments={"demand": given.instruments, "cost": given.cost_instruments},
-        columns=given.column,
-        market_size=given.market_size,
-        integration=given.integration,
-        encoding=given.encoding,
-        decimal=given.decimal,
-        sheet={"products": given.sheet, "agents": given.agents_sheet},
-    )
+    named = vars(given) | {
+        "absorb": given.absorb or {"demand": given.demand_absorb, "cost": given.cost_absorb},
+        "instruments": {"demand": given.instruments, "cost": given.cost_instruments},
+        "columns": given.column,
+        "sheet": {"products": given.sheet, "agents": given.agents_sheet},
+    }
+    return Model(**_taken_by(Model, named))
 
 
 def _estimate(model: Model, given: Namespace) -> Fit:
-    search = given.start, given.starts, given.seed
-    if given.method == "mle":
-        return model.fit_mle(
-            *search,
-            fixed=given.fix,
-            persistence=given.persistence,
-            shocks=given.shocks or "normal",
-            bias_correction=given.bias_correction,
-            std_errors=given.std_errors or "hessian",
-            cluster=given.cluster,
-            progress=not given.quiet,
-        )
-    return model.fit_gmm(
-        *search,
-        fixed=given.fix,
-        bounds=given.bound,
-        cluster=False if given.no_cluster else given.cluster,
-        count_effects=given.count_effects,
-        steps=given.steps or 2,
-        centre_clusters=given.centre_clusters,
-        initial_update=given.initial_update,
-        optimal_instruments=given.optimal_instruments,
-        progress=not given.quiet,
-    )
+    method: Callable[..., Fit] = model.fit_mle if given.method == "mle" else model.fit_gmm
+    named = vars(given) | {
+        "fixed": given.fix,
+        "bounds": given.bound,
+        "cluster": False if given.no_cluster else given.cluster,
+        "progress": not given.quiet,
+    }
+    return method(**_taken_by(method, named))
+
+
+def _taken_by(function: Callable[..., Any], named: dict[str, Any]) -> dict[str, Any]:
+    """A flag goes to the argument of its own name. One that is not given leaves the default."""
+    return {
+        name: named[name] for name in signature(function).parameters if named.get(name) is not None
+    }

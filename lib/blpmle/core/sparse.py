@@ -4,12 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-Array = NDArray[np.float64]
+from blpmle.core.arrays import Array
 
 DENSE = 160  # up to this size a dense factor is the quickest
 DIRECT, THIN = 1_200, 12  # a sparse one is, up to this size or this many entries in a row

@@ -1,27 +1,31 @@
 """The groups by which standard errors are clustered, and the effects that they must count."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from blpmle.core.layout.sample import Codes, Sample
+from blpmle.core.arrays import Codes
+from blpmle.core.layout.sample import Sample
 from blpmle.errors import InputError
-from blpmle.inputs import Specification
-from blpmle.inputs.building.groups import read_groups
-from blpmle.inputs.building.rows import by_row
+from blpmle.inputs.products.groups import read_groups
 from blpmle.inputs.reading import ids
+from blpmle.inputs.rows import ByRow, by_row
+from blpmle.inputs.specification import Specification
 
+FEW_CLUSTERS = 30
 FEW_EFFECTS = 1 / 16  # for each row. Counting fewer would change a standard error by under 3%
+
+
+Clusters: TypeAlias = str | Sequence[str] | ByRow | None
 
 
 def read_clusters(spec: Specification, cluster: Any) -> tuple[str, Codes]:
     """A name and codes, from a column's name, a list of names, or a value for each row."""
     listed = isinstance(cluster, list | tuple) and len(cluster) != len(spec.index)
     if isinstance(cluster, str) or listed:
-        name, codes = (
-            ", ".join(map(str, cluster)) if listed else str(cluster),
-            _named(spec, cluster),
-        )
+        name = ", ".join(map(str, cluster)) if listed else str(cluster)
+        codes = _named(spec, cluster)
     else:
         name = str(getattr(cluster, "name", None) or "the values given")
         codes = ids.encode(by_row(spec, cluster, "cluster").labels(0))[0]

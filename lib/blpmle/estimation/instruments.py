@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from blpmle.core.arrays import Array
 from blpmle.core.estimators.instruments import characteristic_sums, screen
-from blpmle.core.layout.sample import Array
+from blpmle.core.layout.form import PRICES
 from blpmle.errors import InputError
+from blpmle.estimation.first_stage import first_stage
 from blpmle.estimation.result import Settings
-from blpmle.estimation.strength import first_stage
-from blpmle.inputs import Specification
-from blpmle.inputs.building.formulas import INTERCEPT
+from blpmle.inputs.formulas.design import INTERCEPT
 from blpmle.inputs.reading.messages import listing
+from blpmle.inputs.specification import Specification, term_of
 
 Columns = dict[str, Array]
 
@@ -83,14 +84,11 @@ def _screened(
 
 def _built(spec: Specification) -> list[Columns]:
     """For each side, the exogenous variables that it excludes, then BLP's sums of its own."""
-    sample, form = spec.sample, spec.sample.form
-    x = dict(zip(map(_term, spec.demand_names), sample.demand.T, strict=True))
-    w = dict(zip(map(_term, spec.cost_names), sample.cost.T, strict=True))
-    tastes = {
-        spec.terms[k - 1]: sample.characteristics[:, k]
-        for k in range(1, 1 + form.sigmas)
-        if not form.on_price[k]
-    }
+    sample, form = spec.sample, spec.form
+    x = dict(zip(map(term_of, spec.demand_names), sample.demand.T, strict=True))
+    w = dict(zip(map(term_of, spec.cost_names), sample.cost.T, strict=True))
+    normal = sample.characteristics[:, form.place("sigma")].T
+    tastes = {term: x for term, x in zip(form.random, normal, strict=True) if term != PRICES}
     exogenous = {**x, **tastes, **w}
     sides = [
         {name: column for name, column in exogenous.items() if name not in regressors}
@@ -107,17 +105,13 @@ def _sums(spec: Specification, columns: Columns) -> Columns:
     }
     sample, values = spec.sample, np.column_stack(list(summed.values()))
     groups = {("own", "rival") if spec.owned else ("others",): sample}
-    if sample.nests is not None:
-        groups["nest",] = replace(sample, firm=sample.nests, ownership=None)
+    for kind, codes in sample.groups.items():
+        groups[kind.removesuffix("s"),] = replace(sample, firm=codes, ownership=None)
     sums: Columns = {}
     for labels, grouped in groups.items():
         names = [f"{label}_sum({name})" for label in labels for name in summed]
         sums |= dict(zip(names, characteristic_sums(grouped, values).T, strict=False))
     return sums
-
-
-def _term(parameter: str) -> str:
-    return parameter.partition("[")[2].removesuffix("]")
 
 
 def _check_counts(

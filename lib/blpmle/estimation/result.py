@@ -1,13 +1,15 @@
 """What an estimator found, as plain data. With its specification, it is all that a fit holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 import numpy as np
 
+from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout.sample import Array, Codes
 from blpmle.core.search.multistart import Optimum
-from blpmle.inputs import Specification
+from blpmle.core.search.status import Ending
+from blpmle.inputs.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +19,14 @@ class Settings:
     method: str  # "mle" or "gmm"
     estimator: str  # the likelihood's name, "gmm" or "gmm_optimal"
     std_errors: str  # "hessian", "robust" or "clustered"
-    inversion: str
+    inversion: Literal["newton", "squarem"]
     initial_update: bool = False
     steps: int = 2
     centre_clusters: bool = False
     fixed: list[int] = field(default_factory=list)  # the θ held at given values
     borrowed: bool = False  # whether the weights or the instruments came from another fit
-    persistence: bool = False
-    shocks: str = "normal"
+    law: dict[str, Any] = field(default_factory=dict)  # the options that its parts read
+    law_names: list[str] = field(default_factory=list)
     bias_correction: bool = False
     fixed_law: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, list[float | None]] = field(default_factory=dict)
@@ -33,8 +35,8 @@ class Settings:
     clusters: Codes | None = None  # (N,)
 
     @property
-    def law_names(self) -> list[str]:
-        return ["ar[xi]", "ar[u]"] * self.persistence + ["df"] * (self.shocks == "student")
+    def persistence(self) -> bool:
+        return bool(self.law.get("persistence"))
 
     @property
     def efficient(self) -> bool:
@@ -42,17 +44,12 @@ class Settings:
         return self.steps > 1 or self.initial_update or self.borrowed or self.estimator != "gmm"
 
 
-@dataclass(frozen=True)
-class End:
+@dataclass(frozen=True, kw_only=True)
+class End(Ending):
     """Where some of the starts led."""
 
     theta: list[float]
     value: float  # −ℓ or the GMM criterion; infinite if no feasible point was found
-    converged: bool
-    message: str
-    starts: list[int]
-    gradient: float
-    curvature: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +77,10 @@ class Result:
         return [*spec.names, *self.settings.law_names]
 
     def on_boundary(self, spec: Specification) -> list[str]:
-        return [spec.nonlinear_names[k] for k in np.flatnonzero(self.boundary)] + self.law_boundary
+        return [spec.form.names[k] for k in np.flatnonzero(self.boundary)] + self.law_boundary
 
     def fixed_names(self, spec: Specification) -> list[str]:
-        return [*(spec.nonlinear_names[k] for k in self.settings.fixed), *self.settings.fixed_law]
+        return [*(spec.form.names[k] for k in self.settings.fixed), *self.settings.fixed_law]
 
     @property
     def optima(self) -> list[End]:
@@ -97,6 +94,10 @@ class Result:
     @property
     def theta(self) -> Array:
         return self.parameters[: len(self.boundary)]
+
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
 
     @property
     def held(self) -> np.ndarray:
@@ -130,12 +131,5 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
 
 
 def _end(optimum: Optimum) -> End:
-    return End(
-        theta=optimum.point.theta.tolist(),
-        value=float(optimum.point.value),
-        converged=bool(optimum.converged),
-        message=optimum.message,
-        starts=[int(start) for start in optimum.starts],
-        gradient=float(optimum.gradient_norm),
-        curvature=float(optimum.curvature),
-    )
+    ending = {each.name: getattr(optimum, each.name) for each in fields(Ending)}
+    return End(theta=optimum.point.theta.tolist(), value=float(optimum.point.value), **ending)

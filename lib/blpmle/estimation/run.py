@@ -7,25 +7,29 @@ from typing import cast
 import numpy as np
 import torch
 
+from blpmle.checks import reviewed
+from blpmle.core.arrays import Array
+from blpmle.core.estimators.correction import corrected
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.layout.sample import Array, Sample
-from blpmle.core.panels.correction import corrected
+from blpmle.core.laws.composite import CompositeLaw
+from blpmle.core.laws.law import Shocks
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.sample import Sample
 from blpmle.core.search.driver import Progress
 from blpmle.core.search.multistart import Starts
 from blpmle.core.search.space import Limits
 from blpmle.core.search.starts import natural_units
+from blpmle.core.search.status import Status
 from blpmle.errors import InputError
 from blpmle.estimation import instruments
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.clusters import uncounted_effects
-from blpmle.estimation.laws import likelihood_for, panel_for
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result, Settings
-from blpmle.estimation.review import reviewed
-from blpmle.estimation.robustness import small_groups
-from blpmle.inputs import Specification
+from blpmle.inputs.specification import Specification
+from blpmle.shocks import parts_of
 
 
 def likelihood_name(likelihood: type[Likelihood]) -> str:
@@ -33,6 +37,18 @@ def likelihood_name(likelihood: type[Likelihood]) -> str:
     if not (isinstance(likelihood, type) and issubclass(likelihood, Likelihood)):
         raise InputError(f"`likelihood` must be a subclass of Likelihood, not {likelihood!r}.")
     return str(vars(likelihood).get("name", likelihood.__name__))
+
+
+def likelihood_for(spec: Specification, settings: Settings, kind: type[Likelihood]) -> Likelihood:
+    likelihood = kind(Batch([spec.sample], settings.inversion))
+    if parts := parts_of(spec, settings.law):
+        if likelihood.has_own_residuals:
+            raise InputError(
+                f"The likelihood {settings.estimator} has its own step for the linear parameters, "
+                "so it cannot be used with `absorb`, `persistence` or Student's `shocks`."
+            )
+        likelihood.law = CompositeLaw(spec.sample, likelihood.projection, parts, settings.fixed_law)
+    return likelihood
 
 
 @torch.inference_mode(False)
@@ -48,11 +64,7 @@ def run_mle(
     if settings.clusters is not None and estimate.information is not None:
         covariance = estimate.information.covariance(estimate.held, settings.clusters)
         estimate = replace(estimate, covariance=covariance)
-    notes = [
-        *spec.likelihood_warnings,
-        *small_groups(spec, settings, estimate.objective.projection),
-    ]
-    return reviewed(spec, settings, estimate, notes)
+    return reviewed(spec, settings, estimate, spec.likelihood_warnings)
 
 
 def estimate_mle(
@@ -85,8 +97,9 @@ def run_gmm(
     chosen = instruments.choose(spec, settings)
     with reporter("GMM", progress, maximising=False) as report:
         estimate = estimate_gmm(spec, settings, chosen.matrices, starts, report, weights)
-    if not estimate.best.point.feasible and (message := _without_weights(estimate, settings)):
-        estimate = replace(estimate, optima=[replace(o, message=message) for o in estimate.optima])
+    if not estimate.best.point.feasible and (status := _without_weights(estimate, settings)):
+        optima = [replace(end, status=status, earlier=False) for end in estimate.optima]
+        estimate = replace(estimate, optima=optima)
     result = reviewed(spec, settings, estimate, chosen.warnings)
     return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
 
@@ -99,22 +112,22 @@ def estimate_gmm(
     report: Progress | None = None,
     weights: Result | None = None,
 ) -> Estimate:
-    panel, limits = panel_for(spec.sample, settings), _limits(spec, settings)
+    batch, limits = Batch([spec.sample], settings.inversion), _limits(spec, settings)
     weighting = _weighting(spec, settings)
 
     def search(points: Array) -> Estimate:
-        moments, begin = Moments(panel, [matrices]), cast(Starts, points)
+        moments, begin = Moments(batch, [matrices]), cast(Starts, points)
         residuals = None if weights is None else [torch.tensor(weights.residuals)]
         if settings.initial_update:
             (point,) = moments([0], points[:1])
-            if moments.concentrated() and not limits.fixed[0] and not limits.bounded[0]:
+            if moments.concentrated(limits):
                 point = moments.at_alpha(0, point)
             residuals, begin = [point.residuals], [point, *points[1:]]
         return gmm(moments, [begin], weighting, settings.steps, residuals, limits, report)[0]
 
     estimate = _with_columns_turned(search, starts, spec.sample, limits)
     if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
-        (estimate,) = optimal_gmm(panel, [estimate], weighting, limits, report)
+        (estimate,) = optimal_gmm(batch, [estimate], weighting, limits, report)
     return estimate
 
 
@@ -122,21 +135,21 @@ def estimate_gmm(
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:
     """One GMM step, with optimal instruments at another fit's θ, β and γ."""
     sample, weighting, size = spec.sample, _weighting(spec, settings), len(first.theta)
-    panel, matrices = panel_for(sample, settings), (sample.demand, sample.cost)
+    batch, matrices = Batch([sample], settings.inversion), (sample.demand, sample.cost)
     if not sample.form.supply:  # the first instruments predict its prices
         matrices = instruments.choose(spec, settings).matrices
     everything = Limits.of(sample.form, np.ones(size, bool))
     (estimate,) = gmm(
-        Moments(panel, [matrices]), [first.theta[None]], weighting, 1, None, everything
+        Moments(batch, [matrices]), [first.theta[None]], weighting, 1, None, everything
     )
     if (point := estimate.best.point).feasible:
-        beta, gamma = np.split(first.parameters[size : len(spec.names)], [sample.demand.shape[1]])
+        beta, gamma = spec.linear(first.parameters)
         left = point.terms.outcomes.numpy() - [sample.demand @ beta, sample.cost @ gamma]
-        point = replace(point, residuals=torch.tensor(np.array(sample.absorbed(*left))))
-        end = replace(estimate.best, point=point, probes=(), converged=first.best.converged)
-        estimate = replace(estimate, optima=[replace(end, message=first.best.message)])
+        point = replace(point, shocks=Shocks(torch.tensor(np.array(sample.absorbed(*left)))))
+        end = replace(estimate.best, point=point, probes=(), status=first.best.status)
+        estimate = replace(estimate, optima=[end])
         with reporter("GMM", progress, maximising=False) as report:
-            (estimate,) = optimal_gmm(panel, [estimate], weighting, _limits(spec, settings), report)
+            (estimate,) = optimal_gmm(batch, [estimate], weighting, _limits(spec, settings), report)
     return reviewed(spec, settings, estimate, [])
 
 
@@ -145,15 +158,16 @@ def _with_columns_turned(
 ) -> Estimate:
     """A Cholesky column and its negative are one model. So where a diagonal entry stops at zero,
     the way on is to turn the rest of its column, and that start is added."""
-    estimate = search(starts)
-    columns = np.array([column for _, column in sample.form.pairs], np.int64)
-    stopped = (estimate.best.boundary & limits.positive)[columns] & ~limits.fixed[
-        sample.form.copies
-    ]
+    estimate, columns, under = (
+        search(starts),
+        sample.form.pairs[1],
+        sample.form.place("correlation"),
+    )
+    stopped = (estimate.best.boundary & limits.positive)[columns] & ~limits.fixed[under]
     if not stopped.any():
         return estimate
     turned = estimate.best.point.theta.copy()
-    turned[sample.form.copies] *= np.where(stopped, -1, 1)
+    turned[under] *= np.where(stopped, -1, 1)
     turned[columns[stopped]] = 0.1 * natural_units(sample)[columns[stopped]]
     return search(np.vstack([starts, turned]))
 
@@ -170,16 +184,8 @@ def _weighting(spec: Specification, settings: Settings) -> Weighting:
     return replace(weighting, inflation=(demand, cost))
 
 
-def _without_weights(estimate: Estimate, settings: Settings) -> str | None:
+def _without_weights(estimate: Estimate, settings: Settings) -> Status | None:
     """To the search, weights that do not exist look like a criterion with no feasible point."""
-    singular = (
-        "the moments' covariance is singular, so there are no efficient weights; this happens "
-        "when an instrument is zero outside a few rows or clusters"
-    )
     if any(optimum.point.feasible for optimum in estimate.first_step):
-        return singular
-    return (
-        f"the first start is infeasible, or {singular}"
-        if settings.initial_update or settings.borrowed
-        else None
-    )
+        return Status.NO_WEIGHTS
+    return Status.NO_FIRST_WEIGHTS if settings.initial_update or settings.borrowed else None

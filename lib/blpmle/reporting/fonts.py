@@ -3,7 +3,7 @@
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from blpmle.alerts import warn
+from blpmle.errors import warn
 
 
 def legible(labels: list[str]) -> tuple[list[str], list[str]]:

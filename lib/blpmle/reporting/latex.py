@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from blpmle.estimation.result import Result
-from blpmle.inputs import Specification
+from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import number, printable
 from blpmle.reporting.summary import hansen_test, held_parameters, title
 

@@ -1,19 +1,24 @@
 """A fit's tables, built as data."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.checks.precision import average_alpha
+from blpmle.core.layout.form import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
-from blpmle.estimation.bounds import limits_of
+from blpmle.estimation.bounds import domain
 from blpmle.estimation.clusters import uncounted_effects
-from blpmle.estimation.findings import average_alpha
 from blpmle.estimation.result import Result
-from blpmle.inputs import Specification
-from blpmle.postestimation.intervals import wald
-from blpmle.postestimation.ratios import ChiSquared
+from blpmle.inference.intervals import wald
+from blpmle.inference.likelihood_ratios import ChiSquared
+from blpmle.inputs.reading.messages import counted
+from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, number
+from blpmle.shocks import parts_of
 
 _TITLES = {
     "mle": "Maximum likelihood",
@@ -23,21 +28,18 @@ _TITLES = {
 
 
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
-    std_errors = np.sqrt(np.diag(result.covariance))
-    table = wald(result.parameters, std_errors, level, pd.Index(result.names(spec)))
-    limits, size = limits_of(spec, result.settings.bounds), len(result.theta)
-    limits.positive[0] = not Centring.of(spec.sample).frees_alpha and result.theta[0] > 0
-    lower, upper = np.full(len(table), -np.inf), np.full(len(table), np.inf)
-    lower[:size], upper[:size] = (
-        np.where(limits.positive, limits.lower.clip(0), limits.lower),
-        limits.upper,
+    table = wald(result.parameters, result.std_errors, level, pd.Index(result.names(spec)))
+    bounds = dict(
+        zip(spec.form.names, np.transpose(domain(spec, result.settings.bounds)), strict=True)
     )
-    for k, name in enumerate(result.settings.law_names, len(spec.names)):
-        lower[k], upper[k] = (-1, 1) if name != "df" else (0, np.inf)
-    table["lower"], table["upper"] = (
-        np.maximum(table["lower"], lower),
-        np.minimum(table["upper"], upper),
-    )
+    bounds |= {
+        name: part.bounds for part in parts_of(spec, result.settings.law) for name in part.names
+    }
+    for name, (least, most) in bounds.items():
+        if least <= table.at[name, "estimate"]:  # GMM's α can be negative
+            table.loc[name, ["lower", "upper"]] = table.loc[name, ["lower", "upper"]].clip(
+                least, most
+            )
     return table
 
 
@@ -51,7 +53,7 @@ def optima_table(spec: Specification, result: Result) -> pd.DataFrame:
             "gradient": end.gradient,
             "curvature": end.curvature,
             "message": end.message,
-            **dict(zip(spec.nonlinear_names, end.theta, strict=True)),
+            **dict(zip(spec.form.names, end.theta, strict=True)),
         }
         for end in result.optima
     )
@@ -64,9 +66,8 @@ def hansen_test(spec: Specification, result: Result) -> ChiSquared | None:
         return None
     statistic = result.best.value
     if result.settings.count_effects:
-        statistic *= 1 - max(uncounted_effects(spec.sample, result.settings.clusters)) / len(
-            spec.index
-        )
+        effects = max(uncounted_effects(spec.sample, result.settings.clusters))
+        statistic *= 1 - effects / len(spec.index)
     return ChiSquared(statistic, spare, float(stats.chi2.sf(statistic, spare)))
 
 
@@ -106,67 +107,49 @@ def held_parameters(spec: Specification, result: Result) -> dict[int, str]:
 
 
 def _model(spec: Specification) -> list[tuple[str, str]]:
-    price = [f"price divided by {spec.income}"] * (spec.income is not None)
-    price += ["lognormal price coefficient"] * spec.lognormal_price
-    facts = [
-        ("Data", f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"),
-        ("Demand", "; ".join([spec.demand, *price])),
-    ]
-    if spec.sample.form.sigmas:
-        nodes = max(map(len, spec.sample.weights))
-        facts.append(
-            (
-                "Random",
-                f"{spec.random}; {'correlated; ' * bool(spec.sample.form.pairs)}{nodes:,} nodes",
-            )
-        )
-    if spec.demographics:
-        pairs = (f"{term} with {formula}" for term, formula in spec.demographics.items())
-        facts.append(("Demographics", "; ".join(pairs)))
-    if spec.nests is not None:
-        facts.append(("Nests", spec.nests))
-    facts.append(("Log cost" if spec.log_costs else "Cost", spec.cost or "none: demand alone"))
+    form, nodes = spec.form, f"{max(map(len, spec.sample.weights)):,} nodes"
+    divided = spec.income and f"price divided by {spec.income}"
     counts = dict(zip(("demand", "cost"), (e.count for e in spec.sample.effects), strict=True))
-    absorbed = [f"{text} in {side} ({counts[side]:,})" for side, text in spec.absorb.items()]
-    return facts + [("Absorbed", "; ".join(absorbed))] * bool(absorbed)
+    facts: dict[str, Iterable[object]] = {
+        "Data": [f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"],
+        "Demand": [spec.demand, divided, form.lognormal and "lognormal price coefficient"],
+        "Random": [spec.random, form.pairs.size and "correlated", nodes] if form.random else [],
+        "Demographics": (f"{term} with {text}" for term, text in spec.demographics.items()),
+        **{kind.capitalize(): [text] for kind, text in spec.groups.items()},
+        "Log cost" if form.log_costs else "Cost": [spec.cost or "none: demand alone"],
+        "Absorbed": (f"{text} in {side} ({counts[side]:,})" for side, text in spec.absorb.items()),
+    }
+    return [
+        (name, text) for name, x in facts.items() if (text := "; ".join(map(str, filter(None, x))))
+    ]
 
 
 def _search(spec: Specification, result: Result) -> list[tuple[str, str]]:
     best, settings = result.best, result.settings
     starts = sum(len(end.starts) for end in result.optima)
-    reached = f"yes, from {len(best.starts)} of {starts} start{'s' * (starts > 1)}"
+    reached = f"yes, from {len(best.starts)} of {counted(starts, 'start')}"
     facts = [("Converged", reached if best.converged else f"NO: {best.message}")]
     if not result.feasible:
         return facts
+    kind = "from the Hessian" if settings.method == "mle" else "robust"
+    kind = kind if settings.clusters is None else f"clustered by {settings.cluster}"
     if settings.method == "mle":
-        kind = (
-            "from the Hessian" if settings.clusters is None else f"clustered by {settings.cluster}"
-        )
-        if settings.law_names:
-            law = "Student" if settings.shocks == "student" else "normal"
-            facts.append(
-                ("Shocks", f"{law}, {'persistent' if settings.persistence else 'independent'}")
-            )
+        if titles := [part.title for part in parts_of(spec, settings.law) if part.title]:
+            facts.append(("Shocks", ", ".join(titles)))
         if settings.bias_correction:
-            facts.append(
-                ("Bias correction", f"on; without it alpha is {number(result.optima[0].theta[0])}")
-            )
+            alpha = number(result.optima[0].theta[ALPHA])
+            facts.append(("Bias correction", f"on; without it alpha is {alpha}"))
         return [*facts, ("Log-likelihood", f"{-best.value:.3f}"), ("Standard errors", kind)]
     test = hansen_test(spec, result)
     strength = [f"{x:.1f} for {name.replace('_', ' ')}" for name, x in result.first_stage.items()]
-    kind = "robust" if settings.clusters is None else f"clustered by {settings.cluster}"
     verdict = "none: there are as many parameters as moments"
     if not settings.efficient:
         verdict = f"none: the weights are not efficient. The objective is {best.value:.4f}"
     if test is not None:
         verdict = f"{test.statistic:.3f} on {test.df} degrees of freedom, p = {test.p_value:.3f}"
-    return [
-        *facts,
-        (
-            "Moments",
-            f"{result.moments} for {len(result.parameters) - len(settings.fixed)} parameters",
-        ),
-        ("Hansen's J", verdict),
-        *[("First-stage F", "; ".join(strength))] * bool(strength),
-        ("Standard errors", kind + ", counting the effects" * settings.count_effects),
-    ]
+    free = len(result.parameters) - len(settings.fixed)
+    facts += [("Moments", f"{result.moments} for {free} parameters"), ("Hansen's J", verdict)]
+    if strength:
+        facts.append(("First-stage F", "; ".join(strength)))
+    counting = ", counting the effects" if settings.count_effects else ""
+    return [*facts, ("Standard errors", kind + counting)]

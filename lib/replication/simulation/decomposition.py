@@ -5,7 +5,7 @@ import pandas as pd
 
 from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import gmm
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from blpmle.core.likelihood import Likelihood
 from replication.published import PublishedLikelihood
 from replication.simulation import estimate
@@ -18,29 +18,30 @@ SCENARIO = "no_covariance"
 def decompose(seed: int, replications: int) -> pd.DataFrame:
     """A row for each data set, likelihood and σ_x, with α and σ_price at their true values."""
     data = generate(seed, SCENARIO, range(replications))
-    panel = Panel([replication.sample for replication in data])
+    batch = Batch([replication.sample for replication in data])
     samples = np.repeat(np.arange(replications), len(GRID)).tolist()
     theta = np.tile(THETA, (len(samples), 1))
     theta[:, 1] = np.tile(GRID, replications)
 
-    moments = estimate.moments(panel, data)
+    moments = estimate.moments(batch, data)
     # This leaves the second step's weights in place.
     gmm(moments, [replication.starts for replication in data], Weighting())
     near = moments(samples, theta)
 
     rows = []
-    for likelihood in (Likelihood(panel), PublishedLikelihood(panel)):
+    for likelihood in (Likelihood(batch), PublishedLikelihood(batch)):
         points = likelihood(samples, theta, near, invert=False)
         for sample, point, loss in zip(samples, points, near, strict=True):
-            parts = likelihood.parts(sample, point)
+            constant = -int(batch.counts[sample]) * (np.log(2 * np.pi) + 1)
+            jacobian = -float(point.terms.log_jacobians.sum())
             rows.append(
                 {
                     "replication": sample,
                     "estimator": likelihood.name,
                     "sigma_x": point.theta[1],
                     "log_likelihood": -point.value,
-                    "covariance_term": parts.covariance,
-                    "jacobian_term": parts.jacobian,
+                    "covariance_term": -point.value - constant - jacobian,
+                    "jacobian_term": jacobian,
                     "gmm_loss": loss.value,
                 }
             )

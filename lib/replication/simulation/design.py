@@ -8,11 +8,14 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Form, Sample, at_outcome
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.form import Form
+from blpmle.core.layout.sample import Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import SolverError
 from blpmle.integration import gauss_hermite
+from blpmle.parameters.tastes import Price, Sigmas
 
 MARKETS = 20
 FIRMS = (2, 5, 10)  # in a market
@@ -22,6 +25,7 @@ REPLICATIONS = {"full": 1_000, "quick": 10}
 TRUTH = {"alpha": 1.0, "sigma[x]": 3.0, "sigma[prices]": 0.2}
 THETA = np.array(list(TRUTH.values()))
 BETA = (-7.0, 6.0)
+BLOCKS = Price(("alpha",), ("prices",)), Sigmas(("sigma[x]", "sigma[prices]"), ("x", "prices"))
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,12 @@ def generate(
     design = design or SCENARIOS[scenario]
     key = zlib.crc32(scenario.encode())
     drafts = [_draw(np.random.default_rng([seed, key, index]), design) for index in indices]
-    panel = Panel([draft.truth for draft in drafts])
+    batch = Batch([draft.truth for draft in drafts])
     equilibrium = solve_prices(
-        panel,
+        batch,
         np.tile(THETA, (len(drafts), 1)),
-        panel.by_row([draft.delta for draft in drafts]),
-        panel.by_row([draft.costs for draft in drafts]),
+        batch.by_row([draft.delta for draft in drafts]),
+        batch.by_row([draft.costs for draft in drafts]),
     )
     replications = []
     for r, (index, draft) in enumerate(zip(indices, drafts, strict=True)):
@@ -134,7 +138,7 @@ def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
     costs = np.exp(index) if design.log_costs else index
     prices, (nodes, weights) = costs + 1 / THETA[0], _consumers(design.points)
     sample = Sample(
-        form=Form(on_price=(True, False, True), sigmas=2, log_costs=design.log_costs),
+        form=Form(BLOCKS, log_costs=design.log_costs),
         market=market_of_firm[firm],
         firm=firm,
         shares=np.zeros_like(x),

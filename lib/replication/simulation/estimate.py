@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from blpmle.core.arrays import Array
 from blpmle.core.estimators.instruments import local_differentiation, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.sample import Sample
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
 from replication.elasticities import own_elasticities
@@ -44,45 +45,45 @@ def instruments(sample: Sample) -> Array:
     return with_predicted(sample, with_regressors(polynomial(sample), counts))
 
 
-def moments(panel: Panel, replications: Sequence[Replication]) -> Moments:
+def moments(batch: Batch, replications: Sequence[Replication]) -> Moments:
     """The instruments use the true firms. The paper misspecifies the ownership matrix alone."""
-    return Moments(panel, [(z := instruments(each.truth), z) for each in replications])
+    return Moments(batch, [(z := instruments(each.truth), z) for each in replications])
 
 
 def two_steps(
-    panel: Panel, replications: Sequence[Replication], starts: Sequence[Starts] | None = None
+    batch: Batch, replications: Sequence[Replication], starts: Sequence[Starts] | None = None
 ) -> list[Estimate]:
     """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
     starts = starts or [each.starts for each in replications]
-    return gmm(moments(panel, replications), starts, Weighting())
+    return gmm(moments(batch, replications), starts, Weighting())
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     """Makes the given replications and fits each with every estimator."""
     replications = generate(seed, scenario, indices)
-    panel = Panel([replication.sample for replication in replications])
+    batch = Batch([replication.sample for replication in replications])
     # The estimators share their starts, so the markets are solved there once.
-    likelihood, samples = Likelihood(panel), np.repeat(range(len(indices)), STARTS).tolist()
+    likelihood, samples = Likelihood(batch), np.repeat(range(len(indices)), STARTS).tolist()
     points = likelihood.roughly()(samples, np.vstack([each.starts for each in replications]))
     starts = [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
     estimates = {
         "mle": maximum_likelihood(likelihood, starts),
-        "mle_published": maximum_likelihood(PublishedLikelihood(panel), starts),
-        "gmm": two_steps(panel, replications, starts),
+        "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
+        "gmm": two_steps(batch, replications, starts),
     }
-    estimates["gmm_optimal"] = optimal_gmm(panel, estimates["gmm"], Weighting())
+    estimates["gmm_optimal"] = optimal_gmm(batch, estimates["gmm"], Weighting())
 
-    true_delta = panel.by_row([replication.delta for replication in replications])
-    truth = own_elasticities(panel, np.tile(THETA, (len(indices), 1)), true_delta)
+    true_delta = batch.by_row([replication.delta for replication in replications])
+    truth = own_elasticities(batch, np.tile(THETA, (len(indices), 1)), true_delta)
     fits = []
     for estimator, results in estimates.items():
         theta = np.array([result.parameters[: len(THETA)] for result in results])
         delta = torch.zeros_like(true_delta)
-        for row, result, count in zip(delta, results, panel.counts, strict=True):
+        for row, result, count in zip(delta, results, batch.counts, strict=True):
             row[:count] = result.best.point.terms.outcomes[0, :count]
-        misses = own_elasticities(panel, theta, delta) - truth
+        misses = own_elasticities(batch, theta, delta) - truth
         for r, result in enumerate(results):
-            miss = misses[r, : int(panel.counts[r])]
+            miss = misses[r, : int(batch.counts[r])]
             fits.append(
                 {
                     "scenario": scenario,

@@ -6,11 +6,12 @@ from functools import partial
 
 import pandas as pd
 
+from blpmle.core.arrays import Array
 from blpmle.core.estimators.instruments import local_differentiation, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.sample import Sample
 from replication.published import PublishedLikelihood
 from replication.simulation.design import SCENARIOS, TRUTH, Scenario, generate
 from replication.simulation.estimate import instruments, polynomial, std_errors, with_predicted
@@ -86,10 +87,12 @@ def _fits(
 ) -> Iterator[tuple[str, int, Estimate]]:
     design = None if reading.design is None else reading.design(SCENARIOS[scenario])
     data = generate(seed, scenario, indices, design)
-    panel, starts = Panel([each.sample for each in data]), [each.starts for each in data]
+    batch, starts = Batch([each.sample for each in data]), [each.starts for each in data]
     built = [reading.instruments(x.sample if reading.assumed_firms else x.truth) for x in data]
-    estimates = {"gmm": gmm(Moments(panel, [(z, z) for z in built]), starts, Weighting())}
+    estimates: dict[str, list[Estimate]] = {
+        "gmm": gmm(Moments(batch, [(z, z) for z in built]), starts, Weighting())
+    }
     if design is not None:
-        estimates["mle_published"] = maximum_likelihood(PublishedLikelihood(panel), starts)
+        estimates["mle_published"] = maximum_likelihood(PublishedLikelihood(batch), starts)
     for estimator, results in estimates.items():
         yield from ((estimator, *pair) for pair in zip(indices, results, strict=True))

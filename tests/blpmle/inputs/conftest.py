@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import blpmle
 from blpmle.errors import InputError
-from blpmle.inputs import Options, specify
 
 
 @pytest.fixture
@@ -43,7 +45,9 @@ def agents():
 @pytest.fixture
 def build(products):
     def build(data=products, demand="1 + x + prices", cost="1 + x + w", **options):
-        return specify(Options(data, demand, cost, **options))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", blpmle.BLPWarning)
+            return blpmle.Model(data, demand, cost, **options)._specification
 
     return build
 

@@ -15,14 +15,17 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.information import residual_derivatives, to_parameters
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.layout.sample import Array, Codes
-from blpmle.core.search.objective import Point
+from blpmle.core.search.objective import Objective, Point
 
 FALSE_ALARMS = 0.002  # the chance that normal shocks give any misfit
 ALONE, TOGETHER = 0.25, 1.0  # standard errors: by which a named row, and all of them, must move one
+# No misfit can hide if all distances are under 70% of the bound for one, and the extreme rows have
+# under a third or so of any estimate's variance.
+MILD, WEAK = 1.4, 0.35
 RIDGE = 1e-9  # what a coefficient is left to rest on when its only rows are set aside
 
 
@@ -44,19 +47,7 @@ class _Step:
     pull: Array  # (2, N, M) the watched parameters' change for a unit of each row's shocks
 
 
-def influence(
-    objective: Likelihood | Moments,
-    point: Point,
-    held: np.ndarray,
-    watched: Codes,
-    weighting: Weighting,
-) -> Influence:
-    """For a panel's one sample. held: (K,) the θ treated as known. watched: among (θ, β, γ)."""
-    model: _Linearised
-    if isinstance(objective, Moments):
-        model = _LinearMoments(objective, point, held, watched, weighting)
-    else:
-        model = _LinearLikelihood(objective, point, held, watched)
+def influence(model: "Linearised") -> Influence:
     errors, none = model.errors, np.zeros(0, np.int64)
     count, full = errors.shape[1], model.without(none)
     scale, sigma = model.std_errors(full), errors @ errors.T / count
@@ -68,7 +59,7 @@ def influence(
     each = max(1, min(count // 12, max(5, count // 100)))
     extremes = (np.argpartition(-x, each)[:each] for x in (distances, power.sum(1)))
     aside = np.union1d(*extremes)
-    if distances.max() < 1.4 * np.log(count / FALSE_ALARMS) and power[aside].sum(0).max() < 0.35:
+    if distances.max() < MILD * np.log(count / FALSE_ALARMS) and power[aside].sum(0).max() < WEAK:
         aside = none  # they have too little weight to have bent the fit towards themselves
     while len(aside):
         step = model.without(aside)
@@ -77,7 +68,7 @@ def influence(
             break
         aside = aside[misfit]
     else:
-        return Influence(by_row, none, np.zeros(len(watched)))
+        return Influence(by_row, none, np.zeros(len(scale)))
 
     # Rows that dominate also distort the standard errors, in either direction.
     scale = np.minimum(scale, model.std_errors(step))
@@ -86,26 +77,27 @@ def influence(
     named = aside[np.argsort(-sizes)][: np.sum(sizes >= ALONE)]
     together = model.watch @ (model.without(named).shift - full.shift) / scale
     if not np.abs(together).max() >= TOGETHER:
-        return Influence(by_row, none, np.zeros(len(watched)))
+        return Influence(by_row, none, np.zeros(len(scale)))
     return Influence(by_row, named, together)
 
 
-class _Linearised(ABC):
-    """Equation a's shocks after a shift Δ are columns (shocks[a] + slopes[a] Δ)."""
+class Linearised(ABC):
+    """Equation a's shocks after a shift Δ are columns (shocks[a] + slopes[a] Δ).
+
+    held: (K,) the θ treated as known. watched: places among (θ, β, γ).
+    """
 
     def __init__(
-        self, objective: Likelihood | Moments, point: Point, held: np.ndarray, watched: Codes
+        self, objective: Objective, point: Point, held: np.ndarray, watched: Codes
     ) -> None:
-        projection, sides = objective.projection, 1 + objective.panel.form.supply
+        projection, sides = objective.projection, 1 + objective.batch.form.supply
         slopes = residual_derivatives(projection, 0, point)
         moving = np.r_[~held, np.ones(slopes.shape[2] - len(held), bool)]
         slopes = slopes[..., moving]
         self.free = k = int((~held).sum())
         slopes[..., :k] = projection.absorb(torch.tensor([0]), slopes[None, ..., :k])[0]
         both = torch.cat([slopes, point.residuals[..., None]], 2).numpy()
-        if isinstance(objective, Likelihood):
-            both = objective.law.innovations(point.residuals, both.swapaxes(0, 1)).swapaxes(0, 1)
-        both = both[:sides]
+        both = point.shocks.whitened(both.swapaxes(0, 1)).swapaxes(0, 1)[:sides]
         self.errors, used = both[..., -1], np.asarray(both.any(1))
         self.columns = np.hstack([x[:, kept] for x, kept in zip(both, used, strict=True)])  # (N, C)
         pick = np.zeros((sides, self.columns.shape[1], both.shape[2]))
@@ -138,14 +130,14 @@ class _Linearised(ABC):
         return distances > bound, np.einsum("anm,na->nm", step.pull[:, rows], weighted @ sigma)
 
 
-class _LinearLikelihood(_Linearised):
+class LinearLikelihood(Linearised):
     def __init__(
         self, likelihood: Likelihood, point: Point, held: np.ndarray, watched: Codes
     ) -> None:
         super().__init__(likelihood, point, held, watched)
         self.cross = self.columns.T @ self.columns
         # The rest of each row's score: its log cost, and an equal part of its market's Jacobian.
-        market, terms = likelihood.panel.samples[0].market, point.terms
+        market, terms = likelihood.batch.samples[0].market, point.terms
         jacobian = terms.d_log_jacobians.numpy() / np.bincount(market)[:, None]
         rest = jacobian[market] + likelihood.cost_weight * terms.derivatives[1].numpy()
         self.rest = rest[:, ~held]
@@ -175,7 +167,7 @@ class _LinearLikelihood(_Linearised):
         return _Step(shift - inverse[:size, :k] @ gradient, inverse[:size], pull)
 
 
-class _LinearMoments(_Linearised):
+class LinearMoments(Linearised):
     def __init__(
         self, moments: Moments, point: Point, held: np.ndarray, watched: Codes, weighting: Weighting
     ) -> None:

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from blpmle.core.arrays import Array, Codes, is_within
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.estimators.projection import Projection
-from blpmle.core.layout.effects import Effects, is_within
-from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.layout.effects import Effects
+from blpmle.core.layout.projection import Projection
 from blpmle.core.market import feedback
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
+
+DEFINITE = 1e-13  # an eigenvalue under this, beside a unit diagonal, is rounding
 
 
 @dataclass(frozen=True)
@@ -70,21 +72,16 @@ class Information:
         return known
 
 
-def information(
-    likelihood: Likelihood,
-    sample: int,
-    optimum: Optimum,
-    projector: tuple[Array, Array] | None = None,
-) -> Information:
-    """The information at a feasible end of a search. projector: that of a bias correction.
+def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Information:
+    """The information at a feasible end of a search.
 
     The shocks are linear in β and γ, so the law gives all but the second derivatives in θ of δ,
     g(c) and log |J|. Those come from the points with which the search checked its curvature.
     """
-    point, panel = optimum.point, likelihood.panel
-    data, size = panel.samples[sample], len(point.theta)
+    point, batch = optimum.point, likelihood.batch
+    data, size = batch.samples[sample], len(point.theta)
     slopes = residual_derivatives(likelihood.projection, sample, point)
-    law = likelihood.law.derivatives(sample, point.residuals, slopes)
+    law = point.shocks.derivatives(slopes)
     hessian, by_row, multipliers = law.hessian, law.scores, law.by_shocks.T.clone()
     multipliers[:, 1] += likelihood.cost_weight
 
@@ -94,7 +91,8 @@ def information(
 
     def row_scores() -> Array:
         """A row's part in the Jacobian is the one that gives its score a mean of zero."""
-        rest = feedback.by_row(panel, point.theta, point.terms, natural_units(data), projector)
+        units, projector = natural_units(data), point.shocks.projector
+        rest = feedback.by_row(batch, point.theta, point.terms, units, projector)
         rows = by_row.numpy().copy()
         rows[:, :size] -= rest + data.form.log_costs * point.terms.derivatives[1].numpy()
         return rows
@@ -104,10 +102,8 @@ def information(
     scores = by_row.new_zeros(len(data.nodes), len(hessian))
     scores.index_add_(0, torch.tensor(data.market), by_row[: len(data.market)])
     scores[:, :size] += point.terms.d_log_jacobians[: len(scores)]
-    linear, transform = (
-        to_parameters(likelihood.projection, sample, size),
-        np.eye(len(hessian))[:-3],
-    )
+    linear = to_parameters(likelihood.projection, sample, size)
+    transform = np.eye(len(hessian))[:-3]
     transform[: len(linear), : len(linear)] = linear
     transform[len(linear) :] *= law.slopes[:, None]
     return Information(
@@ -140,7 +136,7 @@ def sandwich(bread: Array, meat: Array | None, transform: Array, held: np.ndarra
     # A unit diagonal makes the test of definiteness independent of the parameters' units.
     scale = np.sqrt(np.diag(bread[block]))
     scaled = bread[block] / np.outer(scale, scale)
-    if np.linalg.eigvalsh(scaled + scaled.T).min(initial=1.0) <= 2e-13:
+    if np.linalg.eigvalsh(scaled + scaled.T).min(initial=1.0) <= 2 * DEFINITE:
         return result
     inverse = np.linalg.inv(scaled) / np.outer(scale, scale)
     inner = inverse if meat is None else inverse @ meat[block] @ inverse.T

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from blpmle.core.arrays import Array, Codes, crossed
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Codes, Sample, at_outcome
+from blpmle.core.layout.sample import Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
 from blpmle.core.market.terms import evaluate
@@ -22,9 +23,7 @@ def characteristic_sums(sample: Sample, values: Array) -> Array:
     """BLP's instruments: sums of each column over the firm's other products, then over rivals."""
     sums = np.zeros((len(values), 2, values.shape[1]))
     if sample.ownership is None:
-        owner = np.unique(
-            sample.market * (sample.firm.max() + 1) + sample.firm, return_inverse=True
-        )[1]
+        owner = crossed([sample.market, sample.firm])
         by_firm, by_market = (
             np.array([np.bincount(codes, column)[codes] for column in values.T]).T
             for codes in (owner, sample.market)
@@ -89,30 +88,30 @@ def with_regressors(
     return columns[:, screen(left, regressors.shape[1], threshold)]
 
 
-def optimal_instruments(panel: Panel, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
+def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
     """Feasible optimal instruments at a first estimate; None where they cannot be computed.
 
     This is the "approximate" recipe of Conlon and Gortmaker (2020): set ξ = u = 0, solve for the
     equilibrium, and weight the derivatives of (ξ, u) in θ there by Σ⁻¹. Each side also keeps its
     own regressors and gains the other's.
     """
-    theta = np.array(list(map(_off_zero, panel.samples, points)))
+    theta = np.array(list(map(_off_zero, batch.samples, points)))
     fitted = torch.stack([point.terms.outcomes - point.residuals for point in points])
-    costs = fitted[:, 1].exp() if panel.form.log_costs else fitted[:, 1]
-    equilibrium = solve_prices(panel, theta, fitted[:, 0], costs)
+    costs = fitted[:, 1].exp() if batch.form.log_costs else fitted[:, 1]
+    equilibrium = solve_prices(batch, theta, fitted[:, 0], costs)
     solved = np.flatnonzero(equilibrium.solved.all(1)).tolist()
     results: list[tuple[Array, Array] | None] = [None] * len(points)
     if len(solved) == 0:
         return results
-    expected = Panel(
-        [at_outcome(panel.samples[r], equilibrium.prices[r], equilibrium.shares[r]) for r in solved]
+    expected = Batch(
+        [at_outcome(batch.samples[r], equilibrium.prices[r], equilibrium.shares[r]) for r in solved]
     )
     guess = fitted[solved, 0, : expected.row_count]
     terms = evaluate(expected, torch.arange(len(solved)), torch.tensor(theta[solved]), guess)
-    if panel.form.log_costs:
+    if batch.form.log_costs:
         terms = terms.in_logs(expected.present, None)
     for r, derivatives in zip(solved, terms.derivatives.numpy(), strict=True):
-        sample, count = panel.samples[r], int(panel.counts[r])
+        sample, count = batch.samples[r], int(batch.counts[r])
         precision = np.linalg.inv(np.cov(points[r].residuals[:, :count].numpy()))
         demand, supply = np.tensordot(precision, derivatives[:, :count], 1)
         if np.isfinite(demand).all():
@@ -130,12 +129,10 @@ def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Arra
     """
     left = sample.effects[0].absorb(sample.prices)
     prices = sample.prices - left + basis[: len(left)] @ (left @ basis[: len(left)])
-    theta, delta = (
-        _off_zero(sample, point),
-        (point.terms.outcomes - point.residuals)[0, : len(left)],
-    )
+    theta = _off_zero(sample, point)
+    delta = (point.terms.outcomes - point.residuals)[0, : len(left)]
     shares = State(at_outcome(sample, prices, sample.shares), theta, delta.numpy(), prices).shares()
-    expected = Panel([at_outcome(sample, prices, shares)])
+    expected = Batch([at_outcome(sample, prices, shares)])
     terms = evaluate(
         expected, torch.tensor([0]), torch.tensor(theta)[None], delta[None], invert=False
     )
@@ -146,16 +143,13 @@ def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Arra
 
 def _off_zero(sample: Sample, point: Point) -> Array:
     """At σ = 0 the derivative vanishes. Just above, it points along the derivative in σ²."""
-    least, order = 100 * FLOOR * natural_units(sample), np.arange(len(point.theta))
-    small = (order > 0) & (order <= sample.form.sigmas) & (np.abs(point.theta) < least)
+    least = 100 * FLOOR * natural_units(sample)
+    small = sample.form.mask("sigma") & (np.abs(point.theta) < least)
     return np.where(small, least, point.theta)
 
 
 def _relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:
     """For each market: its rows, and which pairs are of one firm and of different firms."""
     for t, rows in enumerate(sample.market_rows()):
-        if sample.ownership is None:
-            same = sample.firm[rows, None] == sample.firm[rows]
-        else:
-            same = sample.ownership[t] == 1
+        same = sample.owners(t, rows) == 1
         yield rows, same & ~np.eye(len(rows), dtype=bool), ~same

@@ -9,12 +9,16 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
-from blpmle.core.estimators.projection import Projection
-from blpmle.core.layout.panel import Panel, pick
-from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.laws.law import Shocks
+from blpmle.core.layout.batch import Batch, pick
+from blpmle.core.layout.form import ALPHA
 from blpmle.core.market.terms import Terms
-from blpmle.core.search.objective import Objective, Point, price_units
+from blpmle.core.search.objective import Assessment, Objective, Point, price_units
+from blpmle.core.search.space import Limits
+
+SINGULAR = 1e-11  # a moment that others leave so little of its variance differs only by rounding
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,11 @@ class Moments(Objective):
     floors_costs = True
     linear_price = False  # whether α is concentrated out too, and held at zero in θ
 
-    def __init__(self, panel: Panel, instruments: Sequence[tuple[Array, Array]]) -> None:
-        super().__init__(panel)
-        self.projection = Projection(panel)
-        pairs = [s.absorbed(*pair) for s, pair in zip(panel.samples, instruments, strict=True)]
+    def __init__(self, batch: Batch, instruments: Sequence[tuple[Array, Array]]) -> None:
+        super().__init__(batch)
+        pairs = [s.absorbed(*pair) for s, pair in zip(batch.samples, instruments, strict=True)]
         self.instruments = [
-            panel.by_row([np.linalg.qr(pair[side])[0] for pair in pairs]) for side in (0, 1)
+            batch.by_row([np.linalg.qr(pair[side])[0] for pair in pairs]) for side in (0, 1)
         ]
         # Which of the M moments each sample has: they may have different numbers of instruments.
         self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
@@ -66,12 +69,12 @@ class Moments(Objective):
                         for q, x in zip(self.instruments, self.projection.bases, strict=True)
                     )
                 )
-                for r in range(len(panel.samples))
+                for r in range(len(batch.samples))
             ]
         )
         scale = torch.ones(self.used.shape, dtype=torch.float64)
-        if not panel.form.log_costs:
-            scale[:, self.instruments[0].shape[2] :] /= price_units(panel)[:, None]
+        if not batch.form.log_costs:
+            scale[:, self.instruments[0].shape[2] :] /= price_units(batch)[:, None]
         self._set_weights(torch.diag_embed(scale))
 
     def _set_weights(self, root: Tensor) -> None:
@@ -98,18 +101,18 @@ class Moments(Objective):
             loadings = scale[:, None] * self.loadings[sample]
             covariance += loadings @ loadings.T
             factor, failed = torch.linalg.cholesky_ex(covariance)
-            if failed or (factor.diagonal() ** 2 < 1e-11 * covariance.diagonal()).any():
+            if failed or (factor.diagonal() ** 2 < SINGULAR * covariance.diagonal()).any():
                 factor = torch.full_like(factor, torch.nan)
             identity = torch.eye(len(factor), dtype=torch.float64)
             roots.append(torch.linalg.solve_triangular(factor, identity, upper=False))
         self._set_weights(torch.stack(roots))
 
-    def concentrated(self) -> "Moments | None":
-        """The criterion with α concentrated out, if δ is linear in α and nothing else has it."""
-        form, samples = self.panel.form, self.panel.samples
-        if form.supply or form.lognormal:
+    def concentrated(self, limits: Limits) -> "Moments | None":
+        """The criterion with α concentrated out, if it is free and only δ has it, linearly."""
+        form, samples = self.batch.form, self.batch.samples
+        if form.supply or form.lognormal or form.applied or limits.holds_alpha:
             return None
-        if not all((s.nodes[t][0] == -1).all() for s in samples for t, _ in s.rules):
+        if not all((s.nodes[t][ALPHA] == -1).all() for s in samples for t, _ in s.rules):
             return None
         other = copy(self)
         other.linear_price = True
@@ -119,12 +122,12 @@ class Moments(Objective):
         """A point of the `concentrated` criterion moved to another α, by default the best."""
         if not point.feasible:
             return point
-        index, terms = torch.tensor([sample]), Terms.stack([point.terms])
+        index, terms, theta = torch.tensor([sample]), Terms.stack([point.terms]), point.theta.copy()
         if alpha is None:
-            alpha = point.theta[0] + float(self._price_step(index, self._moments(index, terms)))
-        terms.levels[..., 0].add_(terms.levels[..., 1], alpha=alpha - point.theta[0])
-        moved = replace(point, theta=np.r_[alpha, point.theta[1:]], terms=terms[0])
-        return self.reuse([sample], [moved])[0]
+            alpha = theta[ALPHA] + float(self._price_step(index, self._moments(index, terms)))
+        terms.levels[..., 0].add_(terms.levels[..., 1 + ALPHA], alpha=alpha - theta[ALPHA])
+        theta[ALPHA] = alpha
+        return self.reuse([sample], [replace(point, theta=theta, terms=terms[0])])[0]
 
     def _moments(self, samples: Tensor, terms: Terms) -> Tensor:
         """(S, M, 1 + K) Q'y, and its derivatives."""
@@ -134,21 +137,26 @@ class Moments(Objective):
     def _price_step(self, samples: Tensor, moments: Tensor, columns: int = 1) -> Tensor:
         """(S, 1, columns) the change in α that best offsets the value, and then each derivative."""
         misfit = pick(self.to_misfit, samples) @ moments
-        cross = misfit[..., 1:2].mT @ misfit
-        return -cross[..., :columns] / cross[..., 1:2]
+        cross = misfit[..., 1 + ALPHA, None].mT @ misfit
+        return -cross[..., :columns] / cross[..., 1 + ALPHA, None]
 
-    def assess(self, samples: Tensor, terms: Terms) -> tuple[Array, Array, Array, Tensor]:
+    def assess(self, samples: Tensor, terms: Terms) -> Assessment:
         moments, outcomes = self._moments(samples, terms), terms.values[..., 0]
         if self.linear_price:
             step = self._price_step(samples, moments, moments.shape[2])
-            moments = moments + moments[..., 1:2] * step
-            outcomes = outcomes + terms.values[..., 1] * step[..., :1]
+            moments = moments + moments[..., 1 + ALPHA, None] * step
+            outcomes = outcomes + terms.values[..., 1 + ALPHA] * step[..., :1]
         misfit = pick(self.to_misfit, samples) @ moments
         cross = (misfit.mT @ misfit).numpy()
         coefficients = pick(self.to_coefficients, samples) @ moments[..., :1]
         fitted = pick(self.projection.joined, samples) @ (coefficients * self.projection.sides)
         residuals = self.projection.absorb(samples, (outcomes - fitted).mT)
-        return cross[:, 0, 0], 2 * cross[:, 0, 1:], 2 * cross[:, 1:, 1:], residuals
+        return (
+            cross[:, 0, 0],
+            2 * cross[:, 0, 1:],
+            2 * cross[:, 1:, 1:],
+            list(map(Shocks, residuals)),
+        )
 
     def covariance(
         self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
@@ -171,4 +179,4 @@ class Moments(Objective):
     def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
         pairs = zip(self.instruments, residuals, strict=True)
         contributions = torch.cat([q[sample] * errors[:, None] for q, errors in pairs], 1)
-        return weighting.covariance(contributions[: self.panel.counts[sample]].numpy())
+        return weighting.covariance(contributions[: self.batch.counts[sample]].numpy())

@@ -1,31 +1,35 @@
-"""Whole estimators, from starts to estimates with their covariance, for each sample of a panel.
+"""Whole estimators, from starts to estimates with their covariance, for each sample of a batch.
 
-A user's fit is a panel of one sample, and a block of the simulation study is a panel of many.
+A user's fit is a batch of one sample, and a block of the simulation study is a batch of many.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from blpmle.core.arrays import Array
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.instruments import demand_instruments, optimal_instruments
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.search.driver import Progress
 from blpmle.core.search.multistart import Optimum, Start, Starts, minimise
-from blpmle.core.search.objective import Point
+from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.space import Limits
+from blpmle.core.search.status import Status
+
+Fitted = TypeVar("Fitted", bound=Objective)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[Fitted]):
     """One sample's result. If no start was feasible, everything but θ is NaN."""
 
-    objective: Likelihood | Moments  # of the last search
+    objective: Fitted  # of the last search
     optima: list[Optimum]  # every distinct end of that search; the first is the estimate
     parameters: Array  # θ, β, γ, and any of the law
     covariance: Array  # with NaN for the θ that are held
@@ -48,7 +52,7 @@ def maximum_likelihood(
     starts: Sequence[Starts],
     limits: Limits | None = None,
     progress: Progress | None = None,
-) -> list[Estimate]:
+) -> list[Estimate[Likelihood]]:
     """starts: those of each sample."""
     estimates = []
     for r, optima in enumerate(minimise(likelihood, starts, limits, progress)):
@@ -63,9 +67,9 @@ def likelihood_estimate(
     optima: list[Optimum],
     limits: Limits | None,
     measured: Information | None,
-) -> Estimate:
-    estimate, point = _estimate(likelihood, sample, optima, limits), optima[0].point
-    parameters = np.r_[estimate.parameters, likelihood.law.parameters(point.residuals)]
+) -> Estimate[Likelihood]:
+    estimate = _estimate(likelihood, sample, optima, limits)
+    parameters = np.r_[estimate.parameters, optima[0].point.shocks.parameters]
     covariance = np.full(2 * parameters.shape, np.nan)
     if measured is not None:
         covariance = measured.covariance(estimate.held)
@@ -80,7 +84,7 @@ def gmm(
     residuals: Sequence[Tensor] | None = None,
     limits: Limits | None = None,
     progress: Progress | None = None,
-) -> list[Estimate]:
+) -> list[Estimate[Moments]]:
     """Minimises; for a second step, sets efficient weights at the best end and minimises again.
 
     The first weights are efficient at the given residuals, and without any those of two-stage
@@ -105,38 +109,30 @@ def gmm(
 
 
 def optimal_gmm(
-    panel: Panel,
-    estimates: Sequence[Estimate],
+    batch: Batch,
+    estimates: Sequence[Estimate[Moments]],
     weighting: Weighting,
     limits: Limits | None = None,
     progress: Progress | None = None,
-) -> list[Estimate]:
+) -> list[Estimate[Moments]]:
     """One more GMM step from each estimate, with optimal instruments and weights computed there."""
     points = [estimate.best.point for estimate in estimates]
-    if panel.form.supply:
-        instruments = optimal_instruments(panel, points)
+    if batch.form.supply:
+        instruments = optimal_instruments(batch, points)
     else:
-        instruments = [
-            demand_instruments(panel.samples[r], point, _demand_basis(estimates[r], r))
-            for r, point in enumerate(points)
-        ]
-    message = "optimal instruments need an equilibrium at ξ = u = 0, and none was found"
-    results = [_failed(estimate, message) for estimate in estimates]
+        bases = (x.objective.instruments[0][r].numpy() for r, x in enumerate(estimates))
+        instruments = list(map(demand_instruments, batch.samples, points, bases))
+    results = [_failed(estimate, Status.NO_INSTRUMENTS) for estimate in estimates]
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
         if len(usable) < len(estimates):
-            panel = Panel([panel.samples[r] for r in usable], panel.inversion)
-        moments, ends = Moments(panel, list(usable.values())), [estimates[r].best for r in usable]
+            batch = Batch([batch.samples[r] for r in usable], batch.inversion)
+        moments, ends = Moments(batch, list(usable.values())), [estimates[r].best for r in usable]
         again: list[Point] = moments.reuse(range(len(ends)), [end.point for end in ends])
         residuals = [point.residuals for point in again]
         stepped = gmm(moments, [[end] for end in ends], weighting, 1, residuals, limits, progress)
         for r, estimate in zip(usable, stepped, strict=True):
             results[r] = _after(estimate, estimates[r].optima[:1])
     return results
-
-
-def _demand_basis(estimate: Estimate, sample: int) -> Array:
-    assert isinstance(estimate.objective, Moments)
-    return estimate.objective.instruments[0][sample].numpy()
 
 
 def _search(
@@ -146,17 +142,19 @@ def _search(
     progress: Progress | None,
     final: bool,
 ) -> list[list[Optimum]]:
-    limits, linear = limits or Limits.of(moments.panel.form), moments.concentrated()
-    if linear is None or limits.fixed[0] or limits.bounded[0]:
+    limits = limits or Limits.of(moments.batch.form)
+    if (linear := moments.concentrated(limits)) is None:
         return minimise(moments, starts, limits, progress, final)
 
-    def priceless(sample: int, start: Start) -> Start:
+    is_alpha = moments.batch.form.mask("alpha")
+
+    def without_alpha(sample: int, start: Start) -> Start:
         if isinstance(start, Optimum | Point):
             return moments.at_alpha(sample, start if isinstance(start, Point) else start.point, 0.0)
-        return np.r_[0.0, start[1:]]
+        return np.where(is_alpha, 0.0, start)
 
-    begun = [[priceless(r, start) for start in block] for r, block in enumerate(starts)]
-    limits = replace(limits, fixed=np.r_[True, limits.fixed[1:]])
+    begun = [[without_alpha(r, start) for start in own] for r, own in enumerate(starts)]
+    limits = replace(limits, fixed=limits.fixed | is_alpha)
     return [
         [replace(end, point=moments.at_alpha(r, end.point), probes=()) for end in ends]
         for r, ends in enumerate(minimise(linear, begun, limits, progress, final))
@@ -164,8 +162,8 @@ def _search(
 
 
 def _estimate(
-    objective: Likelihood | Moments, sample: int, optima: list[Optimum], limits: Limits | None
-) -> Estimate:
+    objective: Fitted, sample: int, optima: list[Optimum], limits: Limits | None
+) -> Estimate[Fitted]:
     point, held = optima[0].point, optima[0].boundary | (False if limits is None else limits.fixed)
     linear = objective.projection.coefficients(sample, point.terms.outcomes - point.residuals)
     parameters = np.concatenate([point.theta, linear])
@@ -179,14 +177,12 @@ def _after(estimate: Estimate, earlier: Sequence[Optimum]) -> Estimate:
         starts = sorted(start for end in optimum.starts for start in earlier[end].starts)
         optimum = replace(optimum, starts=tuple(starts))
         if not earlier[0].converged:
-            prefix = "in an earlier step, "
-            message = prefix + earlier[0].message.removeprefix(prefix)
-            optimum = replace(optimum, converged=False, message=message)
+            optimum = replace(optimum, status=earlier[0].status, earlier=True)
         optima.append(optimum)
     return replace(estimate, optima=optima, first_step=earlier)
 
 
-def _failed(estimate: Estimate, message: str) -> Estimate:
-    optimum = replace(estimate.best, converged=False, message=message)
+def _failed(estimate: Estimate, status: Status) -> Estimate:
+    optimum = replace(estimate.best, status=status, earlier=False)
     parameters, covariance = estimate.parameters * np.nan, estimate.covariance * np.nan
     return Estimate(estimate.objective, [optimum], parameters, covariance, estimate.held)

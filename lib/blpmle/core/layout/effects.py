@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from blpmle.core.sparse import Array, Equations
-
-Codes = NDArray[np.int64]
+from blpmle.core.arrays import Array, Codes, is_within
+from blpmle.core.sparse import Equations
 
 EXACT_RANK = 3_000  # the most effects, beyond the largest factor's, whose rank is computed
 
@@ -101,13 +99,6 @@ class Effects:
             if not (found := np.any(lone, 0) & ~alone).any():
                 return alone
             alone |= found
-
-
-def is_within(codes: Codes, groups: Codes) -> bool:
-    """Whether rows with one code always have one group."""
-    of_code = np.zeros(codes.max() + 1, np.int64)
-    of_code[codes] = groups
-    return bool((of_code[codes] == groups).all())
 
 
 def _components(first: Codes, second: Codes) -> int:

@@ -1,17 +1,20 @@
-"""A batch of markets, padded to one size."""
+"""Markets that are evaluated together, padded to one size."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.blocks import Blocks, find_blocks
-from blpmle.core.layout.sample import Array, Codes, Form, Sample
+from blpmle.core.arrays import Array, Codes
+from blpmle.core.layout.form import ALPHA, Form
+from blpmle.core.layout.portfolios import Portfolios, find_portfolios
+from blpmle.core.layout.sample import Sample
 
-# Blocks pay once a market's products, and a batch's products² × agents, pass these.
+# Portfolios pay once a market's products, and all markets' products² × agents, pass these.
 FEWEST_PRODUCTS, LEAST_WORK = 16, 1_000_000
 
 
@@ -28,17 +31,17 @@ class Markets:
     size: Tensor  # (B,) its number of products
     rows: Tensor  # (B, J) the sample's row for each product, −1 for padding
     shares: Tensor  # (B, J)
-    characteristics: Tensor  # (B, J, K)
-    nodes: Tensor  # (B, K, I)
+    characteristics: Tensor  # (B, J, C)
+    nodes: Tensor  # (B, C, I)
     weights: Tensor  # (B, I)
     firms: Tensor  # (B, J, F) one where firm f owns product j
     stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
-    classes: tuple[Blocks, ...]  # O's blocks, or none if the markets are too small to gain by them
-    nests: Tensor  # (B, J) numbered within the market; (B, 0) without nests
+    classes: tuple[Portfolios, ...]  # none if the markets are too small to gain by them
+    groups: Mapping[str, Tensor]  # (B, J) each, with −1 for padding
 
     @property
     def prices(self) -> Tensor:
-        return self.characteristics[..., 0]
+        return self.characteristics[..., ALPHA]
 
     @cached_property
     def padding(self) -> Tensor:
@@ -50,14 +53,14 @@ class Markets:
         return 1 - self.padding
 
     @cached_property
-    def blocks(self) -> tuple[Blocks, ...]:
-        whole = Blocks(None, self.firms[:, None], self.stakes[:, None], self.rows.shape[1])
+    def portfolios(self) -> tuple[Portfolios, ...]:
+        whole = Portfolios(None, self.firms[:, None], self.stakes[:, None], self.rows.shape[1])
         return self.classes or (whole,)
 
     @cached_property
     def on_price(self) -> Tensor:
-        """(K,) one for the terms that multiply the price."""
-        return torch.tensor(self.form.on_price, dtype=self.shares.dtype)
+        """(C,) one for the terms that multiply the price."""
+        return torch.tensor(self.form.on_price[self.form.tastes], dtype=self.shares.dtype)
 
     @cached_property
     def ownership(self) -> Tensor:
@@ -65,23 +68,9 @@ class Markets:
         return torch.bmm(self.stakes, self.firms.mT)
 
     @cached_property
-    def nest_members(self) -> Tensor:
-        """(B, H, J) one where nest h has product j."""
-        numbers = torch.arange(int(self.nests.max()) + 1)[:, None]
-        return (self.nests[:, None] == numbers) * self.real[:, None]
-
-    @cached_property
-    def absent_nests(self) -> Tensor:
-        """(B, H, 1) one for a nest that is padding."""
-        return 1 - self.nest_members.amax(2, keepdim=True)
-
-    @cached_property
-    def same_nest(self) -> Tensor:
-        return torch.bmm(self.nest_members.mT, self.nest_members)
-
-    @cached_property
-    def owned_in_nest(self) -> Tensor:
-        return self.ownership * self.same_nest
+    def memory(self) -> dict[type, Any]:
+        """Where a demand system keeps what it derives from the markets alone."""
+        return {}
 
     def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
         """O diag(scale) values, for `scale` of shape (B, J) and `values` of shape (B, J, I)."""
@@ -110,7 +99,7 @@ class Markets:
             self.firms[:, :products, :products].index_select(0, index),
             self.stakes[:, :products, :products].index_select(0, index),
             tuple(each.select(index, products or self.rows.shape[1]) for each in self.classes),
-            self.nests[:, :products].index_select(0, index),
+            {name: x[:, :products].index_select(0, index) for name, x in self.groups.items()},
         )
 
     def single(self) -> "Markets":
@@ -134,18 +123,14 @@ class Markets:
 
 
 def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) -> Markets:
-    """The batch of the given (sample, market, rows)."""
+    """The markets of the given (sample, market, rows)."""
     chosen = [(samples[r], t, rows) for r, t, rows in members]
     owners = [_owners(*member) for member in chosen]
     products = max(len(rows) for _, _, rows in members)
     work = sum(len(rows) ** 2 * (len(rows) + len(sample.weights[t])) for sample, t, rows in chosen)
     large = products > FEWEST_PRODUCTS and work > LEAST_WORK
-    large = large and samples[0].form.supply and samples[0].form.system == "logit"
-    firms = _padded([firms for firms, _ in owners])
-    nests = torch.zeros(len(members), 0, dtype=torch.int64)
-    if samples[0].nests is not None:
-        local = [np.unique(np.asarray(s.nests)[rows], return_inverse=True) for s, _, rows in chosen]
-        nests = _padded([codes for _, codes in local], fill=-1).clamp(min=0)
+    large = large and samples[0].form.supply and samples[0].form.is_logit
+    firms, named = _padded([firms for firms, _ in owners]), samples[0].groups
     whole = all(firms is stakes for firms, stakes in owners)
     return Markets(
         form=samples[0].form,
@@ -159,8 +144,8 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
         firms=firms,
         stakes=firms if whole else _padded([stakes for _, stakes in owners]),
-        classes=tuple(find_blocks(owners, products)) if large else (),
-        nests=nests,
+        classes=tuple(find_portfolios(owners, products)) if large else (),
+        groups={x: _padded([s.groups[x][rows] for s, _, rows in chosen], fill=-1) for x in named},
     )
 
 

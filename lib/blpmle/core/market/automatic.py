@@ -8,22 +8,24 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout.markets import Markets
+from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
-from blpmle.core.market.systems import SYSTEMS, demand_at
+from blpmle.core.market.systems import demand_at, has_own_tangents
 
 
 def implied(
     markets: Markets, theta: Tensor, delta: Tensor, jacobian: bool
 ) -> tuple[Tensor, Tensor | None]:
     """δ and c, each followed by its derivatives, (B, J, 2, 1 + K); log |J| likewise, (B, 1 + K)."""
-    graph = jacobian or SYSTEMS[markets.form.system].needs_graph()
+    closed = has_own_tangents(markets.form)
+    graph = jacobian or not closed
     with torch.set_grad_enabled(graph):
         theta, delta = theta.clone().requires_grad_(graph), delta.clone().requires_grad_(graph)
         demand = demand_at(markets, theta, delta)
         supply = Supply(demand) if markets.form.supply else None
         by_delta = demand.by_delta.detach()
-        by_shares, by_conditions = demand.tangents(
-            None if supply is None else supply.markups.detach()
+        by_shares, by_conditions = (type(demand) if closed else Demand).tangents(
+            demand, None if supply is None else supply.markups.detach()
         )
         d_delta = -torch.linalg.solve_ex(by_delta, by_shares).result
         rows = d_delta.new_zeros(*delta.shape, 2, 1 + theta.shape[1])

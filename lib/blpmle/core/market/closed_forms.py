@@ -1,7 +1,7 @@
 """What observed shares and prices imply at θ under logit demand: the fast route of `automatic`.
 
 A search spends its time here. So whatever the ownership matrix masks is computed only within its
-blocks, and arrays of size J × I are changed in place. With ν the derivatives of the tastes,
+portfolios, and arrays of size J × I are changed in place. With ν the derivatives of the tastes,
 
     dV_ji = dδ_j + x_jk ν_ki,    dP = P ∘ (dV − V̄),    V̄_i = Σ_j P_ji dV_ji
 
@@ -11,8 +11,8 @@ and dδ = −S_δ⁻¹ ∂s/∂θ_k is what keeps the shares P w at their observ
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.blocks import Blocks
 from blpmle.core.layout.markets import Markets
+from blpmle.core.layout.portfolios import Portfolios
 from blpmle.core.linalg import Definite, diagonal, invert, log_product
 from blpmle.core.market.demand import taste_derivatives, tastes
 
@@ -29,7 +29,7 @@ def implied(
     deltas = torch.cat([delta[..., None], change.delta], 2)
     if not markets.form.supply:
         return torch.stack([deltas, markups], 2), None
-    firms = [_Firms(blocks, change, markups) for blocks in markets.blocks]
+    firms = [_Firms(portfolios, change, markups) for portfolios in markets.portfolios]
     rows = torch.stack([deltas, -markups], 2)
     rows[:, :, 1, 0].add_(markets.prices)
     return rows, _log_jacobian(change, firms, markups) if jacobian else None
@@ -70,22 +70,24 @@ class _Change:
 
 
 class _Firms:
-    """Markups and their derivatives in one class of blocks. It adds them to `markups`."""
+    """Markups and their derivatives in one class of portfolios. It adds them to `markups`."""
 
-    def __init__(self, blocks: Blocks, change: _Change, markups: Tensor) -> None:
-        self.blocks, size = blocks, change.nu.shape[1]
-        self.p = p = blocks.take(change.p)  # (B G, n, I)
-        values = blocks.take(change.by_product) * blocks.real
+    def __init__(self, portfolios: Portfolios, change: _Change, markups: Tensor) -> None:
+        self.portfolios, size = portfolios, change.nu.shape[1]
+        self.p = p = portfolios.take(change.p)  # (B G, n, I)
+        values = portfolios.take(change.by_product) * portfolios.real
         shares, own, x, d_delta, leading = values.split([1, 1, size, size, size], 2)
 
-        self.pwa = blocks.weigh(p, change.wa)
-        overlap = torch.bmm(self.pwa, p.mT).mul_(blocks.ownership)  # O ∘ ⟨P, P⟩_{w a}
-        self.slopes = torch.addcmul(-overlap, own + (blocks.real - 1), blocks.identity)  # O ∘ S_p
+        self.pwa = portfolios.weigh(p, change.wa)
+        overlap = torch.bmm(self.pwa, p.mT).mul_(portfolios.ownership)  # O ∘ ⟨P, P⟩_{w a}
+        self.slopes = torch.addcmul(
+            -overlap, own + (portfolios.real - 1), portfolios.identity
+        )  # O ∘ S_p
         self.inverse, self.factor = invert(self.slopes)
         self.eta = eta = torch.bmm(self.inverse, shares).neg_()
 
         # Sums over each firm's products, of η P and of η x P: (B, G, 1 + K, f, I).
-        scales = torch.cat([eta, eta * x], 2).mT[:, :, None] * blocks.firms_by_row
+        scales = torch.cat([eta, eta * x], 2).mT[:, :, None] * portfolios.firms_by_row
         sums = torch.bmm(scales.flatten(1, 2), p).view(
             len(change.p), -1, *scales.shape[1:3], p.shape[2]
         )
@@ -93,18 +95,18 @@ class _Firms:
         weights = earnings * change.factors
         weights[:, :, :size].addcmul_(by_x, change.factors[:, :, size:], value=-1)
         averages = torch.bmm(weights.view(len(p), -1, p.shape[2]), p.mT)
-        averages = averages.view(len(p), 2 * size, -1, p.shape[1]).mul_(blocks.stakes_by_row)
+        averages = averages.view(len(p), 2 * size, -1, p.shape[1]).mul_(portfolios.stakes_by_row)
         through_m, through_x = averages.sum(2).mT.split(size, 2)
 
         moved = torch.addcmul(through_m, eta, leading).addcmul_(x, through_x, value=-1)
         moved.addcmul_(shares, d_delta, value=-1).baddbmm_(overlap, eta * d_delta, beta=-1)
-        blocks.add(torch.cat([eta, torch.bmm(self.inverse, moved)], 2), markups)
+        portfolios.add(torch.cat([eta, torch.bmm(self.inverse, moved)], 2), markups)
 
 
 def _log_jacobian(change: _Change, firms: list[_Firms], markups: Tensor) -> Tensor:
     """log |S_δ| + log |O ∘ S_p| − log |F_p|, and its derivative from d log |A| = ⟨A⁻ᵀ, dA⟩.
 
-    With v = w a² and G = ⟨P, P⟩_v, all of F_p outside the blocks is one product:
+    With v = w a² and G = ⟨P, P⟩_v, all of F_p outside the portfolios is one product:
 
         F_p = L P' + O ∘ S_p − (O ∘ G) diag(η) + diag(P (w a) + (P ∘ (η − M)) v)
         L   = P ∘ (v (2 M − η) − w a)
@@ -122,29 +124,34 @@ def _log_jacobian(change: _Change, firms: list[_Firms], markups: Tensor) -> Tens
     diagonal(conditions).add_((change.own_slopes + gains)[..., 0] - markets.padding)
     bends = []
     for f in firms:
-        bends.append(torch.bmm(f.blocks.weigh(f.pwa, a), f.p.mT).mul_(f.blocks.ownership))  # O ∘ G
-        f.blocks.add_square(torch.addcmul(f.slopes, bends[-1], f.eta.mT, value=-1), conditions)
+        bends.append(
+            torch.bmm(f.portfolios.weigh(f.pwa, a), f.p.mT).mul_(f.portfolios.ownership)
+        )  # O ∘ G
+        f.portfolios.add_square(torch.addcmul(f.slopes, bends[-1], f.eta.mT, value=-1), conditions)
     inverse, factor = invert(conditions)
     value = change.by_delta.log_determinant() - log_product(factor)
     z = inverse.mT.contiguous()  # Z = F_p⁻ᵀ
     z_own = diagonal(z)[..., None]
 
-    # Within blocks: with U = (O ∘ S_p)⁻ᵀ − Z, the terms are −⟨O ∘ U, ⟨P, P⟩_{w a}⟩ and its like.
+    # In portfolios, with U = (O ∘ S_p)⁻ᵀ − Z, the terms are −⟨O ∘ U, ⟨P, P⟩_{w a}⟩ and its like.
     small = torch.cat([-z_own, torch.zeros_like(z_own)], 2)  # the factor of P (w a); by η
     by_p, by_a = torch.bmm(z.mT, left), torch.zeros_like(a)
     by_p.baddbmm_(change.by_delta.inverse(), change.pw, beta=-1, alpha=-2)
     for f, bend in zip(firms, bends, strict=True):
-        blocks = f.blocks
+        portfolios = f.portfolios
         value += log_product(f.factor).view(len(p), -1).sum(1)
-        owned = blocks.take_square(z) * blocks.real
-        u, h = (f.inverse.mT - owned).mul_(blocks.ownership), owned * blocks.ownership * f.eta.mT
-        blocks.add(torch.stack([diagonal(u), (owned * bend).sum(1)], 2), small)
+        owned = portfolios.take_square(z) * portfolios.real
+        u, h = (
+            (f.inverse.mT - owned).mul_(portfolios.ownership),
+            owned * portfolios.ownership * f.eta.mT,
+        )
+        portfolios.add(torch.stack([diagonal(u), (owned * bend).sum(1)], 2), small)
         first = torch.bmm(u + u.mT, f.p)
-        second = blocks.weigh(torch.bmm(h + h.mT, f.p), a).sub_(first)
+        second = portfolios.weigh(torch.bmm(h + h.mT, f.p), a).sub_(first)
         # a enters the first term once and the second twice, and each has P twice.
         torch.add(second, first, alpha=0.5, out=first).mul_(f.p)
         by_a += first.view(len(p), -1, p.shape[2]).sum(1, keepdim=True)
-        blocks.add(blocks.weigh(second, wa), by_p)
+        portfolios.add(portfolios.weigh(second, wa), by_p)
 
     t = torch.bmm(z, p)
     outer = torch.add(z_own, t, alpha=-2)  # the factor of P ∘ M v

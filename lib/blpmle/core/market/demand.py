@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import jacrev, vjp, vmap
 
+from blpmle.core.layout.form import ALPHA
 from blpmle.core.layout.markets import Markets
 from blpmle.core.linalg import times
 
@@ -19,22 +20,28 @@ RANGE = {torch.float64: 150.0, torch.float32: 30.0}
 
 
 def tastes(markets: Markets, theta: Tensor) -> Tensor:
-    """Each agent's coefficient on each characteristic, (B, K, I), for θ of shape (B, K)."""
-    linear = theta[..., None] * markets.nodes
+    """Each agent's coefficient on each characteristic, (B, C, I), for θ of shape (B, K)."""
+    linear = theta[:, markets.form.tastes, None] * markets.nodes
     if not markets.form.lognormal:
         return linear
-    on_price, others = markets.on_price[1:, None], linear[:, 1:]
-    price = linear[:, :1] * (others * on_price).sum(1, keepdim=True).exp()
-    return torch.cat([price, others * (1 - on_price)], 1)
+    shifters, result = _shifters(markets), linear * (1 - markets.on_price[:, None])
+    result[:, ALPHA] = linear[:, ALPHA] * (linear * shifters).sum(1).exp()
+    return result
 
 
 def taste_derivatives(markets: Markets, theta: Tensor) -> Tensor:
-    """The derivative in θ_k of each agent's coefficient on x_k, (B, K, I)."""
+    """The derivative in θ_c of each agent's coefficient on x_c, (B, C, I)."""
     if not markets.form.lognormal:
         return markets.nodes
-    price = tastes(markets, theta)[:, :1]
-    others = markets.nodes[:, 1:] * torch.where(markets.on_price[1:, None] > 0, price, 1.0)
-    return torch.cat([price / theta[:, :1, None], others], 1)
+    price = tastes(markets, theta)[:, ALPHA, None]
+    result = markets.nodes * torch.where(_shifters(markets), price, 1.0)
+    result[:, ALPHA] = price[:, 0] / theta[:, ALPHA, None]
+    return result
+
+
+def _shifters(markets: Markets) -> Tensor:
+    form = markets.form
+    return torch.from_numpy((form.on_price & ~form.mask("alpha"))[form.tastes, None])
 
 
 class Demand(ABC):
@@ -61,10 +68,6 @@ class Demand(ABC):
     def berry(cls, markets: Markets, theta: Tensor, odds: Tensor) -> Tensor:
         """δ if all agents were alike, from log s_j − log s_0. It need only be near."""
         return odds
-
-    @classmethod
-    def needs_graph(cls) -> bool:
-        return cls.tangents is Demand.tangents
 
     def shifted_shares(self, shift: Tensor) -> Tensor:
         """The shares at δ + shift."""

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.markets import Markets
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import are_concave
 from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
-ITERATIONS = 2_000  # with nests, over 1 − ρ
+ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Equilibrium:
 
 @torch.no_grad()
 def solve_prices(
-    panel: Panel,
+    batch: Batch,
     theta: Array,
     delta: Tensor,
     costs: Tensor,
@@ -45,13 +45,13 @@ def solve_prices(
     The search starts at the samples' prices. Their shares are not used. kept: the part of each
     price that its seller keeps. free: zero for a price that stays where it is, and else one.
     """
-    count = len(panel.samples)
+    count = len(batch.samples)
     parameters = torch.tensor(np.asarray(theta), dtype=torch.float64)
-    prices = delta.new_zeros(count, panel.row_count + 1)
+    prices = delta.new_zeros(count, batch.row_count + 1)
     shares = torch.zeros_like(prices)
-    residual = delta.new_zeros(count, panel.market_count)
+    residual = delta.new_zeros(count, batch.market_count)
     concave = torch.ones_like(residual, dtype=torch.bool)
-    for points, markets in panel.chunks(torch.arange(count)):
+    for points, markets in batch.chunks(torch.arange(count)):
         mean, marginal = markets.gather(delta, points), markets.gather(costs, points)
         part, moving = (
             markets.real if x is None else markets.gather(x, points) for x in (kept, free)
@@ -74,7 +74,7 @@ def _iterate(
     """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
     active = torch.arange(len(delta))
-    slowest = 1 - float(theta[:, -1].max()) if markets.form.nested else 1.0
+    slowest = float(torch.as_tensor(demand_at(markets, theta, delta).scale).min())
     for _ in range(int(ITERATIONS / slowest)):
         now, part = prices[active], kept[active]
         demand = demand_at(markets.at_prices(now), theta[active], delta[active])

@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.markets import Markets
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
 from blpmle.core.market.automatic import at_fixed_shares
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at
@@ -50,10 +50,10 @@ class _Linearised:
 
 
 @torch.enable_grad()
-def traces(panel: Panel, theta: Array, terms: Terms, left: Array, right: Array) -> Array:
+def traces(batch: Batch, theta: Array, terms: Terms, left: Array, right: Array) -> Array:
     """(S, T, K) Σ_c left_c' A_k right_c by market, at S points. left, right: (N, 2, C)."""
-    result = torch.zeros(len(theta), panel.market_count, theta.shape[1], dtype=torch.float64)
-    for points, markets in panel.chunks(torch.zeros(len(theta), dtype=torch.int64)):
+    result = torch.zeros(len(theta), batch.market_count, theta.shape[1], dtype=torch.float64)
+    for points, markets in batch.chunks(torch.zeros(len(theta), dtype=torch.int64)):
         levels = _gather(markets, terms.levels[points[:, None], markets.rows, 0])
         local = torch.tensor(theta)[points].requires_grad_()
         delta = levels[..., 0].clone().requires_grad_()
@@ -66,21 +66,18 @@ def traces(panel: Panel, theta: Array, terms: Terms, left: Array, right: Array) 
 
 @torch.no_grad()
 def by_row(
-    panel: Panel, theta: Array, terms: Terms, units: Array, pair: tuple[Array, Array] | None
+    batch: Batch, theta: Array, terms: Terms, units: Array, pair: tuple[Array, Array]
 ) -> Array:
     """(N, K) each row's part in tr A_k, less its part in the `traces` of a pair, at one point."""
-    result = torch.zeros(1, panel.row_count + 1, len(theta), dtype=torch.float64)
-    for points, markets in panel.chunks(torch.tensor([0])):
+    result = torch.zeros(1, batch.row_count + 1, len(theta), dtype=torch.float64)
+    for points, markets in batch.chunks(torch.tensor([0])):
         levels = _gather(markets, terms.levels[markets.rows, 0])
         local, size = torch.tensor(theta).expand(len(points), -1), levels.shape[1]
         unit = torch.eye(2 * size, dtype=torch.float64).expand(len(points), -1, -1)
-        left = right = unit.chunk(2, 1)
-        if pair is not None:
-            signed = zip((-pair[0], pair[1]), (left, right), strict=True)
-            left, right = (
-                tuple(torch.cat(x, 2) for x in zip(first, _sides(markets, more), strict=True))
-                for more, first in signed
-            )
+        left, right = (
+            torch.cat([unit, torch.cat(_sides(markets, more), 1)], 2).chunk(2, 1)
+            for more in (-pair[0], pair[1])
+        )
         outcomes = _Linearised(markets, local, levels[..., 0]).outcomes(*right)
         columns = []
         for step in torch.diag(torch.tensor(STEP * units)):

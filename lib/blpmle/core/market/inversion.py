@@ -9,7 +9,7 @@ from torch import Tensor
 from blpmle.core.layout.markets import Markets
 from blpmle.core.linalg import Definite
 from blpmle.core.market.demand import Demand, tastes
-from blpmle.core.market.systems import SYSTEMS, demand_at
+from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-14  # on the contraction's step, which for the logit is log s_j − log ŝ_j
 TOLERANCES = {torch.float64: TOLERANCE, torch.float32: 1e-5}
@@ -25,7 +25,7 @@ def first_guess(markets: Markets, theta: Tensor) -> Tensor:
     outside = total - markets.shares.sum(1, keepdim=True)
     masses = (markets.weights / total).log()[:, None]
     typical = torch.baddbmm(masses, markets.characteristics, tastes(markets, theta)).logsumexp(2)
-    alike = SYSTEMS[markets.form.system].berry(markets, theta, (markets.shares / outside).log())
+    alike = (markets.form.system or Demand).berry(markets, theta, (markets.shares / outside).log())
     return (alike - typical).masked_fill(markets.rows < 0, 0)
 
 

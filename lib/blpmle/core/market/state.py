@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.markets import stack
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.layout.sample import Sample
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at
@@ -25,13 +26,13 @@ class State:
     theta: Array
     delta: Array  # (N,)
     costs: Array  # (N,)
-    panel: Panel | None = None  # of the sample, if one is at hand
+    batch: Batch | None = None  # of the sample, if one is at hand
 
     def moved(self, theta: Array) -> "State":
         """The same shares and prices at a nearby θ. NaN where shares cannot be inverted."""
         point, guess = torch.tensor(theta)[None], torch.tensor(self.delta)[None]
         priced = replace(self.sample, form=replace(self.sample.form, supply=True))
-        terms = evaluate(Panel([priced]), torch.tensor([0]), point, guess)
+        terms = evaluate(Batch([priced]), torch.tensor([0]), point, guess)
         keep = 1.0 if terms.inverted.all() else np.nan
         delta, costs = terms.outcomes[0, 0].numpy(), terms.costs[0].numpy()
         return State(self.sample, theta, delta * keep, costs * keep)
@@ -86,7 +87,7 @@ class State:
 
     def _demands(self) -> Iterator[tuple[Tensor, Demand]]:
         theta, delta = torch.tensor(self.theta)[None], torch.tensor(self.delta)[None]
-        for points, markets in (self.panel or Panel([self.sample])).chunks(torch.tensor([0])):
+        for points, markets in (self.batch or Batch([self.sample])).chunks(torch.tensor([0])):
             yield points, demand_at(markets, theta[points], markets.gather(delta, points))
 
     def _by_row(self, quantity: Callable[[Demand], Tensor]) -> Array:

@@ -1,14 +1,20 @@
-"""The demand systems, by the names that `Form.system` takes."""
+"""The demand that a model's blocks of parameters make."""
 
 from torch import Tensor
 
+from blpmle.core.layout.form import Form
 from blpmle.core.layout.markets import Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.logit import Logit
-from blpmle.core.market.nested import Nested
-
-SYSTEMS: dict[str, type[Demand]] = {"logit": Logit, "nested": Nested}
 
 
 def demand_at(markets: Markets, theta: Tensor, delta: Tensor) -> Demand:
-    return SYSTEMS[markets.form.system](markets, theta, delta)
+    form = markets.form
+    for block in form.applied:
+        markets = block.apply(markets, theta[:, form.place(block.kind)])
+    return (form.system or Logit)(markets, theta, delta)
+
+
+def has_own_tangents(form: Form) -> bool:
+    """Whether its system's closed forms give all the derivatives in θ."""
+    return (form.system or Logit).tangents is not Demand.tangents and not form.applied

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.markets import Markets
-from blpmle.core.layout.panel import Panel
 from blpmle.core.market import automatic, closed_forms, odds
 from blpmle.core.market.inversion import SOLVERS, first_guess
+from blpmle.core.market.systems import has_own_tangents
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Terms:
 
 @torch.no_grad()
 def evaluate(
-    panel: Panel,
+    batch: Batch,
     samples: Tensor,
     theta: Tensor,
     guess: Tensor | None = None,
@@ -91,15 +92,15 @@ def evaluate(
     rough: whether single precision will do, where the closed forms apply.
     """
     count, width = len(theta), 1 + theta.shape[1]
-    by_row = theta.new_zeros(count, panel.row_count + 1, 2, width)
-    by_market = theta.new_zeros(count, panel.market_count * jacobian, width)
-    inverted = torch.ones(count, panel.market_count, dtype=torch.bool)
-    solver = panel.inversion if invert else None
-    rough = rough and solver == "newton" and panel.fits_single
-    rough = rough and panel.form.system in ("logit", "nested")
+    by_row = theta.new_zeros(count, batch.row_count + 1, 2, width)
+    by_market = theta.new_zeros(count, batch.market_count * jacobian, width)
+    inverted = torch.ones(count, batch.market_count, dtype=torch.bool)
+    solver = batch.inversion if invert else None
+    rough = rough and solver == "newton" and batch.fits_single
+    rough = rough and (batch.form.is_logit or has_own_tangents(batch.form))
     if rough:
         theta, guess = theta.float(), None if guess is None else guess.float()
-    for points, markets in panel.chunks(samples, rough):
+    for points, markets in batch.chunks(samples, rough):
         local = theta[points]
         delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
         rows, log_jacobian, solved = _implied(markets, local, delta, solver, jacobian)
@@ -115,7 +116,7 @@ def evaluate(
 def _implied(
     markets: Markets, theta: Tensor, delta: Tensor, solver: str | None, jacobian: bool
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    solved, fast = None, markets.form.system == "logit"
+    solved, fast = None, markets.form.is_logit
     if solver is not None and not (fast and solver == "newton"):
         (delta, solved), solver = SOLVERS[solver](markets, theta, delta), None
     if not fast:

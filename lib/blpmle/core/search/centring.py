@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.arrays import Array
+from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout.sample import Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
 
@@ -25,12 +27,12 @@ class Centring:
     @classmethod
     def of(cls, sample: Sample) -> "Centring":
         form = sample.form
-        shifts = np.array(form.on_price) & (np.arange(len(form.on_price)) >= form.copies.stop)
-        if not shifts.any():
-            return cls(np.zeros(len(shifts)), form.lognormal)
-        means = sample.node_moments(1)
-        # Where price is divided by income, a demographic is centred on a multiple of 1 / income.
-        return cls(shifts * means / (1 if form.lognormal else -means[0]), form.lognormal)
+        means = np.zeros(len(form.names))
+        if (shifts := np.flatnonzero(form.on_price & form.mask("pi"))).size:
+            nodes = sample.node_moments(1)
+            # Where income divides the price, a demographic is centred on a multiple of 1 / income.
+            means[shifts] = nodes[shifts] / (1 if form.lognormal else -nodes[ALPHA])
+        return cls(means, form.lognormal)
 
     @property
     def matters(self) -> bool:
@@ -47,23 +49,25 @@ class Centring:
     def sample(self, sample: Sample) -> Sample:
         if not self.matters:
             return sample
-        means = self.means[:, None]
-        nodes = [nu - means if self.lognormal else nu + means * nu[0] for nu in sample.nodes]
+        means = self.means[sample.form.tastes, None]
+        nodes = [nu - means if self.lognormal else nu + means * nu[ALPHA] for nu in sample.nodes]
         return replace(sample, nodes=nodes)
 
     def theta(self, theta: Array) -> Array:
         """θ, or each row of an array of them, in the centred coordinates."""
         moved, shift = np.array(theta), theta @ self.means
-        moved[..., 0] = theta[..., 0] * np.exp(shift) if self.lognormal else theta[..., 0] - shift
+        alpha = theta[..., ALPHA]
+        moved[..., ALPHA] = alpha * np.exp(shift) if self.lognormal else alpha - shift
         return moved
 
     def jacobian(self, theta: Array) -> Array:
         """The derivative of `theta`, (K, K)."""
         jacobian = np.eye(len(theta))
         if self.lognormal:
-            jacobian[0] = np.exp(theta @ self.means) * (jacobian[0] + theta[0] * self.means)
+            jacobian[ALPHA] += theta[ALPHA] * self.means
+            jacobian[ALPHA] *= np.exp(theta @ self.means)
         else:
-            jacobian[0] -= self.means
+            jacobian[ALPHA] -= self.means
         return jacobian
 
     def point(self, point: Point) -> Point:
@@ -75,4 +79,4 @@ class Centring:
             old.levels @ turn, old.values @ turn, old.jacobians @ turn, old.inverted, old.rough
         )
         gradient, curvature = point.gradient @ back, back.T @ point.curvature @ back
-        return Point(theta, point.value, gradient, curvature, point.residuals, terms)
+        return Point(theta, point.value, gradient, curvature, point.shocks, terms)

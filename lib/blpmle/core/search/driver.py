@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from blpmle.core.layout.sample import Array
+from blpmle.core.arrays import Array
 from blpmle.core.search.objective import Objective, Point
 
 Result = TypeVar("Result")
@@ -96,7 +96,7 @@ def _answer(
     for number, (sample, (wanted, near, invert, rough, _)) in requests.items():
         kind = isinstance(wanted[0], Point), near is not None, invert, rough
         batches.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)
-    if sum(len(batch) for batch in batches.values()) * objective.panel.work < ROUGH_WORK:
+    if sum(len(batch) for batch in batches.values()) * objective.batch.work < ROUGH_WORK:
         # Single precision would save less than a second batch costs.
         for kind in [kind for kind in batches if kind[3] and (*kind[:3], False) in batches]:
             batches[*kind[:3], False] += batches.pop(kind)

@@ -1,4 +1,4 @@
-"""Minimisation from several starts, for every sample of a panel at once.
+"""Minimisation from several starts, for every sample of a batch at once.
 
 Each start descends until it is at an optimum, or is heading for that of a better start. Each
 distinct end is then checked against the true Hessian, and finished by Newton steps.
@@ -10,15 +10,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array, Sample
+from blpmle.core.arrays import Array
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.form import ALPHA
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.descent import bounded_step, descend
 from blpmle.core.search.driver import Progress, Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
 from blpmle.core.search.space import FLOOR, Limits, Space
-from blpmle.core.search.starts import natural_units
+from blpmle.core.search.status import Ending, Status
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
 TOLERANCE = 1e-11  # and at which that stops: about five millionths of a standard error
@@ -28,21 +29,19 @@ STALE = 0.05  # how far from an end that may have been measured, to judge it
 SHORT = 1e-4
 INTERIM = 3e-3  # and over this, to 1e-8
 NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
-CHECKS = 6
+CHECKS, RETREATS = 6, 30  # the most Hessians at one end, and steps back from an infeasible start
+SETTLED = 1e-8  # the most that Newton's step may still promise at a minimum
+FLAT = 1e-9  # under this part of the largest curvature, differences cannot tell one from zero
+ONE_PLACE, ONE_LEVEL = 0.03, 20 * NEAR  # how far apart two searches may stop at one optimum
 LIGHT_WORK = 500_000  # under this, a round of evaluations costs little more for having more points
 
 
-@dataclass(frozen=True)
-class Optimum:
+@dataclass(frozen=True, kw_only=True)
+class Optimum(Ending):
     """Where a search ended, and the evidence that it is a minimum."""
 
     point: Point
-    converged: bool
-    message: str
-    starts: tuple[int, ...]  # those that led here
     boundary: np.ndarray  # (K,) the σ at zero, and any other θ at a bound
-    gradient_norm: float  # the largest slope that no bound explains, in natural units
-    curvature: float  # the Hessian's least eigenvalue off the active bounds, in natural units
     # Where the Hessian was measured, and then a small step from there in each free parameter.
     probes: Sequence[Point] = ()
     frame: Centring | None = None  # to the coordinates of those steps, if they are not θ's
@@ -80,17 +79,17 @@ def minimise(
     starts: those of each sample. limits: by default, those of the model alone.
     final: False if the ends will only set the weights and the starts of another search.
     """
-    samples = objective.panel.samples
+    samples = objective.batch.samples
     centrings = [Centring.of(sample) for sample in samples]
-    limits = limits or Limits.of(objective.panel.form)
-    if not any(c.matters for c in centrings) or limits.fixed[0] or limits.bounded[0]:
+    limits = limits or Limits.of(objective.batch.form)
+    if not any(c.matters for c in centrings) or limits.holds_alpha:
         return _minimise(objective, starts, limits, progress, final)
     centred = [c.sample(sample) for c, sample in zip(centrings, samples, strict=True)]
     begun = [
         [_centred(start, c) for start in block] for c, block in zip(centrings, starts, strict=True)
     ]
     found = _minimise(
-        objective.on(Panel(centred, objective.panel.inversion)), begun, limits, progress, final
+        objective.on(Batch(centred, objective.batch.inversion)), begun, limits, progress, final
     )
     return [
         [optimum.centred(c.reversed()) for optimum in optima]
@@ -111,14 +110,13 @@ def _minimise(
     progress: Progress | None,
     final: bool,
 ) -> list[list[Optimum]]:
-    spaces = [space_of(sample, limits, objective.jacobian) for sample in objective.panel.samples]
+    spaces = [Space.of(sample, limits, objective.jacobian) for sample in objective.batch.samples]
     begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
     searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
     rough: list[list[Optimum]] = [[] for _ in starts]
     for point, numbers in drive(objective, searches, progress):
         members = tuple(sorted(begun[number][1] for number in numbers))
-        message = "no feasible point was found from this start"
-        rough[begun[numbers[0]][0]].append(_failure(point, message, members))
+        rough[begun[numbers[0]][0]].append(unproven(point, Status.INFEASIBLE, members))
 
     checks = [
         (r, _finish(end, replace(spaces[r], relative=None), objective, SHORT if final else INTERIM))
@@ -131,23 +129,13 @@ def _minimise(
     return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
 
 
-def space_of(sample: Sample, limits: Limits, logarithmic: bool = False) -> Space:
-    form, free, bounded = sample.form, ~limits.fixed, limits.bounded
-    relative = np.array(form.on_price) & free & ~bounded & (not form.lognormal)
-    relative[0] = False
-    ratios = free[0] and limits.positive[0] and not bounded[0]
-    box = (limits.lower, limits.upper) if bounded.any() else None
-    units = natural_units(sample)
-    return Space(units, limits.positive, free, relative if ratios else None, logarithmic, box)
-
-
 def _approach(
     start: Start, space: Space, objective: Objective
 ) -> Generator[Request, list[Point], Point]:
     """Finds a feasible point at or near the start, and descends from it."""
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
-    steps = _steps(space) if objective.panel.work < LIGHT_WORK else []
+    steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
@@ -160,8 +148,8 @@ def _approach(
     given = start.theta if isinstance(start, Point) else start
     theta = space.clipped(given)
     known = start if isinstance(start, Point) and start.terms.inverted.all() else None
-    is_alpha = np.arange(len(theta)) == 0
-    for _ in range(30):
+    is_alpha = np.arange(len(theta)) == ALPHA
+    for _ in range(RETREATS):
         reusable = known is not None and objective.can_reuse(known) and (theta == known.theta).all()
         first = Request([theta], known, rough=known is None)
         (point,) = yield Request([known]) if known and reusable else first
@@ -170,7 +158,7 @@ def _approach(
         if not space.free.any():
             break
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
-        raise_alpha = point.terms.inverted.all() and space.free[0]
+        raise_alpha = point.terms.inverted.all() and space.free[ALPHA]
         higher = np.where(is_alpha, np.maximum(1.5 * theta, space.units / 10), theta)
         theta = space.clipped(higher if raise_alpha else np.where(space.free, theta / 2, theta))
         known = None
@@ -201,14 +189,14 @@ def _finish(
             probes += yield Request([point.theta + h for h in _steps(space)], point, invert=False)
         measured = _hessian(probes)
         if not np.isfinite(measured).all():
-            return _failure(point, "the search ended next to infeasible points", end.starts)
+            return unproven(point, Status.AT_EDGE, end.starts)
         point = yield from descend(point, space, TOLERANCE, measured, request=at)
         moved = np.abs((point.theta - probes[0].theta) / units).max()
         optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
         if not moved or (optimum.converged and moved <= (SHORT if objective.jacobian else STALE)):
             break
     else:
-        optimum = replace(optimum, converged=False, message="the search did not settle")
+        optimum = replace(optimum, status=Status.UNSETTLED)
     if optimum.converged and (zero := at_zero(point.theta, space)).any():
         (exact,) = yield at(np.where(zero, 0.0, point.theta))
         if exact.feasible:
@@ -240,19 +228,19 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
     curvature = float(values[0]) if moving.any() else np.inf
     step = bounded_step(space.view(point), hessian, 1.0)
     promised = -(gradient @ step + step @ hessian @ step / 2)
-    message = ""
-    if space.at_floor(point.theta)[0]:
-        message = "α fell to zero"
-    elif curvature <= 1e-9 * np.abs(values).max(initial=1.0):
-        message = "the objective is flat or curves the wrong way in some direction"
-    elif promised > 1000 * TOLERANCE:
-        message = "the gradient is not zero"
+    status = Status.CONVERGED
+    if space.at_floor(point.theta)[ALPHA]:
+        status = Status.NO_ALPHA
+    elif curvature <= FLAT * np.abs(values).max(initial=1.0):
+        status = Status.FLAT
+    elif promised > SETTLED:
+        status = Status.SLOPING
     slope = float(np.abs(gradient[moving & ~boundary]).max(initial=0.0))
-    return Optimum(point, not message, message or "converged", starts, boundary, slope, curvature)
+    return Optimum(status, starts, slope, curvature, point=point, boundary=boundary)
 
 
-def _failure(point: Point, message: str, starts: tuple[int, ...]) -> Optimum:
-    return Optimum(point, False, message, starts, np.zeros(len(point.theta), bool), np.nan, np.nan)
+def unproven(point: Point, status: Status, starts: tuple[int, ...] = ()) -> Optimum:
+    return Optimum(status, starts, point=point, boundary=np.zeros(len(point.theta), bool))
 
 
 def _merged(ends: list[Optimum], space: Space) -> list[Optimum]:
@@ -261,7 +249,7 @@ def _merged(ends: list[Optimum], space: Space) -> list[Optimum]:
     for end in sorted(ends, key=lambda end: (not end.converged, end.point.value)):
         for number, kept in enumerate(distinct):
             apart = np.abs((end.point.theta - kept.point.theta) / space.units).max()
-            if apart < 0.03 and abs(end.point.value - kept.point.value) < 20 * NEAR:
+            if apart < ONE_PLACE and abs(end.point.value - kept.point.value) < ONE_LEVEL:
                 distinct[number] = replace(kept, starts=tuple(sorted(kept.starts + end.starts)))
                 break
         else:

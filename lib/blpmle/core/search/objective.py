@@ -10,9 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.panel import Panel
-from blpmle.core.layout.sample import Array
+from blpmle.core.arrays import Array
+from blpmle.core.laws.law import Shocks
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.projection import Projection
 from blpmle.core.market.terms import Terms, evaluate
+
+COST_FLOOR = 0.001  # that of Andrews, Gentzkow and Shapiro (2017), in `price_units`
+
+# The values (S,), gradients (S, K), curvatures (S, K, K) and shocks at S points.
+Assessment = tuple[Array, Array, Array, list[Shocks]]
 
 
 @dataclass(frozen=True)
@@ -23,9 +30,13 @@ class Point:
     value: float
     gradient: Array
     curvature: Array  # a positive semidefinite stand-in for the Hessian
-    residuals: Tensor  # (2, N) ξ and u, at the best linear parameters
+    shocks: Shocks  # at the best linear parameters
     terms: Terms
     neighbours: Sequence["Point"] = ()  # a Hessian's probes, if they were evaluated with it
+
+    @property
+    def residuals(self) -> Tensor:
+        return self.shocks.residuals
 
     @property
     def feasible(self) -> bool:
@@ -33,21 +44,22 @@ class Point:
 
 
 class Objective(ABC):
-    """A criterion on each sample of a panel, with the linear parameters concentrated out."""
+    """A criterion on each sample of a batch, with the linear parameters concentrated out."""
 
     jacobian = False  # whether it needs log |J|, and its Hessian gives the standard errors
     floors_costs = False  # whether, under log costs, it raises costs to a floor
 
     rough = False
 
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
-        self.cost_floor = 0.001 * price_units(panel) if self.floors_costs else None
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.projection = Projection(batch)
+        self.cost_floor = COST_FLOOR * price_units(batch) if self.floors_costs else None
 
-    def on(self, panel: Panel) -> Self:
-        """The same criterion on a panel that differs only in its consumers."""
+    def on(self, batch: Batch) -> Self:
+        """The same criterion on a batch that differs only in its consumers."""
         other = copy(self)
-        other.panel = panel
+        other.batch = batch
         return other
 
     def roughly(self) -> Self:
@@ -57,8 +69,7 @@ class Objective(ABC):
         return other
 
     @abstractmethod
-    def assess(self, samples: Tensor, terms: Terms) -> tuple[Array, Array, Array, Tensor]:
-        """The values (S,), gradients (S, K), curvatures (S, K, K) and residuals (S, 2, N)."""
+    def assess(self, samples: Tensor, terms: Terms) -> Assessment: ...
 
     def __call__(
         self,
@@ -78,7 +89,7 @@ class Objective(ABC):
             None if near is None else torch.from_numpy(np.array(list(map(_predict, near, theta))))
         )
         terms = evaluate(
-            self.panel,
+            self.batch,
             index,
             parameters,
             guess,
@@ -91,7 +102,7 @@ class Objective(ABC):
         if terms.rough and (failed := (~terms.inverted.all(1)).nonzero()[:, 0].tolist()):
             start = None if guess is None else guess[failed]
             terms = evaluate(
-                self.panel, index[failed], parameters[failed], start, jacobian=self.jacobian
+                self.batch, index[failed], parameters[failed], start, jacobian=self.jacobian
             )
             for s, point in zip(
                 failed, self._points(index[failed], theta[failed], terms), strict=True
@@ -107,34 +118,34 @@ class Objective(ABC):
     def reuse(self, samples: Sequence[int], points: Sequence[Point]) -> list[Point]:
         """This objective at another's points, which costs no work on the markets."""
         theta, terms = np.array([p.theta for p in points]), Terms.stack([p.terms for p in points])
-        # The other objective's panel may have had a longer sample.
-        levels = terms.levels[:, : self.panel.row_count]
+        # The other objective's batch may have had a longer sample.
+        levels = terms.levels[:, : self.batch.row_count]
         terms = replace(terms, levels=levels, values=levels)
         return self._points(torch.tensor(list(samples)), theta, terms)
 
     def _points(self, samples: Tensor, theta: Array, terms: Terms) -> list[Point]:
-        if self.panel.form.log_costs:
+        if self.batch.form.log_costs:
             floor = None if self.cost_floor is None else self.cost_floor[samples]
-            terms = terms.in_logs(self.panel.present[samples], floor)
-        values, gradients, curvatures, residuals = self.assess(samples, terms)
+            terms = terms.in_logs(self.batch.present[samples], floor)
+        values, gradients, curvatures, shocks = self.assess(samples, terms)
         total = values + gradients.sum(1) + curvatures.sum((1, 2))
         undefined = ~(np.isfinite(total) & terms.inverted.numpy().all(1))
-        if undefined.any():
-            values[undefined] = np.inf
-            gradients[undefined] = curvatures[undefined] = residuals.numpy()[undefined] = np.nan
+        for s in np.flatnonzero(undefined):
+            values[s], gradients[s], curvatures[s] = np.inf, np.nan, np.nan
+            shocks[s] = Shocks(shocks[s].residuals * np.nan)
         return [
-            Point(theta[s], float(values[s]), gradients[s], curvatures[s], residuals[s], terms[s])
+            Point(theta[s], float(values[s]), gradients[s], curvatures[s], shocks[s], terms[s])
             for s in range(len(theta))
         ]
 
 
-def price_units(panel: Panel) -> Tensor:
+def price_units(batch: Batch) -> Tensor:
     """For each sample, the power of ten that puts its median price between 1 and 10.
 
     Conventions that are stated in money are applied in this unit. They then hold as stated when
     prices are of order one, and give the same fit whether prices are in dollars or thousands.
     """
-    medians = np.array([sample.median_price or 1.0 for sample in panel.samples])
+    medians = np.array([sample.median_price or 1.0 for sample in batch.samples])
     return torch.tensor(10.0 ** np.floor(np.log10(medians) + 1e-12))
 
 

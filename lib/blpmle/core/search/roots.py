@@ -4,16 +4,20 @@ Where the nodes are symmetric, every such equation vanishes at σ = 0 whatever t
 equation for such a σ is divided by it, and solved in σ².
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.layout.sample import Array, Sample
-from blpmle.core.search.multistart import Optimum
+from blpmle.core.arrays import Array
+from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout.sample import Sample
+from blpmle.core.search.multistart import Optimum, unproven
 from blpmle.core.search.objective import Point
 from blpmle.core.search.space import Limits
 from blpmle.core.search.starts import natural_units
+from blpmle.core.search.status import Status
 
 FLOOR = 2e-3  # in natural units. A σ that is pressed against it is set to zero
 NEAR, TOLERANCE = 1e-2, 1e-5  # in standard errors: where the Jacobian is measured; and the end
@@ -21,27 +25,23 @@ ITERATIONS = 50
 RUNAWAY = 100  # α in natural units, where elasticities are near 300
 
 
-class Score(Protocol):
-    @property
-    def point(self) -> Point: ...
+STABLE = 1e-6  # the least slope of the equations at a root, relative to the likelihood's curvature
+
+
+class Score(NamedTuple):
+    point: Point
+    shifts: Array  # (T, K) what the equations add to its gradient, by market
 
     @property
-    def value(self) -> Array: ...
-
-
-S = TypeVar("S", bound=Score)
-
-
-class Equations(Protocol, Generic[S]):
-    def at(self, theta: Array, near: Point) -> S | None: ...
-
-    def jacobian(self, score: S, units: Array, free: np.ndarray) -> Array: ...
+    def value(self) -> Array:
+        return self.point.gradient + self.shifts.sum(0)
 
 
 def even_sigmas(sample: Sample, limits: Limits) -> np.ndarray:
     """(K,) the free σ that enter only through their squares."""
-    even = limits.positive & ~limits.fixed & (np.abs(sample.node_moments(1)) < 1e-9)
-    even[[0, *(column for _, column in sample.form.pairs)]] = False
+    even = limits.sigmas
+    even[sample.form.tastes] &= np.abs(sample.node_moments(1)) < 1e-9
+    even[sample.form.pairs[1]] = False
     return even
 
 
@@ -50,7 +50,6 @@ class _Frame:
 
     def __init__(self, sample: Sample, limits: Limits) -> None:
         self.units, self.free = natural_units(sample), ~limits.fixed
-        self.sigmas = limits.positive & self.free & (np.arange(len(self.units)) > 0)
         self.even = even_sigmas(sample, limits)
         lower = np.where(limits.positive, FLOOR * self.units, limits.lower)
         self.lower, self.upper = self.place(lower), self.place(limits.upper)
@@ -75,18 +74,20 @@ class _Frame:
 
 
 def find_root(
-    equations: Equations[S], sample: Sample, limits: Limits, theta: Array, near: Point
+    at: Callable[[Array, Point], Score | None],
+    derivative: Callable[[Score, np.ndarray], Array],
+    sample: Sample,
+    limits: Limits,
+    theta: Array,
+    near: Point,
 ) -> Optimum:
-    """Converged means that Newton's step vanishes, and that going against the score leads back."""
-    frame, size = _Frame(sample, limits), len(theta)
-    boundary = np.zeros(size, bool)
+    """Converged means that Newton's step vanishes, and that going against the score leads back.
 
-    def failure(point: Point, reason: str) -> Optimum:
-        return Optimum(point, False, f"the bias correction {reason}", (), boundary, np.nan, np.nan)
-
-    score = equations.at(frame.theta(frame.place(theta), theta), near)
-    if score is None:
-        return failure(near, "has no value at the uncorrected estimate")
+    at: the equations, from a point nearby. derivative: theirs, (K, K), in the θ that are free.
+    """
+    frame, boundary = _Frame(sample, limits), np.zeros(len(theta), bool)
+    if (score := at(frame.theta(frame.place(theta), theta), near)) is None:
+        return unproven(near, Status.ROOT_INFEASIBLE)
     jacobian = frame.turned(score.point.curvature, score, exact=False)
     measured, reach, before, stale = None, 0.6, np.inf, 0
     for _ in range(ITERATIONS):
@@ -98,40 +99,35 @@ def find_root(
         pressed = frame.free & ((low & (value > 0)) | (high & (value < 0)))
         step, stability = _step(jacobian, metric, value, frame.free & ~pressed)
         length = float(np.sqrt(step @ metric @ step))
-        away = (
-            np.inf
-            if measured is None
-            else np.sqrt((place - measured) @ metric @ (place - measured))
-        )
+        moved = None if measured is None else place - measured
+        away = np.inf if moved is None else np.sqrt(moved @ metric @ moved)
         if (length < NEAR and away > 2 * NEAR) or (stale >= 2 and away > 0):
-            jacobian = frame.turned(equations.jacobian(score, frame.units, frame.free), score, True)
+            jacobian = frame.turned(derivative(score, frame.free), score, True)
             if not np.isfinite(jacobian[frame.free][:, frame.free]).all():
-                return failure(score.point, "ended next to infeasible points")
+                return unproven(score.point, Status.ROOT_AT_EDGE)
             measured, stale, before = place, 0, np.inf
             continue
         if length < TOLERANCE:
-            if pressed[0]:
-                return failure(score.point, "took α to zero")
-            if stability <= 1e-6:
-                return failure(score.point, "found only a root that is flat or unstable")
-            zero = pressed & frame.sigmas
+            if pressed[ALPHA]:
+                return unproven(score.point, Status.ROOT_NO_ALPHA)
+            if stability <= STABLE:
+                return unproven(score.point, Status.ROOT_FLAT)
+            zero = pressed & limits.sigmas
             boundary |= pressed
             if not zero.any():
                 slope = np.abs(score.value * frame.units)[frame.free & ~pressed].max(initial=0.0)
-                return Optimum(score.point, True, "converged", (), boundary, slope, stability)
+                root = unproven(score.point, Status.CONVERGED)
+                return replace(root, boundary=boundary, gradient=slope, curvature=stability)
             frame.free, wanted = frame.free & ~zero, np.where(zero, 0.0, theta)
-            if (score_at_zero := equations.at(wanted, score.point)) is None:
-                return failure(score.point, "has no value with a σ at zero")
-            score, measured = (
-                score_at_zero,
-                None if measured is None else np.where(zero, 0, measured),
-            )
+            if (at_zero := at(wanted, score.point)) is None:
+                return unproven(score.point, Status.ROOT_NO_ZERO)
+            score, measured = at_zero, None if measured is None else np.where(zero, 0, measured)
             continue
-        if place[0] > RUNAWAY:
-            return failure(score.point, "took α towards infinity")
+        if place[ALPHA] > RUNAWAY:
+            return unproven(score.point, Status.ROOT_RUNAWAY)
         step *= min(1.0, reach / np.max(np.abs(step) / np.maximum(np.abs(place), 0.5)))
-        step[0] = max(step[0], -place[0] / 2)
-        if (trial := equations.at(frame.theta(place + step, theta), score.point)) is None:
+        step[ALPHA] = max(step[ALPHA], -place[ALPHA] / 2)
+        if (trial := at(frame.theta(place + step, theta), score.point)) is None:
             reach = np.max(np.abs(step) / np.maximum(np.abs(place), 0.5)) / 3
             continue
         step = frame.place(trial.point.theta) - place
@@ -139,7 +135,7 @@ def find_root(
         jacobian = jacobian + np.outer(miss, metric @ step) / (step @ metric @ step + 1e-300)
         stale += length > 0.7 * before
         score, before, reach = trial, length, min(1.5 * reach, 0.6)
-    return replace(failure(score.point, "did not settle"), boundary=boundary)
+    return replace(unproven(score.point, Status.ROOT_UNSETTLED), boundary=boundary)
 
 
 def _step(jacobian: Array, metric: Array, value: Array, moving: np.ndarray) -> tuple[Array, float]:
@@ -148,6 +144,6 @@ def _step(jacobian: Array, metric: Array, value: Array, moving: np.ndarray) -> t
     if not moving.any():
         return step, np.inf
     least = float(np.linalg.eigvals(np.linalg.solve(metric[block], jacobian[block])).real.min())
-    damping = 0.0 if least > 1e-6 else 0.2 - 1.5 * least
+    damping = 0.0 if least > STABLE else 0.2 - 1.5 * least
     step[moving] = -np.linalg.solve((jacobian + damping * metric)[block], value[moving])
     return step, least

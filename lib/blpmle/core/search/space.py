@@ -1,18 +1,19 @@
 """Where θ lives, and the coordinates in which a search sees an objective as nearly quadratic."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.layout.sample import Array, Form
+from blpmle.core.arrays import Array
+from blpmle.core.layout.form import ALPHA, Form
+from blpmle.core.layout.sample import Sample
 from blpmle.core.search.objective import Point
+from blpmle.core.search.starts import natural_units
 
 # σ is kept this far above zero, in natural units. With symmetric nodes the gradient vanishes at
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
-HIGHEST_RHO = 0.99
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,18 @@ class Limits:
 
     @classmethod
     def of(cls, form: Form, fixed: np.ndarray | None = None) -> "Limits":
-        order = np.arange(len(form.on_price))
-        lower, upper = np.full(len(order), -np.inf), np.full(len(order), np.inf)
-        if form.nested:
-            lower[-1], upper[-1] = 0, HIGHEST_RHO
-        return cls(order < 0 if fixed is None else fixed, order <= form.sigmas, lower, upper)
+        lower, upper = np.array([block.bounds for block in form.owners]).T.copy()
+        positive = np.array([block.positive for block in form.owners])
+        return cls(np.zeros(len(lower), bool) if fixed is None else fixed, positive, lower, upper)
+
+    @property
+    def sigmas(self) -> np.ndarray:
+        """The free θ that may end at zero, where a search holds them just above it."""
+        return self.positive & ~self.fixed & (np.arange(len(self.fixed)) != ALPHA)
+
+    @property
+    def holds_alpha(self) -> bool:
+        return bool(self.fixed[ALPHA] or self.bounded[ALPHA])
 
     @property
     def bounded(self) -> np.ndarray:
@@ -59,9 +67,20 @@ class Space:
     units: Array  # a change in θ_k that moves utilities by about one
     positive: np.ndarray  # α and the σ
     free: np.ndarray  # the others stay at their start
+    sigmas: np.ndarray
     relative: np.ndarray | None = None  # the θ taken as ratios to α
     logarithmic: bool = False  # whether α is then taken in logs
     box: tuple[Array, Array] | None = None  # any other bounds, on θ that are not relative
+
+    @classmethod
+    def of(cls, sample: Sample, limits: Limits, logarithmic: bool) -> "Space":
+        form, free, relative = sample.form, ~limits.fixed, None
+        if limits.positive[ALPHA] and not limits.holds_alpha:
+            relative = form.on_price & free & ~limits.bounded & (not form.lognormal)
+            relative[ALPHA] = False
+        box = (limits.lower, limits.upper) if limits.bounded.any() else None
+        units = natural_units(sample)
+        return cls(units, limits.positive, free, limits.sigmas, relative, logarithmic, box)
 
     def clipped(self, theta: Array) -> Array:
         """With the free parameters brought within their bounds."""
@@ -75,10 +94,6 @@ class Space:
         reach = 1e-9 * self.units
         return self.free * (1.0 * (theta >= self.box[1] - reach) - (theta <= self.box[0] + reach))
 
-    @cached_property
-    def sigmas(self) -> np.ndarray:
-        return self.positive & self.free & (np.arange(len(self.units)) > 0)
-
     def at_floor(self, theta: Array) -> np.ndarray:
         return self.positive & self.free & (theta <= 2 * FLOOR * self.units)
 
@@ -86,12 +101,12 @@ class Space:
         """The coordinates of θ, and its derivatives in them, (K, K)."""
         place, slopes = theta / self.units, np.diag(self.units)
         if self.relative is not None:
-            alpha = place[0]
+            alpha = place[ALPHA]
             scale = np.where(self.relative, alpha, 1.0)
             place, slopes = place / scale, slopes * scale
-            slopes[:, 0] += theta * self.relative / alpha
+            slopes[:, ALPHA] += theta * self.relative / alpha
             if self.logarithmic:
-                place[0], slopes[:, 0] = np.log(alpha), slopes[:, 0] * alpha
+                place[ALPHA], slopes[:, ALPHA] = np.log(alpha), slopes[:, ALPHA] * alpha
         return place, slopes
 
     def moved(self, theta: Array, view: View, step: Array) -> Array:
@@ -103,8 +118,8 @@ class Space:
             return theta + step * self.units
         place = view.place + step
         if self.logarithmic:
-            place[0] = np.exp(place[0])
-        natural = place * np.where(self.relative, place[0], 1.0)
+            place[ALPHA] = np.exp(place[ALPHA])
+        natural = place * np.where(self.relative, place[ALPHA], 1.0)
         floored = self.positive & (np.minimum(place, natural) < 1.5 * FLOOR)
         return np.where(view.moving, np.where(floored, FLOOR, natural) * self.units, theta)
 
@@ -123,7 +138,7 @@ class Space:
         lowest = np.where(place > 0.02, place / 10, FLOOR)
         least = np.where(self.positive, np.minimum(lowest - place, 0), -np.inf)
         if self.relative is not None and self.logarithmic:
-            least[0] = -np.log(10)
+            least[ALPHA] = -np.log(10)
         moving, most = self.free & ~(self.at_floor(point.theta) & (gradient > 0)), place + np.inf
         if self.box is not None:
             below, most = ((side - point.theta) / self.units for side in self.box)

@@ -115,5 +115,5 @@ def _check_widths(header: Row, body: list[Row], delimiter: str, name: str) -> No
         shown = delimiter.join(row.cells)
         raise InputError(
             f"Line {row.line} of {name} has {count} cells, but the header on line {header.line} "
-            f"has {named}: {shown[:80] + '…' * (len(shown) > 80)!r}. {advice}"
+            f"has {named}: {shown if len(shown) <= 80 else shown[:80] + '...'!r}. {advice}"
         )

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout.sample import Codes
+from blpmle.core.arrays import Codes
 from blpmle.inputs.reading import numerals
 from blpmle.inputs.reading.messages import listing
 

@@ -11,6 +11,10 @@ def listing(items: Iterable[object], limit: int = 5, total: int | None = None) -
     return ", ".join(texts[:limit]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def closest(name: str, candidates: Iterable[str]) -> str | None:
     """The candidate that a mistyped name most likely means."""
     folded = {candidate.casefold(): candidate for candidate in candidates}

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blpmle.core.layout.sample import Array, Codes
+from blpmle.core.arrays import Array, Codes
 from blpmle.errors import InputError
 from blpmle.inputs.reading import ids, numerals
 from blpmle.inputs.reading.ids import Label

@@ -7,7 +7,7 @@ import peer
 from blpmle.core.estimators.instruments import characteristic_sums, local_differentiation, screen
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import gmm, optimal_gmm
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from replication.simulation.design import generate
 from replication.simulation.estimate import instruments, two_steps
 from synthetic import economy
@@ -39,15 +39,15 @@ def agree(estimate, results):
 )
 def test_the_studys_gmm_estimators_equal_pyblps(scenario, index, optimal):
     (replication,) = generate(20211124, scenario, [index])
-    panel = Panel([replication.sample])
-    estimates = two_steps(panel, [replication])
+    batch = Batch([replication.sample])
+    estimates = two_steps(batch, [replication])
     results = peer.simulated_gmm(peer.simulated_problem(replication), replication.starts)
     assert agree(estimates[0], results)
 
     if optimal:
         problem = results.compute_optimal_instruments(method="approximate").to_problem()
         results = peer.step(problem, peer.theta(results), initial_update=True)
-        assert agree(optimal_gmm(panel, estimates, Weighting())[0], results)
+        assert agree(optimal_gmm(batch, estimates, Weighting())[0], results)
 
 
 def test_built_instruments_equal_pyblps():
@@ -91,7 +91,7 @@ def test_a_dummy_for_one_row_only_removes_that_rows_moments():
     dummy = np.arange(len(z)) == 7
     marked = replace(sample, demand=np.c_[sample.demand, dummy])
     fits = [
-        gmm(Moments(Panel([data]), [(demand, z)]), [replication.starts[:1]], Weighting())[0]
+        gmm(Moments(Batch([data]), [(demand, z)]), [replication.starts[:1]], Weighting())[0]
         for data, demand in [(marked, np.c_[z, dummy]), (sample, z * ~dummy[:, None])]
     ]
     assert fits[0].best.converged
@@ -102,7 +102,7 @@ def test_a_dummy_for_one_row_only_removes_that_rows_moments():
 def test_singular_weights_give_a_failed_fit():
     (replication,) = generate(0, "no_covariance", [0])
     sample = replication.sample
-    moments = Moments(Panel([sample]), [(instruments(sample),) * 2])
+    moments = Moments(Batch([sample]), [(instruments(sample),) * 2])
     (estimate,) = gmm(moments, [replication.starts[:1]], Weighting(sample.market % 3))
     assert not estimate.best.converged
     assert np.isnan(estimate.std_errors).all()

@@ -7,10 +7,11 @@ from scipy import stats
 
 import plain
 from blpmle.core.estimators.information import information
-from blpmle.core.layout import panel as layout
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout import batch as layout
+from blpmle.core.layout.batch import Batch
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.multistart import Optimum
+from blpmle.core.search.multistart import unproven
+from blpmle.core.search.status import Status
 from replication.published import PublishedLikelihood
 from synthetic import KINDS, central_differences, economy
 
@@ -23,7 +24,7 @@ def at(likelihood, theta):
 def test_value_and_gradient_equal_the_papers_method(log_costs):
     sample, theta, *_ = economy(log_costs=log_costs)
     value, gradient = plain.likelihood_and_gradient(sample, 1.1 * theta)
-    point = at(Likelihood(Panel([sample])), 1.1 * theta)
+    point = at(Likelihood(Batch([sample])), 1.1 * theta)
     assert -point.value == pytest.approx(value, abs=1e-9)
     np.testing.assert_allclose(-point.gradient, gradient, atol=1e-8)
 
@@ -33,7 +34,7 @@ def test_value_and_gradient_equal_the_papers_method(log_costs):
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradient_equals_finite_differences(kind, log_costs, variant):
     sample, theta, *_ = economy(4, kind, log_costs)
-    likelihood = variant(Panel([sample]))
+    likelihood = variant(Batch([sample]))
     point = at(likelihood, theta)
     numerical = central_differences(lambda t: at(likelihood, t).value, theta)
     np.testing.assert_allclose(point.gradient, numerical, rtol=1e-6, atol=1e-6)
@@ -43,21 +44,21 @@ def test_gradient_equals_finite_differences(kind, log_costs, variant):
 
 def test_concentrating_out_maximises_the_unconcentrated_likelihood():
     sample, theta, *_ = economy(log_costs=True)
-    likelihood = Likelihood(Panel([sample]))
+    likelihood = Likelihood(Batch([sample]))
     point = at(likelihood, theta)
     linear = likelihood.projection.coefficients(0, point.terms.outcomes - point.residuals)
-    sigma, parts = np.cov(point.residuals, bias=True), likelihood.parts(0, point)
+    sigma = np.cov(point.residuals, bias=True)
+    rest = float(point.terms.log_jacobians.sum() + point.terms.costs.log().sum())
 
     def unconcentrated(values):
         fitted = [sample.demand @ values[:2], sample.cost @ values[2:]]
         normal = stats.multivariate_normal(cov=sigma).logpdf(
             (point.terms.outcomes.numpy() - fitted).T
         )
-        return normal.sum() + parts.jacobian + parts.log_costs
+        return normal.sum() - rest
 
     density = stats.multivariate_normal(cov=sigma).logpdf(point.residuals.T).sum()
-    assert parts.constant + parts.covariance == pytest.approx(density, abs=1e-9)
-    assert sum(vars(parts).values()) == pytest.approx(-point.value, abs=1e-9)
+    assert point.shocks.log_densities().sum() == pytest.approx(density, abs=1e-9)
     assert unconcentrated(linear) == pytest.approx(-point.value, abs=1e-9)
     np.testing.assert_allclose(central_differences(unconcentrated, linear), 0, atol=1e-6)
 
@@ -74,10 +75,10 @@ def test_concentrating_out_maximises_the_unconcentrated_likelihood():
 )
 def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
     sample, theta, *_ = economy(5, kind, log_costs)
-    likelihood, size = variant(Panel([sample])), len(theta)
+    likelihood, size = variant(Batch([sample])), len(theta)
     point, points = at(likelihood, theta), {}
     probes = [point, *likelihood([0] * size, theta + 1e-6 * np.eye(size), [point] * size, False)]
-    end = Optimum(point, False, "", (), np.zeros(size, bool), np.nan, np.nan, probes)
+    end = replace(unproven(point, Status.UNSETTLED), probes=probes)
     measured = information(likelihood, 0, end)
 
     def by_market(values):
@@ -114,7 +115,7 @@ def test_a_variant_that_changes_nothing_equals_the_fast_route():
             return super().residuals(outcomes, bases)
 
     sample, theta, *_ = economy(log_costs=True)
-    fast, slow = (at(variant(Panel([sample])), theta) for variant in (Likelihood, Same))
+    fast, slow = (at(variant(Batch([sample])), theta) for variant in (Likelihood, Same))
     np.testing.assert_allclose(fast.residuals, slow.residuals, atol=1e-10)
     np.testing.assert_allclose(fast.gradient, slow.gradient, atol=1e-8)
 
@@ -122,24 +123,24 @@ def test_a_variant_that_changes_nothing_equals_the_fast_route():
 def test_a_negative_cost_is_infeasible_under_log_costs_unless_floored():
     sample, theta, *_ = economy(log_costs=True)
     low = theta * [0.3, 1, 0.3]
-    point = at(Likelihood(Panel([sample])), low)
+    point = at(Likelihood(Batch([sample])), low)
     assert point.terms.costs.min() < 0
     assert not point.feasible
-    floored = at(PublishedLikelihood(Panel([sample])), low)
+    floored = at(PublishedLikelihood(Batch([sample])), low)
     assert floored.terms.outcomes[1].min() == pytest.approx(np.log(0.001))
 
 
 def test_results_do_not_depend_on_grouping_chunks_or_company(monkeypatch):
     sample, theta, *_ = economy(log_costs=True)
     other, *_ = economy(9, log_costs=True, sizes=(30, 2, 25))
-    alone = at(Likelihood(Panel([sample])), theta)
+    alone = at(Likelihood(Batch([sample])), theta)
     monkeypatch.setattr(layout, "CHUNK_ENTRIES", 1)
     monkeypatch.setattr(layout, "GROUP_WASTE", 500)
-    panel = Panel([other, sample])
-    assert len(panel.groups) > 3
-    assert {len(points) for points, _ in panel.chunks(torch.tensor([0, 1, 1]))} == {1}
+    batch = Batch([other, sample])
+    assert len(batch.groups) > 3
+    assert {len(points) for points, _ in batch.chunks(torch.tensor([0, 1, 1]))} == {1}
     infeasible = theta * [0.01, 1, 0.01]
-    points = Likelihood(panel)([0, 1, 1], np.array([theta, infeasible, theta]))
+    points = Likelihood(batch)([0, 1, 1], np.array([theta, infeasible, theta]))
     assert [point.feasible for point in points] == [True, False, True]
     assert points[2].value == pytest.approx(alone.value, abs=1e-10)
     np.testing.assert_allclose(points[2].gradient, alone.gradient, atol=1e-9)
@@ -151,7 +152,7 @@ def test_a_change_of_currency_shifts_the_density_by_its_jacobian():
     dollars = replace(
         sample, prices=1000 * sample.prices, characteristics=sample.characteristics * factors
     )
-    before = at(Likelihood(Panel([sample])), theta).value
-    after = at(Likelihood(Panel([dollars])), theta / factors).value
+    before = at(Likelihood(Batch([sample])), theta).value
+    after = at(Likelihood(Batch([dollars])), theta / factors).value
     assert after - before == pytest.approx(len(sample.prices) * np.log(1000), abs=1e-8)
     assert torch.get_default_dtype() == torch.float32

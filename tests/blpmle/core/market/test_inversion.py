@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.market.logit import Logit
 from blpmle.core.market.terms import evaluate
@@ -16,7 +16,7 @@ ONE = torch.tensor([0])
 
 
 def one_chunk(sample, theta):
-    ((points, markets),) = Panel([sample]).chunks(ONE)
+    ((points, markets),) = Batch([sample]).chunks(ONE)
     return points, markets, torch.tensor(theta).expand(len(points), -1)
 
 
@@ -25,14 +25,14 @@ def one_chunk(sample, theta):
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(KINDS))
 def test_true_mean_utilities_and_costs_are_recovered(inversion, seed, kind):
     sample, theta, delta, costs = economy(seed, kind)
-    terms = evaluate(Panel([sample], inversion), ONE, torch.tensor(theta)[None])
+    terms = evaluate(Batch([sample], inversion), ONE, torch.tensor(theta)[None])
     assert terms.inverted.all()
     np.testing.assert_allclose(terms.outcomes[0], [delta, costs], rtol=0, atol=1e-10)
 
 
 def test_plain_logit_has_berrys_closed_form():
     sample, *_ = economy(kind="fixed")
-    terms = evaluate(Panel([sample]), ONE, torch.tensor([[2.0, 0.0]], dtype=torch.float64))
+    terms = evaluate(Batch([sample]), ONE, torch.tensor([[2.0, 0.0]], dtype=torch.float64))
     outside = np.array([w.sum() for w in sample.weights]) - np.bincount(
         sample.market, sample.shares
     )
@@ -71,7 +71,7 @@ def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
 def test_shares_beyond_the_total_weight_are_reported_unsolved():
     sample, theta, *_ = economy()
     impossible = replace(sample, shares=np.where(sample.market == 2, 0.4, sample.shares))
-    terms = evaluate(Panel([impossible]), ONE, torch.tensor(theta)[None])
+    terms = evaluate(Batch([impossible]), ONE, torch.tensor(theta)[None])
     assert terms.inverted[0].tolist() == [True, True, False, True, True, True]
 
 
@@ -79,7 +79,7 @@ def test_shares_beyond_the_total_weight_are_reported_unsolved():
 def test_the_fast_route_hands_extreme_tastes_to_newton(theta):
     sample, *_ = economy()
     points, markets, local = one_chunk(sample, np.array(theta))
-    terms = evaluate(Panel([sample]), ONE, local[:1])
+    terms = evaluate(Batch([sample]), ONE, local[:1])
     assert terms.inverted.all()
     shares = Logit(markets, local, markets.gather(terms.outcomes[:, 0], points)).shares
     np.testing.assert_allclose(shares, markets.shares, rtol=1e-10)

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import markets as layout
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
+from blpmle.core.layout.form import Block
 from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.demand import Demand
-from blpmle.core.market.systems import SYSTEMS
 from blpmle.core.market.terms import evaluate
 from synthetic import KINDS, central_differences, economy, equilibrium
 
@@ -36,16 +36,9 @@ class OneNest(Demand):
         return (utilities / 0.6 - inclusive).exp() * torch.sigmoid(0.6 * inclusive)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _registered():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(SYSTEMS, "bare", Bare)
-        patch.setitem(SYSTEMS, "nest", OneNest)
-        yield
-
-
-def under(system, sample):
-    return replace(sample, form=replace(sample.form, system=system))
+def under(demand, sample):
+    block = type("System", (Block,), {"kind": "system", "system": demand})(())
+    return replace(sample, form=replace(sample.form, blocks=(*sample.form.blocks, block)))
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -54,11 +47,11 @@ def test_both_routes_give_the_same_terms(seed, kind, blocks):
     sample, theta, *_ = economy(seed, kind, sizes=(7, 1, 4, 30, 9))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "LEAST_WORK", 0 if blocks else np.inf)
-        panel = Panel([sample])
-    assert (len(panel.groups[0].classes) > 1) == blocks
+        batch = Batch([sample])
+    assert (len(batch.groups[0].classes) > 1) == blocks
     fast, plain = (
         evaluate(each, ONE, torch.tensor(1.1 * theta)[None], jacobian=True)
-        for each in (panel, Panel([under("bare", sample)]))
+        for each in (batch, Batch([under(Bare, sample)]))
     )
     assert_allclose(fast.levels, plain.levels, atol=1e-10)
     assert_allclose(fast.jacobians, plain.jacobians, atol=1e-9)
@@ -68,7 +61,7 @@ def test_both_routes_give_the_same_terms(seed, kind, blocks):
 def test_rough_terms_are_good_to_single_precision(kind):
     sample, theta, *_ = economy(kind=kind)
     exact, rough = (
-        evaluate(Panel([sample]), ONE, torch.tensor(theta)[None], jacobian=True, rough=flag)
+        evaluate(Batch([sample]), ONE, torch.tensor(theta)[None], jacobian=True, rough=flag)
         for flag in (False, True)
     )
     assert (exact.rough, rough.rough) == (False, True)
@@ -78,10 +71,10 @@ def test_rough_terms_are_good_to_single_precision(kind):
 
 def test_a_new_system_gets_its_equilibrium_its_jacobian_and_its_fit():
     draft, theta, delta, costs = economy(sizes=(5,) * 30)
-    draft = under("nest", draft)
+    draft = under(OneNest, draft)
     prices, shares = equilibrium(draft, theta, delta, costs)
     sample = at_outcome(draft, prices, shares)
-    likelihood = Likelihood(Panel([sample]))
+    likelihood = Likelihood(Batch([sample]))
     (point,) = likelihood([0], theta[None])
     assert_allclose(point.terms.outcomes, [delta, costs], atol=1e-9)
 

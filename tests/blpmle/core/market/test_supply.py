@@ -6,7 +6,7 @@ import torch
 
 import peer
 import plain
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.equilibrium import solve_prices
@@ -17,7 +17,7 @@ from synthetic import KINDS, central_differences, economy, equilibrium
 
 
 def supplies(sample, theta, delta):
-    for points, markets in Panel([sample]).chunks(torch.tensor([0])):
+    for points, markets in Batch([sample]).chunks(torch.tensor([0])):
         local = torch.tensor(theta).expand(len(points), -1)
         yield Supply(Logit(markets, local, markets.gather(torch.tensor(delta)[None], points)))
 
@@ -51,9 +51,10 @@ def test_jacobian_equals_differences_of_resolved_equilibria(kind, log_costs):
 
     shocks = np.r_[delta, np.log(costs) if log_costs else costs]
     numerical = np.linalg.slogdet(central_differences(outcome, shocks, 1e-4)).logabsdet
-    likelihood = Likelihood(Panel([sample]))
-    parts = likelihood.parts(0, likelihood([0], theta[None])[0])
-    assert parts.jacobian + parts.log_costs == pytest.approx(-numerical, abs=1e-6)
+    likelihood = Likelihood(Batch([sample]))
+    (point,) = likelihood([0], theta[None])
+    rest = point.value + point.shocks.log_densities().sum()
+    assert rest == pytest.approx(numerical, abs=1e-6)
 
 
 def test_passthrough_and_markups_equal_pyblps():
@@ -88,5 +89,5 @@ def test_a_market_with_no_equilibrium_is_named():
     sample, theta, delta, costs = economy()
     nodes = [n * np.array([[-1 if t == 3 else 1], [1], [1]]) for t, n in enumerate(sample.nodes)]
     by_row = (torch.tensor(values)[None] for values in (delta, costs))
-    found = solve_prices(Panel([replace(sample, nodes=nodes)]), theta[None], *by_row)
+    found = solve_prices(Batch([replace(sample, nodes=nodes)]), theta[None], *by_row)
     assert np.flatnonzero(~found.solved[0]).tolist() == [3]

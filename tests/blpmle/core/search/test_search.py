@@ -5,12 +5,13 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.layout.panel import Panel
+from blpmle.core.layout.batch import Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.descent import _ball_step
 from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Point
 from blpmle.core.search.space import Limits
+from blpmle.core.search.status import Status
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 
@@ -20,13 +21,13 @@ class Formula(Likelihood):
 
     def __init__(self, function):
         sample, theta, *_ = economy()
-        super().__init__(Panel([sample]))
+        super().__init__(Batch([sample]))
         self.function, self.template = function, super().__call__([0], theta[None])[0]
 
     def __call__(self, samples, theta, near=None, invert=True):
         # A complex step gives the gradient to rounding.
         slopes = [[self.function(t + 1e-30j * h).imag * 1e30 for h in np.eye(3)] for t in theta]
-        rest = np.eye(3), self.template.residuals, self.template.terms
+        rest = np.eye(3), self.template.shocks, self.template.terms
         return [
             Point(t, float(self.function(t).real), np.array(slope), *rest)
             for t, slope in zip(theta, slopes, strict=True)
@@ -63,21 +64,21 @@ def test_distinct_optima_are_ranked_and_traced_to_their_starts():
         (True, (1,), 4),
         (True, (0, 2), 1),
     ]
-    assert all(o.curvature > 0 and o.gradient_norm < 1e-4 for o in optima)
+    assert all(o.curvature > 0 and o.gradient < 1e-4 for o in optima)
 
 
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (lambda t: (t[0] - 1) ** 2 + (t[1] - 1) ** 2 + 0 * t[2], "flat"),
-        (lambda t: t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2, "α fell to zero"),
-        (lambda t: np.inf + 0 * t[0], "no feasible point"),
+        (lambda t: (t[0] - 1) ** 2 + (t[1] - 1) ** 2 + 0 * t[2], Status.FLAT),
+        (lambda t: t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2, Status.NO_ALPHA),
+        (lambda t: np.inf + 0 * t[0], Status.INFEASIBLE),
     ],
 )
 def test_what_is_no_minimum_is_not_called_converged(function, reason):
     (end,) = search(function, [2, 2, 2])
     assert not end.converged
-    assert reason in end.message
+    assert end.status is reason
 
 
 def test_an_objective_that_only_levels_off_is_not_called_converged():
@@ -112,7 +113,7 @@ def test_the_trust_region_step_beats_random_ones(seed, radius, flat):
 
 def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():
     (replication,) = generate(0, "log_costs", [0])
-    likelihood = Likelihood(Panel([replication.sample]))
+    likelihood = Likelihood(Batch([replication.sample]))
 
     def at(theta):
         return likelihood([0], theta[None])[0]
@@ -131,7 +132,7 @@ def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():
 
 def test_starts_in_one_basin_share_a_search_and_its_end_is_exact():
     (replication,) = generate(0, "low_covariance", [0])
-    likelihood, counts = Likelihood(Panel([replication.sample])), []
+    likelihood, counts = Likelihood(Batch([replication.sample])), []
 
     def run(starts):
         counts.append(0)

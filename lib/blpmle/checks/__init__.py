@@ -1,0 +1,42 @@
+"""From an estimate to a `Result`, with all that its reader must be told."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from blpmle.checks import boundary, dummies, economics, nodes, precision, rows, search
+from blpmle.checks.case import Case, Findings
+from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.market.state import State
+from blpmle.estimation.result import Result, Settings, result_of
+from blpmle.inputs.specification import Specification
+
+CHECKS: list[Callable[[Case], Findings]] = [
+    dummies.small_groups,
+    search.convergence,
+    economics.plausibility,
+    boundary.at_bounds,
+    precision.vagueness,
+    dummies.unmeasured_errors,
+    rows.influential_rows,
+    nodes.too_few_nodes,
+]
+
+
+def reviewed(
+    spec: Specification, settings: Settings, estimate: Estimate, notes: list[str]
+) -> Result:
+    result, notes = result_of(settings, search.with_kinks_named(estimate)), list(notes)
+    if not result.feasible:
+        notes.append(
+            f"The fit failed, and has no estimates: {result.best.message}. "
+            "Check the model, or try other starts."
+        )
+        return replace(result, warnings=notes)
+    state = State(spec.sample, result.theta, result.delta, result.costs, estimate.objective.batch)
+    for check in CHECKS:
+        for found in check(Case(spec, result, estimate, state)):
+            if isinstance(found, str):
+                notes.append(found)
+            else:
+                result = found
+    return replace(result, warnings=notes)

@@ -1,0 +1,31 @@
+"""Estimates at a bound."""
+
+from blpmle.checks.case import Case, Findings
+from blpmle.shocks import parts_of
+
+
+def at_bounds(case: Case) -> Findings:
+    spec, result, settings = case.spec, case.result, case.result.settings
+    if not (names := result.on_boundary(spec)):
+        return
+    values = dict(zip(result.names(spec), result.parameters, strict=True))
+    if zero := [name for name in names if values[name] == 0]:
+        others = "and the other standard errors treat it as known."
+        if settings.bias_correction:
+            others = "and the others allow for it only if it is a sigma with symmetric nodes."
+        elif settings.method == "mle":
+            others += " A profile interval bounds it from above."
+        yield (
+            f"On the boundary at zero: {', '.join(zero)}. A parameter there has no standard error, "
+            f"{others}"
+        )
+    advice = {name: block.advice for block in spec.form.blocks for name in block.names}
+    advice |= dict.fromkeys(settings.bounds, "Check the model, or widen `bounds`.")
+    advice |= {
+        x: part.advice(values[x]) for part in parts_of(spec, settings.law) for x in part.names
+    }
+    for name in (name for name in names if name not in zero):
+        yield (
+            f"On the boundary at {values[name]:g}: {name}. It has no standard error, and the "
+            f"other standard errors treat it as known. {advice[name]}"
+        )

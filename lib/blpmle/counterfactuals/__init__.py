@@ -1,0 +1,1 @@
+"""Equilibrium after a change to the markets."""

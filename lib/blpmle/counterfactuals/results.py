@@ -1,0 +1,246 @@
+"""`Counterfactual`: prices, shares and welfare after a change to the markets."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from blpmle.arguments import choice
+from blpmle.core.arrays import Array
+from blpmle.core.market.state import State
+from blpmle.counterfactuals.experiment import (
+    Change,
+    Experiment,
+    NoEquilibriumError,
+    Outcome,
+    observed,
+    repriced,
+)
+from blpmle.errors import SolverError, warn
+from blpmle.estimation.result import Result
+from blpmle.inference.intervals import influence, wald
+from blpmle.inputs.specification import Specification
+from blpmle.reporting.report import Report, Reported, number, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BY_MARKET = ("consumer_surplus", "tax_revenue")
+TOTALS = ("shares", "profits", *BY_MARKET)
+
+
+class Counterfactual(Reported):
+    """The equilibrium after a change. Markets that it does not reach are left as observed.
+
+    Attributes:
+        prices, shares, profits: the new ones, in the order of the input rows. Buyers pay these
+            prices, tax included. A withdrawn product has no price, and a share of zero.
+        price_changes: new price / old price − 1.
+        consumer_surplus, consumer_surplus_changes, tax_revenue: by market.
+
+    Profits, surplus and revenue are for each potential buyer, in the units of prices.
+    """
+
+    _noun, _parties_name, _others_name = "change", "changed products", "other products"
+
+    def __init__(self, spec: Specification, result: Result, state: State, change: Change) -> None:
+        self._spec, self._result, self._change = spec, result, change
+        self._parties = self._chosen()
+        self._before = observed(state)
+        self._after = after = Outcome(*map(np.copy, self._before))
+        self._experiment = None
+        if change.reaches(spec.sample).any():
+            self._experiment = experiment = Experiment(state, change)
+            self._require_baseline(experiment)
+            found = self._solve(experiment.before, result.parameters, after.prices[experiment.rows])
+            for name, whole, part in zip(Outcome._fields, after, found, strict=True):
+                whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
+        else:
+            warn(
+                f"This {self._noun} changes no owner, cost or product in any market, so no price "
+                "moves."
+            )
+        self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
+        self._reached = np.isin(spec.sample.market, self._markets)
+
+        self.prices, self.shares, self.profits, self.consumer_surplus, self.tax_revenue = (
+            self._series(name, values) for name, values in after._asdict().items()
+        )
+        self._changes = _differences(self._before, after)
+        self.price_changes = self._series("prices", self._changes.prices).rename("price_changes")
+        surplus = self._series("consumer_surplus", self._changes.consumer_surplus)
+        self.consumer_surplus_changes = surplus.rename("consumer_surplus_changes")
+
+    def effects(self, of: str, level: float = 0.95) -> pd.DataFrame:
+        """The change in "prices", "shares" or "profits" by row, or in "consumer_surplus" or
+        "tax_revenue" by market, with delta-method intervals. That in prices is proportional."""
+        changes = getattr(self._changes, choice("of", of, *Outcome._fields))
+        std_errors = np.linalg.norm(getattr(self._influence, of), axis=1)
+        std_errors[np.isnan(changes)] = np.nan
+        return wald(changes, std_errors, level, self._series(of, changes).index)
+
+    def price_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each row's proportional price change, with a delta-method confidence interval."""
+        return self.effects("prices", level)
+
+    def mean_price_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The same for the products that are changed, the others and all, in the markets that are
+        reached. The means are weighted by the observed shares."""
+        names, weights = self._groups()
+        std_errors = np.linalg.norm(weights @ self._influence.prices, axis=1)
+        return wald(self._means(weights), std_errors, level, pd.Index(names))
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Totals for the average market that is reached, and their changes with intervals.
+
+        `welfare` is the sum of profits, consumer surplus and tax revenue.
+        """
+        before, after = self._totals(self._before), self._totals(self._after)
+        std_errors = np.linalg.norm(self._totals(self._influence), axis=1)
+        changes = wald(after - before, std_errors, level, pd.Index([*TOTALS, "welfare"]))
+        levels = pd.DataFrame({"before": before, "after": after}, changes.index)
+        return levels.join(changes.rename(columns={"estimate": "change"}))
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """Prices, shares and welfare in one Matplotlib figure."""
+        from blpmle.counterfactuals.figure import draw  # Matplotlib is slow to import
+
+        rows = pd.DataFrame(
+            {
+                "price": self._before.prices,
+                "price change": self._changes.prices,
+                "share change": self._changes.shares / self._before.shares,
+                "group": np.where(self._parties, self._parties_name, self._others_name),
+            }
+        )
+        shown = rows[self._reached & ~self._change.removed]
+        return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
+
+    def _chosen(self) -> np.ndarray:
+        return self._change.reaches(self._spec.sample)
+
+    def _series(self, name: str, values: Array) -> pd.Series:
+        markets = pd.Index(self._spec.market_ids, name="market_ids")
+        return pd.Series(
+            values, markets if name in BY_MARKET else self._spec.index, name=name, copy=True
+        )
+
+    def _totals(self, outcome: Outcome) -> Array:
+        markets = self._markets if len(self._markets) else np.arange(len(self._spec.market_ids))
+        rows = np.isin(self._spec.sample.market, markets)
+        sums = [getattr(outcome, x)[markets if x in BY_MARKET else rows].sum(0) for x in TOTALS]
+        return np.array([*sums, sum(sums[1:])]) / len(markets)
+
+    def _groups(self) -> tuple[list[str], Array]:
+        members = {
+            self._parties_name: self._parties,
+            self._others_name: self._reached & ~self._parties & self._parties.any(),
+            "all": self._reached if self._reached.any() else ~self._reached,
+        }
+        shares = self._spec.sample.shares * np.isfinite(self._changes.prices)
+        names = [name for name, rows in members.items() if shares[rows].any()]
+        weights = np.array([members[name] * shares for name in names]).reshape(-1, len(shares))
+        return names, weights / weights.sum(1, keepdims=True)
+
+    def _means(self, weights: Array) -> Array:
+        return weights @ np.nan_to_num(self._changes.prices)
+
+    @cached_property
+    def _influence(self) -> Outcome:
+        """δ and costs are recovered anew at each θ. The user's change in costs is taken as
+        known."""
+        experiment, size = self._experiment, len(self._result.theta)
+        if experiment is None:
+            return Outcome(*(np.zeros((len(part), 1)) for part in self._before))
+        start = self._after.prices[experiment.rows]
+
+        def changes(parameters: Array) -> Array:
+            state = experiment.before.moved(parameters[:size])
+            if not self._spec.owned:
+                state = State(state.sample, state.theta, state.delta, experiment.before.costs)
+            moved = _differences(observed(state), self._solve(state, parameters, start))
+            return np.concatenate([np.nan_to_num(moved.prices), *moved[1:]])
+
+        linear = size + np.flatnonzero(np.c_[self._change.demand, self._change.cost].any(0))
+        slopes, parts = influence(self._spec.sample, self._result, changes, linear), []
+        for name, whole in self._before._asdict().items():
+            places = experiment.markets if name in BY_MARKET else experiment.rows
+            parts.append(np.zeros((len(whole), slopes.shape[1])))
+            parts[-1][places], slopes = slopes[: len(places)], slopes[len(places) :]
+        return Outcome(*parts)
+
+    def _require_baseline(self, experiment: Experiment) -> None:
+        """Prices that are no stable equilibrium jump at any change, and the jump is no effect."""
+        if len(failed := experiment.unstable()):
+            raise SolverError(
+                f"The observed prices are no stable equilibrium at these estimates in market "
+                f"{self._spec.markets(failed, 30)}: some firm would move away from them even with "
+                f"no {self._noun}, and that jump would pass for the {self._noun}'s effect. Leave "
+                "those markets unchanged, or fit another model."
+            )
+
+    def _solve(self, state: State, parameters: Array, start: Array) -> Outcome:
+        assert self._experiment is not None
+        beta, gamma = self._spec.linear(parameters)
+        try:
+            return self._experiment.solve(state, beta, gamma, start)
+        except NoEquilibriumError as error:
+            reasons = (
+                "prices exploded or did not settle",
+                "the first-order conditions hold, but some firm's profit is not at a maximum",
+            )
+            where = "; ".join(
+                f"in market {self._spec.markets(bad, 10)}, {reason}"
+                for reason, bad in zip(reasons, error.args, strict=True)
+                if len(bad)
+            )
+        raise SolverError(
+            f"No equilibrium was found after the {self._noun}: {where}. The usual cause is "
+            "consumers who like high prices or hardly mind them. Try `lognormal_price`, or leave "
+            "those markets unchanged."
+        )
+
+    def _report(self) -> Report:
+        names, weights = self._groups()
+        facts = [self._extent(), ("Products changed", f"{self._parties.sum():,}")]
+        means = (
+            f"{percent(x)} for {name}" for name, x in zip(names, self._means(weights), strict=True)
+        )
+        facts.append(("Mean price change", "; ".join(means) or "none is left to price"))
+        before, after = self._totals(self._before), self._totals(self._after)
+        labels = [name.replace("_", " ") for name in (*TOTALS, "welfare")]
+        rows = [
+            [n, *map(number, (a, b, b - a))] for n, a, b in zip(labels, before, after, strict=True)
+        ]
+        note = "These are totals for one potential buyer, in the average market that is reached."
+        return Report("Counterfactual", facts, ["", "before", "after", "change"], rows, [note])
+
+    def _extent(self) -> tuple[str, str]:
+        return "Markets reached", f"{len(self._markets):,} of {len(self._spec.market_ids):,}"
+
+
+class Merger(Counterfactual):
+    """A counterfactual in owners and costs, whose groups are the merging firms and the others."""
+
+    _noun, _parties_name, _others_name = "merger", "merging firms", "other firms"
+
+    def _chosen(self) -> np.ndarray:
+        return repriced(self._spec.sample, self._change)
+
+    def _report(self) -> Report:
+        names, weights = self._groups()
+        rows = [[name, percent(x)] for name, x in zip(names, self._means(weights), strict=True)]
+        surplus = self._changes.consumer_surplus[self._markets].sum() / max(len(self._markets), 1)
+        facts = [
+            self._extent(),
+            ("Products of the merging firms", f"{self._parties.sum():,}"),
+            ("Consumer surplus", f"{surplus:+.4g} for each potential buyer, on average"),
+        ]
+        return Report("Merger simulation", facts, ["", "mean price change"], rows)
+
+
+def _differences(before: Outcome, after: Outcome) -> Outcome:
+    """That in prices is proportional, and a product that was free has none."""
+    changes, old = Outcome(*(b - a for a, b in zip(before, after, strict=True))), before.prices
+    return changes._replace(prices=changes.prices / np.where(old == 0, np.nan, old))

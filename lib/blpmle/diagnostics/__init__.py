@@ -1,0 +1,1 @@
+"""A fit's assumptions, set against its residuals and its search."""

@@ -1,0 +1,227 @@
+"""`Diagnostics`: the assumptions behind a fit, set against its residuals and its search."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from blpmle.checks.case import LARGE_SHIFT
+from blpmle.checks.search import BETTER
+from blpmle.core.arrays import Array, Codes
+from blpmle.core.layout.form import ALPHA
+from blpmle.core.market.state import State
+from blpmle.diagnostics.residuals import innovations, omitted_effects
+from blpmle.estimation.result import Result
+from blpmle.inputs.reading import ids
+from blpmle.inputs.reading.messages import counted, listing
+from blpmle.inputs.specification import Specification
+from blpmle.reporting.report import Report, Reported
+from blpmle.reporting.summary import optima_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SHOCKS = ["xi", "u"]
+SIGNIFICANT = 0.01
+FEWEST_PAIRS = 5
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The estimator run again on more nodes."""
+
+    result: Result
+    nodes: int  # in the market with the most
+
+
+class Diagnostics(Reported):
+    """Evidence on the assumptions of a fit. Print it for a verdict on each, or `plot` it.
+
+    Attributes:
+        normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
+        serial_correlation: of each shock with its value where the product last appeared, with
+            markets in order of time; None without `product_ids` or `clustering_ids`.
+        negative_costs: how many implied marginal costs are negative.
+        no_equilibrium: the markets whose observed prices fail a firm's second-order condition.
+        optima: as in the fit.
+        more_draws: the estimates before and after a refit on more nodes, and the change in
+            standard errors; None if there was no refit.
+
+    With `persistence` or Student's law, the shocks examined are the innovations, turned into
+    what would be independent normal draws if that law were right.
+    """
+
+    def __init__(
+        self, spec: Specification, result: Result, state: State, refit: Refit | str
+    ) -> None:
+        self._spec, self._result, self._refit = spec, result, refit
+        self._shocks = innovations(spec, result)
+        self._costs = state.costs if spec.owned else None
+        self.normality = _normality(self._shocks)
+        self._pairs = _successive(spec, self._shocks)
+        self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
+        self._omitted = omitted_effects(spec, self._shocks)
+        self.negative_costs = int((state.costs < 0).sum())
+        self.no_equilibrium = [
+            spec.market_ids[t] for t in np.flatnonzero(~state.concave) if spec.owned
+        ]
+        self.optima = optima_table(spec, result)
+        self.more_draws = None
+        if isinstance(refit, Refit) and refit.result.best.converged:
+            before, after = result.parameters, refit.result.parameters
+            shift = (after - before) / np.sqrt(np.diag(result.covariance))
+            columns = {"estimate": before, "with_more_draws": after, "change_in_std_errors": shift}
+            self.more_draws = pd.DataFrame(columns, result.names(spec))
+
+    def plot(self) -> "Figure":
+        """All the diagnostics in one Matplotlib figure. Its `savefig` writes it to a file."""
+        from blpmle.diagnostics.figure import draw  # Matplotlib is slow to import
+
+        shifts = None if self.more_draws is None else self.more_draws["change_in_std_errors"]
+        return draw(self._spec, self._result, self._shocks, self._costs, self._pairs, shifts)
+
+    def _report(self) -> Report:
+        settings, independent = self._result.settings, self._independent()
+        student, persistent = "df" in settings.law_names, settings.persistence
+        checks = {
+            "Student shocks" if student else "Normal shocks": (normal := self._normal()),
+            "Independent innovations" if persistent else "Independent shocks": independent,
+            "No omitted effects": (effects := self._no_effects()),
+            "Positive costs": self._positive(),
+            "Equilibrium": self._optimal(),
+            "No decisive rows": self._shared(),
+            "One optimum": self._single(),
+            "Enough draws": self._accurate(),
+        }
+        words = {True: "ok", False: "DOUBTFUL", None: "not checked"}
+        facts = [(name, f"{words[ok]}: {evidence}") for name, (ok, evidence) in checks.items()]
+        notes, mle = [], settings.method == "mle"
+        if mle and normal[0] is False:
+            heavy = not student and (self.normality["excess_kurtosis"] > 0.5).any()
+            notes.append(
+                "The Hessian's standard errors and likelihood-ratio tests assume the law of the "
+                "shocks. Clustered standard errors and fit.bootstrap() do not."
+                + (" For heavy tails, refit with shocks='student'." if heavy else "")
+            )
+        if independent[0] is False and (mle or settings.clusters is None):
+            options = "persistence=True, or with " if mle and not persistent else ""
+            notes.append(
+                "Shocks that persist from market to market make standard errors too small, even "
+                f"those clustered by market. Refit with {options}cluster='series'."
+            )
+        if effects[0] is False:
+            names = " + ".join(name for name, p in self._omitted.items() if p < SIGNIFICANT)
+            notes.append(f"To give those groups their own means, add '{names}' to `absorb`.")
+        return Report("Diagnostics", facts, notes=notes)
+
+    def _normal(self) -> tuple[bool | None, str]:
+        evidence = "; ".join(
+            f"{shock} has skewness {row['skewness']:.2f} and excess kurtosis "
+            f"{row['excess_kurtosis']:.2f} ({_p(row['p_value'])})"
+            for shock, row in self.normality.iterrows()
+        )
+        return bool((self.normality["p_value"] > SIGNIFICANT).all()), evidence
+
+    def _independent(self) -> tuple[bool | None, str]:
+        if (table := self.serial_correlation) is None:
+            return None, "it needs product_ids or clustering_ids that recur across markets"
+        evidence = " and ".join(
+            f"{row['correlation']:.2f} in {shock} ({_p(row['p_value'])})"
+            for shock, row in table.iterrows()
+        )
+        # An effect for each series leaves its residuals a correlation of about −1 / length.
+        means = self._spec.has_series_effects() & (table["correlation"] < 0)
+        ok = bool(((table["p_value"] > SIGNIFICANT) | means).all())
+        return ok, f"from one market to a product's next, the correlation is {evidence}"
+
+    def _no_effects(self) -> tuple[bool | None, str]:
+        if not self._omitted:
+            return None, "every id is absorbed, or has too few rows"
+        found = [name for name, p in self._omitted.items() if p < SIGNIFICANT]
+        if not found:
+            return True, f"the shocks' means do not differ by {' or '.join(self._omitted)}"
+        evidence = " and by ".join(f"{name} ({_p(self._omitted[name])})" for name in found)
+        return False, f"the shocks' means differ by {evidence}"
+
+    def _positive(self) -> tuple[bool | None, str]:
+        if self._costs is None:
+            return None, "it needs firm_ids"
+        count = self.negative_costs
+        return count == 0, f"{count:,} of {len(self._result.costs):,} are negative"
+
+    def _optimal(self) -> tuple[bool | None, str]:
+        if self._costs is None:
+            return None, "it needs firm_ids"
+        count, total = len(self.no_equilibrium), len(self._spec.market_ids)
+        return count == 0, f"a second-order condition fails in {count:,} of {total:,} markets"
+
+    def _shared(self) -> tuple[bool | None, str]:
+        moves, named = self._result.influence, self._result.influential
+        if moves is None or np.isnan(largest := np.abs(moves[:, ALPHA]).max()):
+            return None, "the fit holds no measure of its rows' influence"
+        if named:
+            return False, f"it rests on {listing(map(self._spec.cite, named[:3]), 3, len(named))}"
+        return True, f"no row moves alpha by more than {largest:.2f} standard errors"
+
+    def _single(self) -> tuple[bool | None, str]:
+        ends, best = self._result.optima, self._result.optima[0]
+        starts = sum(len(end.starts) for end in ends)
+        if not self._result.best.converged:
+            return False, f"the fit did not converge: {self._result.best.message}"
+        if starts == 1:
+            return None, "there was only one start"
+        rivals = sum(end.converged or end.value < best.value - BETTER for end in ends[1:])
+        others = f"; others led to {counted(rivals, 'rival')}" if rivals else ""
+        return rivals == 0, f"{len(best.starts)} of {starts} starts led to the estimate{others}"
+
+    def _accurate(self) -> tuple[bool | None, str]:
+        if isinstance(self._refit, str):
+            return None, self._refit
+        change = (
+            f"with {self._refit.nodes:,} nodes for {max(map(len, self._spec.sample.weights)):,}"
+        )
+        if self.more_draws is None:
+            return False, f"{change}, the fit did not converge: {self._refit.result.best.message}"
+        shifts = self.more_draws["change_in_std_errors"].abs().dropna()
+        if shifts.empty:
+            return None, "there are no standard errors to measure the change by"
+        evidence = f"{change}, {shifts.idxmax()} moves most, by {shifts.max():.2f} standard errors"
+        if (freed := self._result.boundary & ~self._refit.result.boundary).any():
+            evidence += f", and {self._spec.form.names[freed.argmax()]} leaves zero"
+        return bool(shifts.max() < LARGE_SHIFT), evidence
+
+
+def _normality(residuals: Array) -> pd.DataFrame:
+    test = stats.jarque_bera(residuals, axis=1)
+    columns = {
+        "skewness": stats.skew(residuals, axis=1),
+        "excess_kurtosis": stats.kurtosis(residuals, axis=1),
+        "jarque_bera": test.statistic,
+        "p_value": test.pvalue,
+    }
+    return pd.DataFrame(columns, SHOCKS[: len(residuals)])
+
+
+def _successive(spec: Specification, residuals: Array) -> Array | None:
+    """(shock, earlier or later, pair): the shocks of one product in successive appearances."""
+    products: list[Codes] = [] if spec.product_ids is None else [ids.encode(spec.product_ids)[0]]
+    products, period = products if spec.series is None else [spec.series], spec.period_codes()
+    for codes in products + ([] if spec.clusters is None else [spec.clusters]):
+        # Rows that share an id within a market count once, at their mean.
+        later = pd.DataFrame(residuals.T).groupby([codes, period]).mean()
+        earlier = later.groupby(level=0).shift().dropna()
+        if len(earlier) >= FEWEST_PAIRS:
+            return np.stack([earlier.to_numpy().T, later.loc[earlier.index].to_numpy().T], axis=1)
+    return None
+
+
+def _correlations(pairs: Array) -> pd.DataFrame:
+    test = stats.pearsonr(pairs[:, 0], pairs[:, 1], axis=1)
+    columns = {"correlation": test.statistic, "pairs": pairs.shape[2], "p_value": test.pvalue}
+    return pd.DataFrame(columns, SHOCKS[: len(pairs)])
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

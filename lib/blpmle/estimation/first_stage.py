@@ -1,0 +1,45 @@
+"""How well GMM's excluded instruments predict what is endogenous in demand."""
+
+import numpy as np
+
+from blpmle.core.arrays import Array
+from blpmle.core.layout.sample import Sample
+
+WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
+_WORDS = {"prices": "price", "within_nest_shares": "shares within nests"}
+
+
+def first_stage(sample: Sample, instruments: Array) -> tuple[dict[str, float], list[str]]:
+    """F statistics, and warnings. instruments: the regressors, and then the excluded ones.
+
+    With several variables, each F is for what the others leave (Sanderson and Windmeijer, 2016).
+    """
+    effects, included = sample.effects[0], sample.demand.shape[1]
+    columns = {name: x for b in sample.form.blocks for name, x in b.endogenous(sample).items()}
+    if (excluded := instruments.shape[1] - included) == 0:
+        return {}, [
+            "Demand has no excluded instrument, so the price is not instrumented and alpha rests "
+            "on the supply moments alone. Add a cost shifter as demand_instruments0."
+        ]
+    basis = np.linalg.qr(effects.absorb(instruments))[0]
+    values = effects.absorb(np.column_stack(list(columns.values())))
+    explained = basis.T @ values
+    left, explained = values - basis @ explained, explained[included:]
+    if np.sum(left[:, 0] ** 2) < 1e-10 * np.sum(explained[:, 0] ** 2):
+        return {}, [
+            "The demand instruments reproduce the price exactly, so it is treated as exogenous. "
+            "Remove the price from among them."
+        ]
+    spare, statistics = len(left) - instruments.shape[1] - effects.count, {}
+    for k, name in enumerate(columns):
+        others = np.delete(explained, k, 1)
+        mix = np.insert(-np.linalg.lstsq(others, explained[:, k], rcond=None)[0], k, 1)
+        signal = np.sum((explained @ mix) ** 2) / max(excluded + 1 - len(columns), 1)
+        statistics[name] = float(signal * max(spare, 0) / (np.sum((left @ mix) ** 2) + 1e-300))
+    return statistics, [
+        f"The instruments for the {_WORDS.get(name, name)} are weak: the first-stage F statistic "
+        f"is {value:.1f}, under {WEAK}. GMM may be biased, and its standard errors too small. Look "
+        "for stronger ones, or compare with maximum likelihood."
+        for name, value in statistics.items()
+        if value < WEAK
+    ]

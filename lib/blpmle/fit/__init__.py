@@ -1,0 +1,34 @@
+"""`Fit`: an estimate and everything that is done with it."""
+
+from blpmle.arguments import whole
+from blpmle.fit.implications import Implications
+from blpmle.fit.inference import Inference
+from blpmle.reporting import files, latex, summary
+from blpmle.reporting.report import Report, Reported
+from blpmle.storage import archive
+
+
+class Fit(Inference, Implications, Reported):
+    """What `Model.fit_mle`, `Model.fit_gmm` and `load` return. Print it for a summary.
+
+    Results by product are in the order of the input rows, under their index. Matrices for one
+    market are labelled by `product_ids` if the data have them, and else by that index.
+    """
+
+    def summary(self) -> Report:
+        """What printing the fit shows: text in a terminal, and tables in a notebook."""
+        return self._report()
+
+    def to_latex(self, path: files.PathLike | None = None, digits: int = 3) -> str:
+        """A booktabs `tabular` of estimates and standard errors; `path` gets a copy."""
+        text = latex.tabular(self._spec, self._result, whole("digits", digits, 0, 15))
+        if path is not None:
+            files.write(path, text.encode())
+        return text
+
+    def save(self, path: files.PathLike) -> None:
+        """Writes the fit, with the data that it used, to one file for `blpmle.load`."""
+        archive.save(path, self._spec, self._result)
+
+    def _report(self) -> Report:
+        return summary.summary(self._spec, self._result, self._state)

@@ -1,0 +1,136 @@
+"""`compare`: a likelihood ratio between nested fits, and Vuong's (1989) test between others."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from blpmle.core.arrays import Array, Codes
+from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.errors import InputError, warn
+from blpmle.estimation.clusters import FEW_CLUSTERS, FEW_EFFECTS
+from blpmle.estimation.result import Result
+from blpmle.estimation.run import likelihood_for
+from blpmle.inference.likelihood_ratios import ratio_test
+from blpmle.inference.restrictions import NotNestedError, estimated, restrictions
+from blpmle.inputs.specification import Specification
+from blpmle.reporting.report import Report, Reported
+
+LEVEL = 0.05
+
+
+class Side(NamedTuple):
+    spec: Specification
+    result: Result
+    likelihood: type[Likelihood]
+
+    @property
+    def maximum(self) -> float:
+        return -self.result.optima[0].value
+
+    def densities(self) -> Array:
+        """(N,) at the maximum."""
+        objective = likelihood_for(self.spec, self.result.settings, self.likelihood)
+        (point,) = objective([0], np.array([self.result.optima[0].theta]))
+        return objective.log_densities(0, point)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Reported):
+    """Attributes:
+    test: "likelihood ratio" or "vuong".
+    statistic: twice the larger model's gain; or Vuong's z, which is positive if the first fit
+        is the better.
+    df: the number of restrictions, or None.
+    p_value: two-sided, for Vuong's test.
+    preferred: "first" or "second", at the 5% level. A likelihood ratio that does not reject
+        prefers the smaller model, and Vuong's test then prefers neither, which is None.
+    """
+
+    test: str
+    statistic: float
+    df: int | None
+    p_value: float
+    preferred: str | None
+    _facts: tuple[tuple[str, str], ...] = ()
+
+    def _report(self) -> Report:
+        title = "Likelihood-ratio test" if self.df else "Vuong's test"
+        verdict = f"the {self.preferred} fit" if self.preferred else "neither fit"
+        figures = [("Statistic", f"{self.statistic:.3f}"), ("p-value", f"{self.p_value:.3g}")]
+        return Report(title, [*self._facts, *figures, ("Preferred at 5%", verdict)])
+
+
+def compared(first: Side, second: Side, clusters: tuple[str, Codes] | None) -> Comparison:
+    """clusters: those of Vuong's variance, if the user chose them."""
+    if not first.spec.has_rows_of(second.spec):
+        raise InputError("A comparison needs both fits on the same rows, in one order.")
+    facts = [("Log-likelihoods", f"{first.maximum:.3f} and {second.maximum:.3f}, at their maxima")]
+    warn_of_bias(first, second)
+    small, large = sorted([second, first], key=lambda side: estimated(*side[:2]))
+    try:
+        count, at_bound = restrictions(*large[:2], *small[:2])
+    except NotNestedError:
+        return _vuong(first, second, clusters, facts)
+    if clusters is not None:
+        raise InputError("`cluster` is for Vuong's test, and these fits are nested.")
+    warn_of_effects(large.spec, small.spec)
+    test = ratio_test(large.maximum - small.maximum, count, at_bound)
+    bounded = f", with {at_bound} on a boundary" if at_bound else ""
+    facts.append(("Restrictions", f"{count:,}{bounded}"))
+    preferred = "first" if (large is first) == (test.p_value < LEVEL) else "second"
+    return Comparison("likelihood ratio", *test, preferred, tuple(facts))
+
+
+def warn_of_bias(*sides: Side) -> None:
+    for _, result, _ in sides:
+        moved = np.abs(result.theta - result.optima[0].theta)
+        if (moved > np.sqrt(np.diag(result.covariance))[: len(moved)]).any():
+            return warn(
+                "The test is between the likelihood's maxima, and the absorbed effects bias those "
+                "by over a standard error, so it can mislead. Rely on the corrected estimates and "
+                "their errors, or absorb coarser groups."
+            )
+    return None
+
+
+def warn_of_effects(large: Specification, small: Specification) -> None:
+    pairs = zip(large.sample.effects, small.sample.effects, strict=True)
+    if max(a.count - b.count for a, b in pairs) > FEW_EFFECTS * len(large.index):
+        warn(
+            "The larger model adds an effect for every few rows, and the likelihood ratio then "
+            "rejects too often. Trust only a statistic that is far above its degrees of freedom."
+        )
+
+
+def _vuong(
+    first: Side, second: Side, clusters: tuple[str, Codes] | None, facts: list[tuple[str, str]]
+) -> Comparison:
+    if clusters is None:
+        clusters = "market", first.spec.sample.market
+        for side in (second, first):
+            series = side.spec.series_codes() if side.result.settings.persistence else None
+            if series is not None:
+                clusters = "series", series
+    sums = np.bincount(clusters[1], first.densities() - second.densities())
+    if len(sums) < 2 or not (spread := sums.std(ddof=1) * np.sqrt(len(sums))) > 1e-6:
+        raise InputError(
+            "The fits give every market the same density, or there is only one, so there is "
+            "nothing to test."
+        )
+    if len(sums) < FEW_CLUSTERS:
+        warn(
+            f"Vuong's variance rests on only {len(sums)} sums, by {clusters[0]}. With fewer than "
+            f"about {FEW_CLUSTERS} the test rejects too often: ask for a smaller p-value."
+        )
+    extra = estimated(*first[:2]) - estimated(*second[:2])
+    z = float((first.maximum - second.maximum - extra) / spread)
+    p_value = float(2 * stats.norm.sf(abs(z)))
+    facts.append(("Variance", f"from {len(sums):,} sums, by {clusters[0]}"))
+    if extra:
+        facts.append(
+            ("Penalty", f"one for each of {abs(extra):,} extra parameters, as in Akaike's")
+        )
+    preferred = None if p_value >= LEVEL else "first" if z > 0 else "second"
+    return Comparison("vuong", z, None, p_value, preferred, tuple(facts))

@@ -1,0 +1,1 @@
+"""A model's consumers, from a rule or from the agents table."""

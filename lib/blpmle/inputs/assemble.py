@@ -1,0 +1,214 @@
+"""`specify`: tables, formulas and options in, a checked `Specification` out."""
+
+import os
+
+import numpy as np
+import pandas as pd
+
+from blpmle.core.arrays import Array, Codes
+from blpmle.core.layout.effects import Effects
+from blpmle.core.layout.form import PRICES
+from blpmle.core.layout.sample import Sample
+from blpmle.errors import InputError
+from blpmle.inputs import pyblp, tables
+from blpmle.inputs.agents import consumers
+from blpmle.inputs.agents.source import read_consumers
+from blpmle.inputs.formulas import identification, rank
+from blpmle.inputs.formulas.design import Design, Formula
+from blpmle.inputs.formulas.endogeneity import Outcomes
+from blpmle.inputs.options import (
+    Options,
+    by_equation,
+    check,
+    read_absorb,
+    read_columns,
+    read_demographics,
+)
+from blpmle.inputs.products import columns as product_columns
+from blpmle.inputs.products import groups, instruments
+from blpmle.inputs.products.columns import MarketIds
+from blpmle.inputs.products.ownership import implied_firms, ownership_in_columns, read_ownership
+from blpmle.inputs.reading import ids, limits
+from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.table import Table
+from blpmle.inputs.specification import Specification
+from blpmle.parameters import arrange
+from blpmle.parameters.statement import Statement
+
+_EXOGENOUS_COSTS = "Firms set prices given their costs, so cost variables must be exogenous."
+_EXOGENOUS_INSTRUMENTS = "Prices respond to the shocks, and an instrument must not."
+
+
+def specify(options: Options) -> Specification:
+    """Checks a model against its data. Whatever cannot be used raises `InputError`."""
+    columns, demographics = read_columns(options.columns), read_demographics(options.demographics)
+    named = by_equation(options.instruments, "instruments")
+    check(options)
+    absorb, supply = read_absorb(options), options.cost is not None
+    warnings: list[str] = []
+
+    table = tables.open_products(options, columns)
+    from_file = isinstance(options.products, str | os.PathLike)
+    index = pd.RangeIndex(len(table)) if from_file else table.cells.index
+    markets = product_columns.read_markets(table)
+    shares = product_columns.read_shares(table, markets, options.market_size, warnings)
+    price = table.require("prices", "the price of each product")
+    prices = product_columns.read_prices(table, price, options.log_costs, warnings)
+    product_ids = product_columns.read_optional_ids(table, "product_ids", warnings)
+    if product_ids is not None:
+        product_columns.warn_of_repeats(markets, product_ids, warnings)
+    clusters = product_columns.read_optional_ids(table, "clustering_ids", warnings)
+    owners = _read_owners(table, options, markets, index, product_ids)
+    firm_ids, matrices = owners or ([0] * len(table), None)
+    warnings += [*ids.oddities("market_ids", markets.labels), *ids.oddities("firm_ids", firm_ids)]
+    warnings += pyblp.unused_columns(table, options.nests is not None)
+
+    sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
+    if price in sales:
+        raise InputError("`columns` gives the same column for the prices as for the sales.")
+    by_text = {
+        text: groups.read_effects(table, text, warnings) for text in dict.fromkeys(absorb.values())
+    }
+    effects = [
+        by_text[absorb[side]] if side in absorb else Effects() for side in ("demand", "cost")
+    ]
+    keys: dict[str, Formula] = {}
+
+    def read(text: str, role: str, no_price: str | None = None) -> Formula:
+        formula = Formula(
+            text,
+            table,
+            role,
+            warnings,
+            price=price,
+            outcomes=sales,
+            no_price=no_price,
+            constant=role in absorb,
+        )
+        if role == "demographics":
+            keys[text] = formula
+        return formula
+
+    formulas = [
+        read(options.demand, "demand"),
+        read("0" if options.cost is None else options.cost, "cost", _EXOGENOUS_COSTS),
+        read("0" if options.random is None else options.random, "random"),
+    ]
+    lists = {s: read(f, f"{s} instruments", _EXOGENOUS_INSTRUMENTS) for s, f in named.items()}
+    limits.check_model(sum(f.width for f in [*formulas, *lists.values()]), len(table))
+    x, w, tastes = (formula.design() for formula in formulas)
+    x = _mean_utility(x, options.demand, options.income, warnings)
+    x = rank.without_redundant_dummies(x, "the demand formula", warnings)
+    w = rank.without_redundant_dummies(w, "the cost formula", warnings)
+    x = groups.without_swallowed(x, effects[0], "the demand formula", warnings)
+    w = groups.without_swallowed(w, effects[1], "the cost formula", warnings)
+    buyers, shifted = read_consumers(options, table, markets, tastes, read, warnings)
+    consumers.check_weights(buyers, shares, markets, warnings)
+
+    def grouped(option: str) -> Codes:
+        return groups.read_groups(table, getattr(options, option), option, warnings)
+
+    statement = Statement(vars(options), markets.codes, prices, tastes.by_name(), shifted, grouped)
+    sample = Sample(
+        market=markets.codes,
+        firm=ids.encode(firm_ids)[0],
+        shares=shares,
+        prices=prices,
+        demand=x.values,
+        cost=w.values,
+        weights=buyers.weights,
+        ownership=matrices,
+        effects=(effects[0], effects[1]),
+        **arrange(statement, buyers.nodes),
+    )
+    sides = {"demand": (x, effects[0])} | ({"cost": (w, effects[1])} if supply else {})
+    identification.check_rank(sides, tastes, prices, len(sample.form.names))
+    outcomes = Outcomes(markets.codes, shares, prices)
+    designs = [x, w, tastes, *(key.design() for key in keys.values())]
+    identification.refuse_outcomes(
+        dict(zip([*formulas, *keys.values()], designs, strict=True)), outcomes
+    )
+    demand_instruments, supply_instruments = (
+        instruments.from_formula(lists[side], outcomes, index)
+        if side in lists
+        else instruments.from_columns(table, stem, outcomes, index, warnings)
+        if supply or side == "demand"
+        else pd.DataFrame(index=index)
+        for side, stem in (("demand", "demand_instruments"), ("cost", "supply_instruments"))
+    )
+    likelihood_warnings = []
+    if supply and not identification.has_cost_shifter(x, w, tastes, effects):
+        start = "No cost variable is excluded from demand, so alpha rests on functional form and "
+        if demand_instruments.empty:
+            warnings.append(
+                f"{start}on the assumed conduct. Add a cost shifter that buyers do not care about, "
+                "if you can."
+            )
+        else:
+            likelihood_warnings.append(
+                f"{start}on the assumed conduct: the likelihood uses no instruments. If one of "
+                "them shifts costs, add it to the cost formula."
+            )
+
+    size, roles = (
+        options.market_size,
+        dict(zip(("demand", "cost", "random"), formulas, strict=True)),
+    )
+    return Specification(
+        sample=sample,
+        series=None if options.series is None else grouped("series"),
+        periods=None if options.periods is None else grouped("periods"),
+        demand_names=[f"beta[{name}]" for name in x.names],
+        cost_names=[f"gamma[{name}]" for name in w.names],
+        index=index,
+        market_ids=markets.labels,
+        firm_ids=firm_ids,
+        product_ids=product_ids,
+        clusters=None if clusters is None else ids.encode(clusters)[0],
+        demand_instruments=demand_instruments,
+        supply_instruments=supply_instruments,
+        warnings=list(dict.fromkeys([*warnings, *table.encoding_note()])),
+        demand=options.demand,
+        cost=options.cost,
+        random=options.random,
+        demographics=demographics,
+        income=options.income,
+        market_size=size if isinstance(size, str | None) else float(size),
+        columns=columns,
+        node_source=buyers.source,
+        likelihood_warnings=likelihood_warnings,
+        lines=table.cells.index.to_numpy(np.int64) if from_file else None,
+        line_word=table.row_word,
+        owned=owners is not None,
+        absorb=absorb,
+        groups={kind: str(getattr(options, kind, kind)) for kind in sample.groups},
+        variables={role: formula.data for role, formula in (roles | keys).items()},
+        table=table,
+    )
+
+
+def _read_owners(
+    table: Table,
+    options: Options,
+    markets: MarketIds,
+    index: pd.Index,
+    product_ids: list[Label] | None,
+) -> tuple[list[Label], list[Array] | None] | None:
+    ownership = ownership_in_columns(table) if options.ownership is None else options.ownership
+    matrices = None if ownership is None else read_ownership(ownership, markets, index, product_ids)
+    if "firm_ids" not in table.aliases and table.find("firm_ids") is None:
+        if matrices is not None:
+            return implied_firms(matrices, markets).tolist(), matrices
+        if options.cost is None:
+            return None
+    purpose = "the firm that sets each price, which markups need unless `ownership` is given"
+    return table.labels(table.require("firm_ids", purpose)), matrices
+
+
+def _mean_utility(design: Design, demand: str, income: str | None, warnings: list[str]) -> Design:
+    if income is None and PRICES not in design.names:
+        warnings.append(
+            f"The demand formula {demand!r} has no price, so it was added: firms set prices, and "
+            "alpha is always estimated. Write '+ prices' to say so."
+        )
+    return design.without(PRICES)

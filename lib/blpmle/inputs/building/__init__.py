@@ -1,1 +1,0 @@
-"""From tables, formulas and options to a checked model."""

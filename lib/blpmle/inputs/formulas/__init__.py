@@ -1,0 +1,1 @@
+"""Formulas: their text, their columns, and whether those can identify a model."""

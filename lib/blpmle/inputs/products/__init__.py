@@ -1,0 +1,1 @@
+"""What the products table says of markets, owners, groups and instruments."""

@@ -1,1 +1,0 @@
-"""What is computed from a fit: substitution, mergers, tests, intervals and diagnostics."""

@@ -1,0 +1,288 @@
+"""The saved form of a fit: a zip of `fit.json` and NumPy arrays. Nothing in it is ever run.
+
+Fields are listed by name, so that the format does not follow changes in the classes. A change to
+what is written needs a new VERSION, and a reader for each earlier one.
+"""
+
+import io
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blpmle import __version__
+from blpmle.core.layout.effects import Effects
+from blpmle.core.layout.form import Form
+from blpmle.core.layout.sample import Sample
+from blpmle.core.search.status import Status
+from blpmle.errors import InputError
+from blpmle.estimation.result import End, Result, Settings
+from blpmle.inputs.reading.messages import listing
+from blpmle.inputs.specification import Specification
+from blpmle.integration import MAX_NODES
+from blpmle.parameters import BLOCKS
+from blpmle.reporting.files import PathLike, write
+from blpmle.storage import indexes, upgrades
+
+FORMAT, VERSION = "blpmle fit", 4
+MAX_HEADER_BYTES = 500_000_000
+MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are never read
+
+_MODEL = (
+    *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids", "demand", "cost"),
+    *("random", "demographics", "income", "market_size", "columns", "node_source", "warnings"),
+    *("likelihood_warnings", "line_word", "owned", "absorb", "groups"),
+)
+_FORM = ("lognormal", "log_costs", "supply")
+_SETTINGS = (
+    *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
+    *("centre_clusters", "fixed", "borrowed", "law", "law_names", "bias_correction"),
+    *("fixed_law", "bounds", "count_effects", "cluster"),
+)
+_RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
+_CODES = ("clusters", "lines", "series", "periods")
+_SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
+_RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
+_INSTRUMENTS = ("demand_instruments", "supply_instruments")
+
+Arrays = dict[str, np.ndarray]
+
+
+def save(path: PathLike, spec: Specification, result: Result) -> None:
+    ends = [*result.ends, *result.uncorrected]
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "model": _fields(spec, _MODEL),
+        "form": _fields(spec.form, _FORM),
+        "blocks": [[block.kind, block.names, block.terms] for block in spec.form.blocks],
+        "index": indexes.describe(spec.index),
+        "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
+        "settings": _fields(result.settings, _SETTINGS),
+        "result": _fields(result, _RESULT),
+        "ends": [[end.status.name, end.starts, end.earlier] for end in ends],
+        "uncorrected": len(result.uncorrected),
+        "factors": [len(effects.factors) for effects in spec.sample.effects],
+        "variables": {role: _levels(data) for role, data in spec.variables.items()},
+    }
+    arrays = {
+        **_sample_arrays(spec.sample),
+        **_fields(result, _RESULT_ARRAYS),
+        **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
+        **_fields(spec, _CODES),
+        **spec.sample.groups,
+        "influence": result.influence,
+        "error_clusters": result.settings.clusters,
+        "variables": np.array(
+            [_numbers(c) for data in spec.variables.values() for _, c in data.items()]
+        ),
+        "factors": np.array([codes for e in spec.sample.effects for codes in e.factors], np.int64),
+        # JSON has no infinity and no NaN.
+        "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in ends]),
+    }
+    members = {"fit.json": json.dumps(header, allow_nan=False).encode()}
+    for name, array in arrays.items():
+        if array is not None:
+            np.save(stream := io.BytesIO(), array, allow_pickle=False)
+            members[f"{name}.npy"] = stream.getvalue()
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, data in members.items():
+            # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+    write(path, buffer.getvalue())
+
+
+def read(path: PathLike) -> tuple[Specification, Result]:
+    try:
+        stream = open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{path} cannot be opened: {error.strerror or error}.") from None
+    try:
+        with stream, zipfile.ZipFile(stream) as archive:
+            header = json.loads(_member(archive, "fit.json", MAX_HEADER_BYTES))
+            if header["format"] != FORMAT or header["version"] < 1:
+                raise ValueError("its header is not that of a fit")
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"{path} is in version {header['version']} of the saved format, and blpmle "
+                    f"{__version__} reads up to version {VERSION}. Upgrade blpmle to open it."
+                )
+            upgrades.upgrade_header(header)
+            upgrades.upgrade_arrays(header, arrays := _arrays(archive, header))
+        spec, result = _specification(header, arrays), _result(header, arrays)
+        _check_shapes(spec, result)
+    except InputError:
+        raise
+    except Exception as error:  # zip, zlib, JSON and NumPy each fail on damage in their own ways
+        raise InputError(
+            f"{path} is damaged, or is not a fit saved by blpmle ({error})."
+        ) from error
+    return spec, result
+
+
+def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
+    """Each array is read only if it is no larger than the header and earlier arrays imply."""
+    model, arrays = header["model"], {}
+    unread = {member.filename: member.file_size for member in archive.infolist()}
+    del unread["fit.json"]
+
+    def read(entries: int, *names: str) -> None:
+        for name in names:
+            if unread.pop(f"{name}.npy", None) is not None:
+                arrays[name] = _array(_member(archive, f"{name}.npy", 8 * int(entries) + 1_000))
+
+    rows, nonlinear = len(model["firm_ids"]), sum(len(names) for _, names, _ in header["blocks"])
+    width = nonlinear + len(
+        model["demand_names"] + model["cost_names"] + header["settings"]["law_names"]
+    )
+    read(len(model["market_ids"]), "rule_sizes", "rule_of_market")
+    read(rows, "market", "firm", "shares", "prices", "delta", "costs")
+    read(rows, *_CODES, *model["groups"], "error_clusters")
+    read(rows * sum(header["factors"]), "factors")
+    read(rows * sum(map(len, header["variables"].values())), "variables")
+    read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
+    read(width**2, "parameters", "covariance", "boundary")
+    read(len(header["ends"]) * (3 + nonlinear), "ends")
+    read(nonlinear * arrays["rule_sizes"].clip(max=MAX_NODES).sum(), "nodes", "weights")
+    read(int(np.sum(np.unique(arrays["market"], return_counts=True)[1] ** 2)), "ownership")
+    for name in _INSTRUMENTS:
+        read(rows * len(header["instrument_columns"][name]), name)
+    if sum(unread.values()) > MAX_EXTRA_BYTES:
+        raise ValueError(
+            f"it also holds {listing(unread)}, of {sum(unread.values()):,} bytes, and the limit on "
+            f"what is no part of a fit is {MAX_EXTRA_BYTES:,}"
+        )
+    return arrays
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    if (size := archive.getinfo(name).file_size) > limit:
+        raise ValueError(f"its {name} has {size:,} bytes, and the limit for it is {limit:,}")
+    with archive.open(name) as stream:
+        return stream.read(size + 1)  # the extra byte makes zipfile check the checksum
+
+
+def _levels(data: pd.DataFrame) -> dict[str, list[Any] | None]:
+    return {
+        str(n): c.cat.categories.tolist() if c.dtype == "category" else None
+        for n, c in data.items()
+    }
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    return (column.cat.codes if column.dtype == "category" else column).to_numpy(np.float64)
+
+
+def _variable(numbers: np.ndarray, levels: list[Any] | None) -> Any:
+    return numbers if levels is None else pd.Categorical.from_codes(numbers.astype(int), levels)
+
+
+def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: source[name] if type(source) is dict else getattr(source, name) for name in names}
+
+
+def _array(data: bytes) -> np.ndarray:
+    array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    if array.dtype not in (np.float64, np.int64, np.bool_):
+        raise ValueError(f"it holds an array of {array.dtype}")
+    return array
+
+
+def _sample_arrays(sample: Sample) -> Arrays:
+    """Markets that share their consumers share one copy of them."""
+    keys = [(id(n), id(w)) for n, w in zip(sample.nodes, sample.weights, strict=True)]
+    holders = {key: t for t, key in enumerate(keys)}
+    numbers = {key: number for number, key in enumerate(holders)}
+    arrays = _fields(sample, _SAMPLE_ARRAYS) | {
+        "nodes": np.hstack([sample.nodes[t] for t in holders.values()]),
+        "weights": np.hstack([sample.weights[t] for t in holders.values()]),
+        "rule_sizes": np.array([len(sample.weights[t]) for t in holders.values()], np.int64),
+        "rule_of_market": np.array([numbers[key] for key in keys], np.int64),
+    }
+    if sample.ownership is not None:
+        arrays["ownership"] = np.concatenate([matrix.ravel() for matrix in sample.ownership])
+    return arrays
+
+
+def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
+    cuts = np.cumsum(arrays["rule_sizes"])[:-1]
+    nodes = [np.ascontiguousarray(block) for block in np.hsplit(arrays["nodes"], cuts)]
+    weights, ownership = np.split(arrays["weights"], cuts), None
+    if "ownership" in arrays:
+        sizes = np.bincount(arrays["market"])
+        flat = np.split(arrays["ownership"], np.cumsum(sizes**2)[:-1])
+        ownership = [each.reshape(size, size) for each, size in zip(flat, sizes, strict=True)]
+    kinds = {block.kind: block for block in BLOCKS}
+    blocks = (kinds[kind](tuple(names), tuple(terms)) for kind, names, terms in header["blocks"])
+    factors, first = list(arrays.get("factors", ())), header["factors"][0]
+    numbers = iter(arrays.get("variables", ()))
+    variables = {
+        role: pd.DataFrame({name: _variable(next(numbers), x) for name, x in levels.items()})
+        for role, levels in header["variables"].items()
+    }
+    sample = Sample(
+        form=Form(tuple(blocks), **_fields(header["form"], _FORM)),
+        nodes=[nodes[rule] for rule in arrays["rule_of_market"]],
+        weights=[weights[rule] for rule in arrays["rule_of_market"]],
+        ownership=ownership,
+        groups={kind: arrays[kind] for kind in header["model"]["groups"]},
+        effects=(Effects(factors[:first]), Effects(factors[first:])),
+        **_fields(arrays, _SAMPLE_ARRAYS),
+    )
+    index, columns = indexes.rebuild(header["index"]), header["instrument_columns"]
+    return Specification(
+        sample=sample,
+        index=index,
+        variables=variables,
+        **_fields(dict.fromkeys(_CODES) | arrays, _CODES),
+        **{name: pd.DataFrame(arrays[name], index, columns[name]) for name in _INSTRUMENTS},
+        **_fields(header["model"], _MODEL),
+    )
+
+
+def _result(header: dict[str, Any], arrays: Arrays) -> Result:
+    pairs = zip(header["ends"], arrays["ends"].tolist(), strict=True)
+    ends = [
+        End(Status[name], tuple(starts), gradient, curvature, earlier, theta=theta, value=value)
+        for (name, starts, earlier), (value, gradient, curvature, *theta) in pairs
+    ]
+    count, clusters = len(ends) - header["uncorrected"], arrays.get("error_clusters")
+    return Result(
+        settings=Settings(**_fields(header["settings"], _SETTINGS), clusters=clusters),
+        ends=ends[:count],
+        uncorrected=ends[count:],
+        influence=arrays.get("influence"),
+        **_fields(header["result"], _RESULT),
+        **_fields(arrays, _RESULT_ARRAYS),
+    )
+
+
+def _check_shapes(spec: Specification, result: Result) -> None:
+    sample, rows = spec.sample, len(spec.index)
+    nonlinear, parameters = len(spec.form.names), len(result.names(spec))
+    tastes, factors = (
+        len(spec.form.terms),
+        [x for effects in sample.effects for x in effects.factors],
+    )
+    by_row = [*_fields(spec, _CODES).values(), *sample.groups.values(), *factors, spec.firm_ids]
+    by_row += [sample.market, sample.firm, sample.shares, sample.prices, result.delta, result.costs]
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
+        *((array, (rows,)) for array in (*by_row, result.settings.clusters)),
+        *((x, (tastes, len(w))) for x, w in zip(sample.nodes, sample.weights, strict=True)),
+        *((array, (nonlinear,)) for array in (result.boundary, result.best.theta)),
+        (sample.demand, (rows, len(spec.demand_names))),
+        (sample.cost, (rows, len(spec.cost_names))),
+        (sample.characteristics, (rows, tastes)),
+        (spec.market_ids, (len(sample.nodes),)),
+        (result.parameters, (parameters,)),
+        (result.covariance, (parameters, parameters)),
+        (result.residuals, (2, rows)),
+        (result.influence, (rows, nonlinear)),
+    ]
+    coded = np.array_equal(np.unique(sample.market), np.arange(len(spec.market_ids)))
+    if not coded or any(x is not None and np.shape(x) != shape for x, shape in shapes):
+        raise ValueError("its parts do not agree in size")
