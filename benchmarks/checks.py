@@ -44,7 +44,7 @@ def false_alarms() -> Iterator[str]:
                 log_costs=log_costs,
                 seed=seed,
             )
-            model = _model(products, log_costs, "0 + x" + " + prices" * varying)
+            model = _model(products, log_costs, "0 + x + prices" if varying else "0 + x")
             for method, counts in raised.items():
                 text = " ".join(_fit(model, method).warnings)
                 kinds = [kind for kind, phrase in ALARMS.items() if phrase in text]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.market.inversion import TOLERANCE
 from replication.automobile import specification as automobile
 from replication.simulation.design import Replication

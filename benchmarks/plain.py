@@ -10,9 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array, Sample
 from blpmle.core.layout.markets import stack
-from blpmle.core.layout.sample import Sample
 from blpmle.core.market.inversion import first_guess, squarem
 
 

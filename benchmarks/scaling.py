@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.layout import Batch, Sample, at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.integration import halton

@@ -13,8 +13,7 @@ import torch
 import peer
 import plain
 from blpmle import Fit
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg

@@ -3,9 +3,7 @@
 import numpy as np
 import torch
 
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.form import Form
-from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.layout import Batch, Form, Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.parameters.tastes import Price, Sigmas
 

@@ -10,8 +10,7 @@ from blpmle.errors import BLPWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from blpmle import integration
-    from blpmle.fit import Fit
-    from blpmle.fit.comparing import compare
+    from blpmle.fit import Fit, compare
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
 
@@ -28,21 +27,14 @@ __all__ = [
     "simulate",
 ]
 
-# Imported on first use, so that `blpmle --help` does not wait for torch.
-_HOMES = {
-    "Fit": "fit",
-    "Model": "model",
-    "load": "model",
-    "simulate": "synthetic",
-    "compare": "fit.comparing",
-}
-
 
 def __getattr__(name: str) -> Any:
+    """The rest is imported on first use, so that `blpmle --help` does not wait for torch."""
     if name == "integration":
         return import_module("blpmle.integration")
-    if name in _HOMES:
-        return getattr(import_module(f"blpmle.{_HOMES[name]}"), name)
+    if name in __all__:
+        home = {"simulate": "synthetic", "compare": "fit"}.get(name, "model")
+        return getattr(import_module(f"blpmle.{home}"), name)
     raise AttributeError(f"module 'blpmle' has no attribute {name!r}")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from blpmle.arguments import choice, switch, whole
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.counterfactuals.equilibrium import equilibrium
-from blpmle.errors import InputError, warn
+from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.bounds import limits_of, read_bounds
 from blpmle.estimation.clusters import Clusters, has_many_effects, read_clusters
 from blpmle.estimation.result import Result, Settings
@@ -19,7 +19,6 @@ from blpmle.fit import Fit
 from blpmle.inputs.assemble import specify
 from blpmle.inputs.options import Options, Ownership, Sheet
 from blpmle.inputs.reading.files import Source
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.rows import ByRow
 from blpmle.inputs.specification import Specification
 from blpmle.integration import Rule

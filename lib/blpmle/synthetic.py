@@ -7,21 +7,17 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import whole
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.laws.part import Part
 from blpmle.core.laws.process import Process
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Batch, Codes, Sample, Statement
 from blpmle.core.market.equilibrium import solve_prices
-from blpmle.errors import InputError, SolverError
+from blpmle.errors import InputError, SolverError, listing
 from blpmle.inputs.products.groups import read_effects
 from blpmle.inputs.reading.limits import MAX_PRODUCTS
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import from_frame
 from blpmle.integration import default_rule
 from blpmle.parameters import arrange
 from blpmle.parameters.nests import Nests
-from blpmle.parameters.statement import Statement
 from blpmle.shocks.persistence import Persistence
 from blpmle.shocks.tails import Tails
 

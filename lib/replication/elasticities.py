@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Array, Batch
 from blpmle.core.market.systems import demand_at
 
 

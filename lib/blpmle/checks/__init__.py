@@ -32,6 +32,7 @@ def reviewed(
             "Check the model, or try other starts."
         )
         return replace(result, warnings=notes)
+    estimate = replace(estimate, objective=estimate.objective.but(progress=None))
     state = State(spec.sample, result.theta, result.delta, result.costs, estimate.objective.batch)
     for check in CHECKS:
         for found in check(Case(spec, result, estimate, state)):

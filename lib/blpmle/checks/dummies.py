@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 
 from blpmle.checks.case import Case, Findings
-from blpmle.core.arrays import Array, Codes, crossed, members
-from blpmle.inputs.reading.messages import listing
+from blpmle.core.layout import Array, Codes, crossed, members
+from blpmle.errors import listing
 
 KEPT = 0.4  # a clustered variance that is expected to be under this part of the truth is not given
 

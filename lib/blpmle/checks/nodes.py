@@ -5,17 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from blpmle.checks.case import LARGE_SHIFT, Case, Findings, amount
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
-from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
-from blpmle.integration import MAX_NODES, gauss_hermite, sobol
+from blpmle.estimation.finer import finer_nodes
 
 NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
 SIGNIFICANT = 4.0  # for twice a gain in log-likelihood
+CENTRED = 1e-3  # a mean of the tastes that is too small to press a σ to zero
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
 
 
@@ -26,7 +24,8 @@ def too_few_nodes(case: Case) -> Findings:
     spec, estimate = case.spec, case.estimate
     if not estimate.best.converged or np.isnan(estimate.std_errors[: len(estimate.held)]).all():
         return
-    if (finer := _finer(spec.sample)) and (effect := _effect(estimate, spec.sample, finer)):
+    finer = finer_nodes(spec.sample, False) if _looks_normal(spec.sample) else ""
+    if isinstance(finer, Sample) and (effect := _effect(estimate, spec.sample, finer)):
         advice = "Give more agents" if spec.node_source == "agents" else "Raise `integration`"
         after, before = (max(map(len, each.weights)) for each in (finer, spec.sample))
         yield (
@@ -43,12 +42,12 @@ def _effect(estimate: Estimate, sample: Sample, finer: Sample) -> str | None:
     units, sigmas = natural_units(sample), sample.form.place("sigma")
     thetas = [point.theta, point.theta.copy()]
     thetas[1][sigmas] = np.where(np.abs(point.theta) < 0.1 * units, units / 2, point.theta)[sigmas]
-    centred = np.abs(sample.nodes[0][sigmas] @ sample.weights[0]).max() < 1e-3
+    centred = np.abs(sample.nodes[0][sigmas] @ sample.weights[0]).max() < CENTRED
     if centred or (thetas[0] == thetas[1]).all():
         if _gap(sample, finer, point) < NEGLIGIBLE:
             return None
         del thetas[1]
-    moved, *raised = objective.on(Batch([finer]))(
+    moved, *raised = objective.but(batch=Batch([finer]))(
         [0] * len(thetas), np.array(thetas), [point] * len(thetas)
     )
     if not moved.feasible:
@@ -95,55 +94,7 @@ def _gap(sample: Sample, finer: Sample, point: Point) -> float:
     return float(gap) / float(point.residuals[0].std())
 
 
-def _finer(sample: Sample) -> Sample | None:
-    """A finer product rule in place of one, and otherwise new draws for each agent's tastes."""
-    sigmas, tastes = len(sample.form.random), sample.form.place("sigma")
-    distinct = {id(sample.nodes[t]): t for t, _ in sample.rules}
-    if sigmas == 0 or not _looks_normal(sample, tastes):
-        return None
-    rules = {}
-    for key, t in distinct.items():
-        nodes, weights = sample.nodes[t], sample.weights[t]
-        if (points := _product_points(nodes[tastes])) is not None:
-            # Agents who were each given the whole rule keep their demographics and their weight.
-            people, person = sample.observed(t), np.zeros(len(weights), np.int64)
-            if (people == people[:, :1]).all():
-                people = people[:, :1]
-            else:
-                people, person = np.unique(people, axis=1, return_inverse=True)
-            if people.shape[1] * points**sigmas <= len(weights):
-                growth = 2.3 if sigmas == 1 else 1.6 ** (1 / sigmas)
-                more = max(points + 2, round(points * growth))
-                if more**sigmas > MAX_NODES:
-                    return None
-                rule = gauss_hermite(sigmas, more + (more - points) % 2)
-                masses = np.outer(np.bincount(person.ravel(), weights), rule.weights)
-                normal = np.tile(rule.nodes, (len(masses), 1))
-                rules[key] = (
-                    sample.joined(people.repeat(len(rule.nodes), 1), normal),
-                    masses.ravel(),
-                )
-                continue
-        half = sobol(sigmas, len(weights), seed=t).nodes[np.argsort(np.argsort(-weights))]
-        rules[key] = sample.joined(np.tile(nodes, 2), np.r_[half, -half]), np.tile(weights / 2, 2)
-    most = max(len(weights) for _, weights in rules.values())
-    if most * np.bincount(sample.market).max() > 2 * MAX_PRODUCTS_TIMES_NODES:
-        return None
-    chosen = [rules[id(nodes)] for nodes in sample.nodes]
-    return replace(sample, nodes=[x for x, _ in chosen], weights=[w for _, w in chosen])
-
-
-def _looks_normal(sample: Sample, tastes: slice) -> bool:
-    """Importance draws, and tastes of another law, are the user's to extend."""
-    means, squares = sample.node_moments(1)[tastes], sample.node_moments(2)[tastes]
-    whole = all(abs(sample.weights[t].sum() - 1) < 1e-6 for t, _ in sample.rules)
-    return whole and bool((np.abs(means) < 0.4).all() and (np.abs(np.log(squares)) < 0.7).all())
-
-
-def _product_points(tastes: Array) -> int | None:
-    """The number of points in each dimension, if the nodes are Gauss-Hermite's."""
-    values = np.unique(tastes.round(9))
-    if len(values) ** len(tastes) > tastes.shape[1] or len(values) > 1_000:
-        return None
-    apart = np.abs(values - gauss_hermite(1, len(values)).nodes[:, 0]).max()
-    return len(values) if apart < 1e-6 else None
+def _looks_normal(sample: Sample) -> bool:
+    """Tastes of another law are the user's to extend."""
+    means, squares = (sample.node_moments(k)[sample.form.place("sigma")] for k in (1, 2))
+    return bool((np.abs(means) < 0.4).all() and (np.abs(np.log(squares)) < 0.7).all())

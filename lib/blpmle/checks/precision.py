@@ -3,11 +3,11 @@
 import numpy as np
 
 from blpmle.checks.case import Case, Findings
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA
 from blpmle.core.search.centring import Centring
+from blpmle.errors import counted
 from blpmle.estimation.clusters import FEW_CLUSTERS
 from blpmle.estimation.result import Result
-from blpmle.inputs.reading.messages import counted
 from blpmle.inputs.specification import Specification
 
 VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero

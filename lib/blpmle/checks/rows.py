@@ -7,11 +7,10 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from blpmle.checks.case import FAR, Case, Findings, amount
-from blpmle.core.arrays import Codes
 from blpmle.core.estimators.influence import Influence, LinearLikelihood, LinearMoments, influence
 from blpmle.core.estimators.moments import Weighting
-from blpmle.core.layout.sample import Sample
-from blpmle.inputs.reading.messages import listing
+from blpmle.core.layout import Codes, Sample
+from blpmle.errors import listing
 
 
 def influential_rows(case: Case) -> Findings:

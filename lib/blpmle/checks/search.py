@@ -6,8 +6,8 @@ from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.status import Status
+from blpmle.errors import listing
 from blpmle.estimation.result import End
-from blpmle.inputs.reading.messages import listing
 
 BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
 
@@ -22,9 +22,11 @@ def convergence(case: Case) -> Findings:
         return f"{value} at {listing((f'{name} = {x:.4g}' for name, x in pairs), limit=8)}"
 
     if not best.converged:
+        floor = case.estimate.objective.cost_floor if best.status is Status.AT_KINK else None
+        reason = best.message if floor is None else f"{best.message} ({float(floor):g})"
         yield (
-            f"The fit did not converge: {best.message}. Its numbers are where the search stopped, "
-            f"not estimates. {best.status.advice}"
+            f"The fit did not converge: {reason}. Its numbers are where the search stopped, not "
+            f"estimates. {best.status.advice}"
         )
     if len(optima := [end for end in result.optima if end.converged]) > 1:
         use = "is where the bias correction starts" if result.uncorrected else "is reported"

@@ -7,19 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import blpmle
+from blpmle.cli import output
 from blpmle.cli.arguments import in_flags
-from blpmle.cli.output import (
-    check_figure,
-    check_outputs,
-    hearing,
-    print_json,
-    products_of,
-    with_flags,
-    write_figure,
-)
 from blpmle.counterfactuals.changes import known_firms
 from blpmle.errors import InputError
-from blpmle.fit import Fit, comparing
+from blpmle.fit import Fit
 from blpmle.inputs.reading import files as readers
 from blpmle.inputs.reading.table import fold
 from blpmle.model import load
@@ -30,17 +23,17 @@ _IDS = ("market_ids", "product_ids")
 
 
 def merger(given: Namespace) -> int:
-    check_outputs([given.csv], inputs=[given.fit])
+    output.check_outputs([given.csv], inputs=[given.fit])
     if not -1 < given.savings < 1:
         raise InputError(f"--savings is a fraction, such as 0.05 for 5%, not {given.savings:g}.")
     fitted = load(given.fit)
-    spec, products = fitted._spec, products_of(fitted)
+    spec, products = fitted._spec, output.products_of(fitted)
     spec.require_owners("Mergers")
     firms = [known_firms(spec, [name])[0] for name in (given.buyer, *given.sellers)]
     parties = products["firm_ids"].isin(firms).to_numpy()
     if given.market:
         parties = parties & np.isin(spec.sample.market, list(map(spec.market_code, given.market)))
-    with hearing() as heard:
+    with output.hearing() as heard:
         costs = fitted.costs()
         merged = fitted.merger(
             products["firm_ids"].mask(parties, firms[0]),
@@ -50,7 +43,7 @@ def merger(given: Namespace) -> int:
     effects = merged.mean_price_effects()
 
     if given.json:
-        print_json(
+        output.print_json(
             mean_price_effects=effects.to_dict("index"),
             prices=merged.prices.tolist(),
             shares=merged.shares.tolist(),
@@ -70,8 +63,8 @@ def merger(given: Namespace) -> int:
 
 
 def counterfactual(given: Namespace) -> int:
-    check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes])
-    check_figure(given.figure)
+    output.check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes])
+    output.check_figure(given.figure)
     fitted = load(given.fit)
     changes = _changes(given.changes, fitted) if given.changes else {}
     for name, value in {"tax": given.tax, "fixed_prices": given.fixed_prices or None}.items():
@@ -79,12 +72,12 @@ def counterfactual(given: Namespace) -> int:
             raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
     if not changes:
         raise InputError("A counterfactual needs --changes or --tax.")
-    with hearing() as heard:
+    with output.hearing() as heard:
         change = fitted.counterfactual(**changes)
     notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
     table = change.table()
     if given.json:
-        print_json(
+        output.print_json(
             totals=table.to_dict("index"),
             mean_price_effects=change.mean_price_effects().to_dict("index"),
             prices=change.prices.tolist(),
@@ -99,20 +92,20 @@ def counterfactual(given: Namespace) -> int:
     if given.csv:
         new = pd.concat([change.prices, change.shares, change.profits], axis=1).add_prefix("new_")
         effects = change.price_effects().rename(columns={"estimate": "price_change"})
-        files.write_csv(given.csv, pd.concat([products_of(fitted), new, effects], axis=1))
+        files.write_csv(given.csv, pd.concat([output.products_of(fitted), new, effects], axis=1))
     if given.figure:
-        write_figure(given.figure, change.plot)
+        output.write_figure(given.figure, change.plot)
     return 0 if fitted.converged else 1
 
 
 def compare(given: Namespace) -> int:
-    with hearing() as heard:
-        test = comparing.compare(*map(load, given.fits), cluster=given.cluster)
+    with output.hearing() as heard:
+        test = blpmle.compare(*map(load, given.fits), cluster=given.cluster)
     if given.json:
         names = "test", "statistic", "df", "p_value", "preferred"
-        print_json(**{name: getattr(test, name) for name in names}, warnings=heard)
+        output.print_json(**{name: getattr(test, name) for name in names}, warnings=heard)
     else:
-        print(with_flags(replace(test._report(), notes=heard)))
+        print(output.with_flags(replace(test._report(), notes=heard)))
     return 0
 
 
@@ -120,7 +113,7 @@ def _changes(path: str, fitted: Fit) -> dict[str, Any]:
     """The file's columns as arguments. Its ids, if it has any, must be those of the fit's rows."""
     masks, options = ("remove", "fixed_prices"), ("firm_ids", "costs", "tax")
     table = readers.load(path, "changes", [*masks, *options], None, None, "")
-    known, ours = products_of(fitted), {fold(x): x for x in (*masks, *options, *_IDS)}
+    known, ours = output.products_of(fitted), {fold(x): x for x in (*masks, *options, *_IDS)}
     changes: dict[str, Any] = {}
     for position, header in enumerate(table.headers):
         name = ours.get(fold(header), header.strip())

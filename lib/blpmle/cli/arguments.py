@@ -7,33 +7,12 @@ from typing import Any
 
 from blpmle import __version__
 
-# The library's messages name Python options. These are the ones that have a flag.
-_FLAGS = {
-    name: "--" + name.replace("_", "-")
-    for name in (
-        *("agents", "decimal", "demand", "demographics", "encoding", "income", "integration"),
-        *("log_costs", "lognormal_price", "market_size", "random", "seed", "sheet", "start"),
-        *("instruments", "starts", "absorb", "nests", "correlated", "series", "periods", "cost"),
-        *("persistence", "shocks", "cluster", "count_effects", "tax", "fixed_prices"),
-    )
-} | {
-    "columns": "--column",
-    "fixed": "--fix",
-    "centre_clusters": "--centre-clusters",
-    "bounds": "--bound",
-}
-# The flags of `fit` that belong to one method.
-_ONLY = {
-    "mle": ("std_errors", "persistence", "shocks", "bias_correction"),
-    "gmm": (
-        *("optimal_instruments", "initial_update", "steps", "centre_clusters", "instruments"),
-        *("cost_instruments", "bound", "count_effects", "no_cluster"),
-    ),
-}
+# The library's messages name Python options. A flag has the same name, but for these.
+_FLAGS = {"columns": "--column", "fixed": "--fix", "bounds": "--bound"}
 _RIVALS = ("absorb", "demand_absorb"), ("absorb", "cost_absorb"), ("cluster", "no_cluster")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def _grammar() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="blpmle",
         description="Estimate BLP demand with Bertrand-Nash pricing, by maximum likelihood or GMM.",
@@ -60,13 +39,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     example = command("example", "write simulated data, and print the command that fits them")
     example.add_argument("directory", metavar="DIR")
+    return parser, commands.choices
 
-    arguments = parser.parse_args(argv)
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser, commands = _grammar()
+    arguments, fit = parser.parse_args(argv), commands["fit"]
     if arguments.command == "fit":
         other = "gmm" if arguments.method == "mle" else "mle"
-        for name in _ONLY[other]:
-            if getattr(arguments, name) != fit.get_default(name):
-                fit.error(f"options such as --{name.replace('_', '-')} need --method {other}")
+        for flag in (x for x in fit._actions if str(x.help).startswith(f"{other.upper()}:")):
+            if getattr(arguments, flag.dest) != flag.default:
+                fit.error(f"options such as {flag.option_strings[0]} need --method {other}")
         for first, second in _RIVALS:
             if getattr(arguments, first) and getattr(arguments, second):
                 fit.error(f"give --{first} or --{second.replace('_', '-')}, not both")
@@ -85,7 +68,9 @@ def in_flags(message: str) -> str:
     message = message.replace("persistence=True", "--persistence")
     message = message.replace("cluster=False", "--no-cluster").replace("by='", "--bootstrap-by '")
     message = message.replace("fit.bootstrap()", "--bootstrap").replace("fit_gmm.", "--method gmm.")
-    return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
+    flags = {x.dest: x.option_strings for each in _grammar()[1].values() for x in each._actions}
+    named = {name: spellings[0] for name, spellings in flags.items() if spellings} | _FLAGS
+    return re.sub(r"`(\w+)`", lambda match: named.get(match[1], match[0]), message)
 
 
 def _column_flag(match: re.Match[str]) -> str:
@@ -133,7 +118,7 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--fix", **_pairs("NAME=VALUE", _or_text(float)), help="hold a parameter at a value")
     add("--steps", type=int, choices=[1, 2], help="GMM: default 2")
     add("--centre-clusters", action="store_true", help="GMM: centre the clusters' sums")
-    add("--std-errors", choices=["hessian", "clustered"], help="for MLE; clusters are markets")
+    add("--std-errors", choices=["hessian", "clustered"], help="MLE: clusters are markets")
     add("--persistence", action="store_true", help="MLE: shocks persist along each series")
     add("--shocks", choices=["normal", "student"], help="MLE: their law; default: normal")
     switch = argparse.BooleanOptionalAction

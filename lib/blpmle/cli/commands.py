@@ -13,16 +13,8 @@ from typing import Any
 import pandas as pd
 
 from blpmle.arguments import whole
+from blpmle.cli import output
 from blpmle.cli.arguments import in_flags
-from blpmle.cli.output import (
-    check_figure,
-    check_outputs,
-    hearing,
-    print_json,
-    products_of,
-    with_flags,
-    write_figure,
-)
 from blpmle.errors import InputError
 from blpmle.fit import Fit
 from blpmle.inference.bootstrap import MAX_DRAWS
@@ -33,8 +25,8 @@ from blpmle.synthetic import simulate
 
 def fit(given: Namespace) -> int:
     outputs = [given.save, given.latex, given.csv, given.figure]
-    check_outputs(outputs, inputs=[given.products, given.agents])
-    check_figure(given.figure)
+    output.check_outputs(outputs, inputs=[given.products, given.agents])
+    output.check_figure(given.figure)
     if given.bootstrap is not None:
         whole("--bootstrap", given.bootstrap, 2, MAX_DRAWS)
     fitted = _estimate(_model(given), given)
@@ -48,7 +40,7 @@ def fit(given: Namespace) -> int:
         "warnings": list(map(in_flags, fitted.warnings)),
     }
     if not given.json:
-        print(with_flags(fitted.summary()), flush=True)
+        print(output.with_flags(fitted.summary()), flush=True)
     try:
         if given.save:
             fitted.save(given.save)
@@ -56,7 +48,7 @@ def fit(given: Namespace) -> int:
             _bootstrap(fitted, given, fields)
     finally:
         if given.json:
-            print_json(**fields)
+            output.print_json(**fields)
     if given.latex:
         fitted.to_latex(given.latex)
     if given.csv:
@@ -64,12 +56,12 @@ def fit(given: Namespace) -> int:
         parts += [fitted.own_elasticities(), fitted.residuals()]
         influence = fitted.influence()[["alpha", "flagged"]]
         parts.append(influence.rename(columns={"alpha": "influence_on_alpha"}))
-        files.write_csv(given.csv, pd.concat([products_of(fitted), *parts], axis=1))
+        files.write_csv(given.csv, pd.concat([output.products_of(fitted), *parts], axis=1))
     if given.diagnose or given.figure:
         diagnostics = fitted.diagnose(progress=not given.quiet)
         print(f"\n{diagnostics}", file=sys.stderr if given.json else sys.stdout)
         if given.figure:
-            write_figure(given.figure, diagnostics.plot)
+            output.write_figure(given.figure, diagnostics.plot)
     return 0 if fitted.converged else 1
 
 
@@ -94,13 +86,13 @@ def example(given: Namespace) -> int:
 
 
 def _bootstrap(fitted: Fit, given: Namespace, fields: dict[str, Any]) -> None:
-    with hearing() as notes:
+    with output.hearing() as notes:
         by: Any = given.bootstrap_by or "market"
         draws = fitted.bootstrap(given.bootstrap, by, given.seed, progress=not given.quiet)
     fields["bootstrap"] = draws.confidence_intervals().to_dict("index")
     fields["warnings"] += map(in_flags, notes)
     if not given.json:
-        print(f"\n{with_flags(replace(draws._report(), notes=notes))}")
+        print(f"\n{output.with_flags(replace(draws._report(), notes=notes))}")
 
 
 def _model(given: Namespace) -> Model:

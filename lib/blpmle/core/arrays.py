@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Codes = NDArray[np.int64]
 
+STORED = 1e-6  # the relative error of a number that a file kept in single precision
+
 
 def crossed(factors: Sequence[Codes]) -> Codes:
     """One code for each combination that occurs, in the order of the first factor."""

@@ -1,19 +1,19 @@
 """Reading a user's description of a counterfactual."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.counterfactuals.characteristics import read_characteristics
-from blpmle.counterfactuals.experiment import Change, transferred
-from blpmle.errors import InputError
+from blpmle.core.layout import Array
+from blpmle.counterfactuals.characteristics import with_characteristics
+from blpmle.counterfactuals.experiment import Change
+from blpmle.errors import InputError, did_you_mean, listing
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import read_ownership
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.messages import did_you_mean, listing
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification
 
@@ -32,15 +32,20 @@ def read_change(
     ids_option: str = "firm_ids",
 ) -> Change:
     if firm_ids is not None and ownership is not None:
-        raise InputError(
-            f"Give `{ids_option}` or `ownership`, not both: each says who sets prices."
-        )
+        raise InputError(f"Give `{ids_option}` or `ownership`, not both: each says who owns what.")
     sample, removed = spec.sample, _mask(spec, remove, "remove")
     free = ~_mask(spec, fixed_prices, "fixed_prices")
     if (free & ~removed).any() or any(x is not None for x in (firm_ids, costs, ownership)):
         spec.require_owners("New prices, owners and costs")
     firm = sample.firm if firm_ids is None else ids.encode(_firm_ids(spec, firm_ids, ids_option))[0]
-    matrices = transferred(sample, firm)
+    matrices = None
+    if sample.ownership is not None:  # its entries become 1 for pairs that join, 0 if they part
+        old, new = (
+            [x[rows, None] == x[rows] for rows in sample.market_rows()] for x in (sample.firm, firm)
+        )
+        matrices = [
+            np.where(a == b, x, b) for a, b, x in zip(old, new, sample.ownership, strict=True)
+        ]
     if ownership is not None:
         markets = MarketIds(sample.market, spec.market_ids)
         matrices = read_ownership(ownership, markets, spec.index, spec.product_ids)
@@ -51,8 +56,8 @@ def read_change(
         rates = (table := by_row(spec, for_all(spec, tax), "tax")).numbers(0)
         advice = "It is a rate on the seller's price, such as 0.1 for 10%."
         table.refuse(rates <= -1, "`tax` is -1 or less", advice, rates)
-    moved = read_characteristics(spec, characteristics)
-    return Change(firm, matrices, added, removed, rates, free, *moved)
+    after = replace(with_characteristics(spec, characteristics), firm=firm, ownership=matrices)
+    return Change(after, added, removed, rates, free)
 
 
 def _mask(spec: Specification, given: Any, option: str) -> np.ndarray:

@@ -1,25 +1,24 @@
 """What new values of the products' variables do to the columns of the fitted formulas."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Array
-from blpmle.errors import InputError
+from blpmle.core.layout import Sample
+from blpmle.errors import InputError, did_you_mean, listing
 from blpmle.inputs.formulas.revaluing import differences
 from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.messages import did_you_mean, listing
 from blpmle.inputs.reading.table import fold
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification, term_of
 
 
-def read_characteristics(spec: Specification, given: Any) -> tuple[Array, Array, Array]:
-    """The changes in X, in W, and in the characteristics of θ."""
+def with_characteristics(spec: Specification, given: Any) -> Sample:
     sample = spec.sample
-    demand, cost, tastes = map(np.zeros_like, (sample.demand, sample.cost, sample.characteristics))
+    demand, cost, tastes = map(np.copy, (sample.demand, sample.cost, sample.characteristics))
     new = {} if given is None else _by_variable(spec, given)
     texts = {"demand": spec.demand, "cost": spec.cost, "random": spec.random}
     for role, data in spec.variables.items():
@@ -37,8 +36,8 @@ def read_characteristics(spec: Specification, given: Any) -> tuple[Array, Array,
                     "dummies swallowed that term, so its coefficient is unknown. Fit a model that "
                     "estimates it."
                 )
-            columns[:, np.flatnonzero(np.array(names) == name)] = change[:, None]
-    return demand, cost, tastes
+            columns[:, np.flatnonzero(np.array(names) == name)] += change[:, None]
+    return replace(sample, demand=demand, cost=cost, characteristics=tastes)
 
 
 def _by_variable(spec: Specification, given: Any) -> dict[str, tuple[str, Any]]:

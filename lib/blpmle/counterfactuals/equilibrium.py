@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout import Batch, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import InputError, warn
 from blpmle.estimation.values import Values, all_values

@@ -1,37 +1,39 @@
 """Equilibrium after a change to the markets, in those that the change reaches."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.layout import Array, Batch, Codes, Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
+
+NUDGE = (
+    1e-4  # of a markup: far above the solver's error, and too small to reach another equilibrium
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """What is different, with a row for each of the sample's. Owners are as in `Sample`."""
+    """What is different, with a row for each of the sample's."""
 
-    firm: Codes
-    ownership: Sequence[Array] | None
+    after: Sample  # with the new owners, characteristics and groups, and the old prices
     added_costs: Array
     removed: np.ndarray
     tax: Array
     free: np.ndarray  # the prices that firms set
-    demand: Array  # the changes in X, in W, and in the characteristics of θ
-    cost: Array
-    characteristics: Array
+
+    def regressors(self, sample: Sample) -> tuple[Array, Array]:
+        """The changes in X and in W."""
+        return self.after.demand - sample.demand, self.after.cost - sample.cost
 
     def reaches(self, sample: Sample) -> np.ndarray:
         """(N,) the rows that it changes."""
-        moved = np.c_[self.added_costs, self.tax, self.demand, self.cost, self.characteristics]
-        return repriced(sample, self) | self.removed | moved.any(1)
+        tastes = self.after.characteristics - sample.characteristics
+        moved = np.c_[self.added_costs, self.tax, tastes, *self.regressors(sample)]
+        return repriced(sample, self.after) | self.removed | moved.any(1)
 
 
 class Outcome(NamedTuple):
@@ -63,12 +65,8 @@ class Experiment:
         self.markets = np.unique(sample.market[change.reaches(sample)])
         self.rows = rows = np.flatnonzero(np.isin(sample.market, self.markets))
         self.before = State(sample.take(rows), state.theta, state.delta[rows], state.costs[rows])
-        self._stays = ~change.removed[rows]
-        characteristics = sample.characteristics + change.characteristics
-        new = replace(
-            sample, firm=change.firm, ownership=change.ownership, characteristics=characteristics
-        )
-        self._after = new.take(rows[self._stays]) if self._stays.any() else None
+        self._stays, self._regressors = ~change.removed[rows], change.regressors(sample)
+        self._after = change.after.take(rows[self._stays]) if self._stays.any() else None
 
     def unstable(self) -> Codes:
         """The markets whose observed prices would jump at any change, though firms set them."""
@@ -85,15 +83,16 @@ class Experiment:
         surplus = np.zeros(len(self.markets))
         if self._after is not None:
             rows, left = self.rows[stays], np.unique(market[stays])
-            delta = before.delta[stays] + change.demand[rows] @ beta
-            costs, shift = before.costs[stays] + change.added_costs[rows], change.cost[rows] @ gamma
+            demand, cost = (moved[rows] for moved in self._regressors)
+            delta, shift = before.delta[stays] + demand @ beta, cost @ gamma
+            costs = before.costs[stays] + change.added_costs[rows]
             costs = costs * np.exp(shift) if self._after.form.log_costs else costs + shift
             kept, free = 1 / (1 + change.tax[rows]), change.free[rows].astype(float)
             batch = Batch([at_outcome(self._after, start[stays], self._after.shares)])
             by_row = (torch.tensor(x)[None] for x in (delta, np.nan_to_num(costs), kept, free))
             found = solve_prices(batch, before.theta[None], *by_row)
             if (failed := ~found.solved[0]).any():
-                still, codes = found.residual[0] < 1e-9, self.markets[left]
+                still, codes = found.settled[0], self.markets[left]
                 raise NoEquilibriumError(codes[failed & ~still], codes[failed & still])
             prices[stays], shares[stays] = found.prices[0], found.shares[0]
             profits[stays] = (kept * prices[stays] - costs) * shares[stays]
@@ -107,31 +106,18 @@ def returns_to_observed(state: State) -> np.ndarray:
     """(T,) whether the search for an equilibrium, with nothing changed, undoes a small nudge."""
     sample = state.sample
     margins = np.abs(sample.prices - state.costs)
-    nudged = sample.prices + 1e-4 * margins * np.random.default_rng(0).uniform(0.5, 1, len(margins))
+    nudged = sample.prices + NUDGE * margins * np.random.default_rng(0).uniform(
+        0.5, 1, len(margins)
+    )
     batch = Batch([at_outcome(sample, nudged, sample.shares)])
     delta, costs = torch.tensor(state.delta)[None], torch.tensor(state.costs)[None]
     (prices,) = solve_prices(batch, state.theta[None], delta, costs).prices
-    return np.bincount(sample.market, ~(np.abs(prices - sample.prices) < 1e-4 * margins)) == 0
+    return np.bincount(sample.market, ~(np.abs(prices - sample.prices) < NUDGE * margins)) == 0
 
 
-def repriced(sample: Sample, change: Change) -> np.ndarray:
+def repriced(sample: Sample, after: Sample) -> np.ndarray:
     """(N,) the products whose first-order condition puts new weights on others' profits."""
     changed = np.zeros(len(sample.firm), bool)
-    after = replace(sample, firm=change.firm, ownership=change.ownership)
     for t, rows in enumerate(sample.market_rows()):
         changed[rows] = (sample.owners(t, rows) != after.owners(t, rows)).any(1)
     return changed
-
-
-def transferred(sample: Sample, firm: Codes) -> list[Array] | None:
-    """A given ownership after new firm ids: 1 for pairs that join, 0 for pairs that part."""
-    if sample.ownership is None:
-        return None
-    return [
-        np.where(_same(firm[rows]) == _same(sample.firm[rows]), matrix, _same(firm[rows]))
-        for rows, matrix in zip(sample.market_rows(), sample.ownership, strict=True)
-    ]
-
-
-def _same(firm: Codes) -> np.ndarray:
-    return firm[:, None] == firm

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import choice
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.experiment import (
     Change,
@@ -57,10 +57,7 @@ class Counterfactual(Reported):
             for name, whole, part in zip(Outcome._fields, after, found, strict=True):
                 whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
         else:
-            warn(
-                f"This {self._noun} changes no owner, cost or product in any market, so no price "
-                "moves."
-            )
+            warn(f"This {self._noun} changes no owner, cost or product, so no price moves.")
         self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
         self._reached = np.isin(spec.sample.market, self._markets)
 
@@ -106,14 +103,9 @@ class Counterfactual(Reported):
         """Prices, shares and welfare in one Matplotlib figure."""
         from blpmle.counterfactuals.figure import draw  # Matplotlib is slow to import
 
-        rows = pd.DataFrame(
-            {
-                "price": self._before.prices,
-                "price change": self._changes.prices,
-                "share change": self._changes.shares / self._before.shares,
-                "group": np.where(self._parties, self._parties_name, self._others_name),
-            }
-        )
+        rows = pd.DataFrame({"price": self._before.prices, "price change": self._changes.prices})
+        rows["share change"] = self._changes.shares / self._before.shares
+        rows["group"] = np.where(self._parties, self._parties_name, self._others_name)
         shown = rows[self._reached & ~self._change.removed]
         return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
 
@@ -122,9 +114,8 @@ class Counterfactual(Reported):
 
     def _series(self, name: str, values: Array) -> pd.Series:
         markets = pd.Index(self._spec.market_ids, name="market_ids")
-        return pd.Series(
-            values, markets if name in BY_MARKET else self._spec.index, name=name, copy=True
-        )
+        index = markets if name in BY_MARKET else self._spec.index
+        return pd.Series(values, index, name=name, copy=True)
 
     def _totals(self, outcome: Outcome) -> Array:
         markets = self._markets if len(self._markets) else np.arange(len(self._spec.market_ids))
@@ -162,7 +153,7 @@ class Counterfactual(Reported):
             moved = _differences(observed(state), self._solve(state, parameters, start))
             return np.concatenate([np.nan_to_num(moved.prices), *moved[1:]])
 
-        linear = size + np.flatnonzero(np.c_[self._change.demand, self._change.cost].any(0))
+        linear = size + np.flatnonzero(np.hstack(self._change.regressors(self._spec.sample)).any(0))
         slopes, parts = influence(self._spec.sample, self._result, changes, linear), []
         for name, whole in self._before._asdict().items():
             places = experiment.markets if name in BY_MARKET else experiment.rows
@@ -204,9 +195,7 @@ class Counterfactual(Reported):
     def _report(self) -> Report:
         names, weights = self._groups()
         facts = [self._extent(), ("Products changed", f"{self._parties.sum():,}")]
-        means = (
-            f"{percent(x)} for {name}" for name, x in zip(names, self._means(weights), strict=True)
-        )
+        means = map("{} for {}".format, map(percent, self._means(weights)), names)
         facts.append(("Mean price change", "; ".join(means) or "none is left to price"))
         before, after = self._totals(self._before), self._totals(self._after)
         labels = [name.replace("_", " ") for name in (*TOTALS, "welfare")]
@@ -226,7 +215,7 @@ class Merger(Counterfactual):
     _noun, _parties_name, _others_name = "merger", "merging firms", "other firms"
 
     def _chosen(self) -> np.ndarray:
-        return repriced(self._spec.sample, self._change)
+        return repriced(self._spec.sample, self._change.after)
 
     def _report(self) -> Report:
         names, weights = self._groups()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.fonts import legible

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.concentration import at_best_sigma
 from blpmle.core.laws.process import Process
-from blpmle.core.layout.effects import Effects
+from blpmle.core.layout import Array, Effects
 from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import parts_of

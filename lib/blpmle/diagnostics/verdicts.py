@@ -9,13 +9,12 @@ from scipy import stats
 
 from blpmle.checks.case import LARGE_SHIFT
 from blpmle.checks.search import BETTER
-from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array, Codes
 from blpmle.core.market.state import State
 from blpmle.diagnostics.residuals import innovations, omitted_effects
+from blpmle.errors import counted, listing
 from blpmle.estimation.result import Result
 from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.messages import counted, listing
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.space import Limits
+from blpmle.core.search.objective import Limits
 from blpmle.errors import InputError
 from blpmle.estimation.values import by_name, nonlinear_position
 from blpmle.inputs.specification import Specification

@@ -5,8 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from blpmle.core.arrays import Codes
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Codes, Sample
 from blpmle.errors import InputError
 from blpmle.inputs.products.groups import read_groups
 from blpmle.inputs.reading import ids

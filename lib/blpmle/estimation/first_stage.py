@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.sample import Sample
+from blpmle.core.estimators.instruments import REDUNDANT
+from blpmle.core.layout import Array, Sample
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
 _WORDS = {"prices": "price", "within_nest_shares": "shares within nests"}
@@ -25,7 +25,7 @@ def first_stage(sample: Sample, instruments: Array) -> tuple[dict[str, float], l
     values = effects.absorb(np.column_stack(list(columns.values())))
     explained = basis.T @ values
     left, explained = values - basis @ explained, explained[included:]
-    if np.sum(left[:, 0] ** 2) < 1e-10 * np.sum(explained[:, 0] ** 2):
+    if np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
         return {}, [
             "The demand instruments reproduce the price exactly, so it is treated as exogenous. "
             "Remove the price from among them."

@@ -4,14 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.instruments import characteristic_sums, screen
-from blpmle.core.layout.form import PRICES
-from blpmle.errors import InputError
+from blpmle.core.layout import PRICES, Array
+from blpmle.errors import InputError, listing
 from blpmle.estimation.first_stage import first_stage
 from blpmle.estimation.result import Settings
 from blpmle.inputs.formulas.design import INTERCEPT
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.specification import Specification, term_of
 
 Columns = dict[str, Array]

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.layout import Array, Codes
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.status import Ending
 from blpmle.inputs.specification import Specification

@@ -8,18 +8,15 @@ import numpy as np
 import torch
 
 from blpmle.checks import reviewed
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.correction import corrected
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.laws.composite import CompositeLaw
 from blpmle.core.laws.law import Shocks
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample
-from blpmle.core.search.driver import Progress
+from blpmle.core.layout import Array, Batch
 from blpmle.core.search.multistart import Starts
-from blpmle.core.search.space import Limits
+from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 from blpmle.errors import InputError
@@ -40,7 +37,7 @@ def likelihood_name(likelihood: type[Likelihood]) -> str:
 
 
 def likelihood_for(spec: Specification, settings: Settings, kind: type[Likelihood]) -> Likelihood:
-    likelihood = kind(Batch([spec.sample], settings.inversion))
+    likelihood = kind(Batch([spec.sample], settings.inversion)).but(limits=_limits(spec, settings))
     if parts := parts_of(spec, settings.law):
         if likelihood.has_own_residuals:
             raise InputError(
@@ -53,35 +50,22 @@ def likelihood_for(spec: Specification, settings: Settings, kind: type[Likelihoo
 
 @torch.inference_mode(False)
 def run_mle(
-    spec: Specification,
-    settings: Settings,
-    likelihood: type[Likelihood],
-    starts: Array,
-    progress: bool,
+    spec: Specification, settings: Settings, kind: type[Likelihood], starts: Array, progress: bool
 ) -> Result:
     with reporter("Maximum likelihood", progress, maximising=True) as report:
-        estimate = estimate_mle(spec, settings, likelihood, starts, report)
+        estimate = estimate_mle(
+            likelihood_for(spec, settings, kind).but(progress=report), settings, starts
+        )
     if settings.clusters is not None and estimate.information is not None:
         covariance = estimate.information.covariance(estimate.held, settings.clusters)
         estimate = replace(estimate, covariance=covariance)
     return reviewed(spec, settings, estimate, spec.likelihood_warnings)
 
 
-def estimate_mle(
-    spec: Specification,
-    settings: Settings,
-    likelihood: type[Likelihood],
-    starts: Array,
-    report: Progress | None = None,
-) -> Estimate:
-    objective, limits = likelihood_for(spec, settings, likelihood), _limits(spec, settings)
-
-    def search(points: Array) -> Estimate:
-        return maximum_likelihood(objective, [points], limits, report)[0]
-
-    estimate = _with_columns_turned(search, starts, spec.sample, limits)
+def estimate_mle(objective: Likelihood, settings: Settings, starts: Array) -> Estimate:
+    estimate = _with_columns_turned(lambda x: maximum_likelihood(objective, [x])[0], starts)
     if settings.bias_correction and estimate.best.point.feasible:
-        return corrected(estimate, limits, list(starts), report)
+        return corrected(estimate, list(starts))
     return estimate
 
 
@@ -96,7 +80,8 @@ def run_gmm(
     """weights: a fit whose residuals set those of the first step."""
     chosen = instruments.choose(spec, settings)
     with reporter("GMM", progress, maximising=False) as report:
-        estimate = estimate_gmm(spec, settings, chosen.matrices, starts, report, weights)
+        moments = moments_for(spec, settings, chosen.matrices).but(progress=report)
+        estimate = estimate_gmm(moments, spec, settings, starts, weights)
     if not estimate.best.point.feasible and (status := _without_weights(estimate, settings)):
         optima = [replace(end, status=status, earlier=False) for end in estimate.optima]
         estimate = replace(estimate, optima=optima)
@@ -104,65 +89,58 @@ def run_gmm(
     return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
 
 
+def moments_for(spec: Specification, settings: Settings, matrices: tuple[Array, Array]) -> Moments:
+    moments = Moments(Batch([spec.sample], settings.inversion), [matrices])
+    return moments.but(limits=_limits(spec, settings))
+
+
 def estimate_gmm(
-    spec: Specification,
-    settings: Settings,
-    matrices: tuple[Array, Array],
-    starts: Array,
-    report: Progress | None = None,
-    weights: Result | None = None,
+    fresh: Moments, spec: Specification, settings: Settings, starts: Array, weights: Result | None
 ) -> Estimate:
-    batch, limits = Batch([spec.sample], settings.inversion), _limits(spec, settings)
     weighting = _weighting(spec, settings)
 
     def search(points: Array) -> Estimate:
-        moments, begin = Moments(batch, [matrices]), cast(Starts, points)
+        moments, begin = fresh.but(), cast(Starts, points)  # a copy, whose weights will change
         residuals = None if weights is None else [torch.tensor(weights.residuals)]
         if settings.initial_update:
             (point,) = moments([0], points[:1])
-            if moments.concentrated(limits):
-                point = moments.at_alpha(0, point)
+            point = moments.at_alpha(0, point) if moments.concentrated() else point
             residuals, begin = [point.residuals], [point, *points[1:]]
-        return gmm(moments, [begin], weighting, settings.steps, residuals, limits, report)[0]
+        return gmm(moments, [begin], weighting, settings.steps, residuals)[0]
 
-    estimate = _with_columns_turned(search, starts, spec.sample, limits)
+    estimate = _with_columns_turned(search, starts)
     if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
-        (estimate,) = optimal_gmm(batch, [estimate], weighting, limits, report)
+        (estimate,) = optimal_gmm([estimate], weighting)
     return estimate
 
 
 @torch.inference_mode(False)
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:
     """One GMM step, with optimal instruments at another fit's θ, β and γ."""
-    sample, weighting, size = spec.sample, _weighting(spec, settings), len(first.theta)
-    batch, matrices = Batch([sample], settings.inversion), (sample.demand, sample.cost)
+    sample, weighting = spec.sample, _weighting(spec, settings)
+    matrices = sample.demand, sample.cost
     if not sample.form.supply:  # the first instruments predict its prices
         matrices = instruments.choose(spec, settings).matrices
-    everything = Limits.of(sample.form, np.ones(size, bool))
-    (estimate,) = gmm(
-        Moments(batch, [matrices]), [first.theta[None]], weighting, 1, None, everything
-    )
+    moments = moments_for(spec, settings, matrices)
+    held = moments.but(limits=Limits.of(sample.form, np.ones(len(first.theta), bool)))
+    (estimate,) = gmm(held, [first.theta[None]], weighting, 1)
     if (point := estimate.best.point).feasible:
         beta, gamma = spec.linear(first.parameters)
         left = point.terms.outcomes.numpy() - [sample.demand @ beta, sample.cost @ gamma]
         point = replace(point, shocks=Shocks(torch.tensor(np.array(sample.absorbed(*left)))))
         end = replace(estimate.best, point=point, probes=(), status=first.best.status)
-        estimate = replace(estimate, optima=[end])
         with reporter("GMM", progress, maximising=False) as report:
-            (estimate,) = optimal_gmm(batch, [estimate], weighting, _limits(spec, settings), report)
+            estimate = replace(estimate, objective=moments.but(progress=report), optima=[end])
+            (estimate,) = optimal_gmm([estimate], weighting)
     return reviewed(spec, settings, estimate, [])
 
 
-def _with_columns_turned(
-    search: Callable[[Array], Estimate], starts: Array, sample: Sample, limits: Limits
-) -> Estimate:
+def _with_columns_turned(search: Callable[[Array], Estimate], starts: Array) -> Estimate:
     """A Cholesky column and its negative are one model. So where a diagonal entry stops at zero,
     the way on is to turn the rest of its column, and that start is added."""
-    estimate, columns, under = (
-        search(starts),
-        sample.form.pairs[1],
-        sample.form.place("correlation"),
-    )
+    estimate = search(starts)
+    (sample,), limits = estimate.objective.batch.samples, estimate.objective.limits
+    columns, under = sample.form.pairs[1], sample.form.place("correlation")
     stopped = (estimate.best.boundary & limits.positive)[columns] & ~limits.fixed[under]
     if not stopped.any():
         return estimate

@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import whole
-from blpmle.core.arrays import Array
 from blpmle.core.laws.part import Part
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.space import Limits
+from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import scattered_starts
-from blpmle.errors import InputError
-from blpmle.inputs.reading.messages import did_you_mean, listing
+from blpmle.errors import InputError, did_you_mean, listing
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import kind_of
 

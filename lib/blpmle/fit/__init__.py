@@ -1,8 +1,13 @@
 """`Fit`: an estimate and everything that is done with it."""
 
+import torch
+
 from blpmle.arguments import whole
+from blpmle.errors import InputError
+from blpmle.estimation.clusters import Clusters, read_clusters
 from blpmle.fit.implications import Implications
 from blpmle.fit.inference import Inference
+from blpmle.inference.comparison import Comparison, compared
 from blpmle.reporting import files, latex, summary
 from blpmle.reporting.report import Report, Reported
 from blpmle.storage import archive
@@ -32,3 +37,20 @@ class Fit(Inference, Implications, Reported):
 
     def _report(self) -> Report:
         return summary.summary(self._spec, self._result, self._state)
+
+
+@torch.inference_mode(False)
+def compare(fit: Fit, other: Fit, *, cluster: Clusters = None) -> Comparison:
+    """A likelihood-ratio test if one fit's model nests the other's, and Vuong's test otherwise.
+
+    Both must be fits of the same shares and prices, by maximum likelihood. Two ownership
+    structures are not nested, so this tests conduct, with no instruments.
+
+    cluster: the groups whose sums give Vuong's variance, as `fit_mle` takes them. By default they
+    are the markets, or the series if the shocks of either fit persist.
+    """
+    for each in (fit, other):
+        if not isinstance(each, Fit):
+            raise InputError(f"`compare` takes two fits, not a {type(each).__name__}.")
+    first, second = fit._sides(other, free=False)
+    return compared(first, second, None if cluster is None else read_clusters(fit._spec, cluster))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.checks.economics import of_costs, price_lovers
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger

@@ -9,18 +9,16 @@ import torch
 
 from blpmle.arguments import choice, confidence, whole
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.diagnostics.refinement import refined
 from blpmle.diagnostics.verdicts import Diagnostics, Refit
 from blpmle.errors import InputError, SolverError
+from blpmle.estimation.finer import finer_nodes
 from blpmle.estimation.run import likelihood_for, run_gmm, run_mle
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
-from blpmle.inference import comparison
 from blpmle.inference.bootstrap import MAX_DRAWS, Bootstrap, bootstrap
-from blpmle.inference.comparison import Side
+from blpmle.inference.comparison import Side, nested_test
 from blpmle.inference.intervals import Interval
-from blpmle.inference.likelihood_ratios import ChiSquared, profile_interval, ratio_test, values_test
-from blpmle.inference.restrictions import estimated, restrictions
+from blpmle.inference.likelihood_ratios import ChiSquared, profile_interval, values_test
 from blpmle.inference.taste_covariance import taste_covariance
 from blpmle.inputs.specification import Specification
 from blpmle.reporting import summary
@@ -40,23 +38,11 @@ class Inference(Estimated):
 
         Where a sigma is tested at zero, the p-value allows for the boundary.
         """
+        if isinstance(restricted, Inference):
+            return nested_test(*self._sides(restricted))[0]
         self._require_maximum()
-        if not isinstance(restricted, Inference):
-            values = nonlinear_values(self._spec, restricted, "restricted")
-            return values_test(self._objective(), self._result, values, progress)
-        restricted._require_maximum()
-        if restricted.estimator != self.estimator:
-            raise InputError(
-                f"The fits use different likelihoods: {self.estimator} and {restricted.estimator}."
-            )
-        small, large = sorted(
-            (Side(fit._spec, fit._result, Likelihood) for fit in (restricted, self)),
-            key=lambda side: estimated(*side[:2]),
-        )
-        counts = restrictions(*large[:2], *small[:2])
-        comparison.warn_of_bias(small, large)
-        comparison.warn_of_effects(large.spec, small.spec)
-        return ratio_test(large.maximum - small.maximum, *counts)
+        values = nonlinear_values(self._spec, restricted, "restricted")
+        return values_test(self._objective(), self._result, values, progress)
 
     @torch.inference_mode(False)
     def profile_interval(
@@ -134,6 +120,15 @@ class Inference(Estimated):
         refit = Refit(result, max(map(len, finer.sample.weights)))
         return Diagnostics(self._spec, self._result, self._state, refit)
 
+    def _sides(self, other: "Inference", free: bool = True) -> list[Side]:
+        for fit in (self, other):
+            fit._require_maximum(free)
+        if other.estimator != self.estimator:
+            raise InputError(
+                f"The fits use different likelihoods: {self.estimator} and {other.estimator}."
+            )
+        return [Side(fit._spec, fit._result, fit._likelihood_class) for fit in (self, other)]
+
     def _require_maximum(self, free: bool = True) -> None:
         if self._result.settings.method != "mle":
             raise InputError("Likelihood ratios need fits by maximum likelihood, not by GMM.")
@@ -166,14 +161,15 @@ class Inference(Estimated):
         if more_draws is not False and self._result.settings.borrowed:
             return "the fit's weights or instruments came from another fit"
         if isinstance(more_draws, bool):
-            sample = refined(self._spec.sample) if more_draws else "no refit was asked for"
+            sample = (
+                finer_nodes(self._spec.sample, True) if more_draws else "no refit was asked for"
+            )
             return sample if isinstance(sample, str) else replace(self._spec, sample=sample)
-        other = getattr(more_draws, "_specification", None)
+        other, ours = getattr(more_draws, "_specification", None), self._spec
         if (
             other is None
-            or (other.names, other.sample.form) != (self._spec.names, self._spec.form)
-            or other.absorb != self._spec.absorb
-            or not np.array_equal(np.sort(other.sample.shares), np.sort(self._spec.sample.shares))
+            or (other.names, other.form, other.absorb) != (ours.names, ours.form, ours.absorb)
+            or not np.array_equal(np.sort(other.sample.shares), np.sort(ours.sample.shares))
         ):
             raise InputError(
                 "`more_draws` must be True, False, or a Model with the same products and formulas."

@@ -1,6 +1,5 @@
 """Standard errors from refits, for when no law of the shocks is trusted."""
 
-import sys
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,22 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
 from blpmle.arguments import confidence
-from blpmle.core.arrays import Array, Codes, crossed, is_within
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout import Array, Batch, Codes, Effects, at_outcome, crossed, is_within
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.search.objective import COST_FLOOR, price_units
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation import instruments
 from blpmle.estimation.clusters import FEW_CLUSTERS
+from blpmle.estimation.progress import bar
 from blpmle.estimation.result import Result, Settings
-from blpmle.estimation.run import estimate_gmm, estimate_mle
+from blpmle.estimation.run import estimate_gmm, estimate_mle, likelihood_for, moments_for
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported, number
 
@@ -52,9 +48,7 @@ class Bootstrap(Reported):
         return pd.DataFrame({"estimate": self._estimates, "std_error": self.std_errors, **limits})
 
     def _report(self) -> Report:
-        rows = [
-            [str(n), *map(number, values)] for n, values in self.confidence_intervals().iterrows()
-        ]
+        rows = [[str(n), *map(number, x)] for n, x in self.confidence_intervals().iterrows()]
         facts = [("Draws", f"{len(self.draws):,}, and {self.failed:,} more that failed")]
         header = ["", "estimate", "std. error", "2.5%", "97.5%"]
         return Report(f"Bootstrap by {self._by}", facts, header, rows)
@@ -81,11 +75,8 @@ def bootstrap(
             f"The bootstrap has only {groups} groups to draw from. With fewer than about "
             f"{FEW_CLUSTERS} its errors are noisy, and tend to be too small."
         )
-    found, reasons, shown = {}, Counter[str](), progress and sys.stderr is not None
-    interval = 0.5 if shown and sys.stderr.isatty() else 10
-    for n in tqdm(
-        range(draws), "Bootstrap", file=sys.stderr, disable=not shown, mininterval=interval
-    ):
+    found, reasons = {}, Counter[str]()
+    for n in bar("Bootstrap", progress, iterable=range(draws)):
         try:
             found[n] = _refit(*draw(np.random.default_rng([seed, n])), likelihood, result.theta)
         except (InputError, SolverError) as error:
@@ -105,10 +96,10 @@ def _refit(
     spec: Specification, settings: Settings, likelihood: type[Likelihood] | None, start: Array
 ) -> Array:
     if likelihood is not None:
-        estimate = estimate_mle(spec, settings, likelihood, start[None])
+        estimate = estimate_mle(likelihood_for(spec, settings, likelihood), settings, start[None])
     else:
-        matrices = instruments.choose(spec, settings).matrices
-        estimate = estimate_gmm(spec, settings, matrices, start[None])
+        moments = moments_for(spec, settings, instruments.choose(spec, settings).matrices)
+        estimate = estimate_gmm(moments, spec, settings, start[None], None)
     if not estimate.best.converged:
         raise SolverError(estimate.best.message)
     return estimate.parameters

@@ -1,18 +1,19 @@
 """`compare`: a likelihood ratio between nested fits, and Vuong's (1989) test between others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.layout import Array, Codes
 from blpmle.errors import InputError, warn
 from blpmle.estimation.clusters import FEW_CLUSTERS, FEW_EFFECTS
 from blpmle.estimation.result import Result
 from blpmle.estimation.run import likelihood_for
-from blpmle.inference.likelihood_ratios import ratio_test
+from blpmle.inference.likelihood_ratios import ChiSquared, ratio_test
 from blpmle.inference.restrictions import NotNestedError, estimated, restrictions
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported
@@ -23,7 +24,7 @@ LEVEL = 0.05
 class Side(NamedTuple):
     spec: Specification
     result: Result
-    likelihood: type[Likelihood]
+    likelihood: Callable[[], type[Likelihood]]  # a loaded variant's may be unknown
 
     @property
     def maximum(self) -> float:
@@ -31,7 +32,7 @@ class Side(NamedTuple):
 
     def densities(self) -> Array:
         """(N,) at the maximum."""
-        objective = likelihood_for(self.spec, self.result.settings, self.likelihood)
+        objective = likelihood_for(self.spec, self.result.settings, self.likelihood())
         (point,) = objective([0], np.array([self.result.optima[0].theta]))
         return objective.log_densities(0, point)
 
@@ -64,44 +65,41 @@ class Comparison(Reported):
 
 def compared(first: Side, second: Side, clusters: tuple[str, Codes] | None) -> Comparison:
     """clusters: those of Vuong's variance, if the user chose them."""
-    if not first.spec.has_rows_of(second.spec):
-        raise InputError("A comparison needs both fits on the same rows, in one order.")
     facts = [("Log-likelihoods", f"{first.maximum:.3f} and {second.maximum:.3f}, at their maxima")]
-    warn_of_bias(first, second)
-    small, large = sorted([second, first], key=lambda side: estimated(*side[:2]))
     try:
-        count, at_bound = restrictions(*large[:2], *small[:2])
+        test, large, at_bound = nested_test(first, second)
     except NotNestedError:
         return _vuong(first, second, clusters, facts)
     if clusters is not None:
         raise InputError("`cluster` is for Vuong's test, and these fits are nested.")
-    warn_of_effects(large.spec, small.spec)
-    test = ratio_test(large.maximum - small.maximum, count, at_bound)
     bounded = f", with {at_bound} on a boundary" if at_bound else ""
-    facts.append(("Restrictions", f"{count:,}{bounded}"))
+    facts.append(("Restrictions", f"{test.df:,}{bounded}"))
     preferred = "first" if (large is first) == (test.p_value < LEVEL) else "second"
     return Comparison("likelihood ratio", *test, preferred, tuple(facts))
 
 
-def warn_of_bias(*sides: Side) -> None:
-    for _, result, _ in sides:
-        moved = np.abs(result.theta - result.optima[0].theta)
-        if (moved > np.sqrt(np.diag(result.covariance))[: len(moved)]).any():
-            return warn(
-                "The test is between the likelihood's maxima, and the absorbed effects bias those "
-                "by over a standard error, so it can mislead. Rely on the corrected estimates and "
-                "their errors, or absorb coarser groups."
-            )
-    return None
-
-
-def warn_of_effects(large: Specification, small: Specification) -> None:
-    pairs = zip(large.sample.effects, small.sample.effects, strict=True)
-    if max(a.count - b.count for a, b in pairs) > FEW_EFFECTS * len(large.index):
+def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
+    """The likelihood ratio, the larger model, and how many restrictions are on a boundary."""
+    if not first.spec.has_rows_of(second.spec):
+        raise InputError("A comparison needs both fits on the same rows, in one order.")
+    results = first.result, second.result
+    if any(
+        (abs(x.theta - x.optima[0].theta) > x.std_errors[: len(x.theta)]).any() for x in results
+    ):
+        warn(
+            "The test is between the likelihood's maxima, and the absorbed effects bias those by "
+            "over a standard error, so it can mislead. Rely on the corrected estimates and their "
+            "errors, or absorb coarser groups."
+        )
+    small, large = sorted([second, first], key=lambda side: estimated(*side[:2]))
+    count, at_bound = restrictions(*large[:2], *small[:2])
+    pairs = zip(large.spec.sample.effects, small.spec.sample.effects, strict=True)
+    if max(a.count - b.count for a, b in pairs) > FEW_EFFECTS * len(large.spec.index):
         warn(
             "The larger model adds an effect for every few rows, and the likelihood ratio then "
             "rejects too often. Trust only a statistic that is far above its degrees of freedom."
         )
+    return ratio_test(large.maximum - small.maximum, count, at_bound), large, at_bound
 
 
 def _vuong(
@@ -129,8 +127,6 @@ def _vuong(
     p_value = float(2 * stats.norm.sf(abs(z)))
     facts.append(("Variance", f"from {len(sums):,} sums, by {clusters[0]}"))
     if extra:
-        facts.append(
-            ("Penalty", f"one for each of {abs(extra):,} extra parameters, as in Akaike's")
-        )
+        facts.append(("Penalty", f"one for each of {abs(extra):,} extra parameters, as Akaike's"))
     preferred = None if p_value >= LEVEL else "first" if z > 0 else "second"
     return Comparison("vuong", z, None, p_value, preferred, tuple(facts))

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from blpmle.arguments import confidence
-from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
 from blpmle.estimation.result import Result

@@ -7,13 +7,11 @@ import numpy as np
 from scipy import optimize, stats
 
 from blpmle.checks.search import BETTER
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout.form import ALPHA, Form
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import ALPHA, Array, Form, Sample
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.multistart import Optimum, minimise
-from blpmle.core.search.space import Limits
+from blpmle.core.search.multistart import SETTLED, Optimum, minimise
+from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import natural_units, scattered_starts
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation.bounds import domain
@@ -45,7 +43,7 @@ def ratio_test(gain: float, restrictions: int, at_zero: int) -> ChiSquared:
             "is not at its maximum, or the two use different nodes."
         )
     # Two searches that end at one point differ by rounding, which must not halve the p-value.
-    statistic = 2 * gain if gain > 1e-8 else 0.0
+    statistic = 2 * gain if gain > SETTLED else 0.0
     p_value = stats.chi2.sf(statistic, restrictions)
     if at_zero:
         fewer = stats.chi2.sf(statistic, restrictions - 1) if restrictions > 1 else statistic == 0
@@ -66,7 +64,8 @@ def values_test(objective: Likelihood, result: Result, values: Array, progress: 
     others = scattered_starts(sample, 2, 0)
     starts = [_held_at(sample, theta, fixed, values) for theta in (result.theta, *others)]
     with reporter("Restricted fit", progress, maximising=True) as report:
-        best = minimise(objective, [starts], Limits.of(sample.form, fixed), report)[0][0]
+        held = objective.but(limits=Limits.of(sample.form, fixed), progress=report)
+        best = minimise(held, [starts])[0][0]
     if not best.converged:
         raise SolverError(f"The restricted fit did not converge: {best.message}.")
     at_zero = int(np.sum((values == 0) & bounded_by_zero(sample.form)))
@@ -88,6 +87,7 @@ def profile_interval(
     solved: dict[float, Optimum] = {}
 
     with reporter(f"Profile of {name}", progress, maximising=True) as report:
+        held = objective.but(limits=Limits.of(sample.form, fixed), progress=report)
 
         @cache
         def excess(value: float) -> float:
@@ -95,8 +95,7 @@ def profile_interval(
                 return -target
             known = [result.theta, *(end.point.theta for end in solved.values())]
             nearest = min(known, key=lambda theta: abs(theta[k] - value))
-            start = _held_at(sample, nearest, fixed, value)
-            best = minimise(objective, [[start]], Limits.of(sample.form, fixed), report)[0][0]
+            best = minimise(held, [[_held_at(sample, nearest, fixed, value)]])[0][0]
             if not best.point.feasible:
                 return 10 * target
             solved[value] = best

@@ -4,13 +4,11 @@ from itertools import compress
 
 import numpy as np
 
-from blpmle.core.arrays import Codes, crossed, is_within
-from blpmle.core.layout.sample import Sample
-from blpmle.errors import InputError
+from blpmle.core.layout import Codes, Sample, crossed, is_within
+from blpmle.errors import InputError, listing
 from blpmle.estimation.result import Result
 from blpmle.inference.likelihood_ratios import bounded_by_zero
 from blpmle.inputs.formulas import rank
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import parts_of
 
@@ -30,8 +28,6 @@ def restrictions(
 ) -> tuple[int, int]:
     """How many parameters the smaller model holds, and how many of those on a boundary."""
     a, b = large.sample, small.sample
-    if not large.has_rows_of(small):
-        raise InputError("A likelihood-ratio test needs both fits on the same rows, in one order.")
     outer, inner = _nonlinear(large, large_result), _nonlinear(small, small_result)
     columns = dict(zip(outer, a.characteristics.T, strict=False))
     unspanned = [name for name in inner if name not in outer] + [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.errors import InputError
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import influence, wald

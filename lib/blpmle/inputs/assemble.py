@@ -1,14 +1,12 @@
 """`specify`: tables, formulas and options in, a checked `Specification` out."""
 
 import os
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.form import PRICES
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample, Statement
 from blpmle.errors import InputError
 from blpmle.inputs import pyblp, tables
 from blpmle.inputs.agents import consumers
@@ -33,7 +31,6 @@ from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import Table
 from blpmle.inputs.specification import Specification
 from blpmle.parameters import arrange
-from blpmle.parameters.statement import Statement
 
 _EXOGENOUS_COSTS = "Firms set prices given their costs, so cost variables must be exogenous."
 _EXOGENOUS_INSTRUMENTS = "Prices respond to the shocks, and an instrument must not."
@@ -66,25 +63,13 @@ def specify(options: Options) -> Specification:
     sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
     if price in sales:
         raise InputError("`columns` gives the same column for the prices as for the sales.")
-    by_text = {
-        text: groups.read_effects(table, text, warnings) for text in dict.fromkeys(absorb.values())
-    }
-    effects = [
-        by_text[absorb[side]] if side in absorb else Effects() for side in ("demand", "cost")
-    ]
+    by_text = {x: groups.read_effects(table, x, warnings) for x in dict.fromkeys(absorb.values())}
+    effects = [by_text.get(absorb.get(side, ""), Effects()) for side in ("demand", "cost")]
     keys: dict[str, Formula] = {}
 
     def read(text: str, role: str, no_price: str | None = None) -> Formula:
-        formula = Formula(
-            text,
-            table,
-            role,
-            warnings,
-            price=price,
-            outcomes=sales,
-            no_price=no_price,
-            constant=role in absorb,
-        )
+        explained: dict[str, Any] = {"price": price, "outcomes": sales, "no_price": no_price}
+        formula = Formula(text, table, role, warnings, **explained, constant=role in absorb)
         if role == "demographics":
             keys[text] = formula
         return formula
@@ -125,9 +110,8 @@ def specify(options: Options) -> Specification:
     identification.check_rank(sides, tastes, prices, len(sample.form.names))
     outcomes = Outcomes(markets.codes, shares, prices)
     designs = [x, w, tastes, *(key.design() for key in keys.values())]
-    identification.refuse_outcomes(
-        dict(zip([*formulas, *keys.values()], designs, strict=True)), outcomes
-    )
+    built = dict(zip([*formulas, *keys.values()], designs, strict=True))
+    identification.refuse_outcomes(built, outcomes)
     demand_instruments, supply_instruments = (
         instruments.from_formula(lists[side], outcomes, index)
         if side in lists
@@ -150,10 +134,7 @@ def specify(options: Options) -> Specification:
                 "them shifts costs, add it to the cost formula."
             )
 
-    size, roles = (
-        options.market_size,
-        dict(zip(("demand", "cost", "random"), formulas, strict=True)),
-    )
+    roles = dict(zip(("demand", "cost", "random"), formulas, strict=True))
     return Specification(
         sample=sample,
         series=None if options.series is None else grouped("series"),
@@ -173,7 +154,6 @@ def specify(options: Options) -> Specification:
         random=options.random,
         demographics=demographics,
         income=options.income,
-        market_size=size if isinstance(size, str | None) else float(size),
         columns=columns,
         node_source=buyers.source,
         likelihood_warnings=likelihood_warnings,
@@ -188,14 +168,10 @@ def specify(options: Options) -> Specification:
 
 
 def _read_owners(
-    table: Table,
-    options: Options,
-    markets: MarketIds,
-    index: pd.Index,
-    product_ids: list[Label] | None,
+    table: Table, options: Options, markets: MarketIds, index: pd.Index, labels: list[Label] | None
 ) -> tuple[list[Label], list[Array] | None] | None:
     ownership = ownership_in_columns(table) if options.ownership is None else options.ownership
-    matrices = None if ownership is None else read_ownership(ownership, markets, index, product_ids)
+    matrices = None if ownership is None else read_ownership(ownership, markets, index, labels)
     if "firm_ids" not in table.aliases and table.find("firm_ids") is None:
         if matrices is not None:
             return implied_firms(matrices, markets).tolist(), matrices

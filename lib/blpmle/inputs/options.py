@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from blpmle.arguments import switch
-from blpmle.errors import InputError
+from blpmle.errors import InputError, did_you_mean
 from blpmle.inputs.formulas import syntax
-from blpmle.inputs.reading.messages import did_you_mean
 
 ID_COLUMNS = ("market_ids", "firm_ids", "clustering_ids", "product_ids")
 PRODUCT_COLUMNS = (*ID_COLUMNS, "shares", "prices", "quantities")

@@ -1,7 +1,7 @@
 """Warnings for data that PyBLP would read as another model."""
 
+from blpmle.errors import listing
 from blpmle.inputs.formulas.design import INTERCEPT, Design
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table, fold
 
 # For each table, the columns that PyBLP acts on and we do not, with what happens here.

@@ -6,14 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Array, Codes, is_within
-from blpmle.core.layout.form import Form
-from blpmle.core.layout.sample import Sample
-from blpmle.errors import InputError
+from blpmle.core.layout import Array, Codes, Form, Sample, is_within
+from blpmle.errors import InputError, listing
 from blpmle.inputs.agents.consumers import NodeSource
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 
 
@@ -39,7 +36,6 @@ class Specification:
     random: str | None
     demographics: dict[str, str]
     income: str | None
-    market_size: str | float | None
     columns: dict[str, str | list[str]]
     node_source: NodeSource
 

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import Block, Form
+from blpmle.core.layout import Array, Block, Form, Statement
 from blpmle.errors import InputError
 from blpmle.parameters import nests, tastes
-from blpmle.parameters.statement import Statement
 
 BLOCKS: list[type[Block]] = [
     tastes.Price,

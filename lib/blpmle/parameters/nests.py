@@ -16,14 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from blpmle.core.arrays import Array, crossed
-from blpmle.core.layout.form import Block
-from blpmle.core.layout.markets import Markets
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Block, Declared, Markets, Sample, Statement, crossed
 from blpmle.core.linalg import times
 from blpmle.core.market.demand import ABSENT, RANGE, Demand, taste_derivatives
 from blpmle.errors import InputError
-from blpmle.parameters.statement import Declared, Statement
 
 
 class _Layout:
@@ -85,6 +81,7 @@ class Nested(Demand):
         return pad(self._lambda * (best + totals.log()), (0, 0, 0, 1))
 
     def _nests(self, totals: Tensor, best: Tensor) -> Tensor:
+        """A probability whose square would be subnormal, which is very slow, becomes zero."""
         chosen = self._values(totals, best).softmax(1)[:, :-1]
         return torch.threshold(chosen, 1e-17 if chosen.dtype == torch.float32 else 1e-80, 0.0)
 

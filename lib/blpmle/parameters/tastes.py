@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import ALPHA, PRICES, Block
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import ALPHA, PRICES, Array, Block, Declared, Sample, Statement
 from blpmle.errors import InputError
-from blpmle.parameters.statement import Declared, Statement
 
 ELASTICITY = 3  # α's unit gives a typical consumer this price elasticity
 

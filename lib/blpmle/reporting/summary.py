@@ -7,15 +7,15 @@ import pandas as pd
 from scipy import stats
 
 from blpmle.checks.precision import average_alpha
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
+from blpmle.errors import counted
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.clusters import uncounted_effects
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inference.likelihood_ratios import ChiSquared
-from blpmle.inputs.reading.messages import counted
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, number
 from blpmle.shocks import parts_of

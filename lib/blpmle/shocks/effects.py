@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from blpmle.core.laws.part import Part
-from blpmle.core.layout.effects import Effects
+from blpmle.core.layout import Effects
 from blpmle.inputs.specification import Specification
 
 

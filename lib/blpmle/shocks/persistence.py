@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes, crossed, members
 from blpmle.core.laws.part import Conditional, Part
+from blpmle.core.layout import Array, Codes, crossed, members
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.part import Falloff, Part
+from blpmle.core.layout import Array
 from blpmle.inputs.specification import Specification
 
 HIGHEST_DF = 1e6

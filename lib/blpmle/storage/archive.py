@@ -14,13 +14,10 @@ import numpy as np
 import pandas as pd
 
 from blpmle import __version__
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.form import Form
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Effects, Form, Sample
 from blpmle.core.search.status import Status
-from blpmle.errors import InputError
+from blpmle.errors import InputError, listing
 from blpmle.estimation.result import End, Result, Settings
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
 from blpmle.parameters import BLOCKS
@@ -33,7 +30,7 @@ MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are nev
 
 _MODEL = (
     *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids", "demand", "cost"),
-    *("random", "demographics", "income", "market_size", "columns", "node_source", "warnings"),
+    *("random", "demographics", "income", "columns", "node_source", "warnings"),
     *("likelihood_warnings", "line_word", "owned", "absorb", "groups"),
 )
 _FORM = ("lognormal", "log_costs", "supply")

@@ -34,7 +34,7 @@ class Economy:
         return table if self.twist is None else self.twist(table, np.random.default_rng([seed, 1]))
 
     def model(self, products: pd.DataFrame) -> blpmle.Model:
-        random = "0 + x" + " + prices" * ("sigma[prices]" in self.parameters)
+        random = "0 + x + prices" if "sigma[prices]" in self.parameters else "0 + x"
         nests = "nesting_ids" if "rho" in self.parameters else None
         return blpmle.Model(products, DEMAND, COST, random, absorb=self.effects, nests=nests)
 

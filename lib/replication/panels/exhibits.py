@@ -120,7 +120,9 @@ def automobile_table(fits: pd.DataFrame) -> Table:
         alpha = f"{number(x['alpha'], 1)} ({number(x['std_error'], 1)})"
         figures = [number(x[name], places) for name, places in decimals.items()]
         last = percent(x["median_markup"]), number(x["no_equilibrium"], 0)
-        body.append([label + " (not converged)" * (not x["converged"]), alpha, *figures, *last])
+        body.append(
+            [label if x["converged"] else f"{label} (not converged)", alpha, *figures, *last]
+        )
     header = ["", "α (s.e.)", "ℓ", "a(ξ)", "a(u)", "κ", "Elasticity", "Markup", "No eq."]
     notes = (
         "Effects are for firms and years, in both equations. The draws are the 400 symmetric ones, "

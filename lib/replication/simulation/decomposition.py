@@ -5,7 +5,7 @@ import pandas as pd
 
 from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import gmm
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from replication.published import PublishedLikelihood
 from replication.simulation import estimate

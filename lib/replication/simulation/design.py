@@ -8,14 +8,11 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.form import Form
-from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.layout import Array, Batch, Sample, Statement, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import SolverError
 from blpmle.integration import gauss_hermite
-from blpmle.parameters.tastes import Price, Sigmas
+from blpmle.parameters import arrange
 
 MARKETS = 20
 FIRMS = (2, 5, 10)  # in a market
@@ -25,7 +22,6 @@ REPLICATIONS = {"full": 1_000, "quick": 10}
 TRUTH = {"alpha": 1.0, "sigma[x]": 3.0, "sigma[prices]": 0.2}
 THETA = np.array(list(TRUTH.values()))
 BETA = (-7.0, 6.0)
-BLOCKS = Price(("alpha",), ("prices",)), Sigmas(("sigma[x]", "sigma[prices]"), ("x", "prices"))
 
 
 @dataclass(frozen=True)
@@ -137,16 +133,16 @@ def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
     index = regressors @ design.gamma + u
     costs = np.exp(index) if design.log_costs else index
     prices, (nodes, weights) = costs + 1 / THETA[0], _consumers(design.points)
+    market, options = market_of_firm[firm], {"cost": "1 + x + w", "log_costs": design.log_costs}
+    statement = Statement(options, market, prices, {"x": x, "prices": prices})
     sample = Sample(
-        form=Form(BLOCKS, log_costs=design.log_costs),
-        market=market_of_firm[firm],
+        market=market,
         firm=firm,
         shares=np.zeros_like(x),
         prices=prices,
         demand=regressors[:, :2],
         cost=regressors,
-        characteristics=np.column_stack([prices, x, prices]),
-        nodes=[nodes] * MARKETS,
         weights=[weights] * MARKETS,
+        **arrange(statement, [nodes] * MARKETS),
     )
     return Replication(sample, sample, sample.demand @ BETA + xi, costs, starts, np.nan)

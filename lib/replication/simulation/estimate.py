@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array
-from blpmle.core.estimators.instruments import local_differentiation, with_regressors
+from blpmle.core.estimators.instruments import relations, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
 from replication.elasticities import own_elasticities
@@ -21,6 +19,24 @@ from replication.simulation.design import STARTS, THETA, Replication, generate
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
 Record = dict[str, Any]  # one estimator on one replication, in types that JSON holds
+
+
+def local_differentiation(sample: Sample, values: Array) -> Array:
+    """For each column, the numbers of the firm's other products, then of rivals, that are close.
+
+    Close is within one standard deviation of the differences between products of one market
+    (Gandhi and Houde, 2019).
+    """
+    sizes = np.bincount(sample.market)
+    squares = sum(2 * len(rows) ** 2 * values[rows].var(0) for rows in sample.market_rows())
+    limits = np.sqrt(squares / max(np.sum(sizes * (sizes - 1)), 1))
+    counts = np.zeros((len(values), 2, values.shape[1]))
+    for rows, siblings, rivals in relations(sample):
+        for k, column in enumerate(values[rows].T):
+            close = np.abs(column[:, None] - column) < limits[k]
+            counts[rows, 0, k] = np.sum(close & siblings, axis=1)
+            counts[rows, 1, k] = np.sum(close & rivals, axis=1)
+    return counts.reshape(len(values), -1)
 
 
 def polynomial(sample: Sample) -> Array:
@@ -64,14 +80,14 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     batch = Batch([replication.sample for replication in replications])
     # The estimators share their starts, so the markets are solved there once.
     likelihood, samples = Likelihood(batch), np.repeat(range(len(indices)), STARTS).tolist()
-    points = likelihood.roughly()(samples, np.vstack([each.starts for each in replications]))
+    points = likelihood.but(rough=True)(samples, np.vstack([each.starts for each in replications]))
     starts = [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
     estimates = {
         "mle": maximum_likelihood(likelihood, starts),
         "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
         "gmm": two_steps(batch, replications, starts),
     }
-    estimates["gmm_optimal"] = optimal_gmm(batch, estimates["gmm"], Weighting())
+    estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
 
     true_delta = batch.by_row([replication.delta for replication in replications])
     truth = own_elasticities(batch, np.tile(THETA, (len(indices), 1)), true_delta)

@@ -6,15 +6,19 @@ from functools import partial
 
 import pandas as pd
 
-from blpmle.core.arrays import Array
-from blpmle.core.estimators.instruments import local_differentiation, with_regressors
+from blpmle.core.estimators.instruments import with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Batch, Sample
 from replication.published import PublishedLikelihood
 from replication.simulation.design import SCENARIOS, TRUTH, Scenario, generate
-from replication.simulation.estimate import instruments, polynomial, std_errors, with_predicted
+from replication.simulation.estimate import (
+    instruments,
+    local_differentiation,
+    polynomial,
+    std_errors,
+    with_predicted,
+)
 
 BLOCK = 50
 TRIED = ("no_covariance", "high_covariance", "laplace_low_covariance")

@@ -31,7 +31,7 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
             for estimator in ESTIMATORS:
                 cell = cells.loc[name, estimator, parameter]
                 if estimator in PRINTED:
-                    row.append(number(cell["printed"]) + "†" * bool(cell["miss"]))
+                    row.append(number(cell["printed"]) + ("†" if cell["miss"] else ""))
                 row.append(f"{number(cell['value'], 3)} ({number(cell['mc_error'], 3)})")
             body.append(row)
     header: list[Row] = [

@@ -147,7 +147,7 @@ def test_the_library_imports_nothing_of_the_compendium():
         "for module in pkgutil.walk_packages(blpmle.__path__, 'blpmle.'):\n"
         "    importlib.import_module(module.name)"
     )
-    assert "blpmle.reporting.figure" in modules
+    assert "blpmle.diagnostics.figure" in modules
     assert not modules & {"pyblp", "replication", "papermill", "jupytext", "matplotlib.pyplot"}
 
 

@@ -82,5 +82,5 @@ def test_a_fit_s_own_shocks_give_back_the_data(table, mle):
 
 def test_the_model_shows_its_arguments():
     assert list(inspect.signature(blpmle.Model).parameters)[:3] == ["products", "demand", "cost"]
-    with pytest.raises(TypeError, match=r"Model\(\) got an unexpected keyword argument 'nope'"):
+    with pytest.raises(TypeError, match=r"Model.* got an unexpected keyword argument 'nope'"):
         blpmle.Model(None, "x", "w", nope=1)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import blpmle
 import peers
 from blpmle import InputError
-from blpmle.core.layout.effects import Effects
+from blpmle.core.layout import Effects
 
 LAW = {"ar[xi]": 0.7, "ar[u]": 0.4, "df": 3.5}
 THETA = ["alpha", "sigma[x]"]

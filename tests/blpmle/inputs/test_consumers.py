@@ -34,7 +34,7 @@ def test_income_nodes_and_demographics_line_up(products, agents, build, demand):
         "pi[Intercept, income]",
     ]
     assert spec.demand_names == ["beta[Intercept]", "beta[x]"]
-    assert spec.form.on_price == (True, False, False, True, False, False)
+    assert spec.form.on_price.tolist() == [True, False, False, True, False, False]
     assert (spec.node_source, spec.warnings) == ("agents", [])
     a, p = agents[agents.market_ids == 1972], products
     expected = [-1 / a.income, a.nodes0, a.nodes1, np.log(a.income), a.age, a.income]

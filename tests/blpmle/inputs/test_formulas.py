@@ -12,7 +12,7 @@ def test_random_terms_keep_their_written_order(products, build):
         "sigma[Intercept]",
         "sigma[x]",
     ]
-    assert spec.form.on_price == (True, False, True, False, False)
+    assert spec.form.on_price.tolist() == [True, False, True, False, False]
     p = products
     assert_allclose(
         spec.sample.characteristics, np.c_[p.prices, p.x * p.z, p.prices, np.ones(24), p.x]

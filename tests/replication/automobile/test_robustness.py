@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import diagnostics, rows, shocks
 from replication.automobile.profiles import profile
@@ -72,6 +72,6 @@ def test_profile_holds_alpha_and_is_least_at_the_estimate(original, first_step, 
 def test_single_precision_is_close_though_poor_agents_have_steep_price_slopes(symmetric, table):
     likelihood = Likelihood(Batch([symmetric._specification.sample]))
     theta = table.loc["mle_published", "estimate"][NONLINEAR].to_numpy()[None]
-    (exact,), (rough,) = likelihood([0], theta), likelihood.roughly()([0], theta)
+    (exact,), (rough,) = likelihood([0], theta), likelihood.but(rough=True)([0], theta)
     assert rough.terms.rough
     assert rough.value == pytest.approx(exact.value, abs=0.1)

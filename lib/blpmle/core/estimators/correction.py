@@ -7,27 +7,22 @@ The corrected score adds that trace. It is no function's gradient, so this modul
 
 from collections.abc import Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.linalg import LinAlgError
 
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.market import feedback
 from blpmle.core.market.terms import Terms, evaluate
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.driver import Progress
 from blpmle.core.search.multistart import DIFFERENCE, Optimum
 from blpmle.core.search.objective import Point
 from blpmle.core.search.roots import Score, even_sigmas, find_root
-from blpmle.core.search.space import Limits
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
@@ -37,9 +32,8 @@ OFF_ZERO = 0.05  # in natural units
 class _Equations:
     """The corrected score, for `find_root`. It keeps the information of its last derivative."""
 
-    def __init__(self, likelihood: Likelihood, limits: Limits, progress: Progress | None) -> None:
-        self.likelihood, self.batch = likelihood, likelihood.batch
-        self.limits, self.progress = limits, progress
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.batch, self.limits = likelihood, likelihood.batch, likelihood.limits
         self.units = natural_units(self.batch.samples[0])
         self.information: Information | None = None
 
@@ -48,8 +42,6 @@ class _Equations:
             (point,) = self.likelihood.reuse([0], [near])
         else:
             (point,) = self.likelihood([0], theta[None], [near])
-        if self.progress is not None:
-            self.progress(1, point.value)
         if not point.feasible:
             return None
         terms, projector = Terms.stack([point.terms]), point.shocks.projector
@@ -65,9 +57,8 @@ class _Equations:
             levels = point.terms.levels[:, 0]
             guess = levels[:, 0] + torch.from_numpy(steps) @ levels[:, 1:].T
             thetas, samples = point.theta + steps, torch.zeros(len(steps), dtype=torch.int64)
-            terms = evaluate(
-                batch, samples, torch.tensor(thetas), guess, invert=False, jacobian=True
-            )
+            at = torch.tensor(thetas)
+            terms = evaluate(batch, samples, at, guess, invert=False, jacobian=True)
             if batch.form.log_costs:
                 terms = terms.in_logs(batch.present[samples], None)
             probes += [replace(point, theta=x, terms=terms[s]) for s, x in enumerate(thetas)]
@@ -98,20 +89,17 @@ class _Equations:
         return replace(self.information, uncertain=zero)
 
 
-def corrected(
-    plain: Estimate[Likelihood], limits: Limits, starts: Sequence[Array], progress: Progress | None
-) -> Estimate[Likelihood]:
+def corrected(plain: Estimate[Likelihood], starts: Sequence[Array]) -> Estimate[Likelihood]:
     """The root reached from the plain estimate or, failing that, from the first of the starts
     that leads to one. The plain estimate's ends become its `first_step`."""
-    likelihood = copy(plain.objective)
-    likelihood.law, sample = likelihood.law.restricted(), likelihood.batch.samples[0]
-    centring = Centring.of(sample)
+    likelihood = plain.objective.but(law=plain.objective.law.restricted())
+    batch, limits = likelihood.batch, likelihood.limits
+    centring = Centring.of(sample := batch.samples[0])
     if limits.fixed[ALPHA]:
         centring = replace(centring, means=0 * centring.means)
-    batch = likelihood.batch
     if centring.matters:
         batch = Batch([centring.sample(sample)], batch.inversion)
-    equations = _Equations(likelihood.on(batch), limits, progress)
+    equations = _Equations(likelihood.but(batch=batch))
     near = centring.point(plain.best.point)
     for theta in (near.theta, *map(centring.theta, starts)):
         found = find_root(equations.at, equations.derivative, batch.samples[0], limits, theta, near)
@@ -128,5 +116,5 @@ def corrected(
         with suppress(LinAlgError):  # only at the far end of a search that failed
             value = -float(likelihood.log_densities(0, end.point).sum())
             end = replace(end, point=replace(end.point, value=value))
-    estimate = likelihood_estimate(likelihood, 0, [end], limits, measured)
+    estimate = likelihood_estimate(likelihood, 0, [end], measured)
     return replace(estimate, first_step=plain.optima)

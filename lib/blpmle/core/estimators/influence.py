@@ -15,10 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.information import residual_derivatives, to_parameters
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.layout import Array, Codes
 from blpmle.core.search.objective import Objective, Point
 
 FALSE_ALARMS = 0.002  # the chance that normal shocks give any misfit

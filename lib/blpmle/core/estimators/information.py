@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array, Codes, is_within
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.projection import Projection
+from blpmle.core.layout import Array, Codes, Effects, Projection, is_within
 from blpmle.core.market import feedback
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.objective import Point

@@ -5,10 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array, Codes, crossed
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.sample import Sample, at_outcome
+from blpmle.core.layout import Array, Batch, Codes, Effects, Sample, at_outcome, crossed
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
 from blpmle.core.market.terms import evaluate
@@ -16,7 +13,7 @@ from blpmle.core.search.objective import Point
 from blpmle.core.search.space import FLOOR
 from blpmle.core.search.starts import natural_units
 
-EXACT = 1 - 1e-10  # a threshold for `screen` that drops only what is redundant up to rounding
+REDUNDANT = 1e-10  # a column with a smaller 1 − R² on others differs from them only by rounding
 
 
 def characteristic_sums(sample: Sample, values: Array) -> Array:
@@ -29,32 +26,13 @@ def characteristic_sums(sample: Sample, values: Array) -> Array:
             for codes in (owner, sample.market)
         )
         return np.hstack([by_firm - values, by_market - by_firm])
-    for rows, siblings, rivals in _relations(sample):
+    for rows, siblings, rivals in relations(sample):
         sums[rows, 0], sums[rows, 1] = siblings @ values[rows], rivals @ values[rows]
     return sums.reshape(len(values), -1)
 
 
-def local_differentiation(sample: Sample, values: Array) -> Array:
-    """For each column, the numbers of the firm's other products, then of rivals, that are close.
-
-    Close is within one standard deviation of the differences between products of one market
-    (Gandhi and Houde, 2019).
-    """
-    sizes = np.bincount(sample.market)
-    squares = sum(2 * len(rows) ** 2 * values[rows].var(0) for rows in sample.market_rows())
-    limits = np.sqrt(squares / max(np.sum(sizes * (sizes - 1)), 1))
-    counts = np.zeros((len(values), 2, values.shape[1]))
-    for rows, siblings, rivals in _relations(sample):
-        for k, column in enumerate(values[rows].T):
-            close = np.abs(column[:, None] - column) < limits[k]
-            counts[rows, 0, k] = np.sum(close & siblings, axis=1)
-            counts[rows, 1, k] = np.sum(close & rivals, axis=1)
-    return counts.reshape(len(values), -1)
-
-
-def screen(columns: Array, keep: int, threshold: float = EXACT) -> np.ndarray:
-    """Which columns to use: the first `keep`, and each later one whose R² on those used so far
-    is at most `threshold`.
+def screen(columns: Array, keep: int) -> np.ndarray:
+    """Which columns to use: the first `keep`, and each later one that is not redundant.
 
     R² is centred once the columns in use span a constant.
     """
@@ -62,7 +40,7 @@ def screen(columns: Array, keep: int, threshold: float = EXACT) -> np.ndarray:
     if count >= width:  # usually every column passes, which one factorisation shows
         squares = np.sum(columns**2, 0)
         left = np.diag(np.linalg.qr(columns, mode="r")) ** 2
-        if (left > max(1 - threshold, 1e-20) * squares).all():
+        if (left > REDUNDANT * squares).all():
             return np.ones(width, bool)
     basis = np.zeros((count, columns.shape[1]), order="F")
     used = np.zeros(columns.shape[1], bool)
@@ -70,22 +48,20 @@ def screen(columns: Array, keep: int, threshold: float = EXACT) -> np.ndarray:
         known = basis[:, : used.sum()]
         residual = column - known @ (known.T @ column)
         residual -= known @ (known.T @ residual)  # twice, for orthogonality up to rounding
-        has_constant = np.sum(known.sum(0) ** 2) > count * (1 - 1e-10)
+        has_constant = np.sum(known.sum(0) ** 2) > count * (1 - REDUNDANT)
         total = column.var() * count if has_constant else column @ column
         left = residual @ residual
-        if k < keep or left > max((1 - threshold) * total, 1e-20 * (column @ column)):
+        if k < keep or left > max(REDUNDANT * total, REDUNDANT**2 * (column @ column)):
             basis[:, used.sum()] = residual / np.sqrt(left)
             used[k] = True
     return used
 
 
-def with_regressors(
-    regressors: Array, *excluded: Array, threshold: float = EXACT, effects: Effects | None = None
-) -> Array:
+def with_regressors(regressors: Array, *excluded: Array, effects: Effects | None = None) -> Array:
     """The regressors, followed by the excluded instruments that pass `screen`."""
     columns = np.column_stack([regressors, *excluded])
     left = columns if effects is None else effects.remainder(columns)
-    return columns[:, screen(left, regressors.shape[1], threshold)]
+    return columns[:, screen(left, regressors.shape[1])]
 
 
 def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
@@ -133,9 +109,8 @@ def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Arra
     delta = (point.terms.outcomes - point.residuals)[0, : len(left)]
     shares = State(at_outcome(sample, prices, sample.shares), theta, delta.numpy(), prices).shares()
     expected = Batch([at_outcome(sample, prices, shares)])
-    terms = evaluate(
-        expected, torch.tensor([0]), torch.tensor(theta)[None], delta[None], invert=False
-    )
+    point_at = torch.tensor([0]), torch.tensor(theta)[None], delta[None]
+    terms = evaluate(expected, *point_at, invert=False)
     if not np.isfinite(slopes := terms.derivatives[0, 0].numpy()).all():
         return None
     return with_regressors(sample.demand, slopes, effects=sample.effects[0]), sample.cost
@@ -148,7 +123,7 @@ def _off_zero(sample: Sample, point: Point) -> Array:
     return np.where(small, least, point.theta)
 
 
-def _relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:
+def relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:
     """For each market: its rows, and which pairs are of one firm and of different firms."""
     for t, rows in enumerate(sample.market_rows()):
         same = sample.owners(t, rows) == 1

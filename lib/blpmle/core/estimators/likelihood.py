@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from blpmle.core.als import alternate, minimising_step
-from blpmle.core.arrays import Array
 from blpmle.core.laws.law import Law
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Array, Batch
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Objective, Point
 

@@ -1,7 +1,6 @@
 """The GMM criterion N g' W g on the moments E[Z_d ξ] = 0 and E[Z_s u] = 0."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +8,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
 from blpmle.core.laws.law import Shocks
-from blpmle.core.layout.batch import Batch, pick
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array, Batch, Codes, pick
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Objective, Point, price_units
-from blpmle.core.search.space import Limits
 
 SINGULAR = 1e-11  # a moment that others leave so little of its variance differs only by rounding
 
@@ -61,17 +57,9 @@ class Moments(Objective):
         ]
         # Which of the M moments each sample has: they may have different numbers of instruments.
         self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
-        self.loadings = torch.stack(
-            [
-                torch.block_diag(
-                    *(
-                        q[r].T @ x[r]
-                        for q, x in zip(self.instruments, self.projection.bases, strict=True)
-                    )
-                )
-                for r in range(len(batch.samples))
-            ]
-        )
+        sides = list(zip(self.instruments, self.projection.bases, strict=True))
+        loadings = ([q[r].T @ x[r] for q, x in sides] for r in range(len(pairs)))
+        self.loadings = torch.stack([torch.block_diag(*pair) for pair in loadings])
         scale = torch.ones(self.used.shape, dtype=torch.float64)
         if not batch.form.log_costs:
             scale[:, self.instruments[0].shape[2] :] /= price_units(batch)[:, None]
@@ -107,16 +95,15 @@ class Moments(Objective):
             roots.append(torch.linalg.solve_triangular(factor, identity, upper=False))
         self._set_weights(torch.stack(roots))
 
-    def concentrated(self, limits: Limits) -> "Moments | None":
+    def concentrated(self) -> "Moments | None":
         """The criterion with α concentrated out, if it is free and only δ has it, linearly."""
         form, samples = self.batch.form, self.batch.samples
-        if form.supply or form.lognormal or form.applied or limits.holds_alpha:
+        if form.supply or form.lognormal or form.applied or self.limits.holds_alpha:
             return None
         if not all((s.nodes[t][ALPHA] == -1).all() for s in samples for t, _ in s.rules):
             return None
-        other = copy(self)
-        other.linear_price = True
-        return other
+        limits = replace(self.limits, fixed=self.limits.fixed | form.mask("alpha"))
+        return self.but(linear_price=True, limits=limits)
 
     def at_alpha(self, sample: int, point: Point, alpha: float | None = None) -> Point:
         """A point of the `concentrated` criterion moved to another α, by default the best."""
@@ -165,16 +152,10 @@ class Moments(Objective):
         slopes = residual_derivatives(self.projection, sample, point)
         g = torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
         weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
-        errors = (
-            point.residuals * torch.tensor(weighting.inflation, dtype=torch.float64)[:, None].sqrt()
-        )
+        errors = point.residuals * torch.from_numpy(np.sqrt(weighting.inflation))[:, None]
         meat = weighted.T @ self._covariance(sample, errors, weighting) @ weighted
-        return sandwich(
-            g.numpy().T @ weighted,
-            meat,
-            to_parameters(self.projection, sample, len(point.theta)),
-            held,
-        )
+        transform = to_parameters(self.projection, sample, len(point.theta))
+        return sandwich(g.numpy().T @ weighted, meat, transform, held)
 
     def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
         pairs = zip(self.instruments, residuals, strict=True)

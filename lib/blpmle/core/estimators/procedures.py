@@ -10,16 +10,13 @@ from typing import Generic, TypeVar
 import numpy as np
 from torch import Tensor
 
-from blpmle.core.arrays import Array
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.instruments import demand_instruments, optimal_instruments
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.layout.batch import Batch
-from blpmle.core.search.driver import Progress
+from blpmle.core.layout import Array, Batch
 from blpmle.core.search.multistart import Optimum, Start, Starts, minimise
 from blpmle.core.search.objective import Objective, Point
-from blpmle.core.search.space import Limits
 from blpmle.core.search.status import Status
 
 Fitted = TypeVar("Fitted", bound=Objective)
@@ -48,27 +45,20 @@ class Estimate(Generic[Fitted]):
 
 
 def maximum_likelihood(
-    likelihood: Likelihood,
-    starts: Sequence[Starts],
-    limits: Limits | None = None,
-    progress: Progress | None = None,
+    objective: Likelihood, starts: Sequence[Starts]
 ) -> list[Estimate[Likelihood]]:
     """starts: those of each sample."""
     estimates = []
-    for r, optima in enumerate(minimise(likelihood, starts, limits, progress)):
-        measured = information(likelihood, r, optima[0]) if optima[0].point.feasible else None
-        estimates.append(likelihood_estimate(likelihood, r, optima, limits, measured))
+    for r, optima in enumerate(minimise(objective, starts)):
+        measured = information(objective, r, optima[0]) if optima[0].point.feasible else None
+        estimates.append(likelihood_estimate(objective, r, optima, measured))
     return estimates
 
 
 def likelihood_estimate(
-    likelihood: Likelihood,
-    sample: int,
-    optima: list[Optimum],
-    limits: Limits | None,
-    measured: Information | None,
+    likelihood: Likelihood, sample: int, optima: list[Optimum], measured: Information | None
 ) -> Estimate[Likelihood]:
-    estimate = _estimate(likelihood, sample, optima, limits)
+    estimate = _estimate(likelihood, sample, optima)
     parameters = np.r_[estimate.parameters, optima[0].point.shocks.parameters]
     covariance = np.full(2 * parameters.shape, np.nan)
     if measured is not None:
@@ -82,8 +72,6 @@ def gmm(
     weighting: Weighting,
     steps: int = 2,
     residuals: Sequence[Tensor] | None = None,
-    limits: Limits | None = None,
-    progress: Progress | None = None,
 ) -> list[Estimate[Moments]]:
     """Minimises; for a second step, sets efficient weights at the best end and minimises again.
 
@@ -92,60 +80,43 @@ def gmm(
     """
     if residuals is not None:
         moments.reweight(residuals, weighting)
-    found = _search(moments, starts, limits, progress, final=steps == 1)
+    found = _search(moments, starts, final=steps == 1)
     if steps == 2:
         moments.reweight([optima[0].point.residuals for optima in found], weighting)
-        second = gmm(moments, found, weighting, 1, None, limits, progress)
-        return [_after(estimate, optima) for estimate, optima in zip(second, found, strict=True)]
-    estimates = [_estimate(moments, r, optima, limits) for r, optima in enumerate(found)]
-    return [
-        replace(
-            estimate,
-            covariance=moments.covariance(r, estimate.best.point, weighting, estimate.held),
-            moments=int(moments.used[r].sum()),
-        )
-        for r, estimate in enumerate(estimates)
-    ]
+        return list(map(_after, gmm(moments, found, weighting, 1), found))
+    estimates = []
+    for r, optima in enumerate(found):
+        estimate, count = _estimate(moments, r, optima), int(moments.used[r].sum())
+        covariance = moments.covariance(r, optima[0].point, weighting, estimate.held)
+        estimates.append(replace(estimate, covariance=covariance, moments=count))
+    return estimates
 
 
-def optimal_gmm(
-    batch: Batch,
-    estimates: Sequence[Estimate[Moments]],
-    weighting: Weighting,
-    limits: Limits | None = None,
-    progress: Progress | None = None,
-) -> list[Estimate[Moments]]:
+def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) -> list[Estimate]:
     """One more GMM step from each estimate, with optimal instruments and weights computed there."""
-    points = [estimate.best.point for estimate in estimates]
+    points, first = [estimate.best.point for estimate in estimates], estimates[0].objective
+    batch = first.batch
     if batch.form.supply:
         instruments = optimal_instruments(batch, points)
     else:
-        bases = (x.objective.instruments[0][r].numpy() for r, x in enumerate(estimates))
+        bases = first.instruments[0].numpy()
         instruments = list(map(demand_instruments, batch.samples, points, bases))
     results = [_failed(estimate, Status.NO_INSTRUMENTS) for estimate in estimates]
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
         if len(usable) < len(estimates):
             batch = Batch([batch.samples[r] for r in usable], batch.inversion)
         moments, ends = Moments(batch, list(usable.values())), [estimates[r].best for r in usable]
-        again: list[Point] = moments.reuse(range(len(ends)), [end.point for end in ends])
-        residuals = [point.residuals for point in again]
-        stepped = gmm(moments, [[end] for end in ends], weighting, 1, residuals, limits, progress)
+        moments = moments.but(limits=first.limits, progress=first.progress)
+        again = moments.reuse(range(len(ends)), [end.point for end in ends])
+        stepped = gmm(moments, [[end] for end in ends], weighting, 1, [x.residuals for x in again])
         for r, estimate in zip(usable, stepped, strict=True):
             results[r] = _after(estimate, estimates[r].optima[:1])
     return results
 
 
-def _search(
-    moments: Moments,
-    starts: Sequence[Starts],
-    limits: Limits | None,
-    progress: Progress | None,
-    final: bool,
-) -> list[list[Optimum]]:
-    limits = limits or Limits.of(moments.batch.form)
-    if (linear := moments.concentrated(limits)) is None:
-        return minimise(moments, starts, limits, progress, final)
-
+def _search(moments: Moments, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
+    if (linear := moments.concentrated()) is None:
+        return minimise(moments, starts, final)
     is_alpha = moments.batch.form.mask("alpha")
 
     def without_alpha(sample: int, start: Start) -> Start:
@@ -154,17 +125,14 @@ def _search(
         return np.where(is_alpha, 0.0, start)
 
     begun = [[without_alpha(r, start) for start in own] for r, own in enumerate(starts)]
-    limits = replace(limits, fixed=limits.fixed | is_alpha)
     return [
         [replace(end, point=moments.at_alpha(r, end.point), probes=()) for end in ends]
-        for r, ends in enumerate(minimise(linear, begun, limits, progress, final))
+        for r, ends in enumerate(minimise(linear, begun, final))
     ]
 
 
-def _estimate(
-    objective: Fitted, sample: int, optima: list[Optimum], limits: Limits | None
-) -> Estimate[Fitted]:
-    point, held = optima[0].point, optima[0].boundary | (False if limits is None else limits.fixed)
+def _estimate(objective: Fitted, sample: int, optima: list[Optimum]) -> Estimate[Fitted]:
+    point, held = optima[0].point, optima[0].boundary | objective.limits.fixed
     linear = objective.projection.coefficients(sample, point.terms.outcomes - point.residuals)
     parameters = np.concatenate([point.theta, linear])
     return Estimate(objective, optima, parameters, np.full(2 * parameters.shape, np.nan), held)

@@ -13,7 +13,6 @@ import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.concentration import (
     EXACT,
     ROUGH,
@@ -28,8 +27,7 @@ from blpmle.core.laws.law import Derivatives, Law, Shocks, Solved
 from blpmle.core.laws.part import Part
 from blpmle.core.laws.process import Density, Process
 from blpmle.core.laws.restricted import Restriction
-from blpmle.core.layout.projection import Projection
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Projection, Sample
 
 MARKS = 64  # rows by which the nearest earlier solution is found
 REMEMBERED_ROWS = 500_000  # over all of those solutions

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.joint_effects import JointEffects
 from blpmle.core.laws.process import Density, Process
+from blpmle.core.layout import Array
 from blpmle.core.linalg import eigh
 
 # On the promised gain for each row. The search differences the gradient that results.
 EXACT, ROUGH = 1e-21, 1e-8
+NOISE = 1e-15  # a gain under this that stops shrinking is rounding
+QUICK, CLOSE = 300, 3e-4  # an old Hessian must shrink the gain so many times, and to under this
 ITERATIONS = 200
 
 
@@ -107,11 +109,11 @@ class Concentration:
             system = system or System(density, self.effects, self.regressors)
             shocks, step, promised = self._step(system, density, penalty)
             promised, fresh = promised / len(errors), system.density is density
-            at_rounding = before / 4 < promised < 1e-15 and (fresh or before < 1e-18)
+            at_rounding = before / 4 < promised < NOISE and (fresh or before < NOISE / 1000)
             if promised < tolerance or at_rounding:
                 return Solution(density, system)
-            if not fresh and promised > min(before / 300, 3e-4):
-                system, before = None, before if promised < 1e-15 else np.inf
+            if not fresh and promised > min(before / QUICK, CLOSE):
+                system, before = None, before if promised < NOISE else np.inf
                 continue
             density, before = self._along(density, shocks, step, penalty), promised
         raise LinAlgError("the shocks' law has no best parameters")
@@ -160,7 +162,7 @@ class Concentration:
         for _ in range(30):
             law = (start.law + length * step).clip(self.lower, self.upper)
             trial = Density(self.process, start.errors + length * shocks, law)
-            if merit(trial) <= merit(start) + 1e-13 * (len(shocks) + abs(start.value)):
+            if merit(trial) <= merit(start) + 100 * NOISE * (len(shocks) + abs(start.value)):
                 return trial
             length /= 2.5
         raise LinAlgError("no step lowers the shocks' negative log density")
@@ -170,7 +172,7 @@ def at_best_sigma(process: Process, errors: Array, law: Array) -> Density:
     """The density at the most likely Σ, given the shocks and the other coordinates."""
     slack = np.r_[np.zeros(process.shape), [np.inf] * 3]
     bare = Concentration(process, np.zeros((*errors.shape, 0)), None, law - slack, law + slack)
-    return bare.solve(errors, law, tolerance=1e-16).density
+    return bare.solve(errors, law, tolerance=NOISE / 10).density
 
 
 def downhill(hessian: Array, right: Array) -> Array:

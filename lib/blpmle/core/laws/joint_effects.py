@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.process import Process
-from blpmle.core.layout.effects import Effects
+from blpmle.core.layout import Array, Effects
 from blpmle.core.sparse import DENSE, Equations
 
 

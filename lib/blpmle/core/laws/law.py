@@ -13,9 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import pick
-from blpmle.core.layout.projection import Projection
+from blpmle.core.layout import Array, Projection, pick
 
 # The derivatives of Σ⁻¹ in its three distinct entries.
 _ENTRIES = torch.tensor([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=torch.float64)

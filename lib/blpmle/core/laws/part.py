@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.effects import Effects
+from blpmle.core.layout import Array, Codes, Effects
 
 if TYPE_CHECKING:
     from blpmle.inputs.specification import Specification

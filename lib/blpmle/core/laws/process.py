@@ -14,8 +14,8 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.arrays import Array, crossed
 from blpmle.core.laws.part import Conditional, Part
+from blpmle.core.layout import Array, crossed
 
 _IMAGINARY, _STEP = 1e-30, 1e-6  # for first derivatives by the complex step, and for second ones
 
@@ -30,7 +30,8 @@ class Process:
         )
         self.shape = ends[-1]  # how many coordinates come before Σ's
         radial = (pair for pair in self.parts if type(pair[0]).falloff is not Part.falloff)
-        self.radial, self.radial_place = next(radial, (Part(), slice(0, 0, 1)))
+        self.radial, place = next(radial, (Part(), slice(0)))
+        self.radial_place: slice = place
         rows = np.arange(count)
         self.previous = next((part.previous for part in parts if part.previous is not None), rows)
         self._later = np.flatnonzero(self.previous != rows)

@@ -10,14 +10,14 @@ group are in different patterns, so for one factor with groups of up to `PATTERN
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from blpmle.core.arrays import Array
-from blpmle.core.laws.concentration import Concentration, Penalty, Solution, System
+from blpmle.core.laws.concentration import ROUGH, Concentration, Penalty, Solution, System
 from blpmle.core.laws.process import Density
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Sample
 
 PATTERNS = 16
 SEED = 0
 REACH, STEP, TOLERANCE = 0.7, 1e-5, 1e-7  # in the law's coordinates
+CALM, NEAR = 1e-3, 1e-4  # moves after which the solve was exact, and the quadratic still holds
 ROUNDS = 60
 
 
@@ -41,19 +41,18 @@ class Restriction:
             penalty = self.measured(law)
         for _ in range(ROUNDS):
             near = self.concentration.within(penalty.centre - REACH, penalty.centre + REACH)
-            found = near.solve(
-                errors, law, system, penalty, max(tolerance, min(before, 0.1) ** 2 * 1e-8)
-            )
+            loose = min(before, 0.1) ** 2 * ROUGH  # no finer than the quadratic deserves
+            found = near.solve(errors, law, system, penalty, max(tolerance, loose))
             errors, law, system = found.density.errors, found.density.law, found.system
             moved = np.abs(step := law - penalty.centre).max()
-            if moved < TOLERANCE and before < 1e-3:
+            if moved < TOLERANCE and before < CALM:
                 self._penalty = penalty
                 return found
-            if moved > max(before / 3, 1e-4):
+            if moved > max(before / 3, NEAR):
                 penalty = self.measured(law)
             else:
                 slope, bend = self._slope(law), penalty.bend
-                if moved > 1e-6:  # Powell's symmetric secant update
+                if moved > 10 * TOLERANCE:  # Powell's symmetric secant update
                     miss, unit = slope - penalty.gradient(law), step / (step @ step)
                     half = np.outer(miss - unit * (miss @ step) / 2, unit)
                     bend = bend + half + half.T

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from blpmle.core.arrays import Array, Codes, is_within
 from blpmle.core.sparse import Equations
 
+NOTHING = 1e-7  # what rounding and the solver's tolerance leave of a column that effects explain
 EXACT_RANK = 3_000  # the most effects, beyond the largest factor's, whose rank is computed
 
 
@@ -65,7 +66,7 @@ class Effects:
         if not self:
             return columns
         left = self.absorb(columns)
-        return left * (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(columns, axis=0))
+        return left * (np.linalg.norm(left, axis=0) > NOTHING * np.linalg.norm(columns, axis=0))
 
     @cached_property
     def count(self) -> int:
@@ -80,7 +81,7 @@ class Effects:
         head, tail = Effects([first]).dummies, Effects(rest).dummies
         across = head.T @ tail
         left = tail.T @ tail - across.T @ sparse.diags_array(1 / np.bincount(first)) @ across
-        return max(self.sizes) + int(lapack.dpstrf(left.toarray(), tol=1e-7)[2])
+        return max(self.sizes) + int(lapack.dpstrf(left.toarray(), tol=NOTHING)[2])
 
     def outside(self, groups: Codes) -> "Effects":
         """Without the factors whose every level lies within one of the groups."""

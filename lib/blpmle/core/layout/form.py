@@ -4,10 +4,11 @@ Consumer i's utility from product j is δ_j + Σ_c x_jc θ_c ν_ic, with δ = X 
 are the tastes. Price always enters through it: α has the price for x, and −1 or −1 / income for ν.
 """
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -18,10 +19,27 @@ if TYPE_CHECKING:
     from blpmle.core.layout.markets import Markets
     from blpmle.core.layout.sample import Sample
     from blpmle.core.market.demand import Demand
-    from blpmle.parameters.statement import Declared, Statement
 
 ALPHA = 0  # its place in θ, and among the tastes
 PRICES = "prices"
+
+
+class Statement(NamedTuple):
+    """What a block reads. The consumers' rows are α's ν, the normal tastes, and each π's ν."""
+
+    options: Mapping[str, Any]  # the arguments of `Model`
+    market: Codes
+    prices: Array
+    random: Mapping[str, Array]  # the characteristics that have normal tastes
+    shifted: Mapping[tuple[str, str], Array] = {}  # those that a demographic shifts, by both names
+    groups: Callable[[str], Codes] = dict[str, Codes]().__getitem__  # by the option that names them
+
+
+class Declared(NamedTuple):
+    block: "Block"
+    characteristics: Sequence[Array] = ()  # each taste's x
+    rows: Sequence[int] = ()  # and which row of the consumers is its ν
+    groups: Codes | None = None  # (N,) kept under the block's kind
 
 
 @dataclass(frozen=True)
@@ -38,7 +56,7 @@ class Block:
     system: ClassVar["type[Demand] | None"] = None  # in place of the logit
 
     @classmethod
-    def read(cls, statement: "Statement") -> "Declared | None":
+    def read(cls, statement: Statement) -> Declared | None:
         """The block with its data, if the model has it."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ implicit function theorem says. No iteration of a solver is differentiated.
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at, has_own_tangents

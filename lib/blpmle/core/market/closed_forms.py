@@ -11,7 +11,7 @@ and dδ = −S_δ⁻¹ ∂s/∂θ_k is what keeps the shares P w at their observ
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Markets
 from blpmle.core.layout.portfolios import Portfolios
 from blpmle.core.linalg import Definite, diagonal, invert, log_product
 from blpmle.core.market.demand import taste_derivatives, tastes

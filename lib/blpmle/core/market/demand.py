@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import jacrev, vjp, vmap
 
-from blpmle.core.layout.form import ALPHA
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import ALPHA, Markets
 from blpmle.core.linalg import times
 
 # The utility of a padded product: its exponential is exactly zero.

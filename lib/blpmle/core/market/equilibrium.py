@@ -6,9 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Array, Batch, Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import are_concave
 from blpmle.core.market.systems import demand_at
@@ -27,8 +25,12 @@ class Equilibrium:
     concave: np.ndarray  # whether each firm's profit is concave in its own prices there
 
     @property
+    def settled(self) -> np.ndarray:
+        return self.residual <= 100 * TOLERANCE
+
+    @property
     def solved(self) -> np.ndarray:
-        return (self.residual <= 100 * TOLERANCE) & self.concave
+        return self.settled & self.concave
 
 
 @torch.no_grad()
@@ -80,9 +82,8 @@ def _iterate(
         demand = demand_at(markets.at_prices(now), theta[active], delta[active])
         conditions = demand.conditions(part * now - costs[active]) + (part - 1) * demand.shares
         conditions *= free[active]
-        errors[active] = (
-            (conditions * demand.scale / (demand.shares + markets.padding)).abs().amax(1)
-        )
+        relative = conditions * demand.scale / (demand.shares + markets.padding)
+        errors[active] = relative.abs().amax(1)
         prices[active] -= conditions / (part * demand.own_slopes + markets.padding)
         remaining = (errors[active] > TOLERANCE).nonzero()[:, 0]
         if len(remaining) == 0:

@@ -11,9 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Array, Batch, Markets
 from blpmle.core.market.automatic import at_fixed_shares
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at

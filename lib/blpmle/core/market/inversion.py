@@ -6,7 +6,7 @@ Both solvers serve any demand system, and return δ with whether each market con
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Markets
 from blpmle.core.linalg import Definite
 from blpmle.core.market.demand import Demand, tastes
 from blpmle.core.market.systems import demand_at

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Markets
 from blpmle.core.linalg import Definite, diagonal
 from blpmle.core.market.demand import RANGE, tastes
 from blpmle.core.market.inversion import TOLERANCE, TOLERANCES, newton

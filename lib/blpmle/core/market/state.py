@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.layout.markets import stack
-from blpmle.core.layout.sample import Sample
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Markets
 from blpmle.core.linalg import solve
 from blpmle.core.market.demand import Demand
 

@@ -2,8 +2,7 @@
 
 from torch import Tensor
 
-from blpmle.core.layout.form import Form
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Form, Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.logit import Logit
 

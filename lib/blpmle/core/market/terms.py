@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.markets import Markets
+from blpmle.core.layout import Batch, Markets
 from blpmle.core.market import automatic, closed_forms, odds
 from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.market.systems import has_own_tangents

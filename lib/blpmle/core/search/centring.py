@@ -10,9 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import ALPHA
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import ALPHA, Array, Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
 

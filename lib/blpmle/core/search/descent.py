@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.linalg import eigh
 from blpmle.core.search.driver import Heading, Request
 from blpmle.core.search.objective import Point

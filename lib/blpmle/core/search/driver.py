@@ -1,20 +1,19 @@
 """Runs many searches together, so that each round of their requests is one batched evaluation."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.search.objective import Objective, Point
 
-Result = TypeVar("Result")
-Progress = Callable[[int, float], None]  # told of each batch: its evaluations, its best value
+Last = TypeVar("Last")
 
 # Two searches are in one basin once the minima of their models are this close: in natural units,
 # and in the objective, where 1/2 is a standard error of the likelihood.
 SAME_PLACE, SAME_LEVEL = 0.1, 0.5
-ROUGH_WORK = 20_000_000
+ROUGH_WORK = 20_000_000  # multiplications, under which torch's cost for each call dominates
 
 
 class Heading(NamedTuple):
@@ -41,15 +40,13 @@ class Request(NamedTuple):
 
 
 def drive(
-    objective: Objective,
-    searches: Sequence[tuple[int, Generator[Request, list[Point], Result]]],
-    progress: Progress | None,
-) -> list[tuple[Result, list[int]]]:
+    objective: Objective, searches: Sequence[tuple[int, Generator[Request, list[Point], Last]]]
+) -> list[tuple[Last, list[int]]]:
     """Runs (sample, coroutine) pairs to their ends.
 
     Returns each end with the numbers of the searches that it stands for, its own first.
     """
-    results: dict[int, Result] = {}
+    results: dict[int, Last] = {}
     replies: dict[int, list[Point] | None] = dict.fromkeys(range(len(searches)))
     followers = {number: [number] for number in replies}
     headings: dict[int, dict[int, Heading]] = {sample: {} for sample, _ in searches}
@@ -69,9 +66,7 @@ def drive(
             for number, leader in _overtaken(known, requests):
                 followers[leader] += followers.pop(number)
                 del requests[number], known[number]
-        replies = {
-            **_answer(objective, {n: (searches[n][0], r) for n, r in requests.items()}, progress)
-        }
+        replies = {**_answer(objective, {n: (searches[n][0], r) for n, r in requests.items()})}
     return [(results[number], members) for number, members in followers.items()]
 
 
@@ -89,27 +84,25 @@ def _overtaken(headings: dict[int, Heading], running: dict[int, Request]) -> lis
 
 
 def _answer(
-    objective: Objective, requests: dict[int, tuple[int, Request]], progress: Progress | None
+    objective: Objective, requests: dict[int, tuple[int, Request]]
 ) -> dict[int, list[Point]]:
     # Requests go together when their terms are found in the same way.
-    batches: dict[tuple[bool, bool, bool, bool], list[tuple[int, int, Any, Point | None]]] = {}
+    rounds: dict[tuple[bool, bool, bool, bool], list[tuple[int, int, Any, Point | None]]] = {}
     for number, (sample, (wanted, near, invert, rough, _)) in requests.items():
         kind = isinstance(wanted[0], Point), near is not None, invert, rough
-        batches.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)
-    if sum(len(batch) for batch in batches.values()) * objective.batch.work < ROUGH_WORK:
-        # Single precision would save less than a second batch costs.
-        for kind in [kind for kind in batches if kind[3] and (*kind[:3], False) in batches]:
-            batches[*kind[:3], False] += batches.pop(kind)
+        rounds.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)
+    if sum(map(len, rounds.values())) * objective.batch.work < ROUGH_WORK:
+        # Single precision would save less than a second round costs.
+        for kind in [kind for kind in rounds if kind[3] and (*kind[:3], False) in rounds]:
+            rounds[*kind[:3], False] += rounds.pop(kind)
     answers: dict[int, list[Point]] = {}
-    for (known, warm, invert, rough), batch in batches.items():
-        numbers, samples, wanted, nearby = zip(*batch, strict=True)
+    for (known, warm, invert, rough), asked in rounds.items():
+        numbers, samples, wanted, nearby = zip(*asked, strict=True)
         if known:
             points = objective.reuse(samples, wanted)
         else:
-            evaluate = objective.roughly() if rough else objective
+            evaluate = objective.but(rough=True) if rough else objective
             points = evaluate(samples, np.array(wanted), nearby if warm else None, invert)
-            if progress is not None:
-                progress(len(points), min(point.value for point in points))
         for number, point in zip(numbers, points, strict=True):
             answers.setdefault(number, []).append(point)
     return answers

@@ -6,19 +6,18 @@ distinct end is then checked against the true Hessian, and finished by Newton st
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.form import ALPHA
+from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.descent import bounded_step, descend
-from blpmle.core.search.driver import Progress, Request, drive
+from blpmle.core.search.driver import Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
-from blpmle.core.search.space import FLOOR, Limits, Space
+from blpmle.core.search.space import FLOOR, Space
 from blpmle.core.search.status import Ending, Status
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
@@ -68,33 +67,23 @@ Starts: TypeAlias = Array | Sequence[Start]
 
 
 def minimise(
-    objective: Objective,
-    starts: Sequence[Starts],
-    limits: Limits | None = None,
-    progress: Progress | None = None,
-    final: bool = True,
+    objective: Objective, starts: Sequence[Starts], final: bool = True
 ) -> list[list[Optimum]]:
     """The distinct ends for each sample: the converged ones from the best down, then the rest.
 
-    starts: those of each sample. limits: by default, those of the model alone.
+    starts: those of each sample.
     final: False if the ends will only set the weights and the starts of another search.
     """
     samples = objective.batch.samples
     centrings = [Centring.of(sample) for sample in samples]
-    limits = limits or Limits.of(objective.batch.form)
-    if not any(c.matters for c in centrings) or limits.holds_alpha:
-        return _minimise(objective, starts, limits, progress, final)
-    centred = [c.sample(sample) for c, sample in zip(centrings, samples, strict=True)]
+    if not any(c.matters for c in centrings) or objective.limits.holds_alpha:
+        return _minimise(objective, starts, final)
+    batch = Batch(list(map(Centring.sample, centrings, samples)), objective.batch.inversion)
     begun = [
-        [_centred(start, c) for start in block] for c, block in zip(centrings, starts, strict=True)
+        [_centred(start, c) for start in own] for c, own in zip(centrings, starts, strict=True)
     ]
-    found = _minimise(
-        objective.on(Batch(centred, objective.batch.inversion)), begun, limits, progress, final
-    )
-    return [
-        [optimum.centred(c.reversed()) for optimum in optima]
-        for c, optima in zip(centrings, found, strict=True)
-    ]
+    found = zip(centrings, _minimise(objective.but(batch=batch), begun, final), strict=True)
+    return [[optimum.centred(c.reversed()) for optimum in optima] for c, optima in found]
 
 
 def _centred(start: Start, centring: Centring) -> Start:
@@ -103,18 +92,12 @@ def _centred(start: Start, centring: Centring) -> Start:
     return centring.point(start) if isinstance(start, Point) else centring.theta(start)
 
 
-def _minimise(
-    objective: Objective,
-    starts: Sequence[Starts],
-    limits: Limits,
-    progress: Progress | None,
-    final: bool,
-) -> list[list[Optimum]]:
-    spaces = [Space.of(sample, limits, objective.jacobian) for sample in objective.batch.samples]
-    begun = [(r, m, start) for r, block in enumerate(starts) for m, start in enumerate(block)]
+def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
+    spaces = [Space.of(x, objective.limits, objective.jacobian) for x in objective.batch.samples]
+    begun = [(r, m, start) for r, own in enumerate(starts) for m, start in enumerate(own)]
     searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
     rough: list[list[Optimum]] = [[] for _ in starts]
-    for point, numbers in drive(objective, searches, progress):
+    for point, numbers in drive(objective, searches):
         members = tuple(sorted(begun[number][1] for number in numbers))
         rough[begun[numbers[0]][0]].append(unproven(point, Status.INFEASIBLE, members))
 
@@ -124,7 +107,7 @@ def _minimise(
         for end in _merged(found, spaces[r])
     ]
     optima: list[list[Optimum]] = [[] for _ in starts]
-    for optimum, (number,) in drive(objective, checks, progress):
+    for optimum, (number,) in drive(objective, checks):
         optima[checks[number][0]].append(optimum)
     return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
 
@@ -136,15 +119,13 @@ def _approach(
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
     steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
+    down = partial(descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps)
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
             start, *others = yield Request(probes)
             if start.feasible and all(other.feasible for other in others):
-                measured = _hessian([start, *others])
-                return (
-                    yield from descend(start, space, tolerance, measured, SHORT / 2, None, steps)
-                )
+                return (yield from down(start, hessian=_hessian([start, *others])))
     given = start.theta if isinstance(start, Point) else start
     theta = space.clipped(given)
     known = start if isinstance(start, Point) and start.terms.inverted.all() else None
@@ -154,7 +135,7 @@ def _approach(
         first = Request([theta], known, rough=known is None)
         (point,) = yield Request([known]) if known and reusable else first
         if point.feasible:
-            return (yield from descend(point, space, tolerance, None, SHORT / 2, None, steps))
+            return (yield from down(point, hessian=None))
         if not space.free.any():
             break
         # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.

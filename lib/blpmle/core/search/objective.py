@@ -1,25 +1,56 @@
 """What the likelihood and the GMM criterion share: a function of θ for the search to minimise."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array
 from blpmle.core.laws.law import Shocks
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.projection import Projection
+from blpmle.core.layout import ALPHA, Array, Batch, Form, Projection
 from blpmle.core.market.terms import Terms, evaluate
 
 COST_FLOOR = 0.001  # that of Andrews, Gentzkow and Shapiro (2017), in `price_units`
 
 # The values (S,), gradients (S, K), curvatures (S, K, K) and shocks at S points.
 Assessment = tuple[Array, Array, Array, list[Shocks]]
+
+
+Progress = Callable[[int, float], None]  # told of each round: its evaluations, its best value
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What holds θ. Each field has shape (K,)."""
+
+    fixed: np.ndarray  # those that stay at their start
+    positive: np.ndarray  # α and the σ, unless they are given other bounds
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, form: Form, fixed: np.ndarray | None = None) -> Self:
+        lower, upper = np.array([block.bounds for block in form.owners]).T.copy()
+        positive = np.array([block.positive for block in form.owners])
+        return cls(np.zeros(len(lower), bool) if fixed is None else fixed, positive, lower, upper)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    @property
+    def sigmas(self) -> np.ndarray:
+        """The free θ that may end at zero, where a search holds them just above it."""
+        return self.positive & ~self.fixed & (np.arange(len(self.fixed)) != ALPHA)
+
+    @property
+    def holds_alpha(self) -> bool:
+        return bool(self.fixed[ALPHA] or self.bounded[ALPHA])
 
 
 @dataclass(frozen=True)
@@ -48,24 +79,16 @@ class Objective(ABC):
 
     jacobian = False  # whether it needs log |J|, and its Hessian gives the standard errors
     floors_costs = False  # whether, under log costs, it raises costs to a floor
-
-    rough = False
+    rough = False  # whether the markets are solved loosely, and in single precision
+    progress: Progress | None = None
 
     def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-        self.projection = Projection(batch)
+        self.batch, self.projection, self.limits = batch, Projection(batch), Limits.of(batch.form)
         self.cost_floor = COST_FLOOR * price_units(batch) if self.floors_costs else None
 
-    def on(self, batch: Batch) -> Self:
-        """The same criterion on a batch that differs only in its consumers."""
-        other = copy(self)
-        other.batch = batch
-        return other
-
-    def roughly(self) -> Self:
-        """The same criterion with the markets solved loosely, and in single precision."""
-        other = copy(self)
-        other.rough = True
+    def but(self, **changes: Any) -> Self:
+        """A copy with other attributes. Another batch may differ only in its consumers."""
+        vars(other := copy(self)).update(changes)
         return other
 
     @abstractmethod
@@ -82,32 +105,20 @@ class Objective(ABC):
 
         Without `invert`, the prediction stands in for the solution.
         """
-        index = torch.tensor(list(samples))
-        theta = np.array(theta, dtype=np.float64)
-        parameters = torch.from_numpy(theta)
-        guess = (
-            None if near is None else torch.from_numpy(np.array(list(map(_predict, near, theta))))
-        )
-        terms = evaluate(
-            self.batch,
-            index,
-            parameters,
-            guess,
-            invert=invert,
-            jacobian=self.jacobian,
-            rough=self.rough,
-        )
+        index, theta = torch.tensor(list(samples)), np.array(theta, dtype=np.float64)
+        at, guess = torch.from_numpy(theta), None
+        if near is not None:
+            guess = torch.from_numpy(np.array(list(map(_predict, near, theta))))
+        solve = partial(evaluate, self.batch, jacobian=self.jacobian)
+        terms = solve(index, at, guess, invert=invert, rough=self.rough)
         points = self._points(index, theta, terms)
         # Where rough work fails, it proves nothing.
-        if terms.rough and (failed := (~terms.inverted.all(1)).nonzero()[:, 0].tolist()):
-            start = None if guess is None else guess[failed]
-            terms = evaluate(
-                self.batch, index[failed], parameters[failed], start, jacobian=self.jacobian
-            )
-            for s, point in zip(
-                failed, self._points(index[failed], theta[failed], terms), strict=True
-            ):
+        if terms.rough and (bad := (~terms.inverted.all(1)).nonzero()[:, 0].tolist()):
+            terms = solve(index[bad], at[bad], None if guess is None else guess[bad])
+            for s, point in zip(bad, self._points(index[bad], theta[bad], terms), strict=True):
                 points[s] = point
+        if self.progress is not None:
+            self.progress(len(points), min(point.value for point in points))
         return points
 
     def can_reuse(self, point: Point) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
 

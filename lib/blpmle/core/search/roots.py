@@ -10,17 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import ALPHA
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import ALPHA, Array, Sample
 from blpmle.core.search.multistart import Optimum, unproven
-from blpmle.core.search.objective import Point
-from blpmle.core.search.space import Limits
+from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
 FLOOR = 2e-3  # in natural units. A σ that is pressed against it is set to zero
 NEAR, TOLERANCE = 1e-2, 1e-5  # in standard errors: where the Jacobian is measured; and the end
+SYMMETRIC = 1e-9  # a mean of the nodes that is zero but for rounding
 ITERATIONS = 50
 RUNAWAY = 100  # α in natural units, where elasticities are near 300
 
@@ -40,7 +38,7 @@ class Score(NamedTuple):
 def even_sigmas(sample: Sample, limits: Limits) -> np.ndarray:
     """(K,) the free σ that enter only through their squares."""
     even = limits.sigmas
-    even[sample.form.tastes] &= np.abs(sample.node_moments(1)) < 1e-9
+    even[sample.form.tastes] &= np.abs(sample.node_moments(1)) < SYMMETRIC
     even[sample.form.pairs[1]] = False
     return even
 

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.core.linalg import eigh
 
 REACH = 2.0  # in natural units: a point this far off counts as much as knowing nothing

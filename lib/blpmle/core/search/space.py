@@ -5,44 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import ALPHA, Form
-from blpmle.core.layout.sample import Sample
-from blpmle.core.search.objective import Point
+from blpmle.core.layout import ALPHA, Array, Sample
+from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
 
 # σ is kept this far above zero, in natural units. With symmetric nodes the gradient vanishes at
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What holds θ. Each field has shape (K,)."""
-
-    fixed: np.ndarray  # those that stay at their start
-    positive: np.ndarray  # α and the σ, unless they are given other bounds
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def of(cls, form: Form, fixed: np.ndarray | None = None) -> "Limits":
-        lower, upper = np.array([block.bounds for block in form.owners]).T.copy()
-        positive = np.array([block.positive for block in form.owners])
-        return cls(np.zeros(len(lower), bool) if fixed is None else fixed, positive, lower, upper)
-
-    @property
-    def sigmas(self) -> np.ndarray:
-        """The free θ that may end at zero, where a search holds them just above it."""
-        return self.positive & ~self.fixed & (np.arange(len(self.fixed)) != ALPHA)
-
-    @property
-    def holds_alpha(self) -> bool:
-        return bool(self.fixed[ALPHA] or self.bounded[ALPHA])
-
-    @property
-    def bounded(self) -> np.ndarray:
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
 
 class View(NamedTuple):

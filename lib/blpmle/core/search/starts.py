@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.sample import Sample
+from blpmle.core.layout import Array, Sample
 from blpmle.core.search.centring import Centring
 
 

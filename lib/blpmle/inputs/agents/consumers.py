@@ -5,11 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.errors import InputError
+from blpmle.core.layout import STORED, Array, Codes
+from blpmle.errors import InputError, listing
 from blpmle.inputs.products.columns import ROUNDING, MarketIds
 from blpmle.inputs.reading import ids, limits
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 from blpmle.integration import Rule, default_rule, gauss_hermite, sobol
 
@@ -142,7 +141,7 @@ def check_weights(
             "can give such shares, even if every consumer buys. Weights are never rescaled, so "
             "make them sum to one in each market."
         )
-    if (off := np.abs(totals - 1) > 1e-6).any():
+    if (off := np.abs(totals - 1) > STORED).any():
         warnings.append(
             f"The weights do not sum to one in {markets.cite(off, totals)}. They are used as "
             "given, which is right for importance sampling; otherwise divide them by their sum."

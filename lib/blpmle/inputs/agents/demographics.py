@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import PRICES
+from blpmle.core.layout import PRICES, Array
 from blpmle.errors import InputError
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.formulas.design import INTERCEPT, Formula

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.inputs import pyblp, tables
 from blpmle.inputs.agents import consumers
 from blpmle.inputs.agents.demographics import interactions

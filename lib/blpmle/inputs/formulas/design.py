@@ -17,8 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.form import PRICES
+from blpmle.core.layout import PRICES, Array
 from blpmle.errors import InputError
 from blpmle.inputs.formulas import syntax
 from blpmle.inputs.formulas.syntax import CONSTANT, FUNCTIONS

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes
+from blpmle.core.layout import Array, Codes
 
 MOST_PAIRS = 400
 FEWEST_STEPS = 8  # distinct differences in the outcome, so that small whole numbers prove nothing

@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from blpmle.core.arrays import Array
-from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.form import PRICES
+from blpmle.core.layout import PRICES, Array, Effects
 from blpmle.errors import InputError
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.formulas.design import ENDOGENOUS, INTERCEPT, Design, Formula

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from blpmle.core.arrays import Array
-from blpmle.errors import InputError
+from blpmle.core.layout import STORED, Array
+from blpmle.errors import InputError, listing
 from blpmle.inputs.formulas.design import Design
-from blpmle.inputs.reading.messages import listing
 
 # The part of a unit column that earlier ones must leave unexplained. R's lm uses the same value,
 # which also catches identities that were stored in single precision.
@@ -25,7 +24,7 @@ def refuse_collinear(names: Sequence[str], values: Array, subject: str) -> None:
     if not values[:, k].any():
         raise InputError(f"In {subject}, {names[k]} is zero on every row. Remove it.")
     loadings = np.abs(linalg.solve_triangular(triangle[:k, :k], triangle[:k, k]))
-    partners = [names[j] for j in np.flatnonzero(loadings > 1e-6 * loadings.max()).tolist()]
+    partners = [names[j] for j in np.flatnonzero(loadings > STORED * loadings.max()).tolist()]
     raise InputError(
         f"In {subject}, {names[k]} is collinear with {listing(partners, limit=8)}, so their "
         "coefficients cannot be told apart. Remove one of these terms."

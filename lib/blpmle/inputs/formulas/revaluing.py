@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.errors import InputError
 from blpmle.inputs.formulas import syntax
 

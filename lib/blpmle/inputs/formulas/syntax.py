@@ -14,8 +14,7 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 
-from blpmle.errors import InputError
-from blpmle.inputs.reading.messages import did_you_mean, listing
+from blpmle.errors import InputError, did_you_mean, listing
 
 FUNCTIONS = {"sqrt": np.sqrt}
 CONSTANT = Term([Factor("1", eval_method="literal")])

@@ -8,12 +8,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Array, Codes, members
-from blpmle.errors import InputError
+from blpmle.core.layout import STORED, Array, Codes, members
+from blpmle.errors import InputError, listing
 from blpmle.inputs.formulas.design import expression
 from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 
 # Shares that were scaled to sum to one miss it by rounding.
@@ -134,7 +133,7 @@ def _read_market_size(table: Table, markets: MarketIds, market_size: str | float
     advice = "It is the number of potential buyers, the same for every product of a market."
     table.refuse(sizes <= 0, f"the market size {market_size!r} is not positive", advice, sizes)
     usual = pd.Series(sizes).groupby(markets.codes).transform("median").to_numpy()
-    varies = np.abs(sizes / usual - 1) > 1e-6
+    varies = np.abs(sizes / usual - 1) > STORED
     table.refuse(varies, f"the market size {market_size!r} varies within a market", advice, sizes)
     return sizes
 

@@ -6,13 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes, crossed
 from blpmle.core.estimators.instruments import screen
-from blpmle.core.layout.effects import Effects
-from blpmle.errors import InputError
+from blpmle.core.layout import Array, Codes, Effects, crossed
+from blpmle.errors import InputError, listing
 from blpmle.inputs.formulas.design import INTERCEPT, Design
 from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 
 _OUTSIDE_BACKTICKS = r"(?=[^`]*(?:`[^`]*`[^`]*)*$)"

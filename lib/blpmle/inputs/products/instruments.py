@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from blpmle.core.arrays import Array
+from blpmle.core.layout import Array
 from blpmle.errors import InputError
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.formulas.endogeneity import SALES, Outcomes

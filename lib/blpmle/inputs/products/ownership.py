@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.errors import InputError
+from blpmle.core.layout import Array, Codes
+from blpmle.errors import InputError, listing
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table
 
 

@@ -12,10 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from blpmle.errors import InputError
+from blpmle.errors import InputError, did_you_mean
 from blpmle.inputs.reading import limits
 from blpmle.inputs.reading.delimited import read_delimited
-from blpmle.inputs.reading.messages import did_you_mean
 from blpmle.inputs.reading.records import as_frame
 from blpmle.inputs.reading.stata import read_stata
 from blpmle.inputs.reading.table import Table, from_frame

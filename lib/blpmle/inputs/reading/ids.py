@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.core.arrays import Codes
+from blpmle.core.layout import Codes
+from blpmle.errors import listing
 from blpmle.inputs.reading import numerals
-from blpmle.inputs.reading.messages import listing
 
 Label = int | float | str
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.errors import InputError
-from blpmle.inputs.reading.messages import listing
+from blpmle.errors import InputError, listing
 
 
 def as_frame(source: Any, title: str) -> pd.DataFrame:

@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blpmle.core.arrays import Array, Codes
-from blpmle.errors import InputError
+from blpmle.core.layout import Array, Codes
+from blpmle.errors import InputError, closest, did_you_mean, listing
 from blpmle.inputs.reading import ids, numerals
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.messages import closest, did_you_mean, listing
 
 
 def fold(name: str) -> str:

@@ -8,10 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from blpmle.errors import InputError
+from blpmle.errors import InputError, listing
 from blpmle.inputs.reading import grid, limits
 from blpmle.inputs.reading.grid import Row
-from blpmle.inputs.reading.messages import listing
 from blpmle.inputs.reading.table import Table, fold
 
 FAR = 50  # this many empty columns end a table: a cell beyond them is a stray

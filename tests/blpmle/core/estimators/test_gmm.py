@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import peer
-from blpmle.core.estimators.instruments import characteristic_sums, local_differentiation, screen
+from blpmle.core.estimators.instruments import characteristic_sums, screen
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import gmm, optimal_gmm
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Batch
 from replication.simulation.design import generate
-from replication.simulation.estimate import instruments, two_steps
+from replication.simulation.estimate import instruments, local_differentiation, two_steps
 from synthetic import economy
 
 pyblp = peer.pyblp
@@ -47,7 +47,7 @@ def test_the_studys_gmm_estimators_equal_pyblps(scenario, index, optimal):
     if optimal:
         problem = results.compute_optimal_instruments(method="approximate").to_problem()
         results = peer.step(problem, peer.theta(results), initial_update=True)
-        assert agree(optimal_gmm(batch, estimates, Weighting())[0], results)
+        assert agree(optimal_gmm(estimates, Weighting())[0], results)
 
 
 def test_built_instruments_equal_pyblps():
@@ -71,7 +71,6 @@ def test_screening_drops_what_earlier_columns_explain_in_any_units():
     ones = np.ones(200)
     columns = np.c_[ones, x, 0 * x, 5 * ones, 1e9 * (x + 1), 1e-9 * z, z + 0.01 * noise]
     assert np.flatnonzero(screen(columns, 2)).tolist() == [0, 1, 5, 6]
-    assert np.flatnonzero(screen(columns, 2, threshold=0.99)).tolist() == [0, 1, 5]
 
 
 def test_the_two_centrings_differ_only_for_unequal_clusters():

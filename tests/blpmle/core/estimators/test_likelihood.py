@@ -7,8 +7,8 @@ from scipy import stats
 
 import plain
 from blpmle.core.estimators.information import information
+from blpmle.core.layout import Batch
 from blpmle.core.layout import batch as layout
-from blpmle.core.layout.batch import Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import unproven
 from blpmle.core.search.status import Status

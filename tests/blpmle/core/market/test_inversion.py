@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Batch
 from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.market.logit import Logit
 from blpmle.core.market.terms import evaluate

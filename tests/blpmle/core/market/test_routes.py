@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from blpmle.core.estimators.procedures import maximum_likelihood
+from blpmle.core.layout import Batch, Block, at_outcome
 from blpmle.core.layout import markets as layout
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.form import Block
-from blpmle.core.layout.sample import at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.terms import evaluate

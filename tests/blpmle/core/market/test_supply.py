@@ -6,8 +6,7 @@ import torch
 
 import peer
 import plain
-from blpmle.core.layout.batch import Batch
-from blpmle.core.layout.sample import at_outcome
+from blpmle.core.layout import Batch, at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.logit import Logit

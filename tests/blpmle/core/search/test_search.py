@@ -5,12 +5,11 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from blpmle.core.estimators.procedures import maximum_likelihood
-from blpmle.core.layout.batch import Batch
+from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.descent import _ball_step
 from blpmle.core.search.multistart import minimise
-from blpmle.core.search.objective import Point
-from blpmle.core.search.space import Limits
+from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.status import Status
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
@@ -35,7 +34,7 @@ class Formula(Likelihood):
 
 
 def search(function, *starts, **options):
-    return minimise(Formula(function), [np.array(starts, float)], **options)[0]
+    return minimise(Formula(function).but(**options), [np.array(starts, float)])[0]
 
 
 def test_a_saddle_at_sigma_zero_is_left():
@@ -140,7 +139,7 @@ def test_starts_in_one_basin_share_a_search_and_its_end_is_exact():
         def count(evaluations, _):
             counts[-1] += evaluations
 
-        return minimise(likelihood, [starts], progress=count)[0]
+        return minimise(likelihood.but(progress=count), [starts])[0]
 
     (together,) = run(replication.starts)
     assert together.starts == (0, 1, 2)
