@@ -10,7 +10,6 @@ import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -21,6 +20,7 @@ from replication.simulation.estimate import Record, run_block
 
 RESTARTS = 3  # of the local pool in a row, with no block finished in between
 REMINDER = 60  # seconds between messages that a cluster has no worker
+POLL = 0.5  # seconds between looks at a cluster that has finished nothing new
 
 _LOADED_CODE = code_fingerprint()
 
@@ -88,21 +88,23 @@ def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Recor
     except OSError as error:
         raise RuntimeError(f"No Dask scheduler answers at {scheduler}.") from error
     with client:
-        waiting, told = {client.submit(work, block) for block in blocks}, -math.inf
-        while waiting:
+        waiting = distributed.as_completed([client.submit(work, block) for block in blocks])
+        told = -math.inf
+        while left := waiting.count():
+            # Asking for a block that is not ready would hold up the reminder.
+            if waiting.has_ready():
+                yield next(waiting).result()
+                continue
             # Workers can also leave midway, as when a cluster's jobs reach their time limit.
             if not client.nthreads() and time.monotonic() - told > REMINDER:
                 told = time.monotonic()
                 print(
-                    f"Waiting for a worker: the scheduler has none, and {len(waiting)} blocks are "
-                    f"left. Start some with: dask worker {scheduler} --nworkers=-1 --nthreads 1",
+                    f"Waiting for a worker: the scheduler has none, and {left} blocks are left. "
+                    f"Start some with: dask worker {scheduler} --nworkers=-1 --nthreads 1",
                     file=sys.stderr,
                     flush=True,
                 )
-            with suppress(TimeoutError):
-                for future in distributed.wait(waiting, 1, "FIRST_COMPLETED").done:
-                    yield future.result()
-                    waiting.remove(future)
+            time.sleep(POLL)
 
 
 def follow_parent() -> None:

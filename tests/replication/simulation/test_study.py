@@ -1,3 +1,4 @@
+import asyncio
 import errno
 import multiprocessing
 import os
@@ -173,3 +174,33 @@ def test_a_cluster_with_no_worker_says_what_it_waits_for(tmp_path, capsys, monke
         results = run_study(tmp_path, 1, SCENARIO, scheduler=cluster.scheduler_address)
     assert capsys.readouterr().err.count("Waiting for a worker: the scheduler has none") > 1
     assert_recorded(results, 1)
+
+
+def test_a_wait_for_a_cluster_piles_nothing_up_and_ends_at_ctrl_c(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    nthreads, clients, tasks = Client.nthreads, set(), []
+
+    async def count_tasks():
+        return len(asyncio.all_tasks())
+
+    def look(client):
+        clients.add(client)
+        tasks.append(client.sync(count_tasks))
+        if len(tasks) == 4:
+            threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
+        assert len(tasks) < 50, "Ctrl-C did not end the wait"
+        return nthreads(client)
+
+    monkeypatch.setattr(Client, "nthreads", look)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    # A suite that runs in the background starts with Ctrl-C ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with LocalCluster(n_workers=0, **options) as cluster, pytest.raises(KeyboardInterrupt):
+            run_study(tmp_path, 40, SCENARIO, scheduler=cluster.scheduler_address, block_size=1)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    # Waiters that were left behind would add 40 tasks at each look.
+    assert tasks[3] - tasks[1] < 20
+    assert [client.status for client in clients] == ["closed"]
