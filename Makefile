@@ -28,7 +28,7 @@ help:
 	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
-	@echo "make record      copy the results of a finished full run to data/results/"
+	@echo "make record      copy a finished full run's results and manifest to data/results/"
 	@echo "make benchmark   time the estimators"
 	@echo "make clean       remove build/, with its results and saved replications"
 
@@ -135,7 +135,8 @@ $(call notebook,tutorial,automobile,$(RAW),)
 # ---- Reports and the paper -----------------------------------------------------------------------
 
 PAGE := $(addprefix $(PUBLISHING)/,pandoc.py assets/page.html assets/page.css assets/page.js)
-RECORDED := $(wildcard data/results/*.csv)
+RECORDED := $(wildcard data/results/*.csv data/results/manifest.json)
+MANIFEST := $(if $(FROM_RECORD),,$(OUT)/manifest.json)
 EXHIBITS := $(filter $(OUT)/exhibits/%,$(OUTPUTS))
 RESULTS := $(filter %.csv,$(filter-out $(EXHIBITS),$(OUTPUTS)))
 TEX := $(shell command -v latexmk || command -v tectonic)
@@ -155,7 +156,10 @@ $(OUT)/paper.html: paper/paper.tex paper/references.bib $(EXHIBITS) $(PAPER_CODE
 		$(call if_missing,$(PAPER_FILES)) | $(SETUP)
 	@$(PUBLISH).paper paper $(OUT) $(SCALE) $(EXHIBITS)
 
-$(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html $(PAGE) \
+$(OUT)/manifest.json: $(REPORTS:.html=.ipynb)
+	@$(BIN)/python -m replication.manifest $(OUT) $^
+
+$(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html $(MANIFEST) $(PAGE) \
 		$(patsubst index:%,%,$(filter index:%,$(IMPORTS))) $(FRONT) $(RECORDED)
 	@$(BIN)/python -m replication.front.index $(OUT) $(SCALE) $(REPORTS)
 
@@ -195,8 +199,9 @@ pdf: | $(SETUP)
 record:
 	@test -n "$(and $(filter full,$(SCALE)),$(RESULTS))" && $(MAKE) --question notebooks || \
 		{ echo "Nothing recorded: build/full/ is unfinished or out of date. Run make all." >&2; exit 1; }
+	@$(MAKE) --silent $(MANIFEST)
 	mkdir -p data/results && rm -f data/results/*.csv
-	cp $(RESULTS) data/results/
+	cp $(RESULTS) $(MANIFEST) data/results/
 
 test: | $(SETUP)
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The Makefile's dependencies, on toy notebooks in a temporary copy of the project."""
 
+import json
 import os
 import re
 import shutil
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+MANIFEST = ROOT / "tests/replication/manifest-format-1.json"
 DECLARATIONS = """
 $(call notebook,simulation_run,simulation,$(RAW) slope.txt,simulation.csv other.csv)
 $(call notebook,ledger,paper,$(OUT)/simulation.csv,exhibits/slopes.tex exhibits/ledger.json)
@@ -91,7 +93,7 @@ class Project:
 def project(tmp_path):
     for name in ("lib/replication/publishing", "lib/replication/front", "data/raw"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    for name in ("__init__", "seeds", "imports"):
+    for name in ("__init__", "seeds", "imports", "manifest", "paths"):
         shutil.copy(ROOT / f"lib/replication/{name}.py", tmp_path / "lib/replication")
     shutil.copy(ROOT / "requirements.lock", tmp_path)
     for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
@@ -136,14 +138,21 @@ def test_a_full_run_and_what_each_change_reruns(project):
     for text in ('"ledger.html">Which slopes hold?', '"slow.html"', '"paper.html"', "torch", "GiB"):
         assert text in index
     assert "The one of 1.5 does." in index
-    assert re.search(r"simulation_run</code></td>\s*<td[^>]*>[\d.]+ s", index)
+    assert re.search(r"simulation_run</code></td>(\s*<td[^>]*>[\d.]+ s</td>){2}", index)
+    manifest = (project / "build/full/manifest.json").read_text()
+    steps = json.loads(manifest)["steps"]
+    on_cluster = {name: step["on_cluster"] for name, step in steps.items()}
+    assert on_cluster == {"simulation_run": True, "ledger": False, "slow": False}
+    assert all(step["cpu_seconds"] > 0 and step["wall_seconds"] > 0 for step in steps.values())
 
     before = project.times("build", "paper")
     project.make("all")
     assert project.times("build", "paper") == before
 
     project.make("record")
-    assert sorted(os.listdir(project / "data/results")) == ["other.csv", "simulation.csv"]
+    recorded = sorted(os.listdir(project / "data/results"))
+    assert recorded == ["manifest.json", "other.csv", "simulation.csv"]
+    assert (project / "data/results/manifest.json").read_text() == manifest
 
     for edited, rerun in {
         "analysis/ledger.py": {"ledger"},
@@ -165,6 +174,7 @@ def test_a_full_run_and_what_each_change_reruns(project):
     (project / "build/full/other.csv").unlink()
     assert project.steps("-j2", "all") == {"simulation_run", "ledger", "paper"}
     project.make("--question", "build/full/index.html")
+    assert '"on_cluster": true' not in (project / "build/full/manifest.json").read_text()
 
     (project / "lib/replication/verdict.py").write_text("import sys; sys.exit(sys.argv[1] + '!')")
     assert "build/full!" in project.make("all", succeeds=False)
@@ -181,7 +191,10 @@ def test_quick_works_on_a_copy_that_keeps_no_recorded_number(project):
     assert "Partial results" in page
     assert "(not computed)" in page
     assert "77.7" not in page
-    assert project.steps("quick") == set()
+    built = project.times("build")
+    assert project / "build/quick/manifest.json" in built
+    project.make("quick")
+    assert project.times("build") == built
 
 
 def test_reports_render_the_record_and_estimate_nothing(project):
@@ -194,6 +207,14 @@ def test_reports_render_the_record_and_estimate_nothing(project):
     assert "4.5 here" in (project / "build/record/paper.html").read_text()
     for page in ("index", "ledger", "paper"):
         assert "shows the record" in (project / f"build/record/{page}.html").read_text()
+    assert "What made these pages" in (project / "build/record/index.html").read_text()
+
+    (project / "data/results/manifest.json").write_bytes(MANIFEST.read_bytes())
+    assert project.steps("reports") == set()
+    index = " ".join((project / "build/record/index.html").read_text().split())
+    for text in ("0123456789ab", "AMD EPYC (family 25, model 17), 64 cores", "torch 2.4.1"):
+        assert text in index
+    assert "CPU time:</strong> 61 min 5 s, and a Dask cluster" in index
 
 
 def test_a_failed_step_leaves_its_checkpoints_and_no_target(project):

@@ -31,7 +31,8 @@ def render(output: Path, reports: Sequence[Path], scale: str) -> str:
         lines.append(f"1. [{title(executed)}]({report.name}) [{answer(executed)}]{{.answer}}")
     if scale == "record":
         lines += ["", "The notebooks that estimate are rendered by `make all` and `make quick`."]
-    lines += ["", *provenance.section(output, [*(report.stem for report in reports), "paper"])]
+    steps = [*(report.stem for report in reports), "paper"]
+    lines += ["", *provenance.section(output, steps, scale)]
     options = [f"--metadata=pagetitle:{TITLE}", "--variable=front", f"--variable={scale}"]
     return to_page(
         "\n".join(lines), MARKDOWN, *options, "--columns=1000", f"--resource-path={output}"

@@ -8,8 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
+import psutil
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
 
 COMMAND = [
     *(sys.executable, "-Xfrozen_modules=off", "-m", "ipykernel_launcher"),
@@ -53,5 +55,18 @@ def private_kernel() -> Iterator[AsyncKernelManager]:
         finally:
             # The kernel leads a process group of its own, which Ctrl-C does not reach.
             if group := getattr(manager.provisioner, "pgid", None):
-                with suppress(ProcessLookupError, PermissionError):
+                with suppress(ProcessLookupError, PermissionError, ChildProcessError):
                     os.killpg(group, signal.SIGKILL)
+                    # This adds its CPU time, and that of the workers it has waited for, to ours.
+                    os.waitpid(group, 0)
+
+
+def remaining_cpu_seconds(manager: AsyncKernelManager) -> float:
+    """The CPU time of the kernel's descendants that nothing has waited for, as in an open pool."""
+    assert isinstance(manager.provisioner, LocalProvisioner)
+    total = 0.0
+    for process in psutil.Process(manager.provisioner.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            times = process.cpu_times()
+            total += times.user + times.system + times.children_user + times.children_system
+    return total

@@ -13,7 +13,7 @@ from papermill.translators import PythonTranslator
 
 from replication.publishing.errors import BuildError, run_command
 from replication.publishing.files import write
-from replication.publishing.kernel import private_kernel
+from replication.publishing.kernel import private_kernel, remaining_cpu_seconds
 from replication.publishing.steps import timed
 
 
@@ -26,8 +26,9 @@ def run(source: Path, parameters: dict[str, str], writes: Sequence[Path] = ()) -
     _remove(products)
     output.mkdir(parents=True, exist_ok=True)
     try:
-        with timed(output, source.stem):
-            notebook = _execute(source, parameters)
+        with timed(output, source.stem, on_cluster=bool(parameters.get("scheduler"))) as others:
+            notebook, remaining = _execute(source, parameters)
+            others.append(remaining)
             if missing := [str(path) for path in writes if not path.exists()]:
                 raise BuildError(f"{source} did not write {', '.join(missing)}")
             write(executed, nbformat.writes(notebook))
@@ -56,19 +57,21 @@ def read(source: Path, parameters: dict[str, str]) -> nbformat.NotebookNode:
     return notebook
 
 
-def _execute(source: Path, parameters: dict[str, str]) -> nbformat.NotebookNode:
+def _execute(source: Path, parameters: dict[str, str]) -> tuple[nbformat.NotebookNode, float]:
+    """The executed notebook, and the CPU seconds of the processes that it left to be killed."""
     notebook = read(source, parameters)
     try:
         with private_kernel() as kernel:
             notebook = papermill.execute_notebook(
                 notebook, None, parameters, progress_bar=False, km=kernel
             )
+            remaining = remaining_cpu_seconds(kernel)
     except papermill.PapermillExecutionError as error:
         raise BuildError("\n".join([*error.traceback, f"{source} failed."])) from error
     except DeadKernelError as error:
         raise BuildError(f"{source}: the kernel died, perhaps for want of memory.") from error
     notebook.metadata.papermill.input_path = source.name
-    return notebook
+    return notebook, remaining
 
 
 def _remove(paths: Sequence[Path]) -> None:

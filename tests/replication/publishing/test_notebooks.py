@@ -89,6 +89,29 @@ print("saved", Path(output).resolve())
     assert not re.search(r'<script src|<link|(src|href)="http', page)
 
 
+def test_cpu_time_counts_the_kernel_and_each_worker_once(tmp_path):
+    """One worker is terminated with its pool, and another is still there when the kernel dies."""
+    code = """
+import multiprocessing, os, time
+from pathlib import Path
+burn = "import time\\nwhile time.process_time() < 2: pass"
+ended, left = (multiprocessing.get_context("spawn").Pool(1) for _ in range(2))
+ended.apply(exec, (burn,))
+ended.terminate()
+left.apply(exec, (burn,))
+exec(burn)
+time.sleep(1)
+Path("kernel").write_text(str(time.process_time()))
+"""
+    process = start(tmp_path, code)
+    printed = process.communicate()[1]
+    assert process.returncode == 0, printed
+    step = read_step(tmp_path / "out", "toy")
+    burned = float((tmp_path / "kernel").read_text()) + 2 + 2
+    assert burned - 0.1 < step.cpu_seconds < burned + 1
+    assert not step.on_cluster
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_stops_the_kernel_and_its_children(tmp_path, stop):
     code = """
