@@ -10,6 +10,7 @@ FULL := $(filter full record,$(SCALE))
 FROM_RECORD := $(filter record,$(SCALE))
 BIN := .venv/bin
 SETUP := .venv/installed
+OLDEST := .venv-oldest
 PUBLISHING := lib/replication/publishing
 PUBLISH := $(BIN)/python -m replication.publishing
 
@@ -17,7 +18,7 @@ MAKEFLAGS += --no-print-directory
 .SUFFIXES:
 .DELETE_ON_ERROR:
 .PHONY: help all quick reports automobile simulation paper pdf record test benchmark setup clean
-.PHONY: notebooks verdict FORCE $(addprefix stage-,automobile simulation paper)
+.PHONY: test-oldest notebooks verdict FORCE $(addprefix stage-,automobile simulation paper)
 
 help:
 	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
@@ -25,6 +26,7 @@ help:
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
 	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
+	@echo "make test-oldest the library's tests with each dependency at its lower bound, in $(OLDEST)/"
 	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
@@ -203,11 +205,18 @@ record:
 	mkdir -p data/results && rm -f data/results/*.csv
 	cp $(RESULTS) $(MANIFEST) data/results/
 
+threads = OMP_NUM_THREADS=$1 MKL_NUM_THREADS=$1 OPENBLAS_NUM_THREADS=$1
+
+# The core runs twice, since linear algebra takes other routes on more than one thread.
 test: | $(SETUP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	$(call threads,1) $(BIN)/python -m pytest -n 2
+	$(call threads,2) $(BIN)/python -m pytest tests/blpmle/core
+
+test-oldest: $(OLDEST)/installed
+	$(call threads,1) PYTHONPATH="$(CURDIR)/lib" $(OLDEST)/bin/python -m pytest tests/blpmle
 
 benchmark: | $(SETUP)
 	$(BIN)/python benchmarks/run.py
@@ -218,7 +227,7 @@ setup: $(SETUP)
 INTERPRETER = $(if $(shell test -f "$(PYTHON)" && echo path),"$(PYTHON)",$(PYTHON))
 identity = $(shell $1 -c 'import sys; print(sys.version.split()[0], "in", sys.base_prefix)' 2>&1)
 ifneq ($(and $(filter-out file,$(origin PYTHON)),$(wildcard $(BIN)/pip), \
-	$(filter-out help clean,$(MAKECMDGOALS))),)
+	$(filter-out help clean test-oldest,$(MAKECMDGOALS))),)
 ifneq ($(call identity,$(INTERPRETER)),$(call identity,$(BIN)/python))
 $(error .venv/ was made with Python $(call identity,$(BIN)/python), and PYTHON=$(PYTHON) is \
 	$(call identity,$(INTERPRETER)). Remove .venv/ to set up anew, or leave PYTHON unset)
@@ -233,6 +242,16 @@ $(SETUP): requirements.lock
 	test -x $(BIN)/pip || $(INTERPRETER) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check --requirement requirements.lock
 	$(BIN)/python -m pip install --disable-pip-version-check --no-deps --editable .
+	@touch $@
+
+$(OLDEST)/installed: pyproject.toml lib/replication/oldest.py
+	@test -x $(OLDEST)/bin/pip || \
+		$(INTERPRETER) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 13))' || \
+		{ echo "The oldest dependencies need Python 3.11 or 3.12, and $(PYTHON) is:" \
+		"$$($(INTERPRETER) -V 2>&1). Try: make test-oldest PYTHON=python3.11" >&2; exit 1; }
+	test -x $(OLDEST)/bin/pip || $(INTERPRETER) -m venv $(OLDEST)
+	$(OLDEST)/bin/python lib/replication/oldest.py $< > $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/python -m pip install --disable-pip-version-check -r $(OLDEST)/requirements.txt
 	@touch $@
 
 clean:

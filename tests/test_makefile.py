@@ -93,7 +93,7 @@ class Project:
 def project(tmp_path):
     for name in ("lib/replication/publishing", "lib/replication/front", "data/raw"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    for name in ("__init__", "seeds", "imports", "manifest", "paths"):
+    for name in ("__init__", "seeds", "imports", "manifest", "paths", "oldest"):
         shutil.copy(ROOT / f"lib/replication/{name}.py", tmp_path / "lib/replication")
     shutil.copy(ROOT / "requirements.lock", tmp_path)
     for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
@@ -251,11 +251,27 @@ def test_another_python_than_the_environments_is_refused(project):
     project.make("clean", f"PYTHON={other}")
 
 
+def test_the_oldest_environment_takes_its_versions_from_the_declared_bounds(project):
+    python = project / ".venv-oldest/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text(f'#!/bin/sh\n[ "$1" = -m ] || exec "{sys.executable}" "$@"\necho "ran $*"\n')
+    python.chmod(0o755)
+    python.with_name("pip").symlink_to(python)
+    declared = '[project]\ndependencies = ["numpy{}"]\noptional-dependencies.test = ["pytest"]\n'
+    (project / "pyproject.toml").write_text(declared.format(""))
+    assert '"numpy" as NAME>=VERSION' in project.make("test-oldest", succeeds=False)
+    (project / "pyproject.toml").write_text(declared.format(">=1.26"))
+    assert re.findall(r"ran -m (\w+)", project.make("test-oldest")) == ["pip", "pytest"]
+    assert (project / ".venv-oldest/requirements.txt").read_text() == "numpy==1.26\npytest\n"
+    assert re.findall(r"ran -m (\w+)", project.make("test-oldest")) == ["pytest"]
+
+
 def test_a_scheduler_is_taken_from_the_command_line_alone(project):
     assert "'scheduler='" in project.make("--dry-run", "all", SCHEDULER="stray")
     assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
 
 
 def test_help_is_the_default_and_lists_every_target(project):
-    listed = set(re.findall(r"make (\w+)", project.make()))
+    listed = set(re.findall(r"make ([\w-]+)", project.make()))
+    assert "test-oldest" in listed
     assert listed >= {"all", "quick", "test", "setup", "paper", "pdf", "record", "reports", "clean"}
