@@ -1,0 +1,64 @@
+"""The PyBLP programs in docs/pyblp.md give the numbers that the programs beside them give."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pyblp
+import pytest
+from numpy.testing import assert_allclose
+
+import blpmle
+
+pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
+pyblp.options.verbose = False
+PAGE = (Path(__file__).parents[3] / "docs/pyblp.md").read_text(encoding="utf-8")
+
+
+def programs(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.S | re.M)
+
+
+def run(program, **names):
+    exec(program, names)
+    return names
+
+
+def test_nevo(monkeypatch):
+    """PyBLP's search takes a minute from the page's start, so it stays at our optimum."""
+    fit = run(programs("python")[0])["fit"]
+    terms = "Intercept", "prices", "sugar", "mushy"
+    traits = "income", "income_squared", "age", "child"
+
+    def matrices(values):
+        sigma = np.diag([values[f"sigma[{term}]"] for term in terms])
+        return sigma, np.array([[values.get(f"pi[{x}, {d}]", 0) for d in traits] for x in terms])
+
+    optimum, solve = matrices(fit.estimates), pyblp.Problem.solve
+
+    def stay(problem, sigma, pi, **options):
+        for start, ours in zip((sigma, pi), optimum, strict=True):
+            assert np.array_equal(np.nonzero(start), np.nonzero(ours))  # zeros are held
+        return solve(problem, *optimum, **options | {"optimization": pyblp.Optimization("return")})
+
+    monkeypatch.setattr(pyblp.Problem, "solve", stay)
+    theirs = run(programs("py")[0])["results"]
+    assert theirs.objective.item() == pytest.approx(fit.objective, rel=1e-6)
+    assert np.abs(theirs.gradient).max() < 1e-5  # the page's gtol
+    assert -theirs.beta.item() == pytest.approx(fit.estimates["alpha"], rel=1e-4)
+    assert theirs.beta_se.item() == pytest.approx(fit.std_errors["alpha"], rel=1e-4)
+    for ours, errors in zip(matrices(fit.std_errors), (theirs.sigma_se, theirs.pi_se), strict=True):
+        assert_allclose(ours, np.nan_to_num(errors), rtol=1e-4)
+
+
+def test_log_costs():
+    names = run(programs("python")[1], blpmle=blpmle, pyblp=pyblp)
+    fit, theirs = names["fit"], run(programs("py")[1], **names)["results"]
+    assert theirs.clipped_costs.sum() == 1
+
+    def ordered(sigma, beta, gamma):
+        return np.concatenate([np.abs(beta[2]), sigma[0], beta[:2, 0], gamma[:, 0]])
+
+    assert_allclose(fit.estimates, ordered(theirs.sigma, theirs.beta, theirs.gamma), rtol=1e-4)
+    errors = ordered(theirs.sigma_se, theirs.beta_se, theirs.gamma_se)
+    assert_allclose(fit.std_errors, errors, rtol=1e-4)
