@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-COMMIT = "f6eaa2c"
+COMMIT = "df727ba"
 
 
 def default_fits() -> Iterator[str]:
@@ -23,14 +23,14 @@ def default_fits() -> Iterator[str]:
             return
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         now, then = Path("lib").resolve(), Path(folder, "lib").resolve()
-        runs = [_run(library) for library in (now, then, now, then, now)]
+        runs = [_run(library) for library in (now, then) * 3 + (now,)]
     for case in runs[0]:
         gap = np.abs(np.subtract(runs[0][case]["values"], runs[1][case]["values"])).max()
         assert gap < 0.002, f"{case}: the estimates differ from {COMMIT}'s by {gap}"
         ours, theirs = (mean(run[case]["seconds"] for run in runs[k::2]) for k in (0, 1))
         yield (
             f"{case}: {ours:.3f} s against {theirs:.3f} s, largest gap {gap:.0e}; "
-            f"{theirs / ours:.1f} × {COMMIT}"
+            f"{theirs / ours:.2f} × {COMMIT}"
         )
 
 

@@ -15,7 +15,7 @@ def choice(option: str, value: Any, *allowed: str) -> Any:
 
 
 def switch(option: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if value is not None and not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
         raise InputError(f"`{option}` must be True or False, not {value!r}.")
     return bool(value)
 

@@ -7,11 +7,18 @@ from typing import Any, Literal
 import pandas as pd
 
 from blpmle.arguments import choice, switch, whole
+from blpmle.caller import entries, entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.counterfactuals.equilibrium import equilibrium
 from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.bounds import limits_of, read_bounds
-from blpmle.estimation.clusters import Clusters, has_many_effects, read_clusters
+from blpmle.estimation.clusters import (
+    FEW_EFFECTS,
+    Clusters,
+    effect_shares,
+    informative,
+    read_clusters,
+)
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.estimation.values import Start, Values, by_name, fixed_law, starting_points
@@ -23,10 +30,12 @@ from blpmle.inputs.rows import ByRow
 from blpmle.inputs.specification import Specification
 from blpmle.integration import Rule
 from blpmle.reporting.files import PathLike
+from blpmle.reporting.report import for_console
 from blpmle.shocks import parts_of
 from blpmle.storage import archive
 
 
+@entries
 class Model:
     """Random-coefficient logit demand with Bertrand-Nash pricing or alone, checked against its
     data.
@@ -181,7 +190,8 @@ class Model:
             name, clusters = read_clusters(spec, cluster)
             settings = replace(settings, std_errors="clustered", cluster=name, clusters=clusters)
         elif std_errors == "clustered":
-            settings = replace(settings, cluster="market", clusters=spec.sample.market)
+            markets = informative(spec.sample, spec.sample.market)
+            settings = replace(settings, cluster="market", clusters=markets)
         result = run_mle(spec, settings, likelihood, points, progress)
         warn(*result.warnings)
         return Fit(self, result, likelihood)
@@ -230,9 +240,13 @@ class Model:
         sides = read_bounds(spec, bounds)
         fixed_law(fixed := by_name(fixed, "fixed"), [])
         points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, sides))
-        name, clusters = "clustering_ids", None if cluster is False else spec.clusters
-        if cluster is not None and cluster is not False:
+        name, clusters = "clustering_ids", None
+        if cluster is None and spec.clusters is not None:
+            clusters = informative(spec.sample, spec.clusters)
+        elif cluster is not None and cluster is not False:
             name, clusters = read_clusters(spec, cluster)
+        for doubt in spec.form.unidentified(spec.sample, held):
+            raise InputError(doubt)
         first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
         if weights is not None and initial_update:
             raise InputError("Give `weights` or `initial_update`: each sets the first weights.")
@@ -240,17 +254,21 @@ class Model:
             raise InputError("`centre_clusters` needs clustering_ids in the data, or `cluster`.")
         settings = Settings(
             method="gmm",
-            estimator="gmm_optimal" if optimal_instruments else "gmm",
+            estimator="gmm_optimal"
+            if first or switch("optimal_instruments", optimal_instruments)
+            else "gmm",
             std_errors="robust" if clusters is None else "clustered",
             inversion=choice("inversion", inversion, "newton", "squarem"),
-            initial_update=bool(initial_update),
+            initial_update=switch("initial_update", initial_update),
             steps=whole("steps", steps, 1, 2),
-            centre_clusters=bool(centre_clusters),
+            centre_clusters=switch("centre_clusters", centre_clusters),
             fixed=held,
             borrowed=weights is not None or first is not None,
             bounds=sides,
             count_effects=self._with_effects(
-                "count_effects", count_effects, has_many_effects(spec.sample, clusters)
+                "count_effects",
+                count_effects,
+                effect_shares(spec.sample, clusters).max() > FEW_EFFECTS,
             ),
             cluster=None if clusters is None else name,
             clusters=clusters,
@@ -287,7 +305,7 @@ class Model:
     def _with_effects(self, option: str, value: Any, default: bool) -> bool:
         if value is not None and switch(option, value) and not self._specification.absorb:
             raise InputError(f"`{option}` is for a Model with `absorb`, and this one has none.")
-        return default if value is None else bool(value)
+        return bool(default if value is None else value)
 
     def _borrow(self, fit: Fit, option: str) -> Result:
         if not isinstance(fit, Fit) or not fit._spec.has_rows_of(self._specification):
@@ -299,12 +317,11 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._specification
-        return (
-            f"<Model of {len(spec.index):,} products in {len(spec.market_ids):,} markets: "
-            f"{listing(spec.names, limit=20)}>"
-        )
+        size = f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"
+        return for_console(f"<Model of {size}: {listing(spec.names, limit=20)}>")
 
 
+@entry
 def load(path: PathLike, likelihood: type[Likelihood] = Likelihood) -> Fit:
     """The fit that `Fit.save` wrote. No formula is evaluated and nothing is unpickled.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import whole
+from blpmle.caller import entry
 from blpmle.core.laws.part import Part
 from blpmle.core.laws.process import Process
 from blpmle.core.layout import Array, Batch, Codes, Sample, Statement
@@ -43,6 +44,7 @@ PRESENCE = 0.7  # the chance that a product is sold in a market
 MAX_ROWS = 10_000_000
 
 
+@entry
 def simulate(
     markets: int = 40,
     firms: int = 5,

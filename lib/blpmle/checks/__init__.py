@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from blpmle.checks import boundary, dummies, economics, nodes, precision, rows, search
+from blpmle.checks import boundary, cost_edge, dummies, economics, nodes, precision, rows, search
 from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.market.state import State
@@ -14,6 +14,8 @@ CHECKS: list[Callable[[Case], Findings]] = [
     dummies.small_groups,
     search.convergence,
     economics.plausibility,
+    cost_edge.on_the_floor,
+    cost_edge.near_a_pole,
     boundary.at_bounds,
     precision.vagueness,
     dummies.unmeasured_errors,
@@ -25,7 +27,10 @@ CHECKS: list[Callable[[Case], Findings]] = [
 def reviewed(
     spec: Specification, settings: Settings, estimate: Estimate, notes: list[str]
 ) -> Result:
-    result, notes = result_of(settings, search.with_kinks_named(estimate)), list(notes)
+    result, notes = (
+        result_of(settings, cost_edge.with_poles_named(search.with_kinks_named(estimate))),
+        list(notes),
+    )
     if not result.feasible:
         notes.append(
             f"The fit failed, and has no estimates: {result.best.message}. "

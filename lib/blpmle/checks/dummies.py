@@ -8,6 +8,7 @@ import numpy as np
 from blpmle.checks.case import Case, Findings
 from blpmle.core.layout import Array, Codes, crossed, members
 from blpmle.errors import listing
+from blpmle.shocks.persistence import has_series_effects, tracks
 
 KEPT = 0.4  # a clustered variance that is expected to be under this part of the truth is not given
 
@@ -25,8 +26,12 @@ def small_groups(case: Case) -> Findings:
         return
     sample, most = spec.sample, MANY_EFFECTS * np.sqrt(count)
     factors = [] if settings.bias_correction else [x for e in sample.effects for x in e.factors]
-    lagged = factors and settings.persistence and spec.has_series_effects()
-    if lagged or any(_effects_within(codes, sample.market) > most for codes in factors):
+    lagged = factors and settings.persistence and has_series_effects(sample, tracks(spec)[0])
+    if (
+        lagged
+        or (factors and sample.exact.any(0).sum() > most)
+        or any(_effects_within(codes, sample.market) > most for codes in factors)
+    ):
         yield (
             "These absorbed effects bias maximum likelihood, by up to several standard errors, "
             "and more markets do not cure it. Leave `bias_correction` on."

@@ -20,6 +20,8 @@ def vagueness(case: Case) -> Findings:
             "There are no standard errors: the curvature or the clusters cannot measure some "
             "combination of the parameters."
         )
+    for doubt in case.spec.form.unidentified(case.spec.sample, result.settings.fixed):
+        yield f"{doubt} As it is, the estimate rests on the model of pricing alone."
     alpha, std_error = average_alpha(case.spec, result)
     if (ratio := std_error / abs(alpha)) > VAGUE:
         yield (

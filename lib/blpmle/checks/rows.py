@@ -17,9 +17,11 @@ def influential_rows(case: Case) -> Findings:
     spec, result, free = case.spec, case.result, int((~case.result.held).sum())
     watched = _watched(spec.sample, result.held)
     found, by_row = _measured(case, watched), np.full((len(spec.index), len(result.theta)), np.nan)
+    rows = np.flatnonzero(~spec.sample.exact.all(0))
     if found is not None:
-        by_row[:, ~result.held] = found.by_row[:, :free]
-    named = [] if found is None else found.named.tolist()
+        by_row[:, ~result.held] = 0
+        by_row[np.ix_(rows, ~result.held)] = found.by_row[:, :free]
+    named = [] if found is None else rows[found.named].tolist()
     yield replace(result, influence=by_row, influential=named)
     if found is None or not named:
         return

@@ -34,7 +34,8 @@ def convergence(case: Case) -> Findings:
             f"The starts led to {len(optima)} distinct optima, and the best {use}: "
             f"{'; '.join(map(describe, optima[:5]))}. More starts may find a better one."
         )
-    if (end := min(result.optima, key=lambda x: x.value)).value < result.optima[0].value - BETTER:
+    ends = [end for end in result.optima if end.status is not Status.AT_POLE] or result.optima
+    if (end := min(ends, key=lambda x: x.value)).value < result.optima[0].value - BETTER:
         yield (
             f"A search that did not converge ({end.message}) did better than the reported "
             f"optimum, which is therefore only a local one: {describe(end)}."

@@ -93,7 +93,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--lognormal-price", action="store_true", help="make the price coefficient lognormal")
     add("--correlated", action="store_true", help="let the random coefficients be correlated")
     add("--nests", metavar="COLUMN", help="groups of products, for nested logit")
-    add("--absorb", metavar="F", help='fixed effects in both equations, as in "firm_ids + a:b"')
+    add("--absorb", metavar="F", help='fixed effects in both equations, as in "a + b:c", or a,b')
     add("--demand-absorb", metavar="F", help="fixed effects in demand only")
     add("--cost-absorb", metavar="F", help="fixed effects in costs only")
     add("--series", metavar="COLUMN", help="what follows a product through time; or a,b")

@@ -16,7 +16,7 @@ def crossed(factors: Sequence[Codes]) -> Codes:
     """One code for each combination that occurs, in the order of the first factor."""
     codes = np.zeros(len(factors[0]), np.int64)
     for factor in factors:
-        codes = np.unique(codes * (factor.max() + 1) + factor, return_inverse=True)[1]
+        codes = np.unique(codes * (factor.max(initial=0) + 1) + factor, return_inverse=True)[1]
     return codes
 
 

@@ -1,9 +1,13 @@
 """Batched linear algebra. A singular matrix yields NaN or infinity, and never an error."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
+
+THREADED = 64  # MKL splits a factorisation among its threads from about twice this size
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -16,9 +20,23 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
     return torch.bmm(rows * weights[:, None], rows.mT)
 
 
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """A⁻¹ b, for b of shape (B, J)."""
-    return torch.linalg.solve_ex(matrix, vector[..., None]).result[..., 0]
+def _by_lu(operation: Callable[..., Sequence[Tensor]], *batches: Tensor) -> Sequence[Tensor]:
+    """Once `torch.set_num_threads` has been called, MKL's threads and torch's collide in a batched
+    LU factorisation of large matrices, which then hangs or crashes. One at a time is safe."""
+    count, size = batches[0].shape[:2]
+    if count < 2 or size < THREADED or torch.get_num_threads() == 1:
+        return operation(*batches)
+    return [torch.stack(parts) for parts in zip(*map(operation, *batches), strict=True)]
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """A⁻¹ B, for B of shape (B, J, ·)."""
+    return _by_lu(torch.linalg.solve_ex, matrix, right)[0]
+
+
+def log_determinant(matrix: Tensor) -> Tensor:
+    """log |det A|, which can be differentiated."""
+    return _by_lu(torch.linalg.slogdet, matrix)[1]
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -33,7 +51,7 @@ class Definite:
         self._factor, failed = torch.linalg.cholesky_ex(matrix.mT)
         self._pivots = None
         if failed.any():
-            self._factor, self._pivots, _ = torch.linalg.lu_factor_ex(matrix)
+            self._factor, self._pivots, _ = _by_lu(torch.linalg.lu_factor_ex, matrix)
 
     def solve(self, right: Tensor) -> Tensor:
         if self._pivots is not None:
@@ -52,7 +70,7 @@ class Definite:
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹, and a factor whose `log_product` is log |det A|."""
-    factor, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    factor, pivots, _ = _by_lu(torch.linalg.lu_factor_ex, matrix)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype)
     return torch.linalg.lu_solve(factor, pivots, identity.expand_as(matrix)), factor
 

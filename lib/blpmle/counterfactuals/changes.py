@@ -56,7 +56,10 @@ def read_change(
         rates = (table := by_row(spec, for_all(spec, tax), "tax")).numbers(0)
         advice = "It is a rate on the seller's price, such as 0.1 for 10%."
         table.refuse(rates <= -1, "`tax` is -1 or less", advice, rates)
-    after = replace(with_characteristics(spec, characteristics), firm=firm, ownership=matrices)
+    moved = with_characteristics(
+        spec, characteristics, firm_ids is not None or ownership is not None
+    )
+    after = replace(moved, firm=firm, ownership=matrices)
     return Change(after, added, removed, rates, free)
 
 

@@ -32,7 +32,8 @@ class Change:
     def reaches(self, sample: Sample) -> np.ndarray:
         """(N,) the rows that it changes."""
         tastes = self.after.characteristics - sample.characteristics
-        moved = np.c_[self.added_costs, self.tax, tastes, *self.regressors(sample)]
+        groups = (codes - sample.groups[kind] for kind, codes in self.after.groups.items())
+        moved = np.c_[self.added_costs, self.tax, tastes, *groups, *self.regressors(sample)]
         return repriced(sample, self.after) | self.removed | moved.any(1)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import choice
-from blpmle.core.layout import Array
+from blpmle.caller import entries
+from blpmle.core.layout import Array, Codes
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.experiment import (
     Change,
@@ -17,7 +18,7 @@ from blpmle.counterfactuals.experiment import (
     observed,
     repriced,
 )
-from blpmle.errors import SolverError, warn
+from blpmle.errors import SolverError, listing, warn
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import influence, wald
 from blpmle.inputs.specification import Specification
@@ -30,6 +31,7 @@ BY_MARKET = ("consumer_surplus", "tax_revenue")
 TOTALS = ("shares", "profits", *BY_MARKET)
 
 
+@entries
 class Counterfactual(Reported):
     """The equilibrium after a change. Markets that it does not reach are left as observed.
 
@@ -168,7 +170,7 @@ class Counterfactual(Reported):
                 f"The observed prices are no stable equilibrium at these estimates in market "
                 f"{self._spec.markets(failed, 30)}: some firm would move away from them even with "
                 f"no {self._noun}, and that jump would pass for the {self._noun}'s effect. Leave "
-                "those markets unchanged, or fit another model."
+                f"those markets unchanged, or fit another model.{self._lovers(failed)}"
             )
 
     def _solve(self, state: State, parameters: Array, start: Array) -> Outcome:
@@ -186,11 +188,27 @@ class Counterfactual(Reported):
                 for reason, bad in zip(reasons, error.args, strict=True)
                 if len(bad)
             )
-        raise SolverError(
-            f"No equilibrium was found after the {self._noun}: {where}. The usual cause is "
-            "consumers who like high prices or hardly mind them. Try `lognormal_price`, or leave "
-            "those markets unchanged."
-        )
+            cause = self._lovers(np.concatenate(error.args)) or (
+                " The usual cause is consumers who hardly mind prices. Let price sensitivity vary "
+                "less, or leave those markets unchanged."
+            )
+        raise SolverError(f"No equilibrium was found after the {self._noun}: {where}.{cause}")
+
+    def _lovers(self, markets: Codes) -> str:
+        """A firm gains without limit by raising its prices to a buyer who likes high ones."""
+        sample = self._spec.sample
+        for t in markets:
+            slopes, weights = sample.price_slopes(self._result.theta, t), sample.weights[t]
+            if slopes[i := np.where(weights > 0, slopes, -np.inf).argmax()] >= 0:
+                tastes = listing(f"{x:.2f}" for x in sample.nodes[t][sample.form.place("sigma"), i])
+                return (
+                    f" The likely cause is node {i} of market {self._spec.markets([t])}"
+                    f"{f', with the tastes ({tastes})' if tastes else ''}: its weight is only "
+                    f"{weights[i]:.2g}, but it likes high prices (a slope of {slopes[i]:+.2g}), so "
+                    "profits have no maximum. Refit with `lognormal_price`, which rules that out, "
+                    "or with an `integration` rule or agents that reach less far into the tail."
+                )
+        return ""
 
     def _report(self) -> Report:
         names, weights = self._groups()

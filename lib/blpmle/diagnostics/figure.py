@@ -32,10 +32,10 @@ def draw(
     result: Result,
     shocks: Array,
     costs: Array | None,
-    pairs: Array | None,
+    pairs: list[Array] | None,
     shifts: pd.Series | None,
 ) -> Figure:
-    """pairs: (shock, earlier or later, pair). shifts: with more draws, in standard errors."""
+    """pairs: for each shock, earlier and later. shifts: with more draws, in standard errors."""
     figure = ShownFigure(figsize=(11, 6.6), dpi=110, layout="constrained")
     top, bottom = figure.subplots(2, 3)
     _quantiles(top[0], shocks)
@@ -66,9 +66,9 @@ def _absent(axes: Axes, text: str) -> None:
 
 
 def _quantiles(axes: Axes, residuals: Array) -> None:
-    count = residuals.shape[1]
-    normal = stats.norm.ppf((np.arange(count) + 0.5) / count)
-    for values, (name, colour) in zip(residuals, SHOCKS, strict=False):
+    for side, (name, colour) in zip(residuals, SHOCKS, strict=False):
+        values = side[~np.isnan(side)]
+        normal = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
         axes.plot(normal, np.sort(stats.zscore(values)), ".", ms=3, color=colour, label=name)
     axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
     axes.set(xlabel="normal quantile", ylabel="standardised shock")
@@ -79,7 +79,7 @@ def _quantiles(axes: Axes, residuals: Array) -> None:
 def _persistence(axes: Axes, pairs: Array | None, name: str, colour: str) -> None:
     if pairs is None:
         set_title(axes, f"Serial correlation of {name[-1]}")
-        return _absent(axes, "Needs product_ids or clustering_ids\nthat recur across markets")
+        return _absent(axes, "Needs product_ids that recur,\nand periods of a known order")
     axes.plot(*pairs, ".", ms=3, alpha=0.5, color=colour, rasterized=True)
     axes.set(xlabel="in the product's previous market", ylabel=name)
     return set_title(axes, f"Serial correlation of {name[-1]}: {stats.pearsonr(*pairs)[0]:.2f}")

@@ -12,27 +12,41 @@ from blpmle.shocks import parts_of
 
 
 def innovations(spec: Specification, result: Result) -> Array:
-    """(equations, N) what is normal, and independent across rows, if the fit's law is right."""
-    shocks, settings = result.residuals, result.settings
+    """(equations, N) what is normal, and independent across rows, if the fit's law is right.
+
+    It is NaN where an effect or a dummy fits a row exactly.
+    """
+    shocks, settings, exact = result.residuals, result.settings, spec.sample.exact
     if not settings.law_names:
-        return shocks[: 1 + spec.form.supply]
+        return np.where(exact, np.nan, shocks)[: 1 + spec.form.supply]
     process, errors = Process(len(spec.index), parts_of(spec, settings.law)), shocks.T.copy()
     law = process.guess(errors)
     law[: process.shape] = process.coordinates(result.parameters[len(spec.names) :], np.eye(2))[:-3]
-    return at_best_sigma(process, errors, law).standardised().T
+    return np.where(exact, np.nan, at_best_sigma(process, errors, law).standardised().T)
 
 
-def omitted_effects(spec: Specification, shocks: Array) -> dict[str, float]:
-    """For markets and for firms, the p-value of an analysis of variance of the shocks."""
+def omitted_effects(spec: Specification, shocks: Array) -> dict[str, tuple[float, list[str]]]:
+    """For markets and for firms: the p-value of an analysis of variance of the shocks, and the
+    equations that do not absorb them yet."""
     sample, found = spec.sample, {}
-    for name, codes in {"market_ids": sample.market, "firm_ids": sample.firm}.items():
-        groups, tests = Effects([codes]), []
-        between, within = groups.count - 1, len(codes) - groups.count
-        for values, absorbed in zip(shocks, sample.effects, strict=False):
-            if min(between, within) > 0 and groups.outside_of(absorbed):
+    candidates = {"market_ids": sample.market}
+    if spec.table is None or spec.table.has("firm_ids"):
+        candidates["firm_ids"] = sample.firm
+    for name, codes in candidates.items():
+        tests = {}
+        for side, values, absorbed in zip(("demand", "cost"), shocks, sample.effects, strict=False):
+            rows = np.flatnonzero(~np.isnan(values))
+            groups, values = Effects([codes[rows]]), values[rows]
+            between, within = groups.count - 1, len(rows) - groups.count
+            # Rows that change owner make a product's effect imply only nearly all of a firm's.
+            added = (
+                Effects([*absorbed.take(rows).factors, codes[rows]]).count
+                - absorbed.take(rows).count
+            )
+            if min(between, within) > 0 and 2 * added > between:
                 left = np.sum(groups.absorb(values) ** 2)
-                ratio = (len(codes) * values.var() - left) / between / (left / within)
-                tests.append(stats.f.sf(ratio, between, within))
+                ratio = (len(rows) * values.var() - left) / between / (left / within)
+                tests[side] = stats.f.sf(ratio, between, within)
         if tests:
-            found[name] = float(min(1.0, len(tests) * min(tests)))
+            found[name] = float(min(1.0, len(tests) * min(tests.values()))), list(tests)
     return found

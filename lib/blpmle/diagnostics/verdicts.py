@@ -1,5 +1,6 @@
 """`Diagnostics`: the assumptions behind a fit, set against its residuals and its search."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -7,17 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.caller import entries
 from blpmle.checks.case import LARGE_SHIFT
 from blpmle.checks.search import BETTER
-from blpmle.core.layout import ALPHA, Array, Codes
+from blpmle.core.layout import ALPHA, Array, crossed
 from blpmle.core.market.state import State
 from blpmle.diagnostics.residuals import innovations, omitted_effects
-from blpmle.errors import counted, listing
+from blpmle.errors import InputError, counted, listing
 from blpmle.estimation.result import Result
-from blpmle.inputs.reading import ids
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
+from blpmle.shocks.persistence import Persistence, has_series_effects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +37,7 @@ class Refit:
     nodes: int  # in the market with the most
 
 
+@entries
 class Diagnostics(Reported):
     """Evidence on the assumptions of a fit. Print it for a verdict on each, or `plot` it.
 
@@ -59,7 +62,9 @@ class Diagnostics(Reported):
         self._shocks = innovations(spec, result)
         self._costs = state.costs if spec.owned else None
         self.normality = _normality(self._shocks)
-        self._pairs = _successive(spec, self._shocks)
+        pairs = _successive(spec, self._shocks)
+        self._pairs = None if isinstance(pairs, str) else pairs
+        self._no_pairs = pairs if isinstance(pairs, str) else ""
         self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
         self._omitted = omitted_effects(spec, self._shocks)
         self.negative_costs = int((state.costs < 0).sum())
@@ -87,7 +92,7 @@ class Diagnostics(Reported):
         checks = {
             "Student shocks" if student else "Normal shocks": (normal := self._normal()),
             "Independent innovations" if persistent else "Independent shocks": independent,
-            "No omitted effects": (effects := self._no_effects()),
+            "No omitted effects": self._no_effects(),
             "Positive costs": self._positive(),
             "Equilibrium": self._optimal(),
             "No decisive rows": self._shared(),
@@ -105,15 +110,26 @@ class Diagnostics(Reported):
                 + (" For heavy tails, refit with shocks='student'." if heavy else "")
             )
         if independent[0] is False and (mle or settings.clusters is None):
-            options = "persistence=True, or with " if mle and not persistent else ""
+            options = "persistence=True, or with " if mle and self._can_persist() else ""
             notes.append(
                 "Shocks that persist from market to market make standard errors too small, even "
                 f"those clustered by market. Refit with {options}cluster='series'."
             )
-        if effects[0] is False:
-            names = " + ".join(name for name, p in self._omitted.items() if p < SIGNIFICANT)
-            notes.append(f"To give those groups their own means, add '{names}' to `absorb`.")
+        wanted: dict[str, list[str]] = {}
+        for name, (p, sides) in self._omitted.items():
+            if p < SIGNIFICANT:
+                where = f" for {sides[0]}" if len(sides) < len(self._shocks) else ""
+                wanted.setdefault(where, []).append(name)
+        if wanted:
+            steps = (f"'{' + '.join(names)}' to `absorb`{where}" for where, names in wanted.items())
+            notes.append(f"To give those groups their own means, add {', and '.join(steps)}.")
         return Report("Diagnostics", facts, notes=notes)
+
+    def _can_persist(self) -> bool:
+        with suppress(InputError):
+            part = Persistence.read(self._spec, {"persistence": True})
+            return bool(part) and not self._result.settings.persistence
+        return False
 
     def _normal(self) -> tuple[bool | None, str]:
         evidence = "; ".join(
@@ -125,23 +141,26 @@ class Diagnostics(Reported):
 
     def _independent(self) -> tuple[bool | None, str]:
         if (table := self.serial_correlation) is None:
-            return None, "it needs product_ids or clustering_ids that recur across markets"
+            return None, self._no_pairs
         evidence = " and ".join(
             f"{row['correlation']:.2f} in {shock} ({_p(row['p_value'])})"
             for shock, row in table.iterrows()
         )
         # An effect for each series leaves its residuals a correlation of about −1 / length.
-        means = self._spec.has_series_effects() & (table["correlation"] < 0)
+        series = self._spec.series_codes()
+        means = (series is not None and has_series_effects(self._spec.sample, series)) & (
+            table["correlation"] < 0
+        )
         ok = bool(((table["p_value"] > SIGNIFICANT) | means).all())
         return ok, f"from one market to a product's next, the correlation is {evidence}"
 
     def _no_effects(self) -> tuple[bool | None, str]:
         if not self._omitted:
             return None, "every id is absorbed, or has too few rows"
-        found = [name for name, p in self._omitted.items() if p < SIGNIFICANT]
+        found = [name for name, (p, _) in self._omitted.items() if p < SIGNIFICANT]
         if not found:
             return True, f"the shocks' means do not differ by {' or '.join(self._omitted)}"
-        evidence = " and by ".join(f"{name} ({_p(self._omitted[name])})" for name in found)
+        evidence = " and by ".join(f"{name} ({_p(self._omitted[name][0])})" for name in found)
         return False, f"the shocks' means differ by {evidence}"
 
     def _positive(self) -> tuple[bool | None, str]:
@@ -192,34 +211,36 @@ class Diagnostics(Reported):
         return bool(shifts.max() < LARGE_SHIFT), evidence
 
 
-def _normality(residuals: Array) -> pd.DataFrame:
-    test = stats.jarque_bera(residuals, axis=1)
-    columns = {
-        "skewness": stats.skew(residuals, axis=1),
-        "excess_kurtosis": stats.kurtosis(residuals, axis=1),
-        "jarque_bera": test.statistic,
-        "p_value": test.pvalue,
-    }
-    return pd.DataFrame(columns, SHOCKS[: len(residuals)])
+def _normality(shocks: Array) -> pd.DataFrame:
+    rows = [
+        (stats.skew(x), stats.kurtosis(x), *stats.jarque_bera(x))
+        for x in (side[~np.isnan(side)] for side in shocks)
+    ]
+    columns = ["skewness", "excess_kurtosis", "jarque_bera", "p_value"]
+    return pd.DataFrame(rows, SHOCKS[: len(shocks)], columns)
 
 
-def _successive(spec: Specification, residuals: Array) -> Array | None:
-    """(shock, earlier or later, pair): the shocks of one product in successive appearances."""
-    products: list[Codes] = [] if spec.product_ids is None else [ids.encode(spec.product_ids)[0]]
-    products, period = products if spec.series is None else [spec.series], spec.period_codes()
-    for codes in products + ([] if spec.clusters is None else [spec.clusters]):
-        # Rows that share an id within a market count once, at their mean.
-        later = pd.DataFrame(residuals.T).groupby([codes, period]).mean()
-        earlier = later.groupby(level=0).shift().dropna()
-        if len(earlier) >= FEWEST_PAIRS:
-            return np.stack([earlier.to_numpy().T, later.loc[earlier.index].to_numpy().T], axis=1)
-    return None
+def _successive(spec: Specification, shocks: Array) -> list[Array] | str:
+    """For each shock (2, pairs), a product's in successive appearances; or why there are none."""
+    try:
+        periods, places, _ = spec.timeline
+    except InputError as error:
+        return str(error)
+    for codes in (x for x in (spec.series_codes(), spec.clusters) if x is not None):
+        pairs = []
+        for side in shocks:
+            # Rows that share an id within a market count once, at their mean.
+            later = pd.Series(side).groupby([crossed([codes, places]), periods]).mean().dropna()
+            earlier = later.groupby(level=0).shift().dropna()
+            pairs.append(np.array([earlier, later.loc[earlier.index]]))
+        if min(each.shape[1] for each in pairs) >= FEWEST_PAIRS:
+            return pairs
+    return "it needs product_ids or clustering_ids that recur across markets"
 
 
-def _correlations(pairs: Array) -> pd.DataFrame:
-    test = stats.pearsonr(pairs[:, 0], pairs[:, 1], axis=1)
-    columns = {"correlation": test.statistic, "pairs": pairs.shape[2], "p_value": test.pvalue}
-    return pd.DataFrame(columns, SHOCKS[: len(pairs)])
+def _correlations(pairs: list[Array]) -> pd.DataFrame:
+    rows = [(test[0], len(x), test[1]) for x, y in pairs for test in [stats.pearsonr(x, y)]]
+    return pd.DataFrame(rows, SHOCKS[: len(pairs)], ["correlation", "pairs", "p_value"])
 
 
 def _p(value: float) -> str:

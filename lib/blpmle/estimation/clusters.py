@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from blpmle.core.layout import Codes, Sample
-from blpmle.errors import InputError
-from blpmle.inputs.products.groups import read_groups
+from blpmle.core.layout import Array, Codes, Sample, crossed
+from blpmle.errors import InputError, warn
+from blpmle.inputs.products.groups import is_list, read_groups
 from blpmle.inputs.reading import ids
 from blpmle.inputs.rows import ByRow, by_row
 from blpmle.inputs.specification import Specification
@@ -28,7 +28,13 @@ def read_clusters(spec: Specification, cluster: Any) -> tuple[str, Codes]:
     else:
         name = str(getattr(cluster, "name", None) or "the values given")
         codes = ids.encode(by_row(spec, cluster, "cluster").labels(0))[0]
-    if codes.max() == 0:
+    if (isinstance(cluster, str) or listed) and is_list(spec.table, name):
+        warn(
+            f"`cluster` makes one cluster of each combination of {name}. That is not two-way "
+            "clustering, which gives larger errors: use the coarser column or, to confirm, join "
+            "the names with a colon."
+        )
+    if (codes := informative(spec.sample, codes)).max() == 0:
         raise InputError(f"`cluster` needs at least two clusters, and {name} makes one.")
     return name, codes
 
@@ -52,10 +58,19 @@ def _named(spec: Specification, names: Any) -> Codes:
     return codes
 
 
-def uncounted_effects(sample: Sample, clusters: Codes | None) -> list[int]:
-    """Each equation's degrees of freedom that a sandwich misses: not those within a cluster."""
-    return [(e if clusters is None else e.outside(clusters)).count for e in sample.effects]
+def informative(sample: Sample, clusters: Codes) -> Codes:
+    """A cluster whose every row is fitted exactly joins another, so as not to be counted."""
+    counts = np.bincount(clusters, ~sample.exact.all(0))
+    return crossed([np.where(counts[clusters] > 0, clusters, counts.argmax())])
 
 
-def has_many_effects(sample: Sample, clusters: Codes | None) -> bool:
-    return bool(np.max(uncounted_effects(sample, clusters)) > FEW_EFFECTS * len(sample.market))
+def effect_shares(sample: Sample, clusters: Codes | None) -> Array:
+    """For each equation, the part of its degrees of freedom that effects take and that a sandwich
+    misses. That is without effects within a cluster, and without rows that are fitted exactly."""
+    shares = []
+    for effects, exact in zip(sample.effects, sample.exact, strict=True):
+        kept = effects.take(rows := np.flatnonzero(~exact))
+        shares.append(
+            (kept if clusters is None else kept.outside(clusters[rows])).count / len(rows)
+        )
+    return np.array(shares)

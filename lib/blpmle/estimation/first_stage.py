@@ -1,21 +1,27 @@
 """How well GMM's excluded instruments predict what is endogenous in demand."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from blpmle.core.estimators.instruments import REDUNDANT
-from blpmle.core.layout import Array, Sample
+from blpmle.core.layout import PRICES, Array, Sample
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
 _WORDS = {"prices": "price", "within_nest_shares": "shares within nests"}
 
 
-def first_stage(sample: Sample, instruments: Array) -> tuple[dict[str, float], list[str]]:
+def first_stage(
+    sample: Sample, instruments: Array, fixed: Sequence[int]
+) -> tuple[dict[str, float], list[str]]:
     """F statistics, and warnings. instruments: the regressors, and then the excluded ones.
 
     With several variables, each F is for what the others leave (Sanderson and Windmeijer, 2016).
     """
     effects, included = sample.effects[0], sample.demand.shape[1]
-    columns = {name: x for b in sample.form.blocks for name, x in b.endogenous(sample).items()}
+    columns = {name: x for b in sample.form.free(fixed) for name, x in b.endogenous(sample).items()}
+    if not columns:  # a variable whose coefficient is held needs no instrument
+        return {}, []
     if (excluded := instruments.shape[1] - included) == 0:
         return {}, [
             "Demand has no excluded instrument, so the price is not instrumented and alpha rests "
@@ -25,7 +31,7 @@ def first_stage(sample: Sample, instruments: Array) -> tuple[dict[str, float], l
     values = effects.absorb(np.column_stack(list(columns.values())))
     explained = basis.T @ values
     left, explained = values - basis @ explained, explained[included:]
-    if np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
+    if PRICES in columns and np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
         return {}, [
             "The demand instruments reproduce the price exactly, so it is treated as exogenous. "
             "Remove the price from among them."

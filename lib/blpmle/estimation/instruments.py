@@ -74,7 +74,7 @@ def _screened(
             f"dropped: {'; '.join(dropped)}."
         )
     _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, settings, warnings)
-    statistics, weak = first_stage(sample, matrices[0])
+    statistics, weak = first_stage(sample, matrices[0], settings.fixed)
     if not sample.form.supply:
         del names["supply"]
     return Instruments((matrices[0], matrices[1]), names, warnings + weak, statistics)
@@ -134,8 +134,8 @@ def _check_counts(
             f"{settings.cluster} form {clusters} clusters for {weighted} moments of that kind. Use "
             "finer clusters or fewer instruments, or pass cluster=False for robust weights."
         )
-    if len(spec.index) <= moments:
+    if (rows := int((~spec.sample.exact.all(0)).sum())) <= weighted or len(spec.index) <= moments:
         raise InputError(
-            f"GMM's weights need more rows than moments, but there are {len(spec.index)} rows for "
+            f"GMM's weights need more rows than moments, but there are {rows} rows for "
             f"{moments} moments. Use fewer instruments."
         )

@@ -113,13 +113,14 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
     point = estimate.best.point
     # The last θ that a failed search tried is not an estimate.
     keep = 1.0 if point.feasible and np.isfinite(estimate.parameters).all() else np.nan
+    missing = 0 if point.feasible else len(settings.law_names)  # such a point has no law
     held = np.zeros(0) if estimate.information is None else estimate.information.law_held
     at_bound = [name for name, is_held in zip(settings.law_names, held, strict=False) if is_held]
     return Result(
         settings=settings,
         ends=[_end(optimum) for optimum in estimate.optima],
-        parameters=estimate.parameters * keep,
-        covariance=estimate.covariance * keep,
+        parameters=np.pad(estimate.parameters, (0, missing)) * keep,
+        covariance=np.pad(estimate.covariance, (0, missing)) * keep,
         boundary=estimate.best.boundary,
         delta=point.terms.outcomes[0].numpy() * keep,
         costs=point.terms.costs.numpy() * keep,

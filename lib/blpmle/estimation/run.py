@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -22,7 +23,7 @@ from blpmle.core.search.status import Status
 from blpmle.errors import InputError
 from blpmle.estimation import instruments
 from blpmle.estimation.bounds import limits_of
-from blpmle.estimation.clusters import uncounted_effects
+from blpmle.estimation.clusters import effect_shares
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
@@ -48,7 +49,6 @@ def likelihood_for(spec: Specification, settings: Settings, kind: type[Likelihoo
     return likelihood
 
 
-@torch.inference_mode(False)
 def run_mle(
     spec: Specification, settings: Settings, kind: type[Likelihood], starts: Array, progress: bool
 ) -> Result:
@@ -63,13 +63,12 @@ def run_mle(
 
 
 def estimate_mle(objective: Likelihood, settings: Settings, starts: Array) -> Estimate:
-    estimate = _with_columns_turned(lambda x: maximum_likelihood(objective, [x])[0], starts)
+    estimate = _with_columns_turned(partial(_off_poles, objective), starts)
     if settings.bias_correction and estimate.best.point.feasible:
         return corrected(estimate, list(starts))
     return estimate
 
 
-@torch.inference_mode(False)
 def run_gmm(
     spec: Specification,
     settings: Settings,
@@ -87,6 +86,15 @@ def run_gmm(
         estimate = replace(estimate, optima=optima)
     result = reviewed(spec, settings, estimate, chosen.warnings)
     return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
+
+
+def _off_poles(objective: Likelihood, starts: Array) -> Estimate:
+    """A higher α raises every cost. So if the best end is a pole, starts are added above it."""
+    (estimate,) = maximum_likelihood(objective, [starts])
+    if objective.limits.holds_alpha or not objective.is_at_pole(estimate.best.point):
+        return estimate
+    higher = np.where(objective.batch.form.on_price, [[1.5], [3.0]], 1) * estimate.best.point.theta
+    return maximum_likelihood(objective, [np.vstack([starts, higher])])[0]
 
 
 def moments_for(spec: Specification, settings: Settings, matrices: tuple[Array, Array]) -> Moments:
@@ -114,7 +122,6 @@ def estimate_gmm(
     return estimate
 
 
-@torch.inference_mode(False)
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:
     """One GMM step, with optimal instruments at another fit's θ, β and γ."""
     sample, weighting = spec.sample, _weighting(spec, settings)
@@ -155,11 +162,8 @@ def _limits(spec: Specification, settings: Settings) -> Limits:
 
 
 def _weighting(spec: Specification, settings: Settings) -> Weighting:
-    weighting, rows = Weighting(settings.clusters, settings.centre_clusters), len(spec.index)
-    if not settings.count_effects:
-        return weighting
-    demand, cost = (rows / (rows - n) for n in uncounted_effects(spec.sample, settings.clusters))
-    return replace(weighting, inflation=(demand, cost))
+    demand, cost = 1 / (1 - settings.count_effects * effect_shares(spec.sample, settings.clusters))
+    return Weighting(settings.clusters, settings.centre_clusters, (demand, cost), spec.sample.exact)
 
 
 def _without_weights(estimate: Estimate, settings: Settings) -> Status | None:

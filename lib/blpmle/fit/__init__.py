@@ -1,8 +1,7 @@
 """`Fit`: an estimate and everything that is done with it."""
 
-import torch
-
 from blpmle.arguments import whole
+from blpmle.caller import entries, entry
 from blpmle.errors import InputError
 from blpmle.estimation.clusters import Clusters, read_clusters
 from blpmle.fit.implications import Implications
@@ -13,6 +12,7 @@ from blpmle.reporting.report import Report, Reported
 from blpmle.storage import archive
 
 
+@entries
 class Fit(Inference, Implications, Reported):
     """What `Model.fit_mle`, `Model.fit_gmm` and `load` return. Print it for a summary.
 
@@ -39,7 +39,7 @@ class Fit(Inference, Implications, Reported):
         return summary.summary(self._spec, self._result, self._state)
 
 
-@torch.inference_mode(False)
+@entry
 def compare(fit: Fit, other: Fit, *, cluster: Clusters = None) -> Comparison:
     """A likelihood-ratio test if one fit's model nests the other's, and Vuong's test otherwise.
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from blpmle.caller import entries
 from blpmle.checks.economics import of_costs, price_lovers
 from blpmle.core.layout import Array
 from blpmle.core.market.state import State
@@ -20,6 +21,7 @@ from blpmle.inputs.rows import ByRow
 Owners: TypeAlias = ByRow | Mapping[Any, Hashable]
 
 
+@entries
 class Implications(Estimated):
     def costs(self) -> pd.Series:
         """Marginal costs, in levels."""

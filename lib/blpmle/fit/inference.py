@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
-import torch
 
 from blpmle.arguments import choice, confidence, whole
+from blpmle.caller import entries
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.diagnostics.verdicts import Diagnostics, Refit
 from blpmle.errors import InputError, SolverError
@@ -16,7 +16,7 @@ from blpmle.estimation.run import likelihood_for, run_gmm, run_mle
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
 from blpmle.inference.bootstrap import MAX_DRAWS, Bootstrap, bootstrap
-from blpmle.inference.comparison import Side, nested_test
+from blpmle.inference.comparison import Side, aligned, nested_test
 from blpmle.inference.intervals import Interval
 from blpmle.inference.likelihood_ratios import ChiSquared, profile_interval, values_test
 from blpmle.inference.taste_covariance import taste_covariance
@@ -27,24 +27,23 @@ if TYPE_CHECKING:
     from blpmle.model import Model
 
 
+@entries
 class Inference(Estimated):
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate ± a multiple of its standard error, cut at its bounds."""
         return summary.parameter_table(self._spec, self._result, level)
 
-    @torch.inference_mode(False)
     def lr_test(self, restricted: "Inference | Values", *, progress: bool = True) -> ChiSquared:
         """A likelihood-ratio test against a nested fit, or of values such as {"sigma[x]": 0}.
 
         Where a sigma is tested at zero, the p-value allows for the boundary.
         """
         if isinstance(restricted, Inference):
-            return nested_test(*self._sides(restricted))[0]
+            return nested_test(*aligned(*self._sides(restricted)))[0]
         self._require_maximum()
         values = nonlinear_values(self._spec, restricted, "restricted")
         return values_test(self._objective(), self._result, values, progress)
 
-    @torch.inference_mode(False)
     def profile_interval(
         self, parameter: str, level: float = 0.95, *, progress: bool = True
     ) -> Interval:
@@ -57,7 +56,6 @@ class Inference(Estimated):
         objective = self._objective()
         return profile_interval(self._spec, objective, self._result, k, confidence(level), progress)
 
-    @torch.inference_mode(False)
     def bootstrap(
         self,
         draws: int = 200,

@@ -11,12 +11,12 @@ import torch
 from blpmle.arguments import confidence
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout import Array, Batch, Codes, Effects, at_outcome, crossed, is_within
+from blpmle.core.layout import Array, Batch, Codes, Effects, at_outcome, crossed
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.search.objective import COST_FLOOR, price_units
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation import instruments
-from blpmle.estimation.clusters import FEW_CLUSTERS
+from blpmle.estimation.clusters import FEW_CLUSTERS, effect_shares, informative
 from blpmle.estimation.progress import bar
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import estimate_gmm, estimate_mle, likelihood_for, moments_for
@@ -117,7 +117,8 @@ def _markets(spec: Specification, result: Result) -> tuple[Draw, int]:
         market = np.repeat(np.arange(len(chosen)), [len(members[t]) for t in chosen])
 
         def copied(codes: Codes) -> Codes:
-            return crossed([codes[rows], market * is_within(codes, sample.market)])
+            confined = pd.Series(sample.market).groupby(codes).transform("nunique").to_numpy() == 1
+            return crossed([codes[rows], market * confined[rows]])
 
         demand, cost = (Effects(list(map(copied, each.factors))) for each in sample.effects)
         drawn = replace(sample.regrouped(rows, market), effects=(demand, cost))
@@ -134,7 +135,7 @@ def _markets(spec: Specification, result: Result) -> tuple[Draw, int]:
         clusters = None if settings.clusters is None else copied(settings.clusters)
         return other, replace(settings, clusters=clusters)
 
-    return draw, len(members)
+    return draw, int(informative(sample, sample.market).max()) + 1
 
 
 def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
@@ -153,9 +154,8 @@ def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
     if spec.form.log_costs:
         floored = result.settings.method == "gmm"
         costs = np.log(costs.clip(min=COST_FLOOR * float(price_units(batch)) * floored))
-    fitted, rows = np.array([result.delta, costs]) - result.residuals, len(series)
-    lost = np.array([[effects.outside(series).count] for effects in sample.effects])
-    shocks = result.residuals * np.sqrt(rows / (rows - lost))
+    fitted = np.array([result.delta, costs]) - result.residuals
+    shocks = result.residuals / np.sqrt(1 - effect_shares(sample, series))[:, None]
 
     def draw(rng: np.random.Generator) -> tuple[Specification, Settings]:
         delta, cost = torch.tensor(fitted + shocks * rng.choice([-1, 1], series.max() + 1)[series])
@@ -166,4 +166,4 @@ def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
         drawn = at_outcome(sample, found.prices[0], found.shares[0])
         return replace(spec, sample=drawn), result.settings
 
-    return draw, int(series.max()) + 1
+    return draw, int(informative(sample, series).max()) + 1

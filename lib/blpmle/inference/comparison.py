@@ -1,7 +1,7 @@
 """`compare`: a likelihood ratio between nested fits, and Vuong's (1989) test between others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,15 @@ from scipy import stats
 
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array, Codes
-from blpmle.errors import InputError, warn
-from blpmle.estimation.clusters import FEW_CLUSTERS, FEW_EFFECTS
-from blpmle.estimation.result import Result
-from blpmle.estimation.run import likelihood_for
+from blpmle.errors import InputError, SolverError, warn
+from blpmle.estimation.clusters import FEW_CLUSTERS, FEW_EFFECTS, informative
+from blpmle.estimation.result import Result, result_of
+from blpmle.estimation.run import estimate_mle, likelihood_for
 from blpmle.inference.likelihood_ratios import ChiSquared, ratio_test
 from blpmle.inference.restrictions import NotNestedError, estimated, restrictions
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported
+from blpmle.shocks import parts_of
 
 LEVEL = 0.05
 
@@ -29,6 +30,25 @@ class Side(NamedTuple):
     @property
     def maximum(self) -> float:
         return -self.result.optima[0].value
+
+    @property
+    def left_out(self) -> np.ndarray:
+        free = (part.free for part in parts_of(self.spec, self.result.settings.law))
+        return next((x.T for x in free if x is not None), self.spec.sample.exact & False)
+
+    def with_singletons(self, where: str) -> "Side":
+        """At the maximum with the rows that are fitted exactly "in" the law, or "out" of it."""
+        old, start = self.result.settings, np.array([self.result.optima[0].theta])
+        settings = replace(old, law=old.law | {"singletons": where}, bias_correction=False)
+        found = estimate_mle(
+            likelihood_for(self.spec, settings, self.likelihood()), settings, start
+        )
+        if not found.best.converged:
+            raise SolverError(
+                "The fits have different singletons, and with those counted alike "
+                f"{found.best.message}. Compare fits that absorb the same effects."
+            )
+        return self._replace(result=result_of(settings, found))
 
     def densities(self) -> Array:
         """(N,) at the maximum."""
@@ -65,6 +85,7 @@ class Comparison(Reported):
 
 def compared(first: Side, second: Side, clusters: tuple[str, Codes] | None) -> Comparison:
     """clusters: those of Vuong's variance, if the user chose them."""
+    first, second = aligned(first, second)
     facts = [("Log-likelihoods", f"{first.maximum:.3f} and {second.maximum:.3f}, at their maxima")]
     try:
         test, large, at_bound = nested_test(first, second)
@@ -78,8 +99,8 @@ def compared(first: Side, second: Side, clusters: tuple[str, Codes] | None) -> C
     return Comparison("likelihood ratio", *test, preferred, tuple(facts))
 
 
-def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
-    """The likelihood ratio, the larger model, and how many restrictions are on a boundary."""
+def aligned(first: Side, second: Side) -> tuple[Side, Side]:
+    """Two likelihoods can be compared only if they are densities of the same shocks."""
     if not first.spec.has_rows_of(second.spec):
         raise InputError("A comparison needs both fits on the same rows, in one order.")
     results = first.result, second.result
@@ -91,6 +112,14 @@ def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
             "over a standard error, so it can mislead. Rely on the corrected estimates and their "
             "errors, or absorb coarser groups."
         )
+    if np.array_equal(first.left_out, second.left_out):
+        return first, second
+    where = "out" if np.array_equal(first.spec.sample.exact, second.spec.sample.exact) else "in"
+    return first.with_singletons(where), second.with_singletons(where)
+
+
+def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
+    """The likelihood ratio, the larger model, and how many restrictions are on a boundary."""
     small, large = sorted([second, first], key=lambda side: estimated(*side[:2]))
     count, at_bound = restrictions(*large[:2], *small[:2])
     pairs = zip(large.spec.sample.effects, small.spec.sample.effects, strict=True)
@@ -106,11 +135,11 @@ def _vuong(
     first: Side, second: Side, clusters: tuple[str, Codes] | None, facts: list[tuple[str, str]]
 ) -> Comparison:
     if clusters is None:
-        clusters = "market", first.spec.sample.market
+        clusters = "market", informative(first.spec.sample, first.spec.sample.market)
         for side in (second, first):
             series = side.spec.series_codes() if side.result.settings.persistence else None
             if series is not None:
-                clusters = "series", series
+                clusters = "series", informative(first.spec.sample, series)
     sums = np.bincount(clusters[1], first.densities() - second.densities())
     if len(sums) < 2 or not (spread := sums.std(ddof=1) * np.sqrt(len(sums))) > 1e-6:
         raise InputError(

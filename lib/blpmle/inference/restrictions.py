@@ -11,6 +11,7 @@ from blpmle.inference.likelihood_ratios import bounded_by_zero
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import parts_of
+from blpmle.shocks.persistence import tracks
 
 
 class NotNestedError(InputError):
@@ -52,7 +53,8 @@ def restrictions(
         "ownership": not _same_owners(a, b),
         **{f"`{k}`": not _same_groups(a.market, a.groups.get(k), x) for k, x in b.groups.items()},
         "`absorb`": any(y.outside_of(x) for x, y in zip(a.effects, b.effects, strict=True)),
-        "`series`": small_result.settings.persistence and not _same_series(large, small),
+        "`series`": all(x.settings.persistence for x in (large_result, small_result))
+        and not _same_series(large, small),
         "`fixed`": any(x is not None and held[name] != x for name, x in outer.items()),
         **{f"the data behind {name}": True for name in unspanned},
     }
@@ -83,8 +85,8 @@ def _same_groups(market: Codes, first: Codes | None, second: Codes | None) -> bo
 
 
 def _same_series(a: Specification, b: Specification) -> bool:
-    same = _same_groups(0 * a.sample.market, a.series_codes(), b.series_codes())
-    return same and np.array_equal(a.period_codes(), b.period_codes())
+    (ours, now), (theirs, then) = tracks(a), tracks(b)
+    return _same_groups(0 * ours, ours, theirs) and np.array_equal(now, then)
 
 
 def _same_owners(a: Sample, b: Sample) -> bool:

@@ -1,13 +1,14 @@
 """`specify`: tables, formulas and options in, a checked `Specification` out."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample, Statement
-from blpmle.errors import InputError
+from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample, Statement, crossed
+from blpmle.errors import InputError, listing
 from blpmle.inputs import pyblp, tables
 from blpmle.inputs.agents import consumers
 from blpmle.inputs.agents.source import read_consumers
@@ -15,6 +16,7 @@ from blpmle.inputs.formulas import identification, rank
 from blpmle.inputs.formulas.design import Design, Formula
 from blpmle.inputs.formulas.endogeneity import Outcomes
 from blpmle.inputs.options import (
+    Columns,
     Options,
     by_equation,
     check,
@@ -28,6 +30,7 @@ from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import implied_firms, ownership_in_columns, read_ownership
 from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.reading.table import Table
 from blpmle.inputs.specification import Specification
 from blpmle.parameters import arrange
@@ -90,8 +93,21 @@ def specify(options: Options) -> Specification:
     buyers, shifted = read_consumers(options, table, markets, tastes, read, warnings)
     consumers.check_weights(buyers, shares, markets, warnings)
 
+    behind: dict[str, pd.DataFrame] = {}
+
     def grouped(option: str) -> Codes:
-        return groups.read_groups(table, getattr(options, option), option, warnings)
+        found = groups.read_ids(table, given := getattr(options, option), option, warnings)
+        behind[option] = pd.DataFrame(
+            {x.name: pd.Categorical.from_codes(x.codes, x.labels) for x in found}
+        )
+        if len(found) > 1 and ":" not in given:
+            names = [column.name for column in found]
+            warnings.append(
+                f"`{option}` makes one level, with a group for each combination of "
+                f"{listing(names)}, and not a level for each column. To confirm that, write "
+                f"{':'.join(names)!r}."
+            )
+        return crossed([column.codes for column in found])
 
     statement = Statement(vars(options), markets.codes, prices, tastes.by_name(), shifted, grouped)
     sample = Sample(
@@ -134,11 +150,12 @@ def specify(options: Options) -> Specification:
                 "them shifts costs, add it to the cost formula."
             )
 
+    series = options.series
     roles = dict(zip(("demand", "cost", "random"), formulas, strict=True))
     return Specification(
         sample=sample,
-        series=None if options.series is None else grouped("series"),
-        periods=None if options.periods is None else grouped("periods"),
+        series=None if series is None else groups.read_groups(table, series, "series", warnings),
+        time=_time(table, options.periods, columns, markets, warnings),
         demand_names=[f"beta[{name}]" for name in x.names],
         cost_names=[f"gamma[{name}]" for name in w.names],
         index=index,
@@ -161,10 +178,21 @@ def specify(options: Options) -> Specification:
         line_word=table.row_word,
         owned=owners is not None,
         absorb=absorb,
-        groups={kind: str(getattr(options, kind, kind)) for kind in sample.groups},
-        variables={role: formula.data for role, formula in (roles | keys).items()},
+        groups={kind: ":".join(behind.get(kind, [kind])) for kind in sample.groups},
+        variables={role: formula.data for role, formula in (roles | keys).items()} | behind,
         table=table,
     )
+
+
+def _time(
+    table: Table, periods: Any, columns: Columns, markets: MarketIds, warnings: list[str]
+) -> list[Column]:
+    if periods is not None and periods != "market_ids":
+        return groups.read_ids(table, periods, "periods", warnings)
+    if len(names := tables.parts(table, "market_ids", columns)) > 1:
+        return groups.read_ids(replace(table, aliases={}), names, "columns", [])
+    ordered = table.is_ordered(table.require("market_ids", "the market of each row"))
+    return [Column(names[0], markets.codes, markets.labels, ordered)]
 
 
 def _read_owners(
@@ -186,5 +214,11 @@ def _mean_utility(design: Design, demand: str, income: str | None, warnings: lis
         warnings.append(
             f"The demand formula {demand!r} has no price, so it was added: firms set prices, and "
             "alpha is always estimated. Write '+ prices' to say so."
+        )
+    if income is not None and PRICES in design.names:
+        warnings.append(
+            f"With `income`, price enters only as -alpha * price / {income}, so the price in the "
+            f"demand formula {demand!r} gets no coefficient of its own. Remove it or, for both "
+            f"terms, replace `income` by demographics={{'prices': 'I(1 / {income})'}}."
         )
     return design.without(PRICES)

@@ -32,7 +32,8 @@ def check(options: Options) -> None:
     for text in by_equation(options.absorb, "absorb").values():
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"`absorb` must be text such as 'firm_ids + year:area', not {text!r}.")
-    switch("correlated", options.correlated)
+    for option in ("correlated", "log_costs", "lognormal_price"):
+        switch(option, getattr(options, option))
     if not isinstance(options.income, str | None):
         raise InputError("`income` must be the name of a column of the agents.")
     if options.agents is None and (options.income is not None or options.demographics):

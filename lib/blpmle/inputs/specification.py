@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout import Array, Codes, Form, Sample, is_within
+from blpmle.core.layout import Array, Codes, Form, Sample
 from blpmle.errors import InputError, listing
 from blpmle.inputs.agents.consumers import NodeSource
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.periods import Column, Timeline, read_timeline
 from blpmle.inputs.reading.table import Table
 
 
@@ -46,8 +48,9 @@ class Specification:
     absorb: dict[str, str] = field(default_factory=dict)  # by equation
     groups: dict[str, str] = field(default_factory=dict)  # the columns behind the sample's
     series: Codes | None = None  # (N,) if the user named them
-    periods: Codes | None = None
-    # What each formula reads, under "demand", "cost", "random" or the text of a demographics key.
+    time: list[Column] = field(default_factory=list)  # the `periods`, or what makes the market ids
+    # What each formula reads, under "demand", "cost", "random" or the text of a demographics key;
+    # and the columns behind each of the sample's groups.
     variables: dict[str, pd.DataFrame] = field(default_factory=dict)
     table: Table | None = None  # all the user's columns; a saved fit does not keep them
 
@@ -85,19 +88,10 @@ class Specification:
             return ids.encode(self.product_ids)[0]
         return self.clusters if self.series is None else self.series
 
-    def period_codes(self) -> Codes:
-        if self.periods is None:
-            return ids.in_time(self.market_ids)[self.sample.market]
-        return self.periods
-
-    def has_series_effects(self) -> bool:
-        """Whether some factor is about as fine as the series, and constant along each."""
-        series = self.series_codes()
-        return series is not None and any(
-            is_within(series, codes) and 2 * (codes.max() + 1) > series.max() + 1
-            for effects in self.sample.effects
-            for codes in effects.factors
-        )
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Raises `InputError` if the order is ambiguous, which matters only where it is used."""
+        return read_timeline(self.time)
 
     def require_owners(self, purpose: str) -> None:
         if not self.owned:

@@ -26,7 +26,7 @@ def open_agents(options: Options, columns: Columns, products: Table) -> Table:
     markets = " ".join(map(str, dict.fromkeys(products.markets or [])))
     table = _open(options, options.agents, "agents", AGENT_COLUMNS, columns, markets)
     # One `columns` serves both tables, but agents often come from PyBLP under its names.
-    theirs = _parts(table, "market_ids", columns)
+    theirs = parts(table, "market_ids", columns)
     ours = table.has("market_ids") and not all(map(table.has, theirs))
     _rename(table, ("weights",) if ours else AGENT_COLUMNS, columns)
     return table
@@ -43,8 +43,7 @@ def _open(
     given = [columns[name] for name in ours if name in columns]
     names = [part for x in given for part in ([x, *x.split(",")] if isinstance(x, str) else x)]
     texts = [options.demand, options.cost, options.random, options.income, options.market_size]
-    texts += [options.nests]
-    hints += str([options.absorb, options.series, options.periods])
+    hints += str([options.absorb, options.nests, options.series, options.periods])
     hints += str([*names, *texts, options.instruments, options.demographics])
     sheets = options.sheet if isinstance(options.sheet, Mapping) else {"products": options.sheet}
     table = files.load(source, title, [*ours, *names], options.encoding, sheets.get(title), hints)
@@ -54,7 +53,7 @@ def _open(
     return table
 
 
-def _parts(table: Table, name: str, columns: Columns) -> list[str]:
+def parts(table: Table, name: str, columns: Columns) -> list[str]:
     """The columns that make one of ours. The command line gives a list as year,country."""
     theirs = columns.get(name, name)
     if not isinstance(theirs, str):
@@ -65,8 +64,8 @@ def _parts(table: Table, name: str, columns: Columns) -> list[str]:
 
 
 def _rename(table: Table, ours: tuple[str, ...], columns: Columns) -> None:
-    for name, parts in {n: _parts(table, n, columns) for n in ours if n in columns}.items():
-        if len(parts) > 1:
-            table.join(name, parts)
+    for name, theirs in {n: parts(table, n, columns) for n in ours if n in columns}.items():
+        if len(theirs) > 1:
+            table.join(name, theirs)
         else:
-            table.aliases = {**table.aliases, name: parts[0]}
+            table.aliases = {**table.aliases, name: theirs[0]}

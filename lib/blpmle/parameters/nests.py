@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from blpmle.core.layout import Array, Block, Declared, Markets, Sample, Statement, crossed
+from blpmle.core.layout import STORED, Array, Block, Declared, Markets, Sample, Statement, crossed
 from blpmle.core.linalg import times
 from blpmle.core.market.demand import ABSENT, RANGE, Demand, taste_derivatives
 from blpmle.errors import InputError
@@ -234,3 +234,16 @@ class Nests(Block):
         return {
             "within_nest_shares": np.log(sample.shares / np.bincount(nest, sample.shares)[nest])
         }
+
+    def unidentified(self, sample: Sample) -> str | None:
+        """At ρ = 1, δ is the log odds of the nest against the outside good."""
+        (within,) = self.endogenous(sample).values()
+        outside = 1 - np.bincount(sample.market, sample.shares)[sample.market]
+        odds = np.log(sample.shares / outside) - within
+        if np.abs(sample.unexplained(0, odds[:, None])).max() > STORED * np.abs(odds).max():
+            return None
+        return (
+            "Demand has an effect or a dummy for each nest in each market, which leaves rho "
+            "unidentified there: shares within nests then fit perfectly at rho = 1. Absorb the "
+            "markets and the nests separately, with +, or hold rho with `fixed`."
+        )

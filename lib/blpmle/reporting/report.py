@@ -1,6 +1,7 @@
 """A report as data, and its renderings for a terminal and for a notebook."""
 
 import math
+import sys
 import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
@@ -34,7 +35,7 @@ class Report:
             blocks.append([lines[0], "-" * len(lines[0]), *map(str.rstrip, lines[1:])])
         if self.notes:
             blocks.append([_wrap("* ", note) for note in self.notes])
-        return "\n\n".join("\n".join(block) for block in blocks)
+        return for_console("\n\n".join(map("\n".join, blocks)))
 
     def _repr_html_(self) -> str:
         def row(cells: Sequence[str], tag: str, side: str) -> str:
@@ -84,6 +85,12 @@ def percent(fraction: float) -> str:
 def printable(text: str) -> str:
     """Control characters spelt out, so that text from a file cannot command the terminal."""
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
+
+
+def for_console(text: str) -> str:
+    """Letters that the console lacks are spelt out, so that printing cannot fail."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _width(text: str) -> int:

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.checks.cost_edge import has_poles
 from blpmle.checks.precision import average_alpha
 from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.errors import counted
 from blpmle.estimation.bounds import domain
-from blpmle.estimation.clusters import uncounted_effects
+from blpmle.estimation.clusters import effect_shares
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inference.likelihood_ratios import ChiSquared
@@ -66,8 +67,7 @@ def hansen_test(spec: Specification, result: Result) -> ChiSquared | None:
         return None
     statistic = result.best.value
     if result.settings.count_effects:
-        effects = max(uncounted_effects(spec.sample, result.settings.clusters))
-        statistic *= 1 - effects / len(spec.index)
+        statistic *= 1 - float(effect_shares(spec.sample, result.settings.clusters).max())
     return ChiSquared(statistic, spare, float(stats.chi2.sf(statistic, spare)))
 
 
@@ -112,6 +112,13 @@ def _model(spec: Specification) -> list[tuple[str, str]]:
     counts = dict(zip(("demand", "cost"), (e.count for e in spec.sample.effects), strict=True))
     facts: dict[str, Iterable[object]] = {
         "Data": [f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"],
+        "Singletons": (
+            f"{count:,} in {side}, fitted exactly"
+            for side, count in zip(
+                ("demand", "cost")[: 1 + form.supply], spec.sample.exact.sum(1), strict=False
+            )
+            if count
+        ),
         "Demand": [spec.demand, divided, form.lognormal and "lognormal price coefficient"],
         "Random": [spec.random, form.pairs.size and "correlated", nodes] if form.random else [],
         "Demographics": (f"{term} with {text}" for term, text in spec.demographics.items()),
@@ -136,6 +143,10 @@ def _search(spec: Specification, result: Result) -> list[tuple[str, str]]:
     if settings.method == "mle":
         if titles := [part.title for part in parts_of(spec, settings.law) if part.title]:
             facts.append(("Shocks", ", ".join(titles)))
+        if settings.persistence:
+            facts.append(("Periods", spec.timeline.reading))
+        if has_poles(spec, settings):
+            facts.append(("Maximum", "local: the likelihood has a pole wherever a cost reaches 0"))
         if settings.bias_correction:
             alpha = number(result.optima[0].theta[ALPHA])
             facts.append(("Bias correction", f"on; without it alpha is {alpha}"))

@@ -4,14 +4,20 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from blpmle.core.laws.part import Part
-from blpmle.core.layout import Effects
+from blpmle.core.layout import Sample
 from blpmle.inputs.specification import Specification
 
 
 class Absorbed(Part):
-    def __init__(self, effects: tuple[Effects, Effects]) -> None:
-        self.effects = effects
+    def __init__(self, sample: Sample, leaves_out: bool) -> None:
+        self.effects = sample.effects if any(sample.effects) else None
+        self.free = sample.exact.T if leaves_out else None
 
     @classmethod
     def read(cls, spec: Specification, options: Mapping[str, Any]) -> Self | None:
-        return cls(spec.sample.effects) if any(spec.sample.effects) else None
+        """The paper's law counts a row with a dummy of its own, as it does any regressor's degree
+        of freedom. Any other law leaves such rows out, unless the option `singletons` decides."""
+        absorbs, asked = any(spec.sample.effects), options.get("singletons")
+        other = absorbs or options.get("persistence") or options.get("shocks", "normal") != "normal"
+        leaves_out = (asked == "out" if asked else other) and spec.sample.exact.any()
+        return cls(spec.sample, bool(leaves_out)) if absorbs or leaves_out else None

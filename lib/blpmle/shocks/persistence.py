@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from blpmle.core.laws.part import Conditional, Part
-from blpmle.core.layout import Array, Codes, crossed, members
+from blpmle.core.layout import Array, Codes, Sample, crossed, is_within, members
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
 
@@ -22,7 +22,8 @@ class Persistence(Part):
     stem, option, title = "ar", "persistence=True", "persistent"
     names, bounds = ("ar[xi]", "ar[u]"), (-0.999, 0.999)
 
-    def __init__(self, series: Codes, periods: Codes) -> None:
+    def __init__(self, series: Codes, periods: Codes, absorbed: bool = False) -> None:
+        self._absorbed = absorbed  # whether each series has an effect
         order, previous = np.lexsort([periods, series]), np.arange(len(series))
         follows = series[order[1:]] == series[order[:-1]]
         previous[order[1:][follows]] = order[:-1][follows]
@@ -33,12 +34,7 @@ class Persistence(Part):
     def read(cls, spec: Specification, options: Mapping[str, Any]) -> Self | None:
         if not options.get("persistence"):
             return None
-        series, periods = spec.series_codes(), spec.period_codes()
-        if series is None:
-            raise InputError(
-                "`persistence` needs to follow each product through time. Give the Model a "
-                "`series` column, or product_ids."
-            )
+        (series, periods), counted = tracks(spec), ~spec.sample.exact.all(0)
         if twins := [rows[:2] for rows in members(crossed([series, periods])) if len(rows) > 1]:
             places = "; ".join(" and ".join(map(spec.cite, rows)) for rows in twins[:2])
             raise InputError(
@@ -48,18 +44,22 @@ class Persistence(Part):
                 "products['twin'] = products.groupby([your series, your periods]).cumcount(), and "
                 "add 'twin' to that list."
             )
-        if (steps := len(series) - len(np.unique(series))) < FEWEST_STEPS:
+        lengths = np.unique(series[counted], return_counts=True)[1]
+        if (steps := np.sum(lengths - 1)) < FEWEST_STEPS:
             raise InputError(
                 f"`persistence` needs products that recur, and only {steps} rows follow another of "
                 "their series. Give the Model a `series` column that is the same in every period."
             )
-        if spec.has_series_effects() and (size := len(series) / (series.max() + 1)) < SHORT_SERIES:
+        if (absorbed := has_series_effects(spec.sample, series)) and (
+            size := lengths.mean()
+        ) < SHORT_SERIES:
             raise InputError(
                 f"The series have {size:.1f} rows on average, which is too few to tell "
                 f"`persistence` from an absorbed effect for each of them; that needs "
                 f"{SHORT_SERIES}. Absorb coarser groups, or leave out `persistence`."
             )
-        return cls(series, periods)
+        # A row that is fitted exactly leaves its series, which then has a gap.
+        return cls(np.where(counted, series, -1 - np.arange(len(series))), periods, absorbed)
 
     def values(self, coordinates: np.ndarray) -> np.ndarray:
         return np.tanh(coordinates)
@@ -79,4 +79,23 @@ class Persistence(Part):
         return law._replace(scale=law.scale * (lost / whole), decay=decay)
 
     def advice(self, value: float) -> str:
-        return "These shocks do not die out: absorb an effect for each series."
+        cure = "give each series a trend" if self._absorbed else "absorb an effect for each series"
+        return f"These shocks do not die out: {cure}."
+
+
+def tracks(spec: Specification) -> tuple[Codes, Codes]:
+    """Each row's series and period. A product has a series of its own in each place."""
+    if (series := spec.series_codes()) is None:
+        raise InputError(
+            "`persistence` needs to follow each product through time. Give the Model a `series` "
+            "column, or product_ids."
+        )
+    return crossed([series, spec.timeline.places]), spec.timeline.periods
+
+
+def has_series_effects(sample: Sample, series: Codes) -> bool:
+    """Whether some factor is about as fine as the series, and constant along each."""
+    rows = np.flatnonzero(~sample.exact.all(0))
+    series = crossed([series[rows]])
+    factors = (codes for effects in sample.effects for codes in effects.take(rows).factors)
+    return any(is_within(series, x) and 2 * (x.max() + 1) > series.max() + 1 for x in factors)

@@ -18,6 +18,7 @@ from blpmle.core.layout import Effects, Form, Sample
 from blpmle.core.search.status import Status
 from blpmle.errors import InputError, listing
 from blpmle.estimation.result import End, Result, Settings
+from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
 from blpmle.parameters import BLOCKS
@@ -40,7 +41,7 @@ _SETTINGS = (
     *("fixed_law", "bounds", "count_effects", "cluster"),
 )
 _RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
-_CODES = ("clusters", "lines", "series", "periods")
+_CODES = ("clusters", "lines", "series")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
 _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
 _INSTRUMENTS = ("demand_instruments", "supply_instruments")
@@ -57,6 +58,7 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "model": _fields(spec, _MODEL),
         "form": _fields(spec.form, _FORM),
         "blocks": [[block.kind, block.names, block.terms] for block in spec.form.blocks],
+        "time": [[column.name, column.labels, column.ordered] for column in spec.time],
         "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
         "settings": _fields(result.settings, _SETTINGS),
@@ -72,6 +74,7 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
         **_fields(spec, _CODES),
         **spec.sample.groups,
+        "periods": np.array([column.codes for column in spec.time]),
         "influence": result.influence,
         "error_clusters": result.settings.clusters,
         "variables": np.array(
@@ -140,6 +143,7 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     read(rows, "market", "firm", "shares", "prices", "delta", "costs")
     read(rows, *_CODES, *model["groups"], "error_clusters")
     read(rows * sum(header["factors"]), "factors")
+    read(rows * len(header["time"]), "periods")
     read(rows * sum(map(len, header["variables"].values())), "variables")
     read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
     read(width**2, "parameters", "covariance", "boundary")
@@ -235,6 +239,10 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
         sample=sample,
         index=index,
         variables=variables,
+        time=[
+            Column(name, codes, *rest)
+            for (name, *rest), codes in zip(header["time"], arrays["periods"], strict=True)
+        ],
         **_fields(dict.fromkeys(_CODES) | arrays, _CODES),
         **{name: pd.DataFrame(arrays[name], index, columns[name]) for name in _INSTRUMENTS},
         **_fields(header["model"], _MODEL),
@@ -266,6 +274,7 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         [x for effects in sample.effects for x in effects.factors],
     )
     by_row = [*_fields(spec, _CODES).values(), *sample.groups.values(), *factors, spec.firm_ids]
+    by_row += [column.codes for column in spec.time]
     by_row += [sample.market, sample.firm, sample.shares, sample.prices, result.delta, result.costs]
     shapes: list[tuple[Any, tuple[int, ...]]] = [
         *((array, (rows,)) for array in (*by_row, result.settings.clusters)),

@@ -1,11 +1,16 @@
 """Earlier versions of the saved form of a fit. Each step adds what the next version has."""
 
+import re
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from blpmle.core.search.status import Status
+from blpmle.errors import InputError, listing
+from blpmle.inputs.reading import ids
+from blpmle.inputs.reading.periods import Column, read_timeline
 from blpmle.inputs.specification import term_of
 
 
@@ -43,6 +48,7 @@ def upgrade_header(header: dict[str, Any]) -> None:
         settings["law"] = {name: settings[name] for name in ("persistence", "shocks")}
         settings["law_names"] = ["ar[xi]", "ar[u]"] if settings["persistence"] else []
         settings["law_names"] += ["df"] if settings["shocks"] == "student" else []
+        header["time"] = [None]
         header["ends"] = [_ending(**end) for end in header["ends"]]
 
 
@@ -52,6 +58,50 @@ def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Non
     if header["version"] < 4 and "nests" in arrays:  # ρ had zeros for a characteristic and nodes
         arrays["characteristics"] = arrays["characteristics"][:, :-1].copy()
         arrays["nodes"] = arrays["nodes"][:-1]
+    if header["version"] < 4:
+        column = _time(header, arrays)
+        header["time"], arrays["periods"] = [[column.name, *column[2:]]], column.codes[None]
+
+
+def _time(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Column:
+    """A fit with persistence keeps the order that it used, and says so if that was a guess."""
+    if "periods" in arrays:
+        return Column("periods", arrays["periods"], list(range(arrays["periods"].max() + 1)), True)
+    labels = header["model"]["market_ids"]
+    stated = labels != ids.encode(labels)[1]
+    joined = all(", " in str(label) for label in labels)
+    column = Column("market_ids", arrays["market"], labels, stated and not joined)
+    if not header["settings"]["persistence"]:
+        return column
+    plain = stated or all(map(ids.is_numeral, labels))
+    order = (
+        range(len(labels))
+        if plain
+        else sorted(range(len(labels)), key=lambda t: _by_spelling(labels[t]))
+    )
+    used = np.argsort(order)[column.codes]
+    with suppress(InputError):
+        if np.array_equal(read_timeline([column]).periods, used):
+            return column
+    header["model"]["warnings"].append(
+        f"This fit's persistence follows the markets in the order "
+        f"{listing(labels[t] for t in order)}, which may not be that of time. Build the Model "
+        "again, and refit it."
+    )
+    return Column("market_ids", used, [labels[t] for t in order], True)
+
+
+def _by_spelling(text: str) -> tuple[list[int], list[str], list[int]]:
+    names = "january february march april may june july august september october november december"
+    calendar = {word: k for k, name in enumerate(names.split()) for word in (name, name[:3])}
+    numbers = [int(digits) for digits in re.findall(r"[0-9]+", text)]
+    words = re.findall(r"[^\W\d_]+", text.casefold())
+    months, years = (
+        [calendar[x] for x in words if x in calendar],
+        [n for n in numbers if 1800 <= n <= 2200],
+    )
+    period = (years or numbers[-1:]) + months if months else years
+    return period, [word for word in words if word not in calendar], numbers
 
 
 def _ending(converged: bool, message: str, starts: list[int]) -> list[Any]:

@@ -111,7 +111,8 @@ def test_the_laws_errors_are_the_profiles_curvature(build, panel):
 def test_all_three_recover_the_truth_in_any_row_order(build, panel, full, tmp_path):
     truth = pd.Series(panel.attrs["parameters"]).reindex(full.estimates.index)
     assert ((full.estimates - truth).abs() < 3 * full.std_errors).all()
-    assert all("costs" in note for note in full.warnings)  # a heavy tail makes one negative
+    (note,) = full.warnings
+    assert "1 of 256 implied marginal costs" in note  # a heavy tail makes one negative
     again = build(panel.sort_index(), demand="0 + x + prices", absorb="C(firm_ids)")
     assert_allclose(
         again.fit_mle(persistence=True, shocks="student").estimates, full.estimates, rtol=1e-4
@@ -154,6 +155,28 @@ def test_the_correction_removes_the_bias_in_persistence(build):
     plain, fit = (model.fit_mle(persistence=True, bias_correction=on) for on in (False, True))
     assert (plain.estimates[names] < 0.5 - 3 * plain.std_errors[names]).all()
     assert ((fit.estimates[names] - 0.5).abs() < 2.5 * fit.std_errors[names]).all()
+
+
+def test_a_law_with_no_maximum_gives_a_failed_fit(build, monkeypatch):
+    monkeypatch.setattr("blpmle.core.laws.concentration.ITERATIONS", 1)
+    fit = build(random=None).fit_mle(starts=1, shocks="student")
+    assert not fit.converged
+    assert np.isnan(fit.estimates["df"])
+    assert "The fit failed" in str(fit)
+
+
+def test_the_correction_gives_up_after_a_few_failures(build, panel, monkeypatch):
+    calls = []
+
+    def never(*arguments, **options):
+        calls.append(1)
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("blpmle.core.laws.restricted.Restriction.solve", never)
+    fit = build(panel, absorb="firm_ids").fit_mle(starts=12)
+    assert not fit.converged
+    assert "the bias correction" in fit.warnings[0]
+    assert len(calls) == 8  # four failures, each from a warm start and a cold one
 
 
 def test_gmm_counts_the_degrees_of_freedom_of_many_effects(build, panel):

@@ -35,7 +35,7 @@ def test_income_nodes_and_demographics_line_up(products, agents, build, demand):
     ]
     assert spec.demand_names == ["beta[Intercept]", "beta[x]"]
     assert spec.form.on_price.tolist() == [True, False, False, True, False, False]
-    assert (spec.node_source, spec.warnings) == ("agents", [])
+    assert (spec.node_source, len(spec.warnings)) == ("agents", demand.count("prices"))
     a, p = agents[agents.market_ids == 1972], products
     expected = [-1 / a.income, a.nodes0, a.nodes1, np.log(a.income), a.age, a.income]
     assert_allclose(spec.sample.nodes[1], expected)
@@ -63,7 +63,7 @@ def test_agents_without_nodes_are_crossed_with_the_rule(agents, build):
     (factor, taste), weights = spec.sample.nodes[0], spec.sample.weights[0]
     assert (spec.node_source, len(weights)) == ("agents and rule", 36)
     assert weights @ (factor * taste**2) == pytest.approx(-(1 / agents.income[::3]).mean())
-    assert "each agent is given 9 nodes" in spec.warnings[0]
+    assert "each agent is given 9 nodes" in spec.warnings[-1]
 
 
 def test_many_agents_get_their_own_draws_whatever_their_order(build):

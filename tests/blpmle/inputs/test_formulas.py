@@ -63,7 +63,7 @@ def test_a_column_may_share_a_function_name(products, build):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"demand": "0 + prices"}, "at least a constant"),
+        ({"cost": "0"}, "at least a constant"),
         ({"demand": "log(prices)"}, "linear in price"),
         ({"demand": "prices + x:prices"}, "linear in price"),
         ({"demand": "prices + Q('prices')"}, "linear in price"),

@@ -27,6 +27,7 @@ from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
 OFF_ZERO = 0.05  # in natural units
+FAILURES = 4  # of the law to find a maximum, over all starts. Each costs as much as a whole fit
 
 
 class _Equations:
@@ -36,13 +37,17 @@ class _Equations:
         self.likelihood, self.batch, self.limits = likelihood, likelihood.batch, likelihood.limits
         self.units = natural_units(self.batch.samples[0])
         self.information: Information | None = None
+        self.failures = 0
 
     def at(self, theta: Array, near: Point) -> Score | None:
+        if self.failures >= FAILURES:
+            return None
         if np.allclose(theta, near.theta, rtol=1e-14, atol=0) and self.likelihood.can_reuse(near):
             (point,) = self.likelihood.reuse([0], [near])
         else:
             (point,) = self.likelihood([0], theta[None], [near])
         if not point.feasible:
+            self.failures += bool(point.terms.values.isfinite().all())
             return None
         terms, projector = Terms.stack([point.terms]), point.shocks.projector
         (shifts,) = feedback.traces(self.batch, theta[None], terms, *projector)
@@ -101,7 +106,9 @@ def corrected(plain: Estimate[Likelihood], starts: Sequence[Array]) -> Estimate[
         batch = Batch([centring.sample(sample)], batch.inversion)
     equations = _Equations(likelihood.but(batch=batch))
     near = centring.point(plain.best.point)
-    for theta in (near.theta, *map(centring.theta, starts)):
+    # Where α has run off, the score fades to zero and any point can pass for a root.
+    first = [] if plain.best.status is Status.RUNAWAY else [near.theta]
+    for theta in (*first, *map(centring.theta, starts)):
         found = find_root(equations.at, equations.derivative, batch.samples[0], limits, theta, near)
         if found.converged:
             break

@@ -23,6 +23,7 @@ from blpmle.core.search.objective import Objective, Point
 
 FALSE_ALARMS = 0.002  # the chance that normal shocks give any misfit
 ALONE, TOGETHER = 0.25, 1.0  # standard errors: by which a named row, and all of them, must move one
+WRECKED = 1e4  # a fit that one row moves by so many says nothing of rows far less influential
 # No misfit can hide if all distances are under 70% of the bound for one, and the extreme rows have
 # under a third or so of any estimate's variance.
 MILD, WEAK = 1.4, 0.35
@@ -33,7 +34,7 @@ RIDGE = 1e-9  # what a coefficient is left to rest on when its only rows are set
 class Influence:
     """Changes in the M watched parameters when rows are left out, in standard errors."""
 
-    by_row: Array  # (N, M) for each row alone
+    by_row: Array  # (N, M) for each of the model's `rows` alone
     named: Codes  # the rows that matter, from the most influential down
     together: Array  # (M,) for all of those
 
@@ -74,7 +75,8 @@ def influence(model: "Linearised") -> Influence:
     scale = np.minimum(scale, model.std_errors(step))
     by_row[aside] = moves / scale
     sizes = np.abs(by_row[aside]).max(1)
-    named = aside[np.argsort(-sizes)][: np.sum(sizes >= ALONE)]
+    least = ALONE if sizes.max() < WRECKED else sizes.max() / 100
+    named = aside[np.argsort(-sizes)][: np.sum(sizes >= least)]
     together = model.watch @ (model.without(named).shift - full.shift) / scale
     if not np.abs(together).max() >= TOGETHER:
         return Influence(by_row, none, np.zeros(len(scale)))
@@ -97,7 +99,10 @@ class Linearised(ABC):
         self.free = k = int((~held).sum())
         slopes[..., :k] = projection.absorb(torch.tensor([0]), slopes[None, ..., :k])[0]
         both = torch.cat([slopes, point.residuals[..., None]], 2).numpy()
-        both = point.shocks.whitened(both.swapaxes(0, 1)).swapaxes(0, 1)[:sides]
+        both = point.shocks.whitened(both.swapaxes(0, 1)).swapaxes(0, 1)
+        # A row that every equation fits exactly has no influence, and is left out.
+        self.rows = np.flatnonzero(~objective.batch.samples[0].exact.all(0))
+        both = both[:sides, self.rows]
         self.errors, used = both[..., -1], np.asarray(both.any(1))
         self.columns = np.hstack([x[:, kept] for x, kept in zip(both, used, strict=True)])  # (N, C)
         pick = np.zeros((sides, self.columns.shape[1], both.shape[2]))
@@ -139,8 +144,8 @@ class LinearLikelihood(Linearised):
         # The rest of each row's score: its log cost, and an equal part of its market's Jacobian.
         market, terms = likelihood.batch.samples[0].market, point.terms
         jacobian = terms.d_log_jacobians.numpy() / np.bincount(market)[:, None]
-        rest = jacobian[market] + likelihood.cost_weight * terms.derivatives[1].numpy()
-        self.rest = rest[:, ~held]
+        rest = jacobian[market] + (likelihood.cost_weight[:, None] * terms.derivatives[1]).numpy()
+        self.rest = rest[self.rows][:, ~held]
 
     def without(self, rows: Codes) -> _Step:
         cross = self.cross - self.columns[rows].T @ self.columns[rows]
@@ -172,8 +177,10 @@ class LinearMoments(Linearised):
         self, moments: Moments, point: Point, held: np.ndarray, watched: Codes, weighting: Weighting
     ) -> None:
         super().__init__(moments, point, held, watched)
-        self.weighting = weighting
-        self.instruments = [basis[0].numpy() for basis in moments.instruments[: len(self.errors)]]
+        self.weighting = weighting.take(self.rows)
+        self.instruments = [
+            basis[0].numpy()[self.rows] for basis in moments.instruments[: len(self.errors)]
+        ]
         self.cross = [z.T @ self.columns for z in self.instruments]
 
     def without(self, rows: Codes) -> _Step:
@@ -184,7 +191,7 @@ class LinearMoments(Linearised):
         errors = self.errors.copy()
         errors[:, rows] = 0
         pairs = zip(self.instruments, errors, strict=True)
-        spread = self.weighting.covariance(np.hstack([z * e[:, None] for z, e in pairs]))
+        spread = self.weighting.covariance([z * e[:, None] for z, e in pairs])
         # As in `Moments.reweight`, this lets a dummy's own moment have no variance.
         widths = [z.shape[1] for z in self.instruments]
         loadings = np.repeat(errors.std(1), widths)[:, None] * slopes[:, self.free :]

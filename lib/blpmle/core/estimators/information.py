@@ -96,7 +96,7 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
         return rows
 
     hessian[:size, :size] += torch.from_numpy(optimum.second_differences(pull))
-    by_row[:, :size] += likelihood.cost_weight * point.terms.derivatives[1]
+    by_row[:, :size] += likelihood.cost_weight[:, None] * point.terms.derivatives[1]
     scores = by_row.new_zeros(len(data.nodes), len(hessian))
     scores.index_add_(0, torch.tensor(data.market), by_row[: len(data.market)])
     scores[:, :size] += point.terms.d_log_jacobians[: len(scores)]

@@ -15,6 +15,8 @@ from blpmle.core.layout import Array, Batch
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Objective, Point
 
+AT_POLE = 1e-5  # a cost over its price. No density of log c has a maximum so far out
+
 
 class Likelihood(Objective):
     """−ℓ(θ), with β, γ and the law's parameters at their best values.
@@ -45,9 +47,19 @@ class Likelihood(Objective):
         return type(self).residuals is not Likelihood.residuals
 
     @property
-    def cost_weight(self) -> float:
-        """The coefficient of Σ g(c) in −ℓ."""
-        return float(self.log_cost_term and self.batch.form.log_costs)
+    def cost_weight(self) -> Tensor:
+        """(N,) or one for all: the coefficient of g(c) in −ℓ."""
+        return torch.from_numpy(self.law.counts_u * float(self._has_cost_term))
+
+    @property
+    def _has_cost_term(self) -> bool:
+        return self.log_cost_term and self.batch.form.log_costs
+
+    def is_at_pole(self, point: Point) -> bool:
+        """Whether a cost is so near zero that −log c outweighs a heavy-tailed density of log c."""
+        if not self._has_cost_term or not point.feasible or not len(point.shocks.parameters):
+            return False
+        return bool((point.terms.costs.numpy() / self.batch.samples[0].prices).min() < AT_POLE)
 
     def assess(self, samples: Tensor, terms: Terms) -> Assessment:
         if self.has_own_residuals:
@@ -57,8 +69,8 @@ class Likelihood(Objective):
             solved, by_theta = self.law.solve(samples, terms.outcomes, terms.rough), None
         value, gradient, curvature = solved.assess(terms.values[..., 1:])
         rest = terms.jacobians.sum(1)
-        if self.cost_weight:
-            rest += terms.values[:, :, 1].sum(1)
+        if self._has_cost_term:
+            rest += (terms.values[:, :, 1] * self.cost_weight[:, None]).sum(1)
         gradient = gradient if by_theta is None else by_theta
         return value + rest.numpy()[:, 0], gradient + rest.numpy()[:, 1:], curvature, solved.shocks
 
@@ -79,5 +91,5 @@ class Likelihood(Objective):
         """(N,) each row's part in ℓ. A market's rows share its Jacobian equally."""
         market, terms = self.batch.samples[sample].market, point.terms
         jacobians = terms.log_jacobians.numpy()[market] / np.bincount(market)[market]
-        rest = jacobians + self.cost_weight * terms.outcomes[1, : len(market)].numpy()
+        rest = jacobians + (self.cost_weight * terms.outcomes[1, : len(market)]).numpy()
         return point.shocks.log_densities() - rest

@@ -27,16 +27,24 @@ class Weighting:
     centre_clusters: bool = False
     # For standard errors, each equation's N / (N − G), where its G effects are counted.
     inflation: tuple[float, float] = (1.0, 1.0)
+    exact: np.ndarray | None = None  # (2, N) rows that an equation fits exactly, and does not count
 
-    def covariance(self, contributions: Array) -> Array:
-        """S, from each row's contribution to the moments, (N, M)."""
-        sums = contributions if self.centre_clusters else contributions - contributions.mean(0)
-        if self.clusters is not None:
-            rows = np.arange(len(sums))
-            sums = sparse.csr_array((np.ones(len(rows)), (self.clusters, rows))) @ sums
-        if self.centre_clusters:
-            sums = sums - sums.mean(0)
-        return sums.T @ sums
+    def covariance(self, sides: Sequence[Array]) -> Array:
+        """S, from each row's contribution to each equation's moments, (N, ·)."""
+        centred = []
+        for k, sums in enumerate(sides):
+            counts = np.ones((len(sums), 1)) if self.exact is None else 1.0 - self.exact[k, :, None]
+            if self.clusters is not None:
+                rows = np.arange(len(sums))
+                adder = sparse.csr_array((np.ones(len(rows)), (self.clusters, rows)))
+                sums, counts = adder @ sums, adder @ counts
+            counts = np.minimum(counts, 1) if self.centre_clusters else counts
+            centred.append(sums - counts * (sums.sum(0) / counts.sum()))
+        return (whole := np.hstack(centred)).T @ whole
+
+    def take(self, rows: Codes) -> "Weighting":
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, clusters=clusters, exact=None)
 
 
 class Moments(Objective):
@@ -159,5 +167,5 @@ class Moments(Objective):
 
     def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
         pairs = zip(self.instruments, residuals, strict=True)
-        contributions = torch.cat([q[sample] * errors[:, None] for q, errors in pairs], 1)
-        return weighting.covariance(contributions[: self.batch.counts[sample]].numpy())
+        rows = slice(self.batch.counts[sample])
+        return weighting.covariance([(q[sample] * e[:, None])[rows].numpy() for q, e in pairs])

@@ -98,6 +98,7 @@ class CompositeLaw(Law):
         regressors = (projection.joined[0][:, None] * projection.sides.T).numpy()
         self.concentration = Concentration(process, regressors, effects, *process.bounds(fixed))
         self.restriction: Restriction | None = None
+        self.counts_u = ~process.free[:, 1]
         # Each with the residuals of least squares that it was solved for.
         self._known: deque[tuple[Array, Solution]] = deque(
             maxlen=min(max(REMEMBERED_ROWS // count, 4), 64)
@@ -107,7 +108,8 @@ class CompositeLaw(Law):
     def restricted(self) -> Self:
         other = copy(self)
         other.restriction = Restriction(self._sample, self.concentration)
-        other._known = copy(self._known)
+        # The correction's trace takes out the log costs of rows that are fitted exactly.
+        other._known, other.counts_u = copy(self._known), np.ones(1, bool)
         return other
 
     def solve(self, samples: Tensor, outcomes: Tensor, rough: bool = False) -> Solved:

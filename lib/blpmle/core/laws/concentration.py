@@ -16,7 +16,7 @@ from blpmle.core.linalg import eigh
 EXACT, ROUGH = 1e-21, 1e-8
 NOISE = 1e-15  # a gain under this that stops shrinking is rounding
 QUICK, CLOSE = 300, 3e-4  # an old Hessian must shrink the gain so many times, and to under this
-ITERATIONS = 200
+SLOW, ITERATIONS = 60, 200
 
 
 class Penalty(NamedTuple):
@@ -103,7 +103,7 @@ class Concentration:
         Raises `LinAlgError` if there is no minimum to be found.
         """
         density, before = Density(self.process, errors, law.clip(self.lower, self.upper)), np.inf
-        for _ in range(ITERATIONS):
+        for iteration in range(ITERATIONS):
             if not np.isfinite(density.value):
                 break
             system = system or System(density, self.effects, self.regressors)
@@ -115,7 +115,10 @@ class Concentration:
             if not fresh and promised > min(before / QUICK, CLOSE):
                 system, before = None, before if promised < NOISE else np.inf
                 continue
-            density, before = self._along(density, shocks, step, penalty), promised
+            density, before = (
+                self._along(density, shocks, step, penalty, iteration > SLOW),
+                promised,
+            )
         raise LinAlgError("the shocks' law has no best parameters")
 
     def held(self, law: Array) -> np.ndarray:
@@ -153,15 +156,24 @@ class Concentration:
         return shocks, step[size:], float(promised)
 
     def _along(
-        self, start: Density, shocks: Array, step: Array, penalty: Penalty | None
+        self, start: Density, shocks: Array, step: Array, penalty: Penalty | None, slow: bool
     ) -> Density:
+        """slow: whether to try longer steps, as it takes many short ones to leave a saddle."""
+
         def merit(density: Density) -> float:
             return density.value + (penalty.value(density.law) if penalty else 0.0)
 
-        length = 1 / max(np.abs(step).max(), 1.0)
-        for _ in range(30):
+        def at(length: float) -> Density:
             law = (start.law + length * step).clip(self.lower, self.upper)
-            trial = Density(self.process, start.errors + length * shocks, law)
+            return Density(self.process, start.errors + length * shocks, law)
+
+        length = 1 / max(np.abs(step).max(), 1.0)
+        if slow and merit(far := min((at(length * 2**k) for k in range(10)), key=merit)) < merit(
+            start
+        ):
+            return far
+        for _ in range(30):
+            trial = at(length)
             if merit(trial) <= merit(start) + 100 * NOISE * (len(shocks) + abs(start.value)):
                 return trial
             length /= 2.5

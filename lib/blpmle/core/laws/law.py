@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Projection, pick
+from blpmle.core.linalg import solve
 
 # The derivatives of Σ⁻¹ in its three distinct entries.
-_ENTRIES = torch.tensor([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=torch.float64)
+_ENTRIES = torch.from_numpy(np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]))
 
 
 class Derivatives(NamedTuple):
@@ -88,6 +89,7 @@ class Law:
 
     def __init__(self, projection: Projection) -> None:
         self.projection = projection
+        self.counts_u = np.ones(1, bool)  # (N,) or for all: whether a row's u has a density
 
     def solve(self, samples: Tensor, outcomes: Tensor, rough: bool = False) -> Solved:
         """At the β, γ, effects and parameters that make the outcomes, (S, 2, N), most likely."""
@@ -137,4 +139,4 @@ class Law:
             top, rest = cross[:, :size] + cross[:, size : 2 * size], slice(2 * size, None)
             direct, mixed = top[..., :size] + top[..., size : 2 * size], top[..., rest]
             system = map(torch.from_numpy, (cross[:, rest, rest], mixed.transpose(0, 2, 1)))
-            return value, gradient, direct - mixed @ torch.linalg.solve_ex(*system).result.numpy()
+            return value, gradient, direct - mixed @ solve(*system).numpy()

@@ -52,6 +52,7 @@ class Part:
     bounds = -np.inf, np.inf  # on its parameters
     null_at_bound = False  # whether the law without this part lies at one of those
     effects: tuple[Effects, Effects] | None = None  # free means, for groups of rows
+    free: np.ndarray | None = None  # (N, 2) shocks that such a mean fits exactly
     kinds: Codes | None = None  # (N,) rows that `shape` treats alike have one
     previous: Codes | None = None  # (N,) the row before each in its series, or itself
 
@@ -74,8 +75,8 @@ class Part:
         """coordinates: (…, 1, ·)."""
         return law
 
-    def falloff(self, coordinates: Array, distances: Array) -> Falloff:
-        """At most one part of a law changes it."""
+    def falloff(self, coordinates: Array, distances: Array, sizes: Codes) -> Falloff:
+        """At most one part of a law changes it. sizes: how many of a row's shocks are not free."""
         return Falloff(distances)
 
     def advice(self, value: float) -> str:

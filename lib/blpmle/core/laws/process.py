@@ -21,9 +21,18 @@ _IMAGINARY, _STEP = 1e-30, 1e-6  # for first derivatives by the complex step, an
 
 
 class Process:
-    """A family of laws on `count` rows."""
+    """A family of laws on `count` rows.
+
+    A shock that its own effect fits exactly is integrated out, so its row has the marginal density
+    of the other. That is left undone where a `Restriction` integrates out all the effects.
+    """
+
+    integrates = True
 
     def __init__(self, count: int, parts: Sequence[Part]) -> None:
+        masks = (part.free for part in parts if part.free is not None)
+        self.free = next(masks, np.zeros((count, 2), bool))
+        self.sizes = 2 - self.free.sum(1)
         ends = list(accumulate((len(part.names) for part in parts), initial=0))
         self.parts: list[tuple[Part, slice]] = list(
             zip(parts, map(slice, ends, ends[1:]), strict=False)
@@ -40,7 +49,7 @@ class Process:
         lagged = [
             p.kinds[self.previous] for p in parts if p.kinds is not None and p.previous is None
         ]
-        self.kind = crossed([0 * rows, *kinds, *lagged])
+        self.kind = crossed([self.free @ np.array([1, 2]), *kinds, *lagged])
         self._rows, self.counts = np.unique(self.kind, return_index=True, return_counts=True)[1:]
         self.by_kind = sparse.csr_array((np.ones(count), (self.kind, rows)))
 
@@ -114,7 +123,7 @@ class Process:
         """(N, 2) shocks from the law."""
         (scale, decay, *_), previous = self.conditional(law), self.previous
         unit = rng.standard_normal((2, len(previous)))
-        unit *= self.radial.falloff(law[self.radial_place], unit[0] ** 2).stretch(rng)
+        unit *= self.radial.falloff(law[self.radial_place], unit[0] ** 2, self.sizes).stretch(rng)
         shocks = (np.linalg.cholesky(scale)[self.kind] @ unit.T[..., None])[..., 0]
         decay = decay[self.kind]
         for _ in range(len(previous).bit_length()):  # each pass doubles how far back a row reads
@@ -130,6 +139,11 @@ class Process:
         roots = self.roots(law[..., None, :] + 1j * _IMAGINARY * np.eye(law.shape[-1]))
         squares = (roots[..., None] * roots[..., None, :]).sum(-3).reshape(*roots.shape[:-2], -1)
         logs = -2 * np.log(roots[..., 0, :1] * roots[..., 1, 1:2])
+        if self.integrates and (free := self.free[self._rows]).any():
+            own = np.log(
+                squares[..., [0, self.width + 1]]
+            )  # the precision of each, given the other
+            logs = (logs + (own * free).sum(-1, keepdims=True)) * ~free.all(1, keepdims=True)
         table = np.concatenate([squares, logs], -1)
         return table[..., 0, :, :].real, table.imag / _IMAGINARY
 
@@ -145,16 +159,19 @@ class Density:
         self.lifted = process.lift(errors)
         self.pull = np.einsum("nab,nb->na", self.precision, self.lifted)
         self.distances = np.einsum("na,na->n", self.pull, self.lifted)
-        self.falloff = process.radial.falloff(law[process.radial_place], self.distances)
+        self.falloff = process.radial.falloff(
+            law[process.radial_place], self.distances, process.sizes
+        )
         self.weights = self.falloff.weights
-        self.by_row = np.log(2 * np.pi) + (rows[:, -1] + self.falloff.value) / 2
+        self.by_row = (np.log(2 * np.pi) * process.sizes + rows[:, -1] + self.falloff.value) / 2
         self.value = float(self.by_row.sum())
 
     def standardised(self) -> Array:
         """(N, 2) what are independent standard normal draws, if the law is right."""
         unit = self.process.roots(self.law)[self.process.kind] @ self.lifted[..., None]
         growth = self.falloff.normal_distances() / np.maximum(self.distances, 1e-300)
-        return unit[..., 0] * np.sqrt(growth)[:, None]
+        whole = np.sign(unit[..., 0]) * np.sqrt(self.distances)[:, None]  # if the other is free
+        return np.where(self.process.free[:, ::-1], whole, unit[..., 0]) * np.sqrt(growth)[:, None]
 
     @cached_property
     def by_lifted(self) -> Array:

@@ -7,6 +7,9 @@ the fit of the effects to a few patterns of signs (Hutchinson, 1989). Rows that 
 group are in different patterns, so for one factor with groups of up to `PATTERNS` rows C is exact.
 """
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 from numpy.linalg import LinAlgError
 
@@ -23,7 +26,9 @@ ROUNDS = 60
 
 class Restriction:
     def __init__(self, sample: Sample, concentration: Concentration) -> None:
-        self.concentration, self.process = concentration, concentration.process
+        self.process = copy(concentration.process)
+        self.process.integrates = False
+        self.concentration = replace(concentration, process=self.process)
         self._signs = _patterns(sample, self.process.width == 4)
         self._count = sum(effects.count for effects in sample.effects)
         self._penalty: Penalty | None = None  # the last that fitted, to start the next solve from
@@ -39,12 +44,15 @@ class Restriction:
         penalty, before = self._penalty, np.inf
         if penalty is None or np.abs(law - penalty.centre).max() > REACH:
             penalty = self.measured(law)
+        reach, step = REACH, 0 * law
         for _ in range(ROUNDS):
-            near = self.concentration.within(penalty.centre - REACH, penalty.centre + REACH)
+            near = self.concentration.within(penalty.centre - reach, penalty.centre + reach)
             loose = min(before, 0.1) ** 2 * ROUGH  # no finer than the quadratic deserves
             found = near.solve(errors, law, system, penalty, max(tolerance, loose))
             errors, law, system = found.density.errors, found.density.law, found.system
-            moved = np.abs(step := law - penalty.centre).max()
+            last, step = step, law - penalty.centre
+            if (moved := np.abs(step).max()) > reach / 2 and step @ last < -(step @ step) / 2:
+                reach /= 2  # it is swinging between two quadratics that each overshoot
             if moved < TOLERANCE and before < CALM:
                 self._penalty = penalty
                 return found

@@ -76,6 +76,10 @@ class Block:
         """What they multiply in a linear demand equation, which GMM must instrument."""
         return {}
 
+    def unidentified(self, sample: "Sample") -> str | None:
+        """Why demand cannot tell them from its effects and regressors, if it cannot."""
+        return None
+
 
 @dataclass(frozen=True)
 class Form:
@@ -96,6 +100,13 @@ class Form:
 
     def mask(self, kind: str) -> np.ndarray:
         return np.array([block.kind == kind for block in self.owners])
+
+    def free(self, fixed: Sequence[int]) -> list[Block]:
+        """The blocks that have a parameter to estimate."""
+        return list(dict.fromkeys(b for k, b in enumerate(self.owners) if k not in fixed))
+
+    def unidentified(self, sample: "Sample", fixed: Sequence[int]) -> list[str]:
+        return [reason for block in self.free(fixed) if (reason := block.unidentified(sample))]
 
     @cached_property
     def owners(self) -> list[Block]:

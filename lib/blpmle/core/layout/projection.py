@@ -9,6 +9,7 @@ from torch import Tensor
 from blpmle.core.als import SWEEPS, TOLERANCE
 from blpmle.core.arrays import Array
 from blpmle.core.layout.batch import Batch, pick
+from blpmle.core.linalg import invert
 
 
 class Projection:
@@ -38,7 +39,7 @@ class Projection:
     @cached_property
     def inverses(self) -> list[Tensor]:
         """For each equation, R⁻¹, where its regressors are the basis times R."""
-        return [torch.linalg.inv(triangle) for triangle in self._triangles]
+        return [invert(triangle)[0] for triangle in self._triangles]
 
     def to_coefficients(self, sample: int) -> Tensor:
         """The matrix that turns coefficients on the two bases into (β, γ)."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blpmle.core.arrays import Array, Codes, members
+from blpmle.core.arrays import STORED, Array, Codes, members
 from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.form import ALPHA, Form
 
@@ -60,6 +60,23 @@ class Sample:
     def absorbed(self, demand: Array, cost: Array) -> tuple[Array, Array]:
         """What each equation's effects leave of its columns."""
         return self.effects[0].absorb(demand), self.effects[1].absorb(cost)
+
+    def unexplained(self, side: int, columns: Array) -> Array:
+        """What least squares on an equation's effects and regressors leaves of columns."""
+        effects = self.effects[side]
+        basis, left = (
+            np.linalg.qr(effects.absorb((self.demand, self.cost)[side]))[0],
+            effects.absorb(columns),
+        )
+        return left - basis @ (basis.T @ left)
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        """(2, N) the rows that an equation fits whatever their shocks are, as it does one that is
+        alone in an effect or a dummy. Without a cost equation, demand's stand for both."""
+        probes = np.random.default_rng(0).standard_normal((len(self.market), 3))
+        left = [self.unexplained(side, probes) for side in range(1 + self.form.supply)]
+        return np.abs([left[0], left[-1]]).max(2) < STORED
 
     def joined(self, observed: Array, normal: Array) -> Array:
         """(C, I) consumers, from the other rows of their ν and their normal tastes, (I, ·)."""

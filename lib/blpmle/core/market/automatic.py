@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Markets
+from blpmle.core.linalg import solve
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at, has_own_tangents
@@ -27,13 +28,13 @@ def implied(
         by_shares, by_conditions = (type(demand) if closed else Demand).tangents(
             demand, None if supply is None else supply.markups.detach()
         )
-        d_delta = -torch.linalg.solve_ex(by_delta, by_shares).result
+        d_delta = -solve(by_delta, by_shares)
         rows = d_delta.new_zeros(*delta.shape, 2, 1 + theta.shape[1])
         rows[:, :, 0, 0], rows[:, :, 0, 1:] = delta.detach(), d_delta
         if supply is not None:
             slopes = supply.owned_slopes.detach()
             rows[:, :, 1, 0] = supply.costs.detach()
-            rows[:, :, 1, 1:] = torch.linalg.solve_ex(slopes, by_conditions(d_delta)).result
+            rows[:, :, 1, 1:] = solve(slopes, by_conditions(d_delta))
         if supply is None or not jacobian:
             return rows, None
         value = supply.log_jacobian()

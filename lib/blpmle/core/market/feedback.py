@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Batch, Markets
+from blpmle.core.linalg import solve
 from blpmle.core.market.automatic import at_fixed_shares
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at
@@ -37,13 +38,13 @@ class _Linearised:
         return demand.by_delta + demand.bend(self.supply.markups, weights)
 
     def shocks(self, shares: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
-        delta = _solve(self.demand.by_delta, shares - self.demand.by_price @ prices)
+        delta = solve(self.demand.by_delta, shares - self.demand.by_price @ prices)
         moved = self.conditions_by_delta @ delta + self.supply.conditions_by_price @ prices
-        return delta, _solve(self.supply.owned_slopes, moved) / self.per_shock
+        return delta, solve(self.supply.owned_slopes, moved) / self.per_shock
 
     def outcomes(self, delta: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         moved = self.supply.owned_slopes @ (cost * self.per_shock)
-        prices = _solve(self.supply.conditions_by_price, moved - self.conditions_by_delta @ delta)
+        prices = solve(self.supply.conditions_by_price, moved - self.conditions_by_delta @ delta)
         return self.demand.by_delta @ delta + self.demand.by_price @ prices, prices
 
 
@@ -98,7 +99,3 @@ def _sides(markets: Markets, values: Array) -> tuple[Tensor, ...]:
 
 def _gather(markets: Markets, values: Tensor) -> Tensor:
     return values * markets.real[..., None]
-
-
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(matrix, right).result

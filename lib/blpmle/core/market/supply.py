@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Markets
-from blpmle.core.linalg import solve
+from blpmle.core.linalg import log_determinant, solve
 from blpmle.core.market.demand import Demand
 
 
@@ -17,7 +17,7 @@ class Supply:
         self.demand, self.markets = demand, demand.markets
         self.padding = torch.diag_embed(self.markets.padding)
         self.owned_slopes = self.markets.ownership * demand.by_price - self.padding  # O ∘ S_p
-        self.markups = -solve(self.owned_slopes, demand.shares)  # η = p − c
+        self.markups = -solve(self.owned_slopes, demand.shares[..., None])[..., 0]  # η = p − c
 
     @property
     def costs(self) -> Tensor:
@@ -31,12 +31,12 @@ class Supply:
 
     def passthrough(self) -> Tensor:
         """dp/dc = F_p⁻¹ (O ∘ S_p), as (B, J, J)."""
-        return torch.linalg.solve_ex(self.conditions_by_price, self.owned_slopes).result
+        return solve(self.conditions_by_price, self.owned_slopes)
 
     def log_jacobian(self) -> Tensor:
         """log |d(s, p) / d(δ, c)| = log |S_δ| + log |dp/dc|, as (B,)."""
         matrices = self.demand.by_delta, self.owned_slopes, self.conditions_by_price
-        by_delta, owned, conditions = (torch.linalg.slogdet(m).logabsdet for m in matrices)
+        by_delta, owned, conditions = map(log_determinant, matrices)
         return by_delta + owned - conditions
 
     def is_concave(self) -> Tensor:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blpmle.core.layout import Array
+from blpmle.core.layout import ALPHA, Array
 from blpmle.core.linalg import eigh
 from blpmle.core.search.driver import Heading, Request
 from blpmle.core.search.objective import Point
@@ -53,6 +53,7 @@ def descend(
         inside = bool(length < 0.9 * radius)
         ended = inside and bool(promised < tolerance or length < shortest)
         ended = ended or radius < 1e-9 or iteration == ITERATIONS
+        ended = ended or (space.logarithmic and space.ran_away(point.theta) and step[ALPHA] > 0)
         if ended and not point.terms.rough:
             break
         theta = point.theta if ended else space.moved(point.theta, view, step)

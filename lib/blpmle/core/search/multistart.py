@@ -153,6 +153,8 @@ def _finish(
     point, units = end.point, space.units
     if not point.feasible:
         return end
+    if space.ran_away(point.theta):
+        return replace(end, status=Status.RUNAWAY)
 
     def at(theta: Array) -> Request:
         if objective.can_reuse(point) and (np.abs(theta - probes[0].theta) <= reach * units).all():
@@ -212,6 +214,8 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
     status = Status.CONVERGED
     if space.at_floor(point.theta)[ALPHA]:
         status = Status.NO_ALPHA
+    elif space.ran_away(point.theta):
+        status = Status.RUNAWAY
     elif curvature <= FLAT * np.abs(values).max(initial=1.0):
         status = Status.FLAT
     elif promised > SETTLED:

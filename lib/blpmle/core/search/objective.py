@@ -121,6 +121,10 @@ class Objective(ABC):
             self.progress(len(points), min(point.value for point in points))
         return points
 
+    def is_at_pole(self, point: Point) -> bool:
+        """Whether it falls without limit there."""
+        return False
+
     def can_reuse(self, point: Point) -> bool:
         """Whether another objective's point holds all that this one needs from the markets."""
         plain = type(self).__call__ is Objective.__call__  # a subclass's own must see every θ

@@ -12,6 +12,7 @@ from blpmle.core.search.starts import natural_units
 # σ is kept this far above zero, in natural units. With symmetric nodes the gradient vanishes at
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
+RUNAWAY = 1e3  # α in those units, where markups are under a thousandth of prices
 
 
 class View(NamedTuple):
@@ -62,6 +63,9 @@ class Space:
             return np.zeros(len(theta))
         reach = 1e-9 * self.units
         return self.free * (1.0 * (theta >= self.box[1] - reach) - (theta <= self.box[0] + reach))
+
+    def ran_away(self, theta: Array) -> bool:
+        return bool(self.free[ALPHA] and theta[ALPHA] > RUNAWAY * self.units[ALPHA])
 
     def at_floor(self, theta: Array) -> np.ndarray:
         return self.positive & self.free & (theta <= 2 * FLOOR * self.units)

@@ -17,6 +17,14 @@ class Status(Enum):
     AT_EDGE = "the search ended next to infeasible points"
     UNSETTLED = "the search did not settle"
     NO_ALPHA = "alpha fell to zero"
+    RUNAWAY = (
+        "alpha ran off towards infinity, where markups vanish",
+        "Check the prices for mistakes, or add a stronger cost shifter.",
+    )
+    AT_POLE = (
+        "the search ran to a pole of the likelihood, where a cost reaches zero",
+        "Use linear costs or normal shocks, or check the cheapest rows and the market size.",
+    )
     FLAT = "the objective is flat or curves the wrong way in some direction"
     SLOPING = "the gradient is not zero"
     AT_KINK = (

@@ -15,6 +15,8 @@ from blpmle.integration import Rule, default_rule, gauss_hermite, sobol
 # Past this many nodes a market, the default rule is not repeated for every agent.
 CROSSING_LIMIT = 4_096
 
+UNUSED_RULE = "`integration` is not used: the model has no `random` formula. Leave it out."
+
 NodeSource = Literal["rule", "agents", "agents and rule"]
 
 
@@ -25,8 +27,12 @@ class Consumers:
     source: NodeSource
 
 
-def from_rule(integration: Rule | int | None, sigmas: int, markets: MarketIds) -> Consumers:
+def from_rule(
+    integration: Rule | int | None, sigmas: int, markets: MarketIds, warnings: list[str]
+) -> Consumers:
     """The same consumers in every market, held once."""
+    if sigmas == 0 and integration is not None:
+        warnings.append(UNUSED_RULE)
     rule, count = _rule(integration, sigmas), len(markets.labels)
     limits.check_nodes(markets.labels, markets.sizes, [len(rule.weights)] * count)
     nodes = np.vstack([-np.ones(len(rule.weights)), rule.nodes.T])
@@ -90,6 +96,10 @@ def from_agents(
 ) -> Consumers:
     """Consumers from the agents. observed: the price's factor and demographics, (agents, ·)."""
     weights = _read_weights(table, rows, warnings)
+    if sigmas == 0 and integration is not None:
+        warnings.append(UNUSED_RULE)
+    # An agent of no weight changes nothing, and must not count as a node.
+    rows = [each[weights[each] > 0] if weights[each].any() else each for each in rows]
     if sigmas == 0 or table.numbered("nodes"):
         if sigmas and integration is not None:
             raise InputError(
@@ -120,7 +130,7 @@ def from_agents(
         nodes.append(_stack(np.repeat(observed[members], each, axis=0), tastes))
     kind = "nodes of the integration rule" if crossed else "antithetic Sobol draws"
     warnings.append(
-        f"The agents have no columns nodes0, nodes1, …, so each agent is given {each:,} {kind}, "
+        f"The agents have no columns nodes0, nodes1, ..., so each agent is given {each:,} {kind}, "
         "independent of the demographics."
     )
     return Consumers(nodes, masses, "agents and rule")

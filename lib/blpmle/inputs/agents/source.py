@@ -30,7 +30,7 @@ def read_consumers(
             warnings.append(
                 "The agents are not used: the model has no `random`, `income` or `demographics`."
             )
-        return consumers.from_rule(rule, sigmas, markets), {}
+        return consumers.from_rule(rule, sigmas, markets, warnings), {}
     people = tables.open_agents(options, read_columns(options.columns), table)
     people, rows = consumers.select_agents(people, markets, warnings)
     factor = consumers.price_factor(people, income)

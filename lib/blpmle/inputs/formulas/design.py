@@ -114,7 +114,7 @@ class Formula:
     def design(self) -> Design:
         if not self.terms:
             return Design([], np.zeros((len(self.table), 0)))
-        with self._evaluating():
+        with evaluating(self.subject, self.data):
             # Which dummies are redundant is decided in formulaic's order, by degree.
             matrix = SimpleFormula(self.terms).get_model_matrix(
                 self.data, context=dict(FUNCTIONS), na_action="ignore"
@@ -141,8 +141,9 @@ class Formula:
         for factor in {factor for term in self.terms for factor in term.factors}:
             if factor.eval_method is Factor.EvalMethod.LITERAL:
                 continue
-            with self._evaluating():
-                values = self._evaluate(factor)
+            with evaluating(self.subject, self.data):
+                plain = factor.eval_method is Factor.EvalMethod.LOOKUP
+                values = self.data[factor.expr] if plain else evaluate(factor.expr, self.data)
             marked = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
             values = getattr(values, "__wrapped__", values)
             text = getattr(getattr(values, "dtype", None), "kind", "") in ("O", "U", "S")
@@ -159,14 +160,6 @@ class Formula:
                 levels[factor.expr] = column.nunique()
         return levels
 
-    def _evaluate(self, factor: Factor) -> Any:
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return self.data[factor.expr]
-        columns = LayeredMapping(dict(self.data.items()), name="data")
-        return stateful_eval(
-            factor.expr, LayeredMapping(columns, FUNCTIONS, TRANSFORMS), None, None, None
-        )
-
     def _require_finite(self, name: str, values: Array) -> None:
         self.table.refuse(
             ~np.isfinite(values),
@@ -176,19 +169,23 @@ class Formula:
             values,
         )
 
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        try:
-            with np.errstate(all="ignore"), catch_warnings():
-                # A value outside a stated list of levels would pass for the base level.
-                simplefilter("error", DataMismatchWarning)
-                yield
-        except Exception as error:  # a formula is code, and can raise anything
-            text = ", ".join(str(n) for n in self.data if self.data[n].dtype == "category")
-            hint = f" These columns hold categories, not numbers: {text}." if text else ""
-            raise InputError(
-                f"Could not evaluate {self.subject}: {syntax.reason(error)}{hint}"
-            ) from None
+
+def evaluate(code: str, data: pd.DataFrame) -> Any:
+    columns = LayeredMapping(dict(data.items()), name="data")
+    return stateful_eval(code, LayeredMapping(columns, FUNCTIONS, TRANSFORMS), None, None, None)
+
+
+@contextmanager
+def evaluating(subject: str, data: pd.DataFrame) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"), catch_warnings():
+            # A value outside the known levels would pass for the base level.
+            simplefilter("error", DataMismatchWarning)
+            yield
+    except Exception as error:  # a formula is code, and can raise anything
+        text = ", ".join(str(n) for n in data if data[n].dtype == "category")
+        hint = f" These columns hold categories, not numbers: {text}." if text else ""
+        raise InputError(f"Could not evaluate {subject}: {syntax.reason(error)}{hint}") from None
 
 
 def expression(code: str, table: Table, option: str) -> Array:

@@ -17,10 +17,8 @@ def check_rank(
 ) -> None:
     """sides: each equation's regressors and effects."""
     for role, (design, effects) in sides.items():
-        if not design.names and not effects:
-            raise InputError(
-                f"The {role} formula has no exogenous term. Give it at least a constant, '1'."
-            )
+        if role == "cost" and not design.names and not effects:
+            raise InputError("The cost formula has no term. Give it at least a constant, '1'.")
     # With fewer rows some mix of the two residuals can be zero, and the likelihood is unbounded.
     regressors = len({name for design, _ in sides.values() for name in design.names})
     regressors += max(effects.count for _, effects in sides.values())

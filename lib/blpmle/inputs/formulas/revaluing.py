@@ -3,20 +3,24 @@
 import ast
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from blpmle.core.layout import Array
 from blpmle.errors import InputError
 from blpmle.inputs.formulas import syntax
+from blpmle.inputs.formulas.design import evaluate, evaluating
 
 _CALLS = {"I", "C", "Q", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt"}
 _CALLS |= {"abs", *(f"np.{x}" for x in ("log", "log1p", "exp", "sqrt", "abs", "where"))}
 _CALLS |= {"np.minimum", "np.maximum"}
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max"}  # as methods, or as NumPy's functions
 _SYNTAX = ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load, ast.keyword
 _OPERATORS = ast.operator, ast.unaryop, ast.cmpop
 
@@ -24,7 +28,7 @@ _OPERATORS = ast.operator, ast.unaryop, ast.cmpop
 def differences(
     text: str, constant: bool, data: pd.DataFrame, new: Mapping[str, Any], trusted: bool
 ) -> dict[str, Array]:
-    """The change in each column that changes. Centres, scales and levels stay as fitted.
+    """The change in each column that changes. Means, scales and levels stay as fitted.
 
     constant: whether the formula was given one. trusted: False for the text of a saved fit.
     """
@@ -35,21 +39,68 @@ def differences(
                 f"The term {factor.expr} is code, and that of a saved fit is never run. To change "
                 "characteristics, build the Model again and fit it from these estimates."
             )
-    options: Any = {"context": dict(syntax.FUNCTIONS), "na_action": "ignore"}
-    with np.errstate(all="ignore"):
-        before = SimpleFormula(terms).get_model_matrix(data, **options)
-        after = before.model_spec.get_model_matrix(data.assign(**new), **options)
-    change = after.to_numpy(dtype=np.float64) - before.to_numpy(dtype=np.float64)
-    moved = {n: x for n, x in zip(before.model_spec.column_names, change.T, strict=True) if x.any()}
+    context: dict[str, Any] = dict(syntax.FUNCTIONS)
+    frozen = [Term([_frozen(factor, data, context) for factor in term.factors]) for term in terms]
+    options: Any = {"context": context, "na_action": "ignore"}
+    changed = data.assign(**new)
+    with evaluating(f"the formula {text!r} at these `characteristics`", data):
+        named, fitted = (
+            SimpleFormula(x).get_model_matrix(data, **options) for x in (terms, frozen)
+        )
+        together = pd.concat([changed[::-1], data], ignore_index=True)
+        before, after, mixed = (
+            fitted.model_spec.get_model_matrix(x, **options).to_numpy(dtype=np.float64)
+            for x in (data, changed, together)
+        )
+    moved: dict[str, Array] = {}
+    for term in terms:
+        if any(name in new for name, _ in syntax.variables(term, data.__contains__, text)):
+            k = list(named.model_spec.term_indices[term])
+            if not np.allclose(mixed[:, k], np.r_[after[::-1, k], before[:, k]], equal_nan=True):
+                raise InputError(
+                    f"A row's value of the term {term} depends on other rows, so it is unclear "
+                    "what `characteristics` should do to it. Make it a column of its own, refit, "
+                    "and give that column's new values."
+                )
+            moved |= {named.model_spec.column_names[j]: after[:, j] - before[:, j] for j in k}
+    moved = {name: change for name, change in moved.items() if change.any()}
     if bad := [name for name, column in moved.items() if not np.isfinite(column).all()]:
         raise InputError(f"With these `characteristics`, the term {bad[0]} is not a finite number.")
     return moved
 
 
+def _frozen(factor: Factor, data: pd.DataFrame, context: dict[str, Any]) -> Factor:
+    """With each summary of whole columns, such as x.mean(), put into `context` as a constant."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return factor
+    known = len(context)
+
+    class Freezer(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            with suppress(Exception), np.errstate(all="ignore"):  # a part may not run alone
+                value = evaluate(ast.unparse(node), data)
+                sized = isinstance(value, np.ndarray | pd.Series) and len(value) != len(data)
+                if sized or isinstance(value, Real):
+                    context[name := f"_fitted{len(context)}"] = value
+                    return ast.Name(name)
+            return self.generic_visit(node)
+
+    tree = Freezer().visit(syntax.tree(factor.expr))
+    return factor if len(context) == known else Factor(ast.unparse(tree), eval_method="python")
+
+
 def _is_arithmetic(code: str) -> bool:
     def plain(node: ast.AST) -> bool:
         if isinstance(node, ast.Call):
-            return ast.unparse(node.func) in _CALLS and all(map(plain, node.args + node.keywords))
+            called = node.func
+            summary = (
+                isinstance(called, ast.Attribute)
+                and called.attr in _SUMMARIES
+                and plain(called.value)
+            )
+            return (summary or ast.unparse(called) in _CALLS) and all(
+                map(plain, node.args + node.keywords)
+            )
         return isinstance(node, _SYNTAX + _OPERATORS) and all(
             map(plain, ast.iter_child_nodes(node))
         )

@@ -78,8 +78,9 @@ def check_operators(formula: str, categorical: set[str], subject: str) -> list[s
     categorical: the factors that make dummies, for which / and ** have their usual meaning.
     """
     warnings = []
-    tree = DefaultFormulaParser(include_intercept=False).get_ast(_unquoted(formula))
-    for node in _operations(tree):
+    for node in _operations(
+        DefaultFormulaParser(include_intercept=False).get_ast(_unquoted(formula))
+    ):
         symbol = node.operator.symbol
         if symbol not in ("/", "**", "^", "-", ":", "*"):
             continue
@@ -112,6 +113,10 @@ def check_operators(formula: str, categorical: set[str], subject: str) -> list[s
                 f"not there to remove. For a difference, write it as in I({example})."
             )
     return warnings
+
+
+def tree(code: str) -> ast.Expression:
+    return ast.parse(_QUOTED.sub(lambda m: f"Q({m[1]!r})", code).strip(), mode="eval")
 
 
 def reason(error: Exception) -> str:
@@ -154,10 +159,9 @@ def _unquoted(formula: str) -> str:
 
 def _variables_in_code(code: str, is_column: Callable[[str], bool], subject: str) -> list[Variable]:
     try:
-        tree = ast.parse(_QUOTED.sub(lambda m: f"Q({m[1]!r})", code).strip(), mode="eval")
+        nodes = list(ast.walk(tree(code)))
     except SyntaxError as error:
         raise InputError(f"The term {code} of {subject} cannot be read: {error.msg}.") from None
-    nodes = list(ast.walk(tree))
     if any(map(_is_false_power, nodes)):
         raise InputError(
             f"In the term {code} of {subject}, ^ is Python's exclusive or. For a power, write **."

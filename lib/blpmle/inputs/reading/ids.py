@@ -21,8 +21,6 @@ Label = int | float | str
 # What programs write for a gap. NA is not among them: it is also Namibia, and North America.
 GAPS = frozenset(["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"])
 
-_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {word: k for k, name in enumerate(_NAMES.split()) for word in (name, name[:3])}
 _NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 _MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?\w+>|\*\*")  # terminal colours, HTML and Markdown
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -113,27 +111,6 @@ def oddities(name: str, labels: Sequence[Label]) -> list[str]:
             "like any other. If it marks a missing value, fill it in or drop those rows."
         )
     return warnings
-
-
-def in_time(labels: list[Label]) -> Codes:
-    """Each label's place in time. An order that is not by spelling is the user's own, and stays.
-
-    Otherwise dates that name their month go by the calendar, and 2001m2 comes before 2001m10.
-    """
-    if labels != encode(labels)[1] or all(map(is_numeral, labels)):
-        return np.arange(len(labels))
-
-    def key(text: str) -> tuple[list[int], list[str], list[int]]:
-        numbers = [int(digits) for digits in re.findall(r"[0-9]+", text)]
-        words = re.findall(r"[^\W\d_]+", text.casefold())
-        months = [_MONTHS[word] for word in words if word in _MONTHS]
-        years = [number for number in numbers if 1800 <= number <= 2200]
-        # Beside a month's name, a lone number is the year, as in Jan-05.
-        period = (years or numbers[-1:]) + months if months else years
-        return period, [word for word in words if word not in _MONTHS], numbers
-
-    order = sorted(range(len(labels)), key=lambda t: key(str(labels[t])))
-    return np.argsort(order)
 
 
 def is_numeral(item: Label) -> bool:

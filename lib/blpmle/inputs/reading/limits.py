@@ -35,7 +35,7 @@ def check_formula(subject: str, widths: Mapping[str, int], rows: int) -> None:
         widest = max(widths, key=widths.__getitem__)
         raise InputError(
             f"The term {widest} of {subject} makes {widths[widest]:,} dummies, of {columns:,} "
-            f"columns in all, for {rows:,} rows, and the limit on rows × columns is "
+            f"columns in all, for {rows:,} rows, and the limit on rows times columns is "
             f"{MAX_DESIGN_CELLS:,}. Use coarser categories."
         )
 
@@ -44,7 +44,7 @@ def check_model(columns: int, rows: int) -> None:
     if columns * rows > MAX_MODEL_CELLS:
         raise InputError(
             f"The formulas together make {columns:,} columns for {rows:,} rows, and the limit on "
-            f"their rows × columns is {MAX_MODEL_CELLS:,}. Use fewer dummies."
+            f"their rows times columns is {MAX_MODEL_CELLS:,}. Use fewer dummies."
         )
 
 
@@ -69,5 +69,5 @@ def check_nodes(markets: Sequence[Label], products: Sequence[int], nodes: Sequen
         if rows * count > MAX_PRODUCTS_TIMES_NODES:
             raise InputError(
                 f"Market {market!r} has {rows:,} products and {count:,} nodes, and the limit on "
-                f"products × nodes is {MAX_PRODUCTS_TIMES_NODES:,}. {advice}"
+                f"products times nodes is {MAX_PRODUCTS_TIMES_NODES:,}. {advice}"
             )

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from blpmle.core.layout.sample import Codes
-from blpmle.errors import InputError
+from blpmle.core.layout import Codes, crossed
+from blpmle.errors import InputError, listing
 from blpmle.inputs.reading import dates
 from blpmle.inputs.reading.dates import Form, Reading, Unit
 from blpmle.inputs.reading.ids import Label, is_numeral
-from blpmle.inputs.reading.messages import listing
 
 _DENSE = 2 / 3  # working days less holidays fill just more than this of the calendar
 _PLAINLY = 3  # quarters fill a third of the months, and a misread date far less of its grid
@@ -50,7 +49,7 @@ def read_timeline(columns: Sequence[Column]) -> Timeline:
     """Each row's period and place. Raises InputError if the order is ambiguous or unknown."""
     lone, zeros = len(columns) == 1, np.zeros(len(columns[0].codes), np.int64)
     if not len(zeros) or (lone and columns[0].ordered):
-        return Timeline(_crossed([columns[0].codes]), zeros, "the stated order")
+        return Timeline(crossed([columns[0].codes]), zeros, "the stated order")
     times, places, codes = [], [zeros], []
     for column in columns:
         unit, is_place = _named(column.name)
@@ -82,11 +81,11 @@ def read_timeline(columns: Sequence[Column]) -> Timeline:
         names = listing(repr(column.name) for column in columns)
         _refuse(f"The order of the periods is unknown: none of {names} is plainly time.")
     places += [_as_place(column, times) for column in codes]
-    times, place = _coarse_to_fine(times), _crossed(places)
+    times, place = _coarse_to_fine(times), crossed(places)
     phrase = " then ".join(map(_phrase, times))
     if place.max() > 0:
         phrase += f", in each of {place.max() + 1:,} places"
-    return Timeline(_crossed([time.ranks for time in times]), place, phrase)
+    return Timeline(crossed([time.ranks for time in times]), place, phrase)
 
 
 def _named(name: str) -> tuple[Unit | None, bool]:
@@ -272,7 +271,7 @@ def _as_place(column: Column, times: list[_Time]) -> Codes:
     finest = max(times, key=lambda time: time.unit)
     # Days of the year pass any number of weeks. A running count repeats in no other period.
     small = top <= _WEEKS or 360 <= top <= 366
-    running = _determines(column.codes, _crossed([time.ranks for time in times]))
+    running = _determines(column.codes, crossed([time.ranks for time in times]))
     if len(column.labels) > 1 and (running or (small and finest.unit <= Unit.MONTH)):
         _refuse(
             f"It is ambiguous whether {column.name!r} ({listing(column.labels)}) numbers places or "
@@ -309,19 +308,12 @@ def _phrase(time: _Time) -> str:
 
 
 def _determines(codes: Codes, other: Codes) -> bool:
-    return bool(_crossed([codes, other]).max() == _crossed([codes]).max())
+    return bool(crossed([codes, other]).max() == crossed([codes]).max())
 
 
 def _ranks(keys: Sequence[Any]) -> Codes:
     rank = {key: position for position, key in enumerate(sorted(set(keys)))}
     return np.array([rank[key] for key in keys], dtype=np.int64)
-
-
-def _crossed(factors: Sequence[Codes]) -> Codes:
-    codes = np.zeros(len(factors[0]), np.int64)
-    for factor in factors:
-        codes = np.unique(codes * (factor.max(initial=0) + 1) + factor, return_inverse=True)[1]
-    return codes
 
 
 def _ambiguous(column: Column, one: Reading, other: Reading) -> NoReturn:

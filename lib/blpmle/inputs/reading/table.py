@@ -129,10 +129,13 @@ class Table:
         labels, column = self.labels(position), self._shown(position)
         if not isinstance(column.dtype, pd.CategoricalDtype):
             return ids.encode(labels)
-        if only_if_ordered and not column.cat.ordered:
+        if only_if_ordered and not self.is_ordered(position):
             return ids.encode(labels)
         first = np.unique(column.cat.codes, return_index=True)[1]
         return ids.encode(labels, list(dict.fromkeys(labels[row] for row in first)))
+
+    def is_ordered(self, position: int) -> bool:
+        return bool(getattr(self._shown(position).dtype, "ordered", False))
 
     def encoding_note(self) -> list[str]:
         """A warning, if a name that the model uses was read in a guessed encoding."""

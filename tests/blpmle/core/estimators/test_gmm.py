@@ -76,11 +76,11 @@ def test_screening_drops_what_earlier_columns_explain_in_any_units():
 def test_the_two_centrings_differ_only_for_unequal_clusters():
     rows = np.random.default_rng(0).standard_normal((12, 2)) + 1
     equal, unequal = np.arange(12) % 4, np.arange(12) ** 2 % 5
-    before, after = (Weighting(equal, flag).covariance(rows) for flag in (False, True))
+    before, after = (Weighting(equal, flag).covariance([rows]) for flag in (False, True))
     np.testing.assert_allclose(before, after)
     np.testing.assert_allclose(before, 4 * np.cov(rows.reshape(3, 4, 2).sum(0).T, bias=True))
     codes = np.unique(unequal, return_inverse=True)[1]
-    before, after = (Weighting(codes, flag).covariance(rows) for flag in (False, True))
+    before, after = (Weighting(codes, flag).covariance([rows]) for flag in (False, True))
     assert np.abs(before - after).max() > 0.1
 
 

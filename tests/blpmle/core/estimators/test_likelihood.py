@@ -90,7 +90,7 @@ def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
         errors = terms.outcomes.numpy() - [sample.demand @ linear[:2], sample.cost @ linear[2:]]
         sigma = np.linalg.inv(values[-3:][[[0, 1], [1, 2]]])
         rows = -stats.multivariate_normal(cov=sigma).logpdf(errors.T)
-        rows += likelihood.cost_weight * terms.outcomes[1].numpy()
+        rows += float(likelihood.cost_weight) * terms.outcomes[1].numpy()
         return np.bincount(sample.market, rows) + terms.log_jacobians.numpy()
 
     estimates = np.r_[
