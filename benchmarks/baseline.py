@@ -1,42 +1,81 @@
-"""Default fits, against the same calls at the commit that is our baseline for speed."""
+"""Default fits, against the same calls at the release that is our baseline for speed.
 
-import json
-import os
+The two libraries take turns in one process, since the machine's speed drifts by more than they
+differ.
+"""
+
+import importlib
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from statistics import mean
-from typing import Any
+from functools import partial
 
 import numpy as np
+import pandas as pd
+
+import blpmle
 
 COMMIT = "df727ba"
+TASTES = "1 + hpwt + air + mpd + space"
+COST = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
 
 
 def default_fits() -> Iterator[str]:
+    archive = subprocess.run(["git", "archive", COMMIT, "lib/blpmle"], capture_output=True)
+    if archive.returncode:
+        yield f"Not run: this copy has no commit {COMMIT}. Clone it with its history."
+        return
+    models = blpmle.Model, _released_model(archive.stdout)
+    cars, draws = (pd.read_csv(f"data/raw/blp_{name}.csv") for name in ("products", "agents"))
+    small = [
+        (blpmle.simulate(30, seed=s), "1 + x + prices", "1 + x + w", "0 + x") for s in range(20)
+    ]
+    cases = {
+        "30 simulated markets": (10 * small, {}),
+        "automobiles": (
+            4 * [(cars, TASTES, COST, TASTES, draws)],
+            {"log_costs": True, "income": "income"},
+        ),
+    }
+    for case, (problems, options) in cases.items():
+        for method in ("fit_mle", "fit_gmm"):
+            seconds, values = np.zeros((2, len(problems))), [None, None]
+            for turn, problem in enumerate(problems):
+                for k in (0, 1) if turn % 2 else (1, 0):
+                    seconds[k, turn], values[k] = _timed(
+                        partial(models[k], *problem, **options), method
+                    )
+                assert np.abs(values[0] - values[1]).max() < 1e-6, f"{case}: the estimates differ"
+            ours, theirs = np.median(seconds, 1)
+            ratio = np.median(seconds[1] / seconds[0])
+            yield f"{case}, {method}(): {ours:.3f} s against {theirs:.3f} s; {ratio:.2f} × {COMMIT}"
+
+
+def _timed(build, method: str) -> tuple[float, np.ndarray]:
+    with warnings.catch_warnings(action="ignore"):
+        model, started = build(), time.process_time()
+        fit = getattr(model, method)(progress=False)
+    return time.process_time() - started, np.r_[fit.estimates, fit.std_errors["alpha"]]
+
+
+def _released_model(archive: bytes) -> type:
+    """Its modules are imported under our names, which are then given back."""
+
+    def unload() -> dict:
+        return {x: sys.modules.pop(x) for x in list(sys.modules) if x.split(".")[0] == "blpmle"}
+
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", COMMIT, "lib/blpmle"], capture_output=True)
-        if archive.returncode:
-            yield f"Not run: this copy has no commit {COMMIT}. Clone it with its history."
-            return
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        now, then = Path("lib").resolve(), Path(folder, "lib").resolve()
-        runs = [_run(library) for library in (now, then) * 3 + (now,)]
-    for case in runs[0]:
-        gap = np.abs(np.subtract(runs[0][case]["values"], runs[1][case]["values"])).max()
-        assert gap < 0.002, f"{case}: the estimates differ from {COMMIT}'s by {gap}"
-        ours, theirs = (mean(run[case]["seconds"] for run in runs[k::2]) for k in (0, 1))
-        yield (
-            f"{case}: {ours:.3f} s against {theirs:.3f} s, largest gap {gap:.0e}; "
-            f"{theirs / ours:.2f} × {COMMIT}"
-        )
-
-
-def _run(library: Path) -> dict[str, Any]:
-    command = [sys.executable, str(Path(__file__).with_name("defaults.py"))]
-    printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(library)})
-    report = json.loads(printed)
-    assert Path(report["library"]).is_relative_to(library)
-    return report["cases"]
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        ours = unload()
+        sys.path.insert(0, f"{folder}/lib")
+        try:
+            module = importlib.import_module("blpmle.model")
+            assert module.__file__.startswith(folder)
+            return module.Model
+        finally:
+            del sys.path[0]
+            unload()
+            sys.modules.update(ours)

@@ -10,7 +10,6 @@ import pyblp
 
 import blpmle
 import peer
-from defaults import DATA_SETS
 from replication.automobile.specification import symmetric_draws
 from replication.panels import automobiles
 from scaling import peak
@@ -103,9 +102,7 @@ def nested() -> Iterator[str]:
 def panels() -> Iterator[str]:
     """Effects with their correction, persistence and Student's law, against a default fit."""
     effects, truth = "market_ids + firm_ids", {"ar[xi]": 0.7, "ar[u]": 0.7, "df": 5}
-    tables = [
-        blpmle.simulate(30, parameters=truth, effects=effects, seed=n) for n in range(DATA_SETS)
-    ]
+    tables = [blpmle.simulate(30, parameters=truth, effects=effects, seed=n) for n in range(10)]
 
     def simulated(everything: bool) -> None:
         law = {"persistence": True, "shocks": "student"} if everything else {}

@@ -19,8 +19,9 @@ def influential_rows(case: Case) -> Findings:
     found, by_row = _measured(case, watched), np.full((len(spec.index), len(result.theta)), np.nan)
     rows = np.flatnonzero(~spec.sample.exact.all(0))
     if found is not None:
-        by_row[:, ~result.held] = 0
-        by_row[np.ix_(rows, ~result.held)] = found.by_row[:, :free]
+        moves = np.zeros((len(by_row), free))
+        moves[rows] = found.by_row[:, :free]
+        by_row[:, ~result.held] = moves
     named = [] if found is None else rows[found.named].tolist()
     yield replace(result, influence=by_row, influential=named)
     if found is None or not named:

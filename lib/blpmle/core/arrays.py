@@ -14,8 +14,8 @@ STORED = 1e-6  # the relative error of a number that a file kept in single preci
 
 def crossed(factors: Sequence[Codes]) -> Codes:
     """One code for each combination that occurs, in the order of the first factor."""
-    codes = np.zeros(len(factors[0]), np.int64)
-    for factor in factors:
+    codes = factors[0] if len(factors) > 1 else 0 * factors[0]
+    for factor in factors[1:] or factors:
         codes = np.unique(codes * (factor.max(initial=0) + 1) + factor, return_inverse=True)[1]
     return codes
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from blpmle.core.layout import STORED, Array, Sample
 from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import MAX_NODES, gauss_hermite, sobol
 
+_product = lru_cache(8)(gauss_hermite)
 TIMES, LEAST_POINTS, LEAST_DRAWS = 4, 12, 1_024  # for a refit; one Newton step needs fewer
 
 
@@ -46,9 +48,9 @@ def _product_rule(sample: Sample, t: int, refit: bool) -> tuple[Array, Array] | 
     fits = (
         people.shape[1] * points**size <= len(weights) and people.shape[1] * more**size <= MAX_NODES
     )
-    if not fits or np.abs(values - gauss_hermite(1, points).nodes[:, 0]).max() > STORED:
+    if not fits or np.abs(values - _product(1, points).nodes[:, 0]).max() > STORED:
         return None
-    rule, masses = gauss_hermite(size, more), np.bincount(person.ravel(), weights)
+    rule, masses = _product(size, more), np.bincount(person.ravel(), weights)
     nodes = sample.joined(people.repeat(len(rule.nodes), 1), np.tile(rule.nodes, (len(masses), 1)))
     return nodes, np.outer(masses, rule.weights).ravel()
 

@@ -38,8 +38,9 @@ def first_stage(
         ]
     spare, statistics = len(left) - instruments.shape[1] - effects.count, {}
     for k, name in enumerate(columns):
-        others = np.delete(explained, k, 1)
-        mix = np.insert(-np.linalg.lstsq(others, explained[:, k], rcond=None)[0], k, 1)
+        mix = np.eye(len(columns))[k]
+        if (others := mix == 0).any():
+            mix[others] = -np.linalg.lstsq(explained[:, others], explained[:, k], rcond=None)[0]
         signal = np.sum((explained @ mix) ** 2) / max(excluded + 1 - len(columns), 1)
         statistics[name] = float(signal * max(spare, 0) / (np.sum((left @ mix) ** 2) + 1e-300))
     return statistics, [

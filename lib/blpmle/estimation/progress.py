@@ -20,6 +20,9 @@ def bar(label: str, shown: bool, **options: Any) -> tqdm:
 
 @contextmanager
 def reporter(label: str, shown: bool, maximising: bool) -> Iterator[Progress | None]:
+    if not shown:
+        yield None
+        return
     sign, name = (-1, "log-likelihood") if maximising else (1, "objective")
     layout = "{desc}: {n} evaluations in {elapsed}{postfix}"
     with bar(label, shown, delay=DELAY, bar_format=layout) as line:
@@ -28,4 +31,4 @@ def reporter(label: str, shown: bool, maximising: bool) -> Iterator[Progress | N
             line.set_postfix_str(f"{name} {sign * value:.3f}", refresh=False)
             line.update(evaluations)
 
-        yield update if shown else None
+        yield update

@@ -66,7 +66,7 @@ class _Equations:
             terms = evaluate(batch, samples, at, guess, invert=False, jacobian=True)
             if batch.form.log_costs:
                 terms = terms.in_logs(batch.present[samples], None)
-            probes += [replace(point, theta=x, terms=terms[s]) for s, x in enumerate(thetas)]
+            probes += [replace(point, theta=x, terms=y) for x, y in zip(thetas, terms, strict=True)]
             moved = feedback.traces(batch, thetas, terms, *point.shocks.projector) - score.shifts
             bend[:, free] = moved.sum(1).T / steps.sum(1)
         end = Optimum(Status.CONVERGED, (), point=point, boundary=~free, probes=probes)

@@ -102,7 +102,7 @@ class Linearised(ABC):
         both = point.shocks.whitened(both.swapaxes(0, 1)).swapaxes(0, 1)
         # A row that every equation fits exactly has no influence, and is left out.
         self.rows = np.flatnonzero(~objective.batch.samples[0].exact.all(0))
-        both = both[:sides, self.rows]
+        both = both[:sides].take(self.rows, 1)
         self.errors, used = both[..., -1], np.asarray(both.any(1))
         self.columns = np.hstack([x[:, kept] for x, kept in zip(both, used, strict=True)])  # (N, C)
         pick = np.zeros((sides, self.columns.shape[1], both.shape[2]))
@@ -179,7 +179,7 @@ class LinearMoments(Linearised):
         super().__init__(moments, point, held, watched)
         self.weighting = weighting.take(self.rows)
         self.instruments = [
-            basis[0].numpy()[self.rows] for basis in moments.instruments[: len(self.errors)]
+            basis[0].numpy().take(self.rows, 0) for basis in moments.instruments[: len(self.errors)]
         ]
         self.cross = [z.T @ self.columns for z in self.instruments]
 

@@ -70,6 +70,7 @@ class Information:
         return known
 
 
+@torch.inference_mode()
 def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Information:
     """The information at a feasible end of a search.
 

@@ -74,7 +74,7 @@ class Likelihood(Objective):
         gradient = gradient if by_theta is None else by_theta
         return value + rest.numpy()[:, 0], gradient + rest.numpy()[:, 1:], curvature, solved.shocks
 
-    @torch.enable_grad()
+    @torch.inference_mode(False)
     def _through_residuals(self, samples: Tensor, terms: Terms) -> tuple[Tensor, Array]:
         """A variant's residuals, and the gradient of (N/2) log |Σ| in θ."""
         demand, cost = (basis[samples] for basis in self.projection.bases)

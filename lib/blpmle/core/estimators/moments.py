@@ -80,6 +80,7 @@ class Moments(Objective):
         self.to_coefficients = torch.linalg.solve_triangular(r, q.mT @ root, upper=True)
         self.to_misfit = root - q @ (q.mT @ root)
 
+    @torch.inference_mode()
     def reweight(self, residuals: Sequence[Tensor], weighting: Weighting) -> None:
         """Sets each sample's W to the inverse covariance of its moments, at given (ξ, u).
 
@@ -122,7 +123,7 @@ class Moments(Objective):
             alpha = theta[ALPHA] + float(self._price_step(index, self._moments(index, terms)))
         terms.levels[..., 0].add_(terms.levels[..., 1 + ALPHA], alpha=alpha - theta[ALPHA])
         theta[ALPHA] = alpha
-        return self.reuse([sample], [replace(point, theta=theta, terms=terms[0])])[0]
+        return self.reuse([sample], [replace(point, theta=theta, terms=next(iter(terms)))])[0]
 
     def _moments(self, samples: Tensor, terms: Terms) -> Tensor:
         """(S, M, 1 + K) Q'y, and its derivatives."""
@@ -153,6 +154,7 @@ class Moments(Objective):
             list(map(Shocks, residuals)),
         )
 
+    @torch.inference_mode()
     def covariance(
         self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
     ) -> Array:

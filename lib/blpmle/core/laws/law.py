@@ -6,14 +6,14 @@ A `Law` is solved at given outcomes into a value, and all else is asked of that 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import Array, Projection, pick
+from blpmle.core.layout import Array, Codes, Projection, pick
 from blpmle.core.linalg import solve
 
 # The derivatives of Σ⁻¹ in its three distinct entries.
@@ -130,13 +130,19 @@ class Law:
             by_shock = own[:, : 2 * size, -2:].reshape(-1, 2, size, 2)
             gradient = (by_shock * precision[:, :, None]).sum((1, 3))
 
-            # Each equation has its slopes, both shocks and its basis.
-            shocks = [2 * size, 2 * size + 1]
-            order = np.r_[: 2 * size, shocks, shocks, 2 * size + 2 : cross.shape[1]]
-            side = np.repeat([0, 1] * 3, [size, size, 2, 2, *self.projection.widths])
+            order, side = _layout(size, *self.projection.widths)
             cross = cross[:, order[:, None], order] * precision[:, side[:, None], side]
             # θ enters both equations, so its two sets of columns are added together.
             top, rest = cross[:, :size] + cross[:, size : 2 * size], slice(2 * size, None)
             direct, mixed = top[..., :size] + top[..., size : 2 * size], top[..., rest]
             system = map(torch.from_numpy, (cross[:, rest, rest], mixed.transpose(0, 2, 1)))
             return value, gradient, direct - mixed @ solve(*system).numpy()
+
+
+@cache
+def _layout(size: int, demand: int, cost: int) -> tuple[Codes, Codes]:
+    """The columns of the curvature's system, and the equation of each. Each equation has its
+    slopes, both shocks and its basis."""
+    shocks = [2 * size, 2 * size + 1]
+    order = np.r_[: 2 * size, shocks, shocks, 2 * size + 2 + np.arange(demand + cost)]
+    return order, np.repeat([0, 1] * 3, [size, size, 2, 2, demand, cost])

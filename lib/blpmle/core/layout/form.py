@@ -7,7 +7,7 @@ are the tastes. Price always enters through it: α has the price for x, and −1
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, zip_longest
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -99,7 +99,11 @@ class Form:
         return self.places.get(kind, slice(0, 0))
 
     def mask(self, kind: str) -> np.ndarray:
-        return np.array([block.kind == kind for block in self.owners])
+        return self._kinds == kind
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return np.array([block.kind for block in self.owners])
 
     def free(self, fixed: Sequence[int]) -> list[Block]:
         """The blocks that have a parameter to estimate."""
@@ -128,7 +132,7 @@ class Form:
     @cached_property
     def on_price(self) -> np.ndarray:
         """(K,) the tastes whose characteristic is the price."""
-        return np.isin(range(len(self.names)), np.flatnonzero(np.array(self.terms) == PRICES))
+        return np.array([x == PRICES for x, _ in zip_longest(self.terms, self.names)])
 
     @cached_property
     def random(self) -> list[str]:
@@ -138,8 +142,9 @@ class Form:
     @cached_property
     def pairs(self) -> Codes:
         """(2, ·) for each entry under the tastes' Cholesky diagonal, its row's and column's σ."""
-        size = len(self.random) if "correlation" in self.places else 0
-        return np.array(np.tril_indices(size, -1)) + self.place("sigma").start
+        if "correlation" not in self.places:
+            return np.zeros((2, 0), np.int64)
+        return np.array(np.tril_indices(len(self.random), -1)) + self.place("sigma").start
 
     @cached_property
     def system(self) -> "type[Demand] | None":

@@ -88,9 +88,9 @@ class Markets:
         """The given markets, which may repeat, cut to `products` columns."""
         return Markets(
             self.form,
-            self.sample[index],
-            self.market[index],
-            self.size[index],
+            self.sample.index_select(0, index),
+            self.market.index_select(0, index),
+            self.size.index_select(0, index),
             self.rows[:, :products].index_select(0, index),
             self.shares[:, :products].index_select(0, index),
             self.characteristics[:, :products].index_select(0, index),
@@ -115,7 +115,7 @@ class Markets:
 
     def gather(self, values: Tensor, points: Tensor) -> Tensor:
         """From values by row, (S, N), to (B, J); `points` says which of the S each market takes."""
-        return values[points[:, None], self.rows].masked_fill(self.rows < 0, 0)
+        return values[points[:, None], self.rows].masked_fill_(self.rows < 0, 0)
 
     def scatter(self, values: Tensor, points: Tensor, into: Tensor) -> None:
         """The reverse of `gather`, into an array (S, N + 1, …) whose last row takes the padding."""
@@ -132,20 +132,29 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
     large = large and samples[0].form.supply and samples[0].form.is_logit
     firms, named = _padded([firms for firms, _ in owners]), samples[0].groups
     whole = all(firms is stakes for firms, stakes in owners)
+    sample, market, size = np.array([(r, t, len(rows)) for r, t, rows in members]).T.copy()
+    rows = _padded([rows for _, _, rows in members], fill=-1)
+    first, absent = np.cumsum([0, *(len(each.market) for each in samples)]), rows.numpy() < 0
+
+    def by_product(arrays: list[np.ndarray], fill: int = 0) -> Tensor:
+        values = np.concatenate(arrays)[first[sample, None] + rows.numpy()]
+        values[absent] = fill
+        return torch.from_numpy(values)
+
     return Markets(
         form=samples[0].form,
-        sample=torch.tensor([r for r, _, _ in members]),
-        market=torch.tensor([t for _, t, _ in members]),
-        size=torch.tensor([len(rows) for _, _, rows in members]),
-        rows=_padded([rows for _, _, rows in members], fill=-1),
-        shares=_padded([sample.shares[rows] for sample, _, rows in chosen]),
-        characteristics=_padded([sample.characteristics[rows] for sample, _, rows in chosen]),
+        sample=torch.from_numpy(sample),
+        market=torch.from_numpy(market),
+        size=torch.from_numpy(size),
+        rows=rows,
+        shares=by_product([each.shares for each in samples]),
+        characteristics=by_product([each.characteristics for each in samples]).contiguous(),
         nodes=_padded([sample.nodes[t] for sample, t, _ in chosen]),
         weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
         firms=firms,
         stakes=firms if whole else _padded([stakes for _, stakes in owners]),
         classes=tuple(find_portfolios(owners, products)) if large else (),
-        groups={x: _padded([s.groups[x][rows] for s, _, rows in chosen], fill=-1) for x in named},
+        groups={x: by_product([each.groups[x] for each in samples], -1) for x in named},
     )
 
 

@@ -1,5 +1,6 @@
 """The seam for linear parameters: taking out of δ and g(c) what β, γ and effects explain."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,6 @@ from torch import Tensor
 from blpmle.core.als import SWEEPS, TOLERANCE
 from blpmle.core.arrays import Array
 from blpmle.core.layout.batch import Batch, pick
-from blpmle.core.linalg import invert
 
 
 class Projection:
@@ -17,6 +17,7 @@ class Projection:
 
     def __init__(self, batch: Batch) -> None:
         self.effects = [sample.effects for sample in batch.samples]
+        self._absorbs = any(map(any, self.effects))
         self.counts = batch.counts.numpy()
         sides = zip(*(s.absorbed(s.demand, s.cost) for s in batch.samples), strict=True)
         bases, self._triangles = zip(
@@ -39,11 +40,15 @@ class Projection:
     @cached_property
     def inverses(self) -> list[Tensor]:
         """For each equation, R⁻¹, where its regressors are the basis times R."""
-        return [invert(triangle)[0] for triangle in self._triangles]
+        return [torch.stack([torch.linalg.inv(x) for x in each]) for each in self._triangles]
 
     def to_coefficients(self, sample: int) -> Tensor:
         """The matrix that turns coefficients on the two bases into (β, γ)."""
-        return torch.block_diag(*(inverse[sample] for inverse in self.inverses))
+        return self._inverse[sample]
+
+    @cached_property
+    def _inverse(self) -> list[Tensor]:
+        return list(map(torch.block_diag, *self.inverses))
 
     def coefficients(self, sample: int, fitted: Tensor) -> Array:
         """(β, γ), from the fitted values, (2, N)."""
@@ -52,7 +57,7 @@ class Projection:
 
     def absorb(self, samples: Tensor, values: Tensor) -> Tensor:
         """What the effects leave of values (S, 2, N, …)."""
-        if not any(any(pair) for pair in self.effects):
+        if not self._absorbs:
             return values
         left = values.clone()
         for s, sample in enumerate(samples.tolist()):
@@ -76,21 +81,27 @@ class Projection:
         squares, across = (ols @ ols.mT).numpy(), (ols @ joined).numpy()
         overlap = self.overlap[samples.numpy(), :p, p:]
 
-        def step(other: Array, side: int, own: slice, rest: slice, turn: Array) -> Array:
-            projected = across[:, 1 - side, None, own] + other @ turn
-            product = squares[:, :1, 1:] + other @ across[:, side, rest, None]
-            left = squares[:, 1 - side, 1 - side, None, None] + _square(other) - _square(projected)
-            return projected * (product / left)
+        def stepper(side: int, own: slice, rest: slice, turn: Array) -> Callable[[Array], Array]:
+            theirs, ours = across[:, 1 - side, None, own], across[:, side, rest, None]
+            product, square = squares[:, :1, 1:], squares[:, 1 - side, 1 - side, None, None]
+
+            def step(other: Array) -> Array:
+                projected = theirs + other @ turn
+                left = square + _square(other) - _square(projected)
+                return projected * ((product + other @ ours) / left)
+
+            return step
 
         demand, cost = slice(p), slice(p, None)
+        for_beta = stepper(0, demand, cost, overlap.transpose(0, 2, 1))
+        for_gamma = stepper(1, cost, demand, overlap)
         gamma, limit = np.zeros_like(across[:, :1, cost]), TOLERANCE**2 * squares[:, 1:, 1:]
         with np.errstate(all="ignore"):
             for _ in range(SWEEPS):
-                beta = step(gamma, 0, demand, cost, overlap.transpose(0, 2, 1))
-                previous, gamma = gamma, step(beta, 1, cost, demand, overlap)
+                previous, gamma = gamma, for_gamma(for_beta(gamma))
                 if not (moving := _square(gamma - previous) > limit).any():
                     break
-            beta = step(gamma, 0, demand, cost, overlap.transpose(0, 2, 1))
+            beta = for_beta(gamma)
         shifts = np.where(moving, np.nan, np.concatenate([beta, gamma], 2))
         return ols + (torch.from_numpy(shifts) * self.sides.T) @ joined.mT
 

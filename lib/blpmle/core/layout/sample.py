@@ -74,6 +74,8 @@ class Sample:
     def exact(self) -> np.ndarray:
         """(2, N) the rows that an equation fits whatever their shocks are, as it does one that is
         alone in an effect or a dummy. Without a cost equation, demand's stand for both."""
+        if not any(self.effects) and self.demand.all() and self.cost.all():  # so there is no dummy
+            return np.zeros((2, len(self.market)), bool)
         probes = np.random.default_rng(0).standard_normal((len(self.market), 3))
         left = [self.unexplained(side, probes) for side in range(1 + self.form.supply)]
         return np.abs([left[0], left[-1]]).max(2) < STORED

@@ -3,7 +3,7 @@
 Every estimator is a function of these. One chunk of markets is in memory at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,7 +17,7 @@ from blpmle.core.market.systems import has_own_tangents
 
 @dataclass(frozen=True)
 class Terms:
-    """The implied quantities at S points. Indexing selects points.
+    """The implied quantities at S points. Iteration gives each point's.
 
     The last dimension holds a value, and then its K derivatives in θ.
     """
@@ -28,10 +28,11 @@ class Terms:
     inverted: Tensor  # (S, T) whether the market's shares could be inverted
     rough: bool = False  # whether they are good to only five digits or so
 
-    def __getitem__(self, index: int | Tensor) -> "Terms":
-        levels = self.levels[index]
-        values = levels if self.values is self.levels else self.values[index]
-        return Terms(levels, values, self.jacobians[index], self.inverted[index], self.rough)
+    def __iter__(self) -> Iterator["Terms"]:
+        levels = self.levels.unbind()
+        values = levels if self.values is self.levels else self.values.unbind()
+        parts = zip(levels, values, self.jacobians.unbind(), self.inverted.unbind(), strict=True)
+        return (Terms(*each, self.rough) for each in parts)
 
     @classmethod
     def stack(cls, points: Sequence["Terms"]) -> "Terms":
@@ -100,14 +101,16 @@ def evaluate(
     if rough:
         theta, guess = theta.float(), None if guess is None else guess.float()
     for points, markets in batch.chunks(samples, rough):
-        local = theta[points]
-        delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
-        rows, log_jacobian, solved = _implied(markets, local, delta, solver, jacobian)
-        markets.scatter(rows.double(), points, by_row)
-        if solved is not None:
-            inverted[points, markets.market] = solved
-        if log_jacobian is not None:
-            by_market[points, markets.market] = log_jacobian.double()
+        # The closed forms keep no graph, and this makes each of many small operations cheaper.
+        with torch.inference_mode(batch.form.is_logit), torch.no_grad():
+            local = theta[points]
+            delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
+            rows, log_jacobian, solved = _implied(markets, local, delta, solver, jacobian)
+            markets.scatter(rows.double(), points, by_row)
+            if solved is not None:
+                inverted[points, markets.market] = solved
+            if log_jacobian is not None:
+                by_market[points, markets.market] = log_jacobian.double()
     levels = by_row[:, :-1]
     return Terms(levels, levels, by_market, inverted, rough)
 
@@ -120,7 +123,6 @@ def _implied(
         (delta, solved), solver = SOLVERS[solver](markets, theta, delta), None
     if not fast:
         return *automatic.implied(markets, theta, delta, jacobian), solved
-    with torch.inference_mode():  # which makes each of many small operations cheaper
-        p, delta, found = odds.choices(markets, theta, delta, solver is not None)
-        rows, log_jacobian = closed_forms.implied(markets, theta, delta, p, jacobian)
+    p, delta, found = odds.choices(markets, theta, delta, solver is not None)
+    rows, log_jacobian = closed_forms.implied(markets, theta, delta, p, jacobian)
     return rows, log_jacobian, solved if found is None else found

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from blpmle.core.layout import ALPHA, Array, Sample
+from blpmle.core.layout import ALPHA, PRICES, Array, Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
 
@@ -26,7 +26,8 @@ class Centring:
     def of(cls, sample: Sample) -> "Centring":
         form = sample.form
         means = np.zeros(len(form.names))
-        if (shifts := np.flatnonzero(form.on_price & form.mask("pi"))).size:
+        if PRICES in form.terms[form.place("pi")]:
+            shifts = np.flatnonzero(form.on_price & form.mask("pi"))
             nodes = sample.node_moments(1)
             # Where income divides the price, a demographic is centred on a multiple of 1 / income.
             means[shifts] = nodes[shifts] / (1 if form.lognormal else -nodes[ALPHA])

@@ -142,16 +142,14 @@ class Objective(ABC):
         if self.batch.form.log_costs:
             floor = None if self.cost_floor is None else self.cost_floor[samples]
             terms = terms.in_logs(self.batch.present[samples], floor)
-        values, gradients, curvatures, shocks = self.assess(samples, terms)
+        with torch.inference_mode():
+            values, gradients, curvatures, shocks = self.assess(samples, terms)
         total = values + gradients.sum(1) + curvatures.sum((1, 2))
         undefined = ~(np.isfinite(total) & terms.inverted.numpy().all(1))
         for s in np.flatnonzero(undefined):
             values[s], gradients[s], curvatures[s] = np.inf, np.nan, np.nan
             shocks[s] = Shocks(shocks[s].residuals * np.nan)
-        return [
-            Point(theta[s], float(values[s]), gradients[s], curvatures[s], shocks[s], terms[s])
-            for s in range(len(theta))
-        ]
+        return list(map(Point, theta, values.tolist(), gradients, curvatures, shocks, terms))
 
 
 def price_units(batch: Batch) -> Tensor:

@@ -1,6 +1,7 @@
 """Where θ lives, and the coordinates in which a search sees an objective as nearly quadratic."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +69,19 @@ class Space:
         return bool(self.free[ALPHA] and theta[ALPHA] > RUNAWAY * self.units[ALPHA])
 
     def at_floor(self, theta: Array) -> np.ndarray:
-        return self.positive & self.free & (theta <= 2 * FLOOR * self.units)
+        return theta <= self._floors
+
+    @cached_property
+    def _floors(self) -> Array:
+        return np.where(self.positive & self.free, 2 * FLOOR * self.units, -np.inf)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return np.diag(self.units)
 
     def slopes(self, theta: Array) -> tuple[Array, Array]:
         """The coordinates of θ, and its derivatives in them, (K, K)."""
-        place, slopes = theta / self.units, np.diag(self.units)
+        place, slopes = theta / self.units, self._diagonal
         if self.relative is not None:
             alpha = place[ALPHA]
             scale = np.where(self.relative, alpha, 1.0)
@@ -107,7 +116,7 @@ class Space:
         ratio = gradient / np.maximum(place, FLOOR)
         # With asymmetric nodes f' does not vanish at zero, and f'/σ is no curvature there.
         plausible = np.abs(ratio) < max(structure.trace(), 1.0)
-        structure += np.diag(np.where(self.sigmas & plausible, ratio, 0))
+        structure.flat[:: len(place) + 1] += np.where(self.sigmas & plausible, ratio, 0)
         lowest = np.where(place > 0.02, place / 10, FLOOR)
         least = np.where(self.positive, np.minimum(lowest - place, 0), -np.inf)
         if self.relative is not None and self.logarithmic:
