@@ -136,6 +136,23 @@ def test_a_file_of_version_3_opens_with_its_panel():
     assert_allclose(*changes, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("name", "guessed"), [("3-nests", True), ("4", False)])
+def test_a_file_with_nests_and_day_first_dates_opens_as_it_was_fitted(name, guessed):
+    """Version 3 ordered those dates by spelling, and kept no column behind the nests."""
+    fit = blpmle.load(Path(__file__).with_name(f"version-{name}.fit"))
+    refit = fit.model.fit_mle(fit.estimates, 1, persistence=True)
+    assert fit.converged
+    assert list(fit.estimates.index[3:5]) == ["sigma[prices, x]", "rho"]
+    assert_allclose(fit.estimates, refit.estimates, rtol=1e-3, atol=1e-5)
+    assert_allclose(fit.merger({1: 2}).prices, refit.merger({1: 2}).prices, rtol=1e-4)
+    assert any("may not be that of time" in note for note in refit.warnings) == guessed
+    if guessed:
+        with pytest.raises(InputError, match="groups of `nests`"):
+            fit.counterfactual(characteristics={"kind": 1})
+    else:
+        assert fit.counterfactual(characteristics={"kind": 1}).shares.gt(0).all()
+
+
 @pytest.fixture(scope="module")
 def saved(mle, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "fit"
