@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from blpmle.arguments import whole
 from blpmle.errors import InputError
 
-MAX_NODES = 100_000  # in one market
+FEWEST_DRAWS, MAX_NODES = 8, 100_000  # in one market
 
 Seed = int | np.random.Generator
 
@@ -43,6 +43,27 @@ class Rule:
             )
         object.__setattr__(self, "nodes", nodes)
         object.__setattr__(self, "weights", weights)
+
+
+@dataclass(frozen=True)
+class Importance:
+    """What `importance` returns. The draws themselves depend on the model, and on its fit."""
+
+    size: int | None
+    seed: int
+
+
+def importance(size: int | None = 256, seed: int = 0) -> Importance:
+    """Consumers drawn from the agents and the normal tastes, tilted towards those who buy.
+
+    size: how many in each market, in pairs of opposite tastes; a power of two is best. With None,
+    they grow until every simulation error is under a quarter of its standard error.
+    """
+    if size is not None and (size := whole("size", size, FEWEST_DRAWS, MAX_NODES)) % 2:
+        raise InputError(
+            f"`size` must be even, since consumers come in mirrored pairs, not {size}."
+        )
+    return Importance(size, whole("seed", seed, 0))
 
 
 def gauss_hermite(dimensions: int, points: int) -> Rule:
@@ -112,10 +133,13 @@ def _hermite(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return special.roots_hermitenorm(points)
 
 
-def _normal(uniform: NDArray[np.float64]) -> Rule:
+def normal_quantiles(uniform: NDArray[np.float64]) -> NDArray[np.float64]:
     # Sobol points lie on a grid of step 2⁻³⁰ that includes zero, whose quantile is infinite.
-    inside = np.clip(uniform, 2.0**-31, 1 - 2.0**-31)
-    return Rule(special.ndtri(inside), np.full(len(uniform), 1 / len(uniform)))
+    return special.ndtri(np.clip(uniform, 2.0**-31, 1 - 2.0**-31))
+
+
+def _normal(uniform: NDArray[np.float64]) -> Rule:
+    return Rule(normal_quantiles(uniform), np.full(len(uniform), 1 / len(uniform)))
 
 
 def _draw_count(size: int) -> int:

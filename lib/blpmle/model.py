@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -10,6 +11,7 @@ from blpmle.arguments import choice, switch, whole
 from blpmle.caller import entries, entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.counterfactuals.equilibrium import equilibrium
+from blpmle.draws.sampling import Run, sampled, untilted_model
 from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.bounds import limits_of, read_bounds
 from blpmle.estimation.clusters import (
@@ -28,7 +30,7 @@ from blpmle.inputs.options import Options, Ownership, Sheet
 from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
 from blpmle.inputs.specification import Specification
-from blpmle.integration import Rule
+from blpmle.integration import Importance, Rule
 from blpmle.reporting.files import PathLike
 from blpmle.reporting.report import for_console
 from blpmle.shocks import parts_of
@@ -69,7 +71,8 @@ class Model:
             as in {"market_ids": ["year", "country"]}.
         market_size: a number, a column or an expression such as "pop / 4", which turns a
             `quantities` column into shares.
-        integration: a `Rule`, or a number of Gauss-Hermite points for each dimension.
+        integration: a `Rule`, a number of Gauss-Hermite points for each dimension, or
+            `integration.importance()`, for which the agents are a population to draw from.
         encoding, decimal: a text file's encoding and its decimal mark, where they are ambiguous.
         sheet: the products' sheet, or one for each table, as in {"agents": "people"}.
 
@@ -98,7 +101,7 @@ class Model:
         instruments: str | Mapping[str, str] | None = None,
         columns: Mapping[str, str | Sequence[str]] | None = None,
         market_size: str | float | None = None,
-        integration: Rule | int | None = None,
+        integration: Rule | Importance | int | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: Sheet | Mapping[str, Sheet] = None,
@@ -192,9 +195,11 @@ class Model:
         elif std_errors == "clustered":
             markets = informative(spec.sample, spec.sample.market)
             settings = replace(settings, cluster="market", clusters=markets)
-        result = run_mle(spec, settings, likelihood, points, progress)
+        spec, result = sampled(
+            lambda x, how, at: run_mle(x, how, likelihood, at, progress), spec, settings, points
+        )
         warn(*result.warnings)
-        return Fit(self, result, likelihood)
+        return Fit(self, spec, result, likelihood)
 
     def fit_gmm(
         self,
@@ -275,7 +280,7 @@ class Model:
         )
         if first is None:
             earlier = None if weights is None else self._borrow(weights, "weights")
-            result = run_gmm(spec, settings, points, progress, earlier)
+            run: Run = partial(run_gmm, progress=progress, weights=earlier)
         elif start is not None or held or weights or initial_update or (starts, steps) != (3, 2):
             raise InputError(
                 "With a fit as `optimal_instruments` there is one search, from that fit. Leave out "
@@ -284,11 +289,14 @@ class Model:
         elif first.model.parameters != self.parameters:
             raise InputError("`optimal_instruments` must be a fit with this model's parameters.")
         else:
-            result = run_optimal(
-                spec, settings, self._borrow(first, "optimal_instruments"), progress
+            origin = self._borrow(first, "optimal_instruments")
+            run, points = (
+                (lambda x, how, _: run_optimal(x, how, origin, progress)),
+                origin.theta[None],
             )
+        spec, result = sampled(run, spec, settings, points)
         warn(*result.warnings)
-        return Fit(self, result, None)
+        return Fit(self, spec, result, None)
 
     def equilibrium(
         self, parameters: Values, shocks: pd.DataFrame, start: ByRow | None = None
@@ -331,4 +339,9 @@ def load(path: PathLike, likelihood: type[Likelihood] = Likelihood) -> Fit:
     name, used = likelihood_name(likelihood), result.settings.estimator
     if name != used and likelihood is not Likelihood:
         raise InputError(f"{path} holds a fit by {used}, not by {name}.")
-    return Fit(Model._of(specification), result, likelihood if name == used else None)
+    return Fit(
+        Model._of(untilted_model(specification)),
+        specification,
+        result,
+        likelihood if name == used else None,
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from blpmle.checks import boundary, cost_edge, dummies, economics, nodes, precision, rows, search
+from blpmle.checks import boundary, cost_edge, draws, dummies, economics, precision, rows, search
 from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.market.state import State
@@ -20,7 +20,7 @@ CHECKS: list[Callable[[Case], Findings]] = [
     precision.vagueness,
     dummies.unmeasured_errors,
     rows.influential_rows,
-    nodes.too_few_nodes,
+    draws.simulation_errors,
 ]
 
 
@@ -39,7 +39,7 @@ def reviewed(
         return replace(result, warnings=notes)
     estimate = replace(estimate, objective=estimate.objective.but(progress=None))
     state = State(spec.sample, result.theta, result.delta, result.costs, estimate.objective.batch)
-    for check in CHECKS:
+    for check in CHECKS if settings.checked else ():
         for found in check(Case(spec, result, estimate, state)):
             if isinstance(found, str):
                 notes.append(found)

@@ -53,6 +53,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         for first, second in _RIVALS:
             if getattr(arguments, first) and getattr(arguments, second):
                 fit.error(f"give --{first} or --{second.replace('_', '-')}, not both")
+        if arguments.importance is not None and arguments.integration is not None:
+            fit.error("give --importance or --integration, not both")
+        if arguments.importance_seed is not None and arguments.importance is None:
+            fit.error("--importance-seed needs --importance")
         if arguments.bootstrap_by and arguments.bootstrap is None:
             fit.error("--bootstrap-by needs --bootstrap")
     return arguments
@@ -65,6 +69,8 @@ def in_flags(message: str) -> str:
     message = re.sub(r"sheet=\{'agents': ('[^']*')\}", r"--agents-sheet \1", message)
     message = re.sub(r"\b(decimal|encoding|sheet)=(?=['\"\d])", r"--\1 ", message)
     message = re.sub(r"\b(shocks|nests|cluster)='(\w+)'", r"--\1 \2", message)
+    message = message.replace("integration=blpmle.integration.importance()", "--importance 256")
+    message = message.replace("size=None", "--importance auto").replace("`size`", "--importance")
     message = message.replace("persistence=True", "--persistence")
     message = message.replace("cluster=False", "--no-cluster").replace("by='", "--bootstrap-by '")
     message = message.replace("fit.bootstrap()", "--bootstrap").replace("fit_gmm.", "--method gmm.")
@@ -99,6 +105,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--series", metavar="COLUMN", help="what follows a product through time; or a,b")
     add("--periods", metavar="COLUMN", help="its time; default: the markets")
     add("--integration", type=int, metavar="N", help="Gauss-Hermite points in each dimension")
+    sizes = (
+        "draw so many consumers a market from the agents and the tastes; auto: as many as needed"
+    )
+    add("--importance", type=_or_text(int), metavar="N|auto", help=sizes)
+    add("--importance-seed", type=int, metavar="N", help="for those draws (default: 0)")
 
     add = parser.add_argument_group("reading the files").add_argument
     add("--column", **_pairs("OURS=YOURS"), help="as in prices=fare or market_ids=year,country")

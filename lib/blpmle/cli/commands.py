@@ -18,6 +18,7 @@ from blpmle.cli.arguments import in_flags
 from blpmle.errors import InputError
 from blpmle.fit import Fit
 from blpmle.inference.bootstrap import MAX_DRAWS
+from blpmle.integration import importance
 from blpmle.model import Model
 from blpmle.reporting import files
 from blpmle.synthetic import simulate
@@ -37,6 +38,7 @@ def fit(given: Namespace) -> int:
         "log_likelihood": fitted.log_likelihood,
         "estimates": fitted.estimates.to_dict(),
         "std_errors": fitted.std_errors.to_dict(),
+        "simulation_errors": fitted.simulation_errors.to_dict(),
         "warnings": list(map(in_flags, fitted.warnings)),
     }
     if not given.json:
@@ -102,6 +104,9 @@ def _model(given: Namespace) -> Model:
         "columns": given.column,
         "sheet": {"products": given.sheet, "agents": given.agents_sheet},
     }
+    if given.importance is not None:
+        size = None if given.importance == "auto" else given.importance
+        named["integration"] = importance(size, given.importance_seed or 0)
     return Model(**_taken_by(Model, named))
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from blpmle.core.layout import Batch, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
+from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError, warn
 from blpmle.estimation.values import Values, all_values
 from blpmle.inputs.rows import by_row
@@ -23,6 +24,7 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
             "which keeps the estimated ones."
         )
     theta, beta, gamma = all_values(spec, parameters)
+    sample = tilted_at(spec, theta).sample
     if not isinstance(shocks, pd.DataFrame) or not {"xi", "u"} <= set(shocks):
         raise InputError("`shocks` must be a DataFrame with columns xi and u, as residuals() is.")
     xi, u = (by_row(spec, shocks[name], f"shocks[{name!r}]").numbers(0) for name in ("xi", "u"))

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from blpmle.caller import entries
-from blpmle.checks.case import LARGE_SHIFT
+from blpmle.checks.case import LARGE_SHIFT, amount
 from blpmle.checks.search import BETTER
 from blpmle.core.layout import ALPHA, Array, crossed
 from blpmle.core.market.state import State
@@ -196,7 +196,10 @@ class Diagnostics(Reported):
 
     def _accurate(self) -> tuple[bool | None, str]:
         if isinstance(self._refit, str):
-            return None, self._refit
+            if (ratios := self._result.simulation_ratios).max() < LARGE_SHIFT:
+                return None, self._refit
+            name = self._result.names(self._spec)[ratios.argmax()]
+            return False, f"other draws would move {name} by {amount(ratios.max())}"
         change = (
             f"with {self._refit.nodes:,} nodes for {max(map(len, self._spec.sample.weights)):,}"
         )

@@ -1,6 +1,8 @@
 """What an estimator found, as plain data. With its specification, it is all that a fit holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -33,6 +35,7 @@ class Settings:
     count_effects: bool = False  # whether GMM's errors count the absorbed degrees of freedom
     cluster: str | None = None  # what the clusters are called
     clusters: Codes | None = None  # (N,)
+    checked: bool = True  # False for a first estimate that nobody reads
 
     @property
     def persistence(self) -> bool:
@@ -72,6 +75,8 @@ class Result:
     law_boundary: list[str] = field(default_factory=list)
     first_stage: dict[str, float] = field(default_factory=dict)
     uncorrected: list[End] = field(default_factory=list)  # the ends before a bias correction
+    # The simulation errors or, where they are known to be negligible, how to measure them.
+    simulation: Array | Callable[[], Array] | None = None
 
     def names(self, spec: Specification) -> list[str]:
         return [*spec.names, *self.settings.law_names]
@@ -98,6 +103,20 @@ class Result:
     @property
     def std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def simulation_errors(self) -> Array:
+        found = self.simulation() if callable(self.simulation) else self.simulation
+        if found is None:
+            return self.parameters * np.nan
+        return np.where(np.isnan(self.std_errors) & found.any(), np.nan, found)
+
+    @property
+    def simulation_ratios(self) -> Array:
+        """Those errors over the standard errors, with zeros for any that cannot matter."""
+        if callable(self.simulation):
+            return np.zeros(len(self.parameters))
+        return np.nan_to_num(self.simulation_errors / self.std_errors, posinf=np.inf)
 
     @property
     def held(self) -> np.ndarray:

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.market.state import State
 from blpmle.errors import SolverError, warn
 from blpmle.estimation.result import Result
 from blpmle.inference.likelihood_ratios import ChiSquared
+from blpmle.inputs.specification import Specification
 from blpmle.reporting import summary
 
 if TYPE_CHECKING:
@@ -19,8 +21,15 @@ if TYPE_CHECKING:
 
 
 class Estimated:
-    def __init__(self, model: "Model", result: Result, likelihood: type[Likelihood] | None) -> None:
-        self._model, self._spec, self._result = model, model._specification, result
+    def __init__(
+        self,
+        model: "Model",
+        spec: Specification,
+        result: Result,
+        likelihood: type[Likelihood] | None,
+    ) -> None:
+        """spec: the model's, on the draws that the fit used."""
+        self._model, self._spec, self._result = model, spec, result
         self._likelihood = likelihood
         self._names = result.names(self._spec)
 
@@ -53,6 +62,16 @@ class Estimated:
     def std_errors(self) -> pd.Series:
         """By parameter name. NaN for one on the boundary."""
         return pd.Series(self._result.std_errors, self._names, name="std_error")
+
+    @property
+    @entry
+    def simulation_errors(self) -> pd.Series:
+        """How far other draws of the same size would move each estimate, or a finer rule would.
+
+        NaN where there is no standard error, and 0 if there is nothing to integrate.
+        """
+        values = self._result.simulation_errors
+        return pd.Series(values, self._names, name="simulation_error", copy=True)
 
     @property
     def covariance(self) -> pd.DataFrame:

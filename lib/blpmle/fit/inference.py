@@ -10,8 +10,9 @@ from blpmle.arguments import choice, confidence, whole
 from blpmle.caller import entries
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.diagnostics.verdicts import Diagnostics, Refit
+from blpmle.draws.finer import TIMES, finer_nodes
+from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError, SolverError
-from blpmle.estimation.finer import finer_nodes
 from blpmle.estimation.run import likelihood_for, run_gmm, run_mle
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
@@ -106,7 +107,7 @@ class Inference(Estimated):
         finer = self._finer(more_draws)
         if isinstance(finer, str):
             return Diagnostics(self._spec, self._result, self._state, finer)
-        settings, start = self._result.settings, self._result.theta[None]
+        settings, start = replace(self._result.settings, checked=False), self._result.theta[None]
         if settings.clusters is not None and not finer.has_rows_of(self._spec):
             ranks = np.argsort(np.argsort(finer.sample.shares))
             order = np.argsort(self._spec.sample.shares)[ranks]
@@ -158,6 +159,11 @@ class Inference(Estimated):
     def _finer(self, more_draws: "bool | Model") -> Specification | str:
         if more_draws is not False and self._result.settings.borrowed:
             return "the fit's weights or instruments came from another fit"
+        if more_draws is True and self._spec.population is not None:
+            size = TIMES * max(map(len, self._spec.sample.weights))
+            if size > TIMES * self._spec.population.most:
+                return "more draws would pass the limits on size"
+            return tilted_at(self._spec, self._result.theta, size)
         if isinstance(more_draws, bool):
             sample = (
                 finer_nodes(self._spec.sample, True) if more_draws else "no refit was asked for"
@@ -172,4 +178,4 @@ class Inference(Estimated):
             raise InputError(
                 "`more_draws` must be True, False, or a Model with the same products and formulas."
             )
-        return other
+        return tilted_at(other, self._result.theta)

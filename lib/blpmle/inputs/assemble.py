@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample, Statement, crossed
+from blpmle.draws.population import FIRST_SIZE, Population
 from blpmle.errors import InputError, listing
 from blpmle.inputs import pyblp, tables
 from blpmle.inputs.agents import consumers
@@ -122,6 +123,10 @@ def specify(options: Options) -> Specification:
         effects=(effects[0], effects[1]),
         **arrange(statement, buyers.nodes),
     )
+    population = None
+    if buyers.source == "population":
+        population = Population(sample, options.integration.size, options.integration.seed)
+        sample = population.draw(FIRST_SIZE)  # these set the scale of the starts
     sides = {"demand": (x, effects[0])} | ({"cost": (w, effects[1])} if supply else {})
     identification.check_rank(sides, tastes, prices, len(sample.form.names))
     outcomes = Outcomes(markets.codes, shares, prices)
@@ -154,6 +159,7 @@ def specify(options: Options) -> Specification:
     roles = dict(zip(("demand", "cost", "random"), formulas, strict=True))
     return Specification(
         sample=sample,
+        population=population,
         series=None if series is None else groups.read_groups(table, series, "series", warnings),
         time=_time(table, options.periods, columns, markets, warnings),
         demand_names=[f"beta[{name}]" for name in x.names],

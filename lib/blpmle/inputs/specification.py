@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import Array, Codes, Form, Sample
+from blpmle.draws.population import Population
 from blpmle.errors import InputError, listing
 from blpmle.inputs.agents.consumers import NodeSource
 from blpmle.inputs.reading import ids
@@ -52,6 +53,7 @@ class Specification:
     # What each formula reads, under "demand", "cost", "random" or the text of a demographics key;
     # and the columns behind each of the sample's groups.
     variables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    population: Population | None = None  # if the sample's consumers are drawn from one
     table: Table | None = None  # all the user's columns; a saved fit does not keep them
 
     @property

@@ -1,9 +1,11 @@
 """A fit as a LaTeX table."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
+from blpmle.draws.sampling import ENOUGH
 from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import number, printable
@@ -32,7 +34,15 @@ def tabular(spec: Specification, result: Result, digits: int) -> str:
     errors = [f"({figure(x)})" if x >= 0 else "" for x in np.sqrt(np.diag(result.covariance))]
     for k, word in held_parameters(spec, result).items():
         errors[k] = word
-    body = zip(map(escape, result.names(spec)), map(figure, result.parameters), errors, strict=True)
+    columns: list[Iterable[str]] = [
+        map(escape, result.names(spec)),
+        map(figure, result.parameters),
+        errors,
+    ]
+    if simulated := result.simulation_ratios.max() >= ENOUGH:
+        columns.append(f"[{figure(x)}]" if x >= 0 else "" for x in result.simulation_errors)
+    body = zip(*columns, strict=True)
+    align, head, blank = ("r", r" & Sim.\ error", " &") if simulated else ("", "", "")
     totals = {"Products": str(len(spec.index)), "Markets": str(len(spec.market_ids))}
     for side, effects in zip(("demand", "cost"), spec.sample.effects, strict=True):
         if effects:
@@ -44,13 +54,13 @@ def tabular(spec: Specification, result: Result, digits: int) -> str:
     if not result.best.converged:
         totals["Converged"] = r"\textbf{no}"
     lines = [
-        r"\begin{tabular}{lrr}",
+        rf"\begin{{tabular}}{{lrr{align}}}",
         r"\toprule",
-        rf"{escape(title(result))} & Estimate & Std.\ error \\",
+        rf"{escape(title(result))} & Estimate & Std.\ error{head} \\",
         r"\midrule",
         *(" & ".join(cells) + r" \\" for cells in body),
         r"\midrule",
-        *(rf"{name} & {value} & \\" for name, value in totals.items()),
+        *(rf"{name} & {value} &{blank} \\" for name, value in totals.items()),
         r"\bottomrule",
         r"\end{tabular}",
     ]

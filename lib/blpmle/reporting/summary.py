@@ -11,6 +11,7 @@ from blpmle.checks.precision import average_alpha
 from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
+from blpmle.draws.sampling import ENOUGH
 from blpmle.errors import counted
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.clusters import effect_shares
@@ -96,7 +97,11 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
     for k, word in held_parameters(spec, result).items():
         rows[k][2] = word
-    return Report(heading, facts, ["", "estimate", "std. error", "2.5%", "97.5%"], rows, notes)
+    header = ["", "estimate", "std. error", "2.5%", "97.5%"]
+    if result.simulation_ratios.max() >= ENOUGH:
+        header.append("sim. error")
+        rows = [[*row, number(x)] for row, x in zip(rows, result.simulation_errors, strict=True)]
+    return Report(heading, facts, header, rows, notes)
 
 
 def held_parameters(spec: Specification, result: Result) -> dict[int, str]:
@@ -121,6 +126,9 @@ def _model(spec: Specification) -> list[tuple[str, str]]:
         ),
         "Demand": [spec.demand, divided, form.lognormal and "lognormal price coefficient"],
         "Random": [spec.random, form.pairs.size and "correlated", nodes] if form.random else [],
+        "Draws": [
+            spec.population and f"{nodes} by importance sampling, seed {spec.population.seed}"
+        ],
         "Demographics": (f"{term} with {text}" for term, text in spec.demographics.items()),
         **{kind.capitalize(): [text] for kind, text in spec.groups.items()},
         "Log cost" if form.log_costs else "Cost": [spec.cost or "none: demand alone"],

@@ -8,6 +8,7 @@ import io
 import json
 import os
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 from blpmle import __version__
 from blpmle.core.layout import Effects, Form, Sample
 from blpmle.core.search.status import Status
+from blpmle.draws.population import Population
 from blpmle.errors import InputError, listing
 from blpmle.estimation.result import End, Result, Settings
 from blpmle.inputs.reading.periods import Column
@@ -59,6 +61,7 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "form": _fields(spec.form, _FORM),
         "blocks": [[block.kind, block.names, block.terms] for block in spec.form.blocks],
         "time": [[column.name, column.labels, column.ordered] for column in spec.time],
+        "population": spec.population and _fields(spec.population, ("size", "seed")),
         "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
         "settings": _fields(result.settings, _SETTINGS),
@@ -70,6 +73,8 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
     }
     arrays = {
         **_sample_arrays(spec.sample),
+        **(_consumer_arrays(spec.population.people, "population_") if spec.population else {}),
+        "simulation_errors": result.simulation_errors,
         **_fields(result, _RESULT_ARRAYS),
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
         **_fields(spec, _CODES),
@@ -139,16 +144,18 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     width = nonlinear + len(
         model["demand_names"] + model["cost_names"] + header["settings"]["law_names"]
     )
-    read(len(model["market_ids"]), "rule_sizes", "rule_of_market")
     read(rows, "market", "firm", "shares", "prices", "delta", "costs")
     read(rows, *_CODES, *model["groups"], "error_clusters")
     read(rows * sum(header["factors"]), "factors")
     read(rows * len(header["time"]), "periods")
     read(rows * sum(map(len, header["variables"].values())), "variables")
     read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
-    read(width**2, "parameters", "covariance", "boundary")
+    read(width**2, "parameters", "covariance", "boundary", "simulation_errors")
     read(len(header["ends"]) * (3 + nonlinear), "ends")
-    read(nonlinear * arrays["rule_sizes"].clip(max=MAX_NODES).sum(), "nodes", "weights")
+    for stem in ("", "population_") if header.get("population") else ("",):
+        read(len(model["market_ids"]), f"{stem}rule_sizes", f"{stem}rule_of_market")
+        consumers = arrays[f"{stem}rule_sizes"].clip(max=MAX_NODES).sum()
+        read(nonlinear * consumers, f"{stem}nodes", f"{stem}weights")
     read(int(np.sum(np.unique(arrays["market"], return_counts=True)[1] ** 2)), "ownership")
     for name in _INSTRUMENTS:
         read(rows * len(header["instrument_columns"][name]), name)
@@ -193,26 +200,35 @@ def _array(data: bytes) -> np.ndarray:
     return array
 
 
-def _sample_arrays(sample: Sample) -> Arrays:
+def _consumer_arrays(sample: Sample, stem: str) -> Arrays:
     """Markets that share their consumers share one copy of them."""
     keys = [(id(n), id(w)) for n, w in zip(sample.nodes, sample.weights, strict=True)]
     holders = {key: t for t, key in enumerate(keys)}
     numbers = {key: number for number, key in enumerate(holders)}
-    arrays = _fields(sample, _SAMPLE_ARRAYS) | {
-        "nodes": np.hstack([sample.nodes[t] for t in holders.values()]),
-        "weights": np.hstack([sample.weights[t] for t in holders.values()]),
-        "rule_sizes": np.array([len(sample.weights[t]) for t in holders.values()], np.int64),
-        "rule_of_market": np.array([numbers[key] for key in keys], np.int64),
+    return {
+        f"{stem}nodes": np.hstack([sample.nodes[t] for t in holders.values()]),
+        f"{stem}weights": np.hstack([sample.weights[t] for t in holders.values()]),
+        f"{stem}rule_sizes": np.array([len(sample.weights[t]) for t in holders.values()], np.int64),
+        f"{stem}rule_of_market": np.array([numbers[key] for key in keys], np.int64),
     }
+
+
+def _consumers(arrays: Arrays, stem: str) -> dict[str, Any]:
+    cuts, rules = np.cumsum(arrays[f"{stem}rule_sizes"])[:-1], arrays[f"{stem}rule_of_market"]
+    nodes = [np.ascontiguousarray(each) for each in np.hsplit(arrays[f"{stem}nodes"], cuts)]
+    weights = np.split(arrays[f"{stem}weights"], cuts)
+    return {"nodes": [nodes[k] for k in rules], "weights": [weights[k] for k in rules]}
+
+
+def _sample_arrays(sample: Sample) -> Arrays:
+    arrays = _fields(sample, _SAMPLE_ARRAYS) | _consumer_arrays(sample, "")
     if sample.ownership is not None:
         arrays["ownership"] = np.concatenate([matrix.ravel() for matrix in sample.ownership])
     return arrays
 
 
 def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
-    cuts = np.cumsum(arrays["rule_sizes"])[:-1]
-    nodes = [np.ascontiguousarray(block) for block in np.hsplit(arrays["nodes"], cuts)]
-    weights, ownership = np.split(arrays["weights"], cuts), None
+    ownership = population = None
     if "ownership" in arrays:
         sizes = np.bincount(arrays["market"])
         flat = np.split(arrays["ownership"], np.cumsum(sizes**2)[:-1])
@@ -227,16 +243,19 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
     }
     sample = Sample(
         form=Form(tuple(blocks), **_fields(header["form"], _FORM)),
-        nodes=[nodes[rule] for rule in arrays["rule_of_market"]],
-        weights=[weights[rule] for rule in arrays["rule_of_market"]],
+        **_consumers(arrays, ""),
         ownership=ownership,
         groups={kind: arrays[kind] for kind in header["model"]["groups"]},
         effects=(Effects(factors[:first]), Effects(factors[first:])),
         **_fields(arrays, _SAMPLE_ARRAYS),
     )
+    if given := header.get("population"):
+        people = replace(sample, **_consumers(arrays, "population_"))
+        population = Population(people, given["size"], given["seed"])
     index, columns = indexes.rebuild(header["index"]), header["instrument_columns"]
     return Specification(
         sample=sample,
+        population=population,
         index=index,
         variables=variables,
         time=[
@@ -261,6 +280,7 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
         ends=ends[:count],
         uncorrected=ends[count:],
         influence=arrays.get("influence"),
+        simulation=arrays.get("simulation_errors"),
         **_fields(header["result"], _RESULT),
         **_fields(arrays, _RESULT_ARRAYS),
     )
@@ -284,7 +304,7 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         (sample.cost, (rows, len(spec.cost_names))),
         (sample.characteristics, (rows, tastes)),
         (spec.market_ids, (len(sample.nodes),)),
-        (result.parameters, (parameters,)),
+        *((array, (parameters,)) for array in (result.parameters, result.simulation)),
         (result.covariance, (parameters, parameters)),
         (result.residuals, (2, rows)),
         (result.influence, (rows, nonlinear)),

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import model_matrix
+from scipy import special
 
 from blpmle import Model
-from blpmle.integration import Rule, mirrored
+from blpmle.integration import Rule, importance, mirrored
 from replication.paths import PUBLISHED, RAW
 
 DEMAND = "1 + hpwt + air + mpd + space"
@@ -49,14 +51,27 @@ def symmetric_draws() -> pd.DataFrame:
     return pd.concat(years, ignore_index=True)
 
 
+def log_income_means() -> pd.Series:
+    """The same people are drawn in every year, so any one's log income moves as the mean does."""
+    first = np.log(original_draws().groupby("market_ids")["income"].first())
+    return LOG_INCOME_MEAN_1971 + first - first.iloc[0]
+
+
+def population(size: int = 4_096) -> pd.DataFrame:
+    """Each year's households, as equally likely quantiles of income."""
+    normal = special.ndtri((np.arange(size) + 0.5) / size)
+    return pd.concat(
+        pd.DataFrame({"market_ids": year, "income": np.exp(mean + LOG_INCOME_SD * normal)})
+        for year, mean in log_income_means().items()
+    )
+
+
 def fresh_draws(
     sequence: Callable[[int, int, np.random.Generator], Rule], size: int, seed: int
 ) -> pd.DataFrame:
     """`size` quasi-random draws of tastes and income, scrambled anew for each year."""
-    # The same people are drawn in every year, so any one's log income moves as the mean does.
-    first = np.log(original_draws().groupby("market_ids")["income"].first())
     rng, years = np.random.default_rng(seed), []
-    for year, mean in (LOG_INCOME_MEAN_1971 + first - first.iloc[0]).items():
+    for year, mean in log_income_means().items():
         rule = sequence(len(NODES) + 1, size, rng)
         income = np.exp(mean + LOG_INCOME_SD * rule.nodes[:, -1])
         frame = pd.DataFrame(rule.nodes[:, :-1], columns=NODES)
@@ -69,6 +84,16 @@ def model(draws: pd.DataFrame, cars: pd.DataFrame | None = None) -> Model:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The weights do not sum to one")
         return Model(cars, DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
+
+
+def sampled_model(size: int | None, seed: int) -> Model:
+    """On our own importance draws."""
+    options: dict[str, Any] = {
+        "log_costs": True,
+        "income": "income",
+        "integration": importance(size, seed),
+    }
+    return Model(products(), DEMAND, COST, DEMAND, population(), **options)
 
 
 def regressors(side: str) -> pd.DataFrame:

@@ -17,7 +17,7 @@ CROSSING_LIMIT = 4_096
 
 UNUSED_RULE = "`integration` is not used: the model has no `random` formula. Leave it out."
 
-NodeSource = Literal["rule", "agents", "agents and rule"]
+NodeSource = Literal["rule", "agents", "agents and rule", "population"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,29 @@ def from_rule(
     limits.check_nodes(markets.labels, markets.sizes, [len(rule.weights)] * count)
     nodes = np.vstack([-np.ones(len(rule.weights)), rule.nodes.T])
     return Consumers([np.ascontiguousarray(nodes)] * count, [rule.weights] * count, "rule")
+
+
+def from_population(
+    table: Table | None, rows: list[Codes], observed: Array, sigmas: int, markets: MarketIds
+) -> Consumers:
+    """The types to draw from, with zeros for their tastes. Without agents, there is one."""
+    if table is None:
+        nodes, count = _stack(-np.ones((1, 1)), np.zeros((1, sigmas))), len(markets.labels)
+        return Consumers([nodes] * count, [np.ones(1)] * count, "population")
+    if table.numbered("nodes"):
+        raise InputError(
+            "The importance sampler draws the tastes itself, so the agents must be a population, "
+            "without nodes columns. If they are already draws, leave out `integration`."
+        )
+    weights, types, masses = _read_weights(table, rows, []), [], []
+    for market, own in zip(markets.labels, rows, strict=True):
+        if not len(own := own[weights[own] > 0]):
+            raise InputError(f"The agents of market {market!r} all have a weight of zero.")
+        # Sorted and pooled, so that the draws do not depend on how the file lists them.
+        distinct, codes = np.unique(observed[own], axis=0, return_inverse=True)
+        types.append(_stack(distinct, np.zeros((len(distinct), sigmas))))
+        masses.append(np.bincount(codes.ravel(), weights[own]) / weights[own].sum())
+    return Consumers(types, masses, "population")
 
 
 def select_agents(
@@ -171,8 +194,8 @@ def _rule(integration: Rule | int | None, sigmas: int) -> Rule:
         return integration
     if not isinstance(integration, int | np.integer) or integration < 2:
         raise InputError(
-            "`integration` must be a blpmle.integration.Rule, or a number of Gauss-Hermite "
-            f"points for each dimension that is at least 2, not {integration!r}."
+            "`integration` must be a blpmle.integration.Rule, its importance(), or a number of "
+            f"Gauss-Hermite points for each dimension that is at least 2, not {integration!r}."
         )
     return gauss_hermite(sigmas, integration)
 

@@ -20,13 +20,14 @@ def finer_nodes(sample: Sample, refit: bool) -> Sample | str:
     own, rules = "pass a Model with more agents as `more_draws`", {}
     if not sample.form.random:
         return "the model has no random coefficients"
-    if any(abs(sample.weights[t].sum() - 1) > STORED for t, _ in sample.rules):
-        return f"importance draws cannot be extended here; {own}"
     most = min(MAX_NODES, 2 * MAX_PRODUCTS_TIMES_NODES // np.bincount(sample.market).max())
     for key, t in {id(sample.nodes[t]): t for t, _ in sample.rules}.items():
         if len(sample.weights[t]) * (TIMES if refit else 2) > most:
             return f"more nodes would pass the limits on size; {own}"
-        rules[key] = _product_rule(sample, t, refit) or _draws(sample, t, refit)
+        rule = _product_rule(sample, t, refit)
+        if rule is None and abs(sample.weights[t].sum() - 1) > STORED:
+            return f"importance draws cannot be extended here; {own}"
+        rules[key] = rule or _draws(sample, t, refit)
     nodes, weights = zip(*(rules[id(each)] for each in sample.nodes), strict=True)
     return replace(sample, nodes=nodes, weights=weights)
 

@@ -1,0 +1,96 @@
+"""Symmetric importance sampling from a population of agents and normal tastes.
+
+Each market gets its own scrambled Sobol points. The first coordinate picks a type, and the others a
+pair of tastes ±ν, so that σ and −σ are alike. A weight is the population's density over that of the
+draws, which for the tastes is an even mix of two normal laws, at ± the tilt's shift.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from blpmle.core.layout import STORED, Array, Sample
+from blpmle.draws.tilt import Tilt, tilted, untilted
+from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
+from blpmle.integration import normal_quantiles
+
+FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
+OFF_ZERO = 0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
+BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    people: Sample  # its consumers are the types, with no normal tastes and weights that sum to one
+    size: int | None  # as the user gave it
+    seed: int
+    theta: Array | None = None  # where the draws are tilted to
+
+    @cached_property
+    def _tilts(self) -> list[Tilt]:
+        rows = self.people.market_rows()
+        if self.theta is None:
+            return [untilted(self.people, t) for t in range(len(rows))]
+        with np.errstate(all="ignore"):
+            return [tilted(self.people, t, own, self.theta) for t, own in enumerate(rows)]
+
+    @property
+    def most(self) -> int:
+        """The largest size that the limits allow, and that a fit grows to."""
+        allowed = MAX_PRODUCTS_TIMES_NODES // int(np.bincount(self.people.market).max())
+        return min(LAST_SIZE, 1 << allowed.bit_length() - 1)
+
+    def draw(self, size: int, scramble: int = 0) -> Sample:
+        seeds = ([self.seed, scramble, t] for t in range(len(self._tilts)))
+        drawn = [self._market(t, size, np.random.default_rng(x)) for t, x in enumerate(seeds)]
+        return replace(self.people, nodes=[x for x, _ in drawn], weights=[w for _, w in drawn])
+
+    def _market(self, t: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        types, masses, tilt = self.people.nodes[t], self.people.weights[t], self._tilts[t]
+        if not len(tilt.shift) and len(masses) <= size:
+            return types, masses
+        weak, lone = tilt.spread == 1, len(masses) == 1
+        signs = np.array([[1], [-1]]) if len(weak) else np.ones((1, 0))
+        if weak.any() and not weak.all() and size % 4 == 0:  # a weak σ then acts by its square alone
+            signs = np.r_[signs * np.ones(len(weak)), signs * np.where(weak, -1, 1)]
+        count = size // len(signs)
+        points = qmc.Sobol(len(tilt.shift) + (not lone), rng=rng)
+        uniform = points.random_base2((count - 1).bit_length())[:count]
+        drawn = np.searchsorted(np.cumsum(tilt.chances)[:-1], uniform[:, 0], "right")
+        chosen, unit = tilt.order[drawn], normal_quantiles(uniform[:, 0 if lone else 1 :])
+        if weak.any():
+            ranks = uniform[:, 0] if not lone else None if weak.all() else unit @ tilt.shift
+            unit[:, weak] = _whitened(unit[:, weak], ranks)
+        normal = tilt.shift + tilt.spread * unit
+        mirror = (normal + tilt.shift) / tilt.spread
+        mixed = np.logaddexp(*(-np.sum(x**2, 1) / 2 for x in (unit, mirror)))
+        ratios = 2 * tilt.spread.prod() * np.exp(-np.sum(normal**2, 1) / 2 - mixed)
+
+        if np.bincount(chosen, minlength=len(masses)).all():  # each type can have its exact mass
+            weights = masses[chosen] * ratios / np.bincount(chosen, ratios)[chosen]
+        else:
+            weights = masses[chosen] / tilt.chances[drawn] * ratios / count
+            # What the weights lack of one goes mostly to those who buy nothing, and move no share.
+            idle = weights * (1 - tilt.buying[drawn] + STORED)
+            weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
+            weights /= weights.sum()
+        tastes = np.vstack([sign * normal for sign in signs])
+        nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
+        return nodes, np.tile(weights / len(signs), len(signs))
+
+
+def _whitened(tastes: Array, ranks: Array | None) -> Array:
+    """(I, ·) with exact second moments within each band of like types.
+
+    A weak taste acts on shares through its square, so this takes out most of its noise: a σ can no
+    longer profit from the chance that the few rich buyers drew large tastes.
+    """
+    if not (bands := min(len(tastes) // max(BAND, 3 * tastes.shape[1]), BANDS)):
+        return tastes
+    for own in [slice(None)] if ranks is None else np.array_split(np.argsort(ranks), bands):
+        band = tastes[own]
+        values, vectors = np.linalg.eigh(band.T @ band / len(band))
+        tastes[own] = band @ (vectors / np.sqrt(values)) @ vectors.T
+    return tastes

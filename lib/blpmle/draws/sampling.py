@@ -1,0 +1,72 @@
+"""A fit on our own draws: a first estimate sets their tilt, which no search then moves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from blpmle.core.layout import Array
+from blpmle.core.search.starts import natural_units
+from blpmle.draws.population import FIRST_SIZE, OFF_ZERO
+from blpmle.estimation.result import Result, Settings
+from blpmle.inputs.specification import Specification
+
+ENOUGH = 0.25  # of a standard error: where the draws stop growing, and errors start to be shown
+PILOT = 128  # consumers a market, for the first estimate
+
+Run = Callable[[Specification, Settings, Array], Result]
+
+
+def tilted_at(spec: Specification, theta: Array, size: int | None = None) -> Specification:
+    if spec.population is None:
+        return spec
+    population = replace(spec.population, theta=theta)
+    sample = population.draw(size or population.size or FIRST_SIZE)
+    return replace(spec, population=population, sample=sample)
+
+
+def untilted_model(spec: Specification) -> Specification:
+    """A fit's model as it was built, before any estimate tilted its draws."""
+    if spec.population is None:
+        return spec
+    population = replace(spec.population, theta=None)
+    return replace(spec, population=population, sample=population.draw(FIRST_SIZE))
+
+
+def sampled(
+    run: Run, spec: Specification, settings: Settings, starts: Array
+) -> tuple[Specification, Result]:
+    """The result, with the model on the draws that it used."""
+    if (population := spec.population) is None:
+        return spec, run(spec, settings, starts)
+    size = population.size or min(FIRST_SIZE, population.most)
+    theta = starts[0]
+    if len(settings.fixed) < starts.shape[1]:
+        quick = replace(settings, bias_correction=False, checked=False)
+        first = run(tilted_at(spec, theta, min(size, PILOT)), quick, starts[:1])
+        theta = first.theta if first.best.converged else theta
+    while True:
+        drawn = tilted_at(spec, theta, size)
+        # With `initial_update` the first start defines the weights, and so must stay.
+        start = starts[0] if settings.initial_update else _off_zero(spec, settings, theta, starts[0])
+        result = run(drawn, settings, np.vstack([start, starts[1:]]))
+        if population.size is not None or not result.best.converged:
+            return drawn, result
+        if (excess := result.simulation_ratios.max() / ENOUGH) < 1:
+            return drawn, result
+        if size >= population.most:
+            note = (
+                f"The draws stopped growing at their limit of {size:,} consumers a market, where a "
+                f"simulation error is still {excess * ENOUGH:.2f} of its standard error. Report "
+                "`simulation_errors` too, give a larger `size`, or simplify the random tastes."
+            )
+            return drawn, replace(result, warnings=[*result.warnings, note])
+        size, theta = min(size * (2 if excess < 2 else 4), population.most), result.theta
+
+
+def _off_zero(spec: Specification, settings: Settings, theta: Array, start: Array) -> Array:
+    """With symmetric draws a σ of zero is stationary, and a search would never leave it."""
+    least = OFF_ZERO * natural_units(spec.sample)
+    low = spec.form.mask("sigma") & (np.abs(theta) < least)
+    low[settings.fixed] = False
+    return np.where(low, np.minimum(least, np.abs(start)) * np.sign(start), theta)
