@@ -101,10 +101,13 @@ $(call notebook,simulation_exhibits,simulation,$(PRINTED) $(STUDY), \
 	readings.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
 	simulation_exhibits.json))
 ifdef FULL
+$(call notebook,automobile_noise,automobile,$(CARS) $(call results,automobile automobile_fits \
+	automobile_draws automobile_powers), \
+	$(call exhibits,draws.tex draws.pdf powers.tex automobile_noise.json))
 $(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call results,automobile \
-	$(addprefix automobile_,slips optima profiles draws diagnostics shocks influence)), \
-	$(call exhibits,slips.tex optima.tex draws.tex diagnostics.tex shocks.tex profiles.pdf \
-	influence.tex rebuilds.tex automobile_robustness.json))
+	$(addprefix automobile_,slips optima profiles diagnostics shocks influence)), \
+	$(call exhibits,slips.tex optima.tex diagnostics.tex shocks.tex profiles.pdf influence.tex \
+	rebuilds.tex automobile_robustness.json))
 $(call notebook,panel_exhibits,simulation,$(call results,panel_simulation panel_conduct \
 	panel_automobiles),$(call exhibits,panel_study.tex panel_conduct.tex panel_automobiles.tex \
 	panel_exhibits.json))
@@ -118,7 +121,7 @@ $(call notebook,automobile_optimal,automobile,$(CARS),automobile_rebuilds.csv)
 $(call notebook,automobile_optima,automobile,$(CARS),automobile_slips.csv automobile_optima.csv)
 $(call notebook,automobile_profiles,automobile,$(CARS) $(call results,automobile automobile_optima), \
 	automobile_profiles.csv)
-$(call notebook,automobile_draws,automobile,$(CARS) $(OUT)/automobile.csv,automobile_draws.csv)
+$(call notebook,automobile_draws,automobile,$(CARS),automobile_draws.csv automobile_powers.csv)
 $(call notebook,automobile_influence,automobile,$(CARS),automobile_influence.csv)
 $(call notebook,automobile_diagnostics,automobile,$(CARS) $(OUT)/automobile_products.csv, \
 	automobile_diagnostics.csv)

@@ -22,7 +22,8 @@ from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
-products = pd.read_csv(Path(output, "automobile_products.csv")).query("estimator != 'gmm_optimal'")
+products = pd.read_csv(Path(output, "automobile_products.csv"))
+products = products[~products["estimator"].str.contains("^gmm_optimal|_converged")]
 
 # %% [markdown]
 # ## The residuals

@@ -1,10 +1,9 @@
 # %% [markdown]
 # # Automobiles: how much do the draws matter?
 #
-# Shares are integrals over tastes and income, and the standard errors treat their approximation as
-# exact. We fit each likelihood again on the original draws, on the symmetric ones, and on several
-# independent scramblings of a longer Sobol sequence. Each search starts at that likelihood's
-# estimate on the symmetric draws, so it finds a nearby maximum, not necessarily the highest.
+# Shares are integrals over tastes and income, and standard errors treat their approximation as
+# exact. We fit both likelihoods and GMM again on other draws. The published likelihood starts at
+# the printed MLE, and the others at BLP's estimates. A fit that fails is kept, and marked.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -17,31 +16,46 @@ from pathlib import Path
 import pandas as pd
 
 from blpmle import BLPWarning
-from blpmle.core.likelihood import Likelihood
-from replication.automobile import draws, rows
+from replication.automobile import draws
 from replication.automobile.specification import NONLINEAR
-from replication.published import PublishedLikelihood
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
-table = pd.read_csv(Path(output, "automobile.csv"))
-refits = pd.concat(
-    draws.refits(variant, rows.estimates(table, variant.name))
-    for variant in (Likelihood, PublishedLikelihood)
-)
-write_csv(refits, Path(output, "automobile_draws.csv"))
+warnings.simplefilter("ignore", BLPWarning)  # the column `warned` keeps those about the draws
 
 # %% [markdown]
-# The Sobol rows differ in their scrambling alone, so their spread is simulation error.
+# ## Fresh samples of the paper's kind
+#
+# Each has 200 households, kept with the probability that they buy a car at BLP's printed
+# estimates. The likelihoods also get the mirror image, as in the paper. Here is α on each.
 
 # %%
-keys = ["estimator", "rule", "replicate", "draws", "converged"]
-refits.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].round(3)
+fresh = draws.by_recipe()
+alphas = fresh.query("parameter == 'alpha' and converged")
+alphas.pivot(index="replicate", columns="estimator", values="estimate").round(1)
+
+# %% [markdown]
+# ## More draws, from our sampler
 
 # %%
-alpha = (
-    refits.query("estimator == 'mle' and parameter == 'alpha'").groupby("rule")["estimate"].mean()
-)
-answer(f"""The correct α is {alpha["symmetric"]:.1f} on the paper's draws, and
-{alpha["sobol"]:.1f} on Sobol's.""")
+ours = draws.growing()
+write_csv(pd.concat([fresh, ours]), Path(output, "automobile_draws.csv"))
+keys = ["estimator", "draws", "replicate", "converged"]
+ours.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].round(2)
+
+# %% [markdown]
+# ## Why do the σ's vanish?
+#
+# BLP divide price by income. We divide it by income to a power λ, and fit the correct likelihood.
+
+# %%
+powers = draws.by_power()
+write_csv(powers, Path(output, "automobile_powers.csv"))
+keys = ["power", "converged", "log_likelihood"]
+powers.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].round(2)
+
+# %%
+wide = alphas.query("estimator == 'mle'")["estimate"]
+most = ours.query("estimator == 'mle' and parameter == 'alpha' and draws == draws.max()")
+answer(f"""On fresh samples of the paper's kind the correct α is anything from {wide.min():.0f} to
+{wide.max():.0f}. On many draws it is {most["estimate"].mean():.1f}.""")

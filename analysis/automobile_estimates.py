@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Automobiles: what do the estimators give?
 #
-# The data are those of Berry, Levinsohn and Pakes (1995), fitted as a user would. Both likelihoods
-# use the original importance draws together with a copy in which the taste for air conditioning is
-# negated. GMM uses the original draws alone. A search that fails to converge stops this notebook.
+# The data are those of Berry, Levinsohn and Pakes (1995), fitted as a user would. First come the
+# paper's draws: both likelihoods use the original importance draws together with a copy in which
+# the taste for air conditioning is negated, and GMM uses the original draws alone. Then come draws
+# enough for the estimates to settle. A search that fails to converge stops this notebook.
 
 # %% tags=["parameters"]
 output = "build/quick"
@@ -53,6 +54,7 @@ footnote.on_boundary
 from pathlib import Path
 
 from replication.automobile import estimates, optimal, rows
+from replication.automobile.specification import population, sampler
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
@@ -82,14 +84,37 @@ if scale == "full":
     first_stage = halton.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, progress=False)
     gmm_optimal = halton.fit_gmm(optimal_instruments=first_stage, progress=False)
 
+# %% [markdown]
+# ## On converged draws
+#
+# Each fit above warns that it depends on its draws. Here the agents are the whole population, 4,096
+# quantiles of income in each year, and `blpmle.integration.importance` draws from them: 2,048
+# households a year for the likelihoods, and 8,192 for GMM, which settles more slowly. A quick run
+# fits the correct likelihood alone.
+
+# %% tags=["shown"]
+whole = {"agents": population(), "log_costs": True, "income": "income"}
+enough = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(2048))
+converged = enough.fit_mle(progress=False)
+converged
+
 # %%
 fits = {
-    "mle": (mle, "printed BLP", 400),
-    "mle_published": (published, "printed MLE", 400),
-    "gmm_ags": (gmm_ags, "printed BLP", 200),
-    "gmm_cg": (gmm_cg, "printed BLP", 200),
-    **({"gmm_optimal": (gmm_optimal, "printed BLP", optimal.CG_DRAWS)} if scale == "full" else {}),
+    "mle": (mle, ["printed BLP"], 400),
+    "mle_published": (published, ["printed MLE"], 400),
+    "gmm_ags": (gmm_ags, ["printed BLP"], 200),
+    "gmm_cg": (gmm_cg, ["printed BLP"], 200),
+    "mle_converged": (converged, [], 2048),
 }
+if scale == "full":
+    fits["gmm_optimal"] = gmm_optimal, ["printed BLP"], optimal.CG_DRAWS
+    fit = enough.fit_mle(published.estimates, 1, likelihood=PublishedLikelihood, progress=False)
+    fits["mle_published_converged"] = fit, ["our published MLE"], 2048
+    more = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(8192))
+    fit = more.fit_gmm(
+        printed["blp_1995"], 1, initial_update=True, centre_clusters=True, progress=False
+    )
+    fits["gmm_ags_converged"] = fit, ["printed BLP"], 8192
 by_year = {
     fit.estimator: symmetric.fit_mle(fit.estimates, 1, std_errors="clustered", **variant)
     for fit, variant in ((mle, {}), (published, {"likelihood": PublishedLikelihood}))
@@ -108,12 +133,13 @@ side_by_side.loc[original.parameters].round(3)
 # ## Is each estimate an optimum, and an equilibrium?
 #
 # At an optimum the gradient is zero and the curvature, the Hessian's least eigenvalue, is positive.
-# Both are in units that move utilities by about one. The last row counts the years in which the
-# observed prices fail some firm's second-order condition.
+# Both are in units that move utilities by about one. `years_without_equilibrium` counts those in
+# which the observed prices fail some firm's second-order condition. `merger` is the mean rise in
+# the prices of the two largest makers of 1990, were they to merge.
 
 # %%
 summaries = pd.DataFrame(
-    rows.summary(name, fit, [start], nodes) for name, (fit, start, nodes) in fits.items()
+    rows.summary(name, fit, starts, nodes) for name, (fit, starts, nodes) in fits.items()
 )
 write_csv(summaries, Path(output, "automobile_fits.csv"))
 summaries.set_index("estimator").T.fillna("")
@@ -137,5 +163,6 @@ write_csv(products, Path(output, "automobile_products.csv"), digits=6)
 products.groupby("estimator", sort=False)[["own_elasticity", "markup"]].mean().round(3)
 
 # %%
-answer(f"""α is {published.estimates["alpha"]:.1f} by the published likelihood,
-{mle.estimates["alpha"]:.1f} by the correct one, and {gmm_ags.estimates["alpha"]:.1f} by GMM.""")
+answer(f"""On the paper's draws, α is {published.estimates["alpha"]:.1f} by the published
+likelihood, {mle.estimates["alpha"]:.1f} by the correct one, and {gmm_ags.estimates["alpha"]:.1f} by
+GMM. On converged draws the correct one gives {converged.estimates["alpha"]:.1f}.""")

@@ -28,7 +28,9 @@ RULES = {
     "automobile.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_footnote.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE),
-    "automobile_draws.csv": Rule(("rule", "replicate", *_FIT), _AUTOMOBILE),
+    # On fresh draws, the published likelihood and GMM have many optima of like value.
+    "automobile_draws.csv": Rule(("rule", "draws", "replicate", *_FIT), _AUTOMOBILE, 0.1),
+    "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
     "automobile_rebuilds.csv": Rule(("first_stage", "scramble", "parameter"), _AUTOMOBILE, 0.1),
     "automobile_diagnostics.csv": Rule(

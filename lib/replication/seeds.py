@@ -4,7 +4,7 @@ SEEDS: dict[str, int] = {
     "simulation": 20211124,
     "automobile_starts": 1971,
     "automobile_halton": 1972,
-    "automobile_sobol": 1973,
+    "automobile_draws": 1973,
     "automobile_shocks": 1974,
     "panels": 20211125,
 }

@@ -1,7 +1,9 @@
 """How far other draws or finer nodes would move each estimate, and whether that matters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,69 +15,88 @@ from blpmle.core.search.starts import natural_units
 from blpmle.draws import errors
 from blpmle.draws.finer import finer_nodes
 from blpmle.draws.newton import moves, on
+from blpmle.draws.reweighting import by_reweighting, disturbances
 
 NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
+LONG_STEP = 1.0  # in standard errors. Beyond it, Newton's step can overstate a move tenfold
 SIGNIFICANT = 4.0  # for twice a gain in log-likelihood
 CENTRED = 1e-3  # a mean of the tastes that is too small to press a σ to zero
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
-
-
 LARGE_MARKUP_CHANGE = 0.25  # where markups are so unsettled, one Newton step can mislead
+
+LOWER_BOUND = (
+    "That is a lower bound, since it cannot see those who were never drawn. Give `agents` the "
+    "whole population, without nodes, and pass integration=blpmle.integration.importance()."
+)
+
+
+class Measured(NamedTuple):
+    errors: Array | Callable[[], Array]
+    cause: str = ""
+    advice: str = ""
+    effect: str | None = None  # a change that the errors do not show
 
 
 def simulation_errors(case: Case) -> Findings:
-    spec, result, estimate, sample = case.spec, case.result, case.estimate, case.spec.sample
-    if not estimate.best.converged or np.isnan(result.std_errors).all():
+    if not case.estimate.best.converged or np.isnan(case.result.std_errors).all():
         return
-    size, found, effect = max(map(len, sample.weights)), np.zeros(len(result.parameters)), None
-    if spec.population is not None:
-        found = errors.by_scrambling(estimate, sample, spec.population)
-        cause = f"the draws: other samples of {size:,} consumers a market"
-        advice = "Raise the `size` of the importance sampler, or pass size=None."
-    else:
-        finer = finer_nodes(sample, False) if _looks_normal(sample) else ""
-        by_taste = bool(spec.form.random) and isinstance(finer, str)
-        draws = (
-            errors.sampled_agents(sample, by_taste)
-            if by_taste or spec.node_source != "rule"
-            else None
-        )
-        if isinstance(finer, Sample):
-            raised = _raised(sample, result.theta)
-            if (
-                draws is None
-                and raised is None
-                and _gap(sample, finer, estimate.best.point) < NEGLIGIBLE
-            ):
-                yield replace(result, simulation=partial(errors.by_finer_rule, estimate, finer))
-                return
-            point = on(estimate, finer)
-            found, effect = (
-                np.abs(moves(estimate, [point])[0]),
-                _effect(estimate, finer, point, raised),
-            )
-            cause = f"the integration nodes: {max(map(len, finer.weights)):,} in place of {size:,}"
-            advice = "Give more agents" if spec.node_source == "agents" else "Raise `integration`"
-            advice += " until they settle."
-        if draws is not None:
-            before = replace(result, simulation=found).simulation_ratios.max()
-            found = np.hypot(found, errors.by_reweighting(estimate, sample, draws))
-            if before < LARGE_SHIFT and not effect:
-                cause = f"the draws: others in place of these {size:,}"
-                advice = (
-                    "That is a lower bound, since it cannot see those who were never drawn. Give "
-                    "`agents` the whole population, without nodes, and pass "
-                    "integration=blpmle.integration.importance()."
-                )
-    yield (result := replace(result, simulation=found))
-    ratios = result.simulation_ratios
+    found = _measured(case, max(map(len, case.spec.sample.weights)))
+    yield (result := replace(case.result, simulation=found.errors))
+    ratios, effect = result.simulation_ratios, found.effect
     if np.isinf(ratios.max()):
         effect = "make this estimate infeasible"
     elif ratios.max() >= LARGE_SHIFT:
         k = ALPHA if ratios[ALPHA] >= LARGE_SHIFT else int(ratios.argmax())
-        effect = f"move {result.names(spec)[k]} by {amount(ratios[k])}"
+        effect = f"move {result.names(case.spec)[k]} by {amount(ratios[k])}"
     if effect:
-        yield f"The estimates depend on {cause} would {effect}. {advice}"
+        yield f"The estimates depend on {found.cause} would {effect}. {found.advice}"
+
+
+def _measured(case: Case, size: int) -> Measured:
+    spec, estimate, sample = case.spec, case.estimate, case.spec.sample
+    if (population := spec.population) is not None:
+        found = errors.by_scrambling(estimate, sample, population)
+        # Draws that grow need no more than a sign to go on, and a corrected fit is no optimum.
+        final = population.size is not None and not case.result.settings.bias_correction
+        if final and _largest_ratio(case, found) > LONG_STEP:
+            found = errors.by_refitting(estimate, sample, population)
+        return Measured(
+            found,
+            f"the draws: other samples of {size:,} consumers a market",
+            "Raise the `size` of the importance sampler, or pass size=None.",
+        )
+    finer = finer_nodes(sample, False) if _looks_normal(sample) else ""
+    by_taste = bool(spec.form.random) and isinstance(finer, str)
+    sampled = by_taste or spec.node_source != "rule"
+    changes = disturbances(sample, by_taste) if sampled else []
+    nodes = Measured(np.zeros(len(estimate.parameters)))
+    if isinstance(finer, Sample):
+        nodes = _on_finer_nodes(case, finer, size, may_wait=not changes)
+    if not changes or callable(nodes.errors):
+        return nodes
+    both = np.hypot(nodes.errors, by_reweighting(estimate, sample, changes))
+    if nodes.effect or _largest_ratio(case, nodes.errors) >= LARGE_SHIFT:
+        return nodes._replace(errors=both)
+    return Measured(both, f"the draws: others in place of these {size:,}", LOWER_BOUND)
+
+
+def _largest_ratio(case: Case, found: Array) -> float:
+    return float(replace(case.result, simulation=found).simulation_ratios.max())
+
+
+def _on_finer_nodes(case: Case, finer: Sample, size: int, may_wait: bool) -> Measured:
+    estimate, sample = case.estimate, case.spec.sample
+    raised = _raised(sample, case.result.theta)
+    if may_wait and raised is None and _gap(sample, finer, estimate.best.point) < NEGLIGIBLE:
+        return Measured(partial(errors.by_finer_rule, estimate, finer))
+    advice = "Give more agents" if case.spec.node_source == "agents" else "Raise `integration`"
+    point = on(estimate, finer)
+    return Measured(
+        np.abs(moves(estimate, [point])[0]),
+        f"the integration nodes: {max(map(len, finer.weights)):,} in place of {size:,}",
+        f"{advice} until they settle.",
+        _effect(estimate, finer, point, raised),
+    )
 
 
 def _raised(sample: Sample, theta: Array) -> Array | None:

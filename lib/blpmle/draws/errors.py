@@ -1,10 +1,4 @@
-"""How far other draws would move each estimate, by one Newton step on each of a few sets of them.
-
-Our own draws are scrambled afresh. A rule, or plain normal draws, are replaced by a finer rule. A
-sample of agents, or the user's importance draws, have their weights disturbed.
-
-The last gives a lower bound, since no weights bring back those who were never drawn.
-"""
+"""How far other draws of our own, or a finer rule, would move each estimate."""
 
 from dataclasses import replace
 
@@ -12,23 +6,22 @@ import numpy as np
 import torch
 
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout import STORED, Array, Codes, Sample
+from blpmle.core.layout import Array, Batch, Codes, Sample
 from blpmle.core.market.terms import Terms
+from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
-from blpmle.draws.newton import moves, on
+from blpmle.draws.newton import followers, moves, on
 from blpmle.draws.population import OFF_ZERO, Population
 
 SCRAMBLES, MIXES = 2, 32  # markets are drawn apart, so their scrambles can be mixed at little cost
+REFITS = 4
 ROWS = 100_000  # of mixes that are assessed together
-REWEIGHTINGS, DISTURBANCE = 4, 0.1  # small, so that the response is linear
-SAMPLE = 20  # fewer distinct agents in a market are taken as its types, and not as a sample
 
 
 def by_scrambling(estimate: Estimate, sample: Sample, population: Population) -> Array:
     size, base = max(map(len, sample.weights)), estimate.best.point
-    least = np.where(estimate.objective.limits.sigmas, OFF_ZERO * natural_units(sample), -np.inf)
-    lifted = None
+    least, lifted = _off_zero(estimate, sample), None
     if (base.theta < least).any() and (up := on(estimate, sample, base.theta.clip(least))).feasible:
         base = lifted = up
     others = [on(estimate, population.draw(size, 1 + k), base.theta) for k in range(SCRAMBLES)]
@@ -54,35 +47,20 @@ def by_scrambling(estimate: Estimate, sample: Sample, population: Population) ->
     return moves(estimate, kept, lifted).std(0, ddof=1) * np.sqrt(1 + 1 / SCRAMBLES)
 
 
-def sampled_agents(sample: Sample, by_taste: bool) -> list[Codes] | None:
-    """Which draw each consumer of each rule is, or None if they are too few to be a sample.
-
-    Copies, whether mirrored, repeated or in another market, are one draw.
-    """
-    place = sample.form.place("sigma")
-    keys = [
-        np.abs(sample.nodes[t][place]) if by_taste else sample.observed(t) for t, _ in sample.rules
-    ]
-    mix = np.random.default_rng(0).standard_normal(len(keys[0]))
-    codes = np.unique(np.hstack([(mix[:, None] * x).sum(0) for x in keys]), return_inverse=True)[1]
-    draws = np.split(codes, np.cumsum([x.shape[1] for x in keys])[:-1])
-    return draws if max(len(np.unique(own)) for own in draws) >= SAMPLE else None
+def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> Array:
+    """The spread of whole searches, for moves that are too long for one step."""
+    size, points = max(map(len, sample.weights)), [estimate.best.point]
+    start = points[0].theta.clip(_off_zero(estimate, sample))
+    for k in range(REFITS):
+        other = estimate.objective.but(batch=Batch([population.draw(size, 1 + k)]))
+        points.append(minimise(other, [start[None]], final=False)[0][0].point)
+    if not all(point.feasible for point in points):
+        return np.full(len(estimate.parameters), np.inf)
+    return np.std([np.r_[x.theta, followers(estimate, x)] for x in points], 0, ddof=1)
 
 
-def by_reweighting(estimate: Estimate, sample: Sample, draws: list[Codes]) -> Array:
-    """Each draw's weight goes up or down by a part of itself, as in the wild bootstrap."""
-    rng, points = np.random.default_rng(0), []
-    for signs in rng.choice([-1, 1], (REWEIGHTINGS, 1 + max(map(np.max, draws)))):
-        changed = {}
-        for (t, _), own in zip(sample.rules, draws, strict=True):
-            weights = sample.weights[t] * (1 + DISTURBANCE * signs[own])
-            whole = abs(sample.weights[t].sum() - 1) < STORED
-            changed[id(sample.nodes[t]), id(sample.weights[t])] = weights / weights.sum() ** whole
-        pairs = zip(map(id, sample.nodes), map(id, sample.weights), strict=True)
-        points.append(
-            on(estimate, replace(sample, weights=[changed[x] for x in pairs]), rough=True)
-        )
-    return np.sqrt(np.mean(moves(estimate, points) ** 2, 0)) / DISTURBANCE
+def _off_zero(estimate: Estimate, sample: Sample) -> Array:
+    return np.where(estimate.objective.limits.sigmas, OFF_ZERO * natural_units(sample), -np.inf)
 
 
 def by_finer_rule(estimate: Estimate, finer: Sample) -> Array:

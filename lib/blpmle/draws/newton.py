@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -51,7 +52,15 @@ def moves(estimate: Estimate, points: Sequence[Point], lifted: Point | None = No
         steps[:, free] = [_above(x, inverse, sigmas, -at / 2) for x in steps[:, free]]
         shifts = steps.copy()
         shifts[:, limits.sigmas] = np.sqrt((at**2 + 2 * at * steps[:, limits.sigmas]).clip(0)) - at
-    return np.c_[shifts, _followers(estimate, base, points, steps, free)]
+    return np.c_[shifts, _following(estimate, base, points, steps, free)]
+
+
+def followers(estimate: Estimate, point: Point) -> Array:
+    """β, γ and the law's parameters at a point."""
+    if not point.feasible:
+        return np.full(len(estimate.parameters) - len(point.theta), np.nan)
+    linear = estimate.objective.projection.coefficients(0, point.terms.outcomes - point.residuals)
+    return np.r_[linear, point.shocks.parameters]
 
 
 def _above(step: Array, inverse: Array, bounded: np.ndarray, least: Array) -> Array:
@@ -59,20 +68,16 @@ def _above(step: Array, inverse: Array, bounded: np.ndarray, least: Array) -> Ar
     if (step[bounded] >= least).all():
         return step
     root = np.linalg.cholesky(inverse[np.ix_(bounded, bounded)])
-    return step + inverse[:, bounded] @ nnls(root.T, np.linalg.solve(root, least - step[bounded]))[0]
+    return (
+        step + inverse[:, bounded] @ nnls(root.T, np.linalg.solve(root, least - step[bounded]))[0]
+    )
 
 
-def _followers(
+def _following(
     estimate: Estimate, base: Point, points: Sequence[Point], steps: Array, free: np.ndarray
 ) -> Array:
     """The changes in β, γ and the law: those at the points, and those that follow the steps."""
-    objective = estimate.objective
-
-    def rest(point: Point) -> Array:
-        if not point.feasible:
-            return np.full(len(estimate.parameters) - len(point.theta), np.nan)
-        linear = objective.projection.coefficients(0, point.terms.outcomes - point.residuals)
-        return np.r_[linear, point.shocks.parameters]
+    objective, rest = estimate.objective, partial(followers, estimate)
 
     def along(step: Array) -> Point:
         levels = base.terms.levels.clone()

@@ -53,8 +53,6 @@ class Population:
             return types, masses
         weak, lone = tilt.spread == 1, len(masses) == 1
         signs = np.array([[1], [-1]]) if len(weak) else np.ones((1, 0))
-        if weak.any() and not weak.all() and size % 4 == 0:  # a weak σ then acts by its square alone
-            signs = np.r_[signs * np.ones(len(weak)), signs * np.where(weak, -1, 1)]
         count = size // len(signs)
         points = qmc.Sobol(len(tilt.shift) + (not lone), rng=rng)
         uniform = points.random_base2((count - 1).bit_length())[:count]

@@ -48,7 +48,9 @@ def sampled(
     while True:
         drawn = tilted_at(spec, theta, size)
         # With `initial_update` the first start defines the weights, and so must stay.
-        start = starts[0] if settings.initial_update else _off_zero(spec, settings, theta, starts[0])
+        start = (
+            starts[0] if settings.initial_update else _off_zero(spec, settings, theta, starts[0])
+        )
         result = run(drawn, settings, np.vstack([start, starts[1:]]))
         if population.size is not None or not result.best.converged:
             return drawn, result

@@ -1,39 +1,76 @@
-"""Simulation error: the same likelihood on other draws of tastes and income."""
+"""The main table's estimators on other draws: fresh ones by BLP's recipe, and more of our own."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from blpmle.core.likelihood import Likelihood
-from blpmle.integration import sobol
-from replication.automobile import rows
-from replication.automobile.specification import fresh_draws, model, original_draws, symmetric_draws
+from blpmle import Fit, Model
+from replication.automobile import estimates, recipe, rows
+from replication.automobile.specification import (
+    model,
+    printed,
+    sampled_model,
+    sampler,
+    symmetric_draws,
+)
+from replication.published import PublishedLikelihood
 from replication.seeds import SEEDS
 
-SOBOL_POINTS = 2048
-SOBOL_SEEDS = 3
+SAMPLES = 20
+GROWING = {256: 8, 1_024: 4, 4_096: 2}  # consumers a year, and the number of seeds
+POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024
 
 
-def refits(variant: type[Likelihood], start: pd.Series) -> pd.DataFrame:
-    """A row for each set of draws and parameter. A fit that fails is kept, and marked."""
-    frames = []
-    for rule, replicate, draws in _draws():
-        fit = model(draws).fit_mle(start, 1, likelihood=variant, progress=False)
-        frame = rows.parameters(variant.name, fit).drop(columns="std_error_by_year")
-        frame = frame.assign(
-            draws=draws["market_ids"].value_counts().max(),
-            **fit.optima.loc[0, ["converged", "message", "log_likelihood"]],
-            mean_own_elasticity=fit.own_elasticities().mean(),
-        )
-        frame.insert(1, "rule", rule)
-        frame.insert(2, "replicate", replicate)
-        frames.append(frame)
+def by_recipe() -> pd.DataFrame:
+    """As in the paper, the likelihoods take each sample with its mirror image, and GMM without."""
+    first, frames = estimates.at(sampled_model(sampler(ENOUGH)), printed("blp_1995")), []
+    for replicate in range(SAMPLES):
+        drawn = recipe.sample(first, SEEDS["automobile_draws"] * 100 + replicate)
+        for name, fit in _fits(model(symmetric_draws(drawn)), model(drawn), starts=3):
+            size = recipe.HOUSEHOLDS * (1 if name == "gmm_ags" else 2)
+            frames.append(_rows(name, fit).assign(rule="recipe", draws=size, replicate=replicate))
     return pd.concat(frames, ignore_index=True)
 
 
-def _draws() -> Iterator[tuple[str, int, pd.DataFrame]]:
-    yield "original", 0, original_draws()
-    yield "symmetric", 0, symmetric_draws()
-    for replicate in range(SOBOL_SEEDS):
-        seed = SEEDS["automobile_sobol"] * 100 + replicate
-        yield "sobol", replicate, fresh_draws(sobol, SOBOL_POINTS, seed)
+def growing() -> pd.DataFrame:
+    frames = []
+    for size, seeds in GROWING.items():
+        for replicate in range(1, 1 + seeds):
+            cars = sampled_model(sampler(size, replicate))
+            for name, fit in _fits(cars, cars, starts=1):
+                frames.append(_rows(name, fit).assign(rule="ours", draws=size, replicate=replicate))
+    return pd.concat(frames, ignore_index=True)
+
+
+def by_power() -> pd.DataFrame:
+    """The correct likelihood, with price divided by income to each power."""
+    fits = {x: sampled_model(sampler(ENOUGH), x).fit_mle(progress=False) for x in POWERS}
+    frames = [_rows("mle", fit).assign(power=power, draws=ENOUGH) for power, fit in fits.items()]
+    return pd.concat(frames, ignore_index=True)
+
+
+def _fits(mirrored: Model, plain: Model, starts: int) -> Iterator[tuple[str, Fit]]:
+    blp, own = printed("blp_1995"), printed("mle_published")
+    yield "mle", mirrored.fit_mle(blp, starts, progress=False)
+    yield "mle_published", mirrored.fit_mle(own, 1, likelihood=PublishedLikelihood, progress=False)
+    yield (
+        "gmm_ags",
+        plain.fit_gmm(blp, 1, initial_update=True, centre_clusters=True, progress=False),
+    )
+
+
+def _rows(name: str, fit: Fit) -> pd.DataFrame:
+    """A row for each parameter. A fit that fails is kept, and marked."""
+    found = fit.estimates.notna().all()
+    return (
+        rows.parameters(name, fit)
+        .drop(columns="std_error_by_year")
+        .assign(
+            simulation_error=fit.simulation_errors.to_numpy(),
+            converged=fit.converged,
+            warned=any("depend on the draws" in warning for warning in fit.warnings),
+            log_likelihood=fit.log_likelihood,
+            mean_own_elasticity=fit.own_elasticities().mean() if found else None,
+            median_markup=fit.markups(relative=True).median() if found else None,
+        )
+    )

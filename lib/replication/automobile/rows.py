@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle import Fit, SolverError
+from replication.automobile import specification
 
 
 def converged(fit: Fit) -> Fit:
@@ -65,7 +66,25 @@ def summary(estimator: str, fit: Fit, starts: Sequence[str], draws: int) -> dict
         "mean_markup": markups.mean(),
         "median_markup": markups.median(),
         "years_without_equilibrium": len(fit.diagnose(more_draws=False).no_equilibrium),
+        "alpha_simulation_error": fit.simulation_errors["alpha"],
+        **merger(fit),
     }
+
+
+def merger(fit: Fit) -> dict[str, float]:
+    """The mean rise in their prices when the two largest makers of the last year merge.
+
+    It is NaN if the fit's prices, before or after, are no equilibrium.
+    """
+    cars = specification.products()
+    last = cars["market_ids"] == cars["market_ids"].max()
+    buyer, seller = cars[last].groupby("firm_ids")["shares"].sum().nlargest(2).index
+    owners = cars["firm_ids"].mask(last & (cars["firm_ids"] == seller), buyer)
+    try:
+        rise = fit.merger(owners).mean_price_effects().iloc[0]
+    except SolverError:
+        return {"merger": np.nan, "merger_std_error": np.nan}
+    return {"merger": rise["estimate"], "merger_std_error": rise["std_error"]}
 
 
 def estimates(table: pd.DataFrame, estimator: str) -> pd.Series:

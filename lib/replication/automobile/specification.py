@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ from formulaic import model_matrix
 from scipy import special
 
 from blpmle import Model
-from blpmle.integration import Rule, importance, mirrored
+from blpmle.integration import Importance, Rule, importance, mirrored
 from replication.paths import PUBLISHED, RAW
+from replication.seeds import SEEDS
 
 DEMAND = "1 + hpwt + air + mpd + space"
 COST = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
@@ -40,10 +40,10 @@ def original_draws() -> pd.DataFrame:
     return pd.read_csv(RAW / "blp_agents.csv")
 
 
-def symmetric_draws() -> pd.DataFrame:
-    """The original draws, and a copy with the taste for air conditioning negated."""
+def symmetric_draws(given: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The original draws or others, and a copy with the taste for air conditioning negated."""
     columns, years = [*NODES, "income"], []
-    for year, draws in original_draws().groupby("market_ids"):
+    for year, draws in (original_draws() if given is None else given).groupby("market_ids"):
         rule = mirrored(Rule(draws[columns].to_numpy(), draws["weights"].to_numpy()), AIR)
         years.append(
             pd.DataFrame(rule.nodes, columns=columns).assign(market_ids=year, weights=rule.weights)
@@ -63,7 +63,7 @@ def population(size: int = 4_096) -> pd.DataFrame:
     return pd.concat(
         pd.DataFrame({"market_ids": year, "income": np.exp(mean + LOG_INCOME_SD * normal)})
         for year, mean in log_income_means().items()
-    )
+    ).reset_index(drop=True)
 
 
 def fresh_draws(
@@ -86,14 +86,18 @@ def model(draws: pd.DataFrame, cars: pd.DataFrame | None = None) -> Model:
         return Model(cars, DEMAND, COST, DEMAND, draws, log_costs=True, income="income")
 
 
-def sampled_model(size: int | None, seed: int) -> Model:
-    """On our own importance draws."""
-    options: dict[str, Any] = {
-        "log_costs": True,
-        "income": "income",
-        "integration": importance(size, seed),
-    }
-    return Model(products(), DEMAND, COST, DEMAND, population(), **options)
+def sampler(size: int, replicate: int = 0) -> Importance:
+    """Our own importance draws, with a seed for each size and replicate."""
+    return importance(size, SEEDS["automobile_draws"] * 10**6 + 100 * size + replicate)
+
+
+def sampled_model(rule: Importance, power: float = 1.0) -> Model:
+    """On the whole population. Price is divided by income to this power."""
+    cars, people = products(), population()
+    people["income"] **= power
+    return Model(
+        cars, DEMAND, COST, DEMAND, people, log_costs=True, income="income", integration=rule
+    )
 
 
 def regressors(side: str) -> pd.DataFrame:

@@ -2,15 +2,18 @@
 
 from typing import Any
 
-import pandas as pd
-
 from blpmle import Fit, Model
-from blpmle.integration import sobol
-from replication.automobile.specification import COST, DEMAND, fresh_draws, products
-from replication.seeds import SEEDS
+from replication.automobile.specification import (
+    COST,
+    DEMAND,
+    population,
+    products,
+    sampler,
+    symmetric_draws,
+)
 
 EFFECTS = "firm_ids + market_ids"
-POINTS, SCRAMBLES = 2048, 3
+DRAWS = 1_024  # a year, from our sampler
 
 # Each is whether there are effects, and the options of `fit_mle`.
 STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
@@ -24,8 +27,11 @@ STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
 }
 
 
-def model(draws: pd.DataFrame, effects: bool) -> Model:
-    """A model name that two cars share in a year makes two series, in the order of the file."""
+def model(draws: str, effects: bool) -> Model:
+    """draws: "symmetric" for the paper's, or "converged".
+
+    A model name that two cars share in a year makes two series, in the order of the file.
+    """
     cars = products()
     cars["twin"] = cars.groupby(["clustering_ids", "market_ids"]).cumcount()
     return Model(
@@ -33,7 +39,8 @@ def model(draws: pd.DataFrame, effects: bool) -> Model:
         DEMAND,
         COST.removesuffix(" + trend") if effects else COST,
         DEMAND,
-        draws,
+        symmetric_draws() if draws == "symmetric" else population(),
+        integration=None if draws == "symmetric" else sampler(DRAWS),
         log_costs=True,
         income="income",
         absorb=EFFECTS if effects else None,
@@ -41,17 +48,12 @@ def model(draws: pd.DataFrame, effects: bool) -> Model:
     )
 
 
-def fit(step: str, draws: pd.DataFrame, start: pd.Series | None = None) -> Fit:
-    """From the default three starts, or else from the given one alone."""
+def fit(step: str, draws: str) -> Fit:
+    """From the default three starts. The step "gmm" has the effects."""
+    if step == "gmm":
+        return model(draws, effects=True).fit_gmm(progress=False)
     effects, options = STEPS[step]
-    return model(draws, effects).fit_mle(
-        start, 3 if start is None else 1, progress=False, **options
-    )
-
-
-def better_draws(scramble: int) -> pd.DataFrame:
-    """Those of the replication's own check of simulation error."""
-    return fresh_draws(sobol, POINTS, SEEDS["automobile_sobol"] * 100 + scramble)
+    return model(draws, effects).fit_mle(progress=False, **options)
 
 
 def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
@@ -62,6 +64,8 @@ def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
         "converged": fitted.converged,
         "alpha": estimates["alpha"],
         "std_error": fitted.std_errors["alpha"],
+        "simulation_error": fitted.simulation_errors["alpha"],
+        "sigmas": int((estimates.filter(like="sigma") > 0).sum()),
         "uncorrected_alpha": fitted.optima.loc[0, "alpha"],
         "optima": int(fitted.optima["converged"].sum()),
         "log_likelihood": fitted.log_likelihood,
