@@ -41,7 +41,9 @@ published
 
 # %% tags=["shown"]
 original = blpmle.Model(cars, tastes, cost, tastes, draws, log_costs=True, income="income")
-footnote = original.fit_mle(printed["mle_published"], starts=1, likelihood=PublishedLikelihood)
+footnote = original.fit_mle(
+    printed["mle_published"], starts=1, likelihood=PublishedLikelihood, known_zeros=True
+)
 footnote.on_boundary
 
 # %% [markdown]
@@ -76,13 +78,14 @@ gmm_cg = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True)
 # %% [markdown]
 # The paper's CG column is quoted from Conlon and Gortmaker (2020). Following their recipe, we run
 # `gmm_cg` on 10,000 scrambled Halton draws a year, build approximate optimal instruments at that
-# estimate, and take one more step. A quick run leaves this out.
+# estimate, and take one more step. Its errors treat a σ at zero as known. A quick run leaves
+# this out.
 
 # %% tags=["shown"]
 halton = optimal.halton_model()
 if scale == "full":
     first_stage = halton.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, progress=False)
-    gmm_optimal = halton.fit_gmm(optimal_instruments=first_stage, progress=False)
+    gmm_optimal = halton.fit_gmm(optimal_instruments=first_stage, known_zeros=True, progress=False)
 
 # %% [markdown]
 # ## On converged draws

@@ -21,6 +21,7 @@ from blpmle.estimation.clusters import (
     informative,
     read_clusters,
 )
+from blpmle.estimation.demand_alone import with_expected_prices, without_supply
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.estimation.values import Start, Values, by_name, fixed_law, starting_points
@@ -34,6 +35,7 @@ from blpmle.integration import Importance, Rule
 from blpmle.reporting.files import PathLike
 from blpmle.reporting.report import for_console
 from blpmle.shocks import parts_of
+from blpmle.shocks.spread import read_variance
 from blpmle.storage import archive
 
 
@@ -135,7 +137,9 @@ class Model:
         fixed: Values | None = None,
         persistence: bool = False,
         shocks: Literal["normal", "student"] = "normal",
+        variance: str | Mapping[str, str] | None = None,
         bias_correction: bool | None = None,
+        known_zeros: bool = False,
         std_errors: Literal["hessian", "clustered"] = "hessian",
         cluster: Clusters | Literal[False] = None,
         inversion: Literal["newton", "squarem"] = "newton",
@@ -149,11 +153,15 @@ class Model:
                 Other parameters are ignored, so another fit's `estimates` will do.
             starts: the number of searches. Scattered ones follow those of `start`.
             seed: for the scattered starts.
-            fixed: values at which to hold any of those, or ar and df. With all of them, the fit
-                is the likelihood at those values.
+            fixed: values at which to hold any of those, or the law's parameters. With all of
+                them, the fit is the likelihood at those values.
             persistence: each shock follows an autoregression along its series, with the
                 parameters `ar[xi]` and `ar[u]`.
             shocks: their law. Student's has heavy tails, and the parameter `df`.
+            variance: a formula that the log standard deviation of each shock is linear in, or
+                {"demand": ..., "cost": ...}. Its slopes are `log_sd[xi, x]` and `log_sd[u, x]`.
+            known_zeros: the standard errors treat a sigma that ends at zero as known, as published
+                tables often do.
             bias_correction: whether to remove the bias that absorbed effects cause. It is on
                 whenever there are any.
             std_errors: the inverse Hessian, or a sandwich clustered by market.
@@ -169,10 +177,12 @@ class Model:
                 "formula, such as cost='1 + x + w', and with firm_ids. For demand alone, use "
                 "fit_gmm."
             )
-        law = {
+        law: dict[str, Any] = {
             "persistence": switch("persistence", persistence),
             "shocks": choice("shocks", shocks, "normal", "student"),
         }
+        if variance is not None:
+            law["variance"] = read_variance(spec, variance)
         parts, fixed = parts_of(spec, law), by_name(fixed, "fixed")
         in_law = fixed_law(fixed, parts)
         points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, {}))
@@ -185,8 +195,9 @@ class Model:
             law=law,
             law_names=[name for part in parts for name in part.names],
             fixed_law=in_law,
-            bias_correction=self._with_effects(
-                "bias_correction", bias_correction, bool(spec.absorb)
+            known_zeros=switch("known_zeros", known_zeros),
+            bias_correction=_with_effects(
+                spec, "bias_correction", bias_correction, bool(spec.absorb)
             ),
         )
         if cluster is not None and cluster is not False:
@@ -216,6 +227,9 @@ class Model:
         initial_update: bool = False,
         centre_clusters: bool = False,
         optimal_instruments: bool | Fit = False,
+        supply: bool = True,
+        uncorrelated: bool = False,
+        known_zeros: bool = False,
         inversion: Literal["newton", "squarem"] = "newton",
         progress: bool = True,
     ) -> Fit:
@@ -227,7 +241,7 @@ class Model:
         `clustering_ids`, and robust otherwise.
 
         Args:
-            start, starts, seed, fixed, inversion, progress: as for `fit_mle`.
+            start, starts, seed, fixed, known_zeros, inversion, progress: as for `fit_mle`.
             bounds: a lower and an upper one, or None, for any of alpha, sigma, pi and rho. With
                 {"sigma[x]": (None, None)}, that sigma may be negative.
             cluster: what to cluster by in place of `clustering_ids`, or False for no clusters.
@@ -240,8 +254,18 @@ class Model:
             centre_clusters: moments are centred after they are summed in clusters, not before.
             optimal_instruments: take one more step, with approximate optimal instruments. Given
                 a fit of the same model, take only that step, from it.
+            supply: if False, only demand's moments are used, and cost shifters are instruments.
+            uncorrelated: add the moment E[ξ u] = 0, which identifies alpha with no instrument.
         """
         spec = self._specification
+        first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
+        if not switch("supply", supply):
+            spec = without_supply(spec)
+            if first is not None:
+                origin = _borrow(spec, first, "optimal_instruments")
+                spec = with_expected_prices(spec, first._spec, origin)
+        if switch("uncorrelated", uncorrelated) and spec.cost is None:
+            raise InputError("`uncorrelated` is about cost shocks: it needs `cost`, and `supply`.")
         sides = read_bounds(spec, bounds)
         fixed_law(fixed := by_name(fixed, "fixed"), [])
         points, held = starting_points(spec, start, starts, seed, fixed, limits_of(spec, sides))
@@ -252,7 +276,6 @@ class Model:
             name, clusters = read_clusters(spec, cluster)
         for doubt in spec.form.unidentified(spec.sample, held):
             raise InputError(doubt)
-        first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
         if weights is not None and initial_update:
             raise InputError("Give `weights` or `initial_update`: each sets the first weights.")
         if centre_clusters and clusters is None:
@@ -270,7 +293,10 @@ class Model:
             fixed=held,
             borrowed=weights is not None or first is not None,
             bounds=sides,
-            count_effects=self._with_effects(
+            known_zeros=switch("known_zeros", known_zeros),
+            uncorrelated=bool(uncorrelated),
+            count_effects=_with_effects(
+                spec,
                 "count_effects",
                 count_effects,
                 effect_shares(spec.sample, clusters).max() > FEW_EFFECTS,
@@ -279,17 +305,17 @@ class Model:
             clusters=clusters,
         )
         if first is None:
-            earlier = None if weights is None else self._borrow(weights, "weights")
+            earlier = None if weights is None else _borrow(spec, weights, "weights")
             run: Run = partial(run_gmm, progress=progress, weights=earlier)
         elif start is not None or held or weights or initial_update or (starts, steps) != (3, 2):
             raise InputError(
                 "With a fit as `optimal_instruments` there is one search, from that fit. Leave out "
                 "`start`, `starts`, `fixed`, `steps`, `weights` and `initial_update`."
             )
-        elif first.model.parameters != self.parameters:
+        elif first._spec.names not in (self.parameters, spec.names):
             raise InputError("`optimal_instruments` must be a fit with this model's parameters.")
         else:
-            origin = self._borrow(first, "optimal_instruments")
+            origin = _borrow(spec, first, "optimal_instruments")
             run, points = (
                 (lambda x, how, _: run_optimal(x, how, origin, progress)),
                 origin.theta[None],
@@ -310,23 +336,25 @@ class Model:
         """
         return equilibrium(self._specification, parameters, shocks, start)
 
-    def _with_effects(self, option: str, value: Any, default: bool) -> bool:
-        if value is not None and switch(option, value) and not self._specification.absorb:
-            raise InputError(f"`{option}` is for a Model with `absorb`, and this one has none.")
-        return bool(default if value is None else value)
-
-    def _borrow(self, fit: Fit, option: str) -> Result:
-        if not isinstance(fit, Fit) or not fit._spec.has_rows_of(self._specification):
-            raise InputError(f"`{option}` must be a fit of the same rows, in the same order.")
-        if self._specification.cost and not fit._spec.cost:
-            raise InputError(f"`{option}` must be a fit with a `cost` formula, as this model has.")
-        fit._require_estimates()
-        return fit._result
-
     def __repr__(self) -> str:
         spec = self._specification
         size = f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"
         return for_console(f"<Model of {size}: {listing(spec.names, limit=20)}>")
+
+
+def _with_effects(spec: Specification, option: str, value: Any, default: bool) -> bool:
+    if value is not None and switch(option, value) and not spec.absorb:
+        raise InputError(f"`{option}` is for a Model with `absorb`, and this one has none.")
+    return bool(default if value is None else value)
+
+
+def _borrow(spec: Specification, fit: Fit, option: str) -> Result:
+    if not isinstance(fit, Fit) or not fit._spec.has_rows_of(spec):
+        raise InputError(f"`{option}` must be a fit of the same rows, in the same order.")
+    if spec.cost and not fit._spec.cost:
+        raise InputError(f"`{option}` must be a fit with a `cost` formula, as this model has.")
+    fit._require_estimates()
+    return fit._result
 
 
 @entry

@@ -7,4 +7,5 @@ SEEDS: dict[str, int] = {
     "automobile_draws": 1973,
     "automobile_shocks": 1974,
     "panels": 20211125,
+    "departures": 20261224,
 }

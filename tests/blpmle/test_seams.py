@@ -75,7 +75,7 @@ def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_pat
     plain = blpmle.Model(table, *F).fit_mle(starts=1)
 
     exec(PART, {})
-    slopes = ["log_sd[xi]", "log_sd[u]"]
+    slopes = ["slope[xi]", "slope[u]"]
     fit = blpmle.Model(table, *F).fit_mle(plain.estimates, 1)
     whole = blpmle.Model(table, *F, absorb="firm_ids").fit_mle(
         fit.estimates, 1, persistence=True, shocks="student"

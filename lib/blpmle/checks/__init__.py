@@ -3,7 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from blpmle.checks import boundary, cost_edge, draws, dummies, economics, precision, rows, search
+from blpmle.checks import (
+    agreement,
+    boundary,
+    cost_edge,
+    draws,
+    dummies,
+    economics,
+    precision,
+    pulls,
+    rows,
+    search,
+)
 from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.market.state import State
@@ -20,6 +31,8 @@ CHECKS: list[Callable[[Case], Findings]] = [
     precision.vagueness,
     dummies.unmeasured_errors,
     rows.influential_rows,
+    pulls.by_row,
+    agreement.against_gmm,
     draws.simulation_errors,
 ]
 

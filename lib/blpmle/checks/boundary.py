@@ -10,13 +10,11 @@ def at_bounds(case: Case) -> Findings:
         return
     values = dict(zip(result.names(spec), result.parameters, strict=True))
     if zero := [name for name in names if values[name] == 0]:
-        others = "and the other standard errors treat it as known."
-        if settings.bias_correction:
-            others = "and the others allow for it only if it is a sigma with symmetric nodes."
-        elif settings.method == "mle":
-            others += " A profile interval bounds it from above."
+        others = "The others allow for it, and its interval runs up from zero."
+        if result.zero_errors is None:
+            others = "The others treat it as known."
         yield (
-            f"On the boundary at zero: {', '.join(zero)}. A parameter there has no standard error, "
+            f"On the boundary at zero: {', '.join(zero)}. A parameter there has no standard error. "
             f"{others}"
         )
     advice = {name: block.advice for block in spec.form.blocks for name in block.names}

@@ -9,7 +9,8 @@ from blpmle import __version__
 
 # The library's messages name Python options. A flag has the same name, but for these.
 _FLAGS = {"columns": "--column", "fixed": "--fix", "bounds": "--bound"}
-_RIVALS = ("absorb", "demand_absorb"), ("absorb", "cost_absorb"), ("cluster", "no_cluster")
+_RIVALS = [(x, f"{side}_{x}") for x in ("absorb", "variance") for side in ("demand", "cost")]
+_RIVALS += [("cluster", "no_cluster")]
 
 
 def _grammar() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -35,7 +36,7 @@ def _grammar() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_counterfactual(command("counterfactual", "change the markets of a saved fit"))
     add = command("compare", "test one saved fit against another").add_argument
     add("fits", metavar="FIT", nargs=2, help="two files from `blpmle fit --save`")
-    add("--cluster", metavar="COLUMN", help="for Vuong's variance: one of the ids, or series")
+    add("--cluster", metavar="COLUMN", help="for the variance: one of the ids, or series")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     example = command("example", "write simulated data, and print the command that fits them")
     example.add_argument("directory", metavar="DIR")
@@ -68,7 +69,10 @@ def in_flags(message: str) -> str:
     message = re.sub(r"Did you mean \{'(\w+)': '([^']*)'\}", r"Did you mean \1=\2", message)
     message = re.sub(r"sheet=\{'agents': ('[^']*')\}", r"--agents-sheet \1", message)
     message = re.sub(r"\b(decimal|encoding|sheet)=(?=['\"\d])", r"--\1 ", message)
+    message = re.sub(r"model\.fit_gmm\(optimal_instruments=fit([^)]*)\)", _gmm_flags, message)
     message = re.sub(r"\b(shocks|nests|cluster)='(\w+)'", r"--\1 \2", message)
+    message = re.sub(r"\bvariance='([^']*)'", r'--variance "\1"', message)
+    message = message.replace("supply=False", "--no-supply").replace("fit.diagnose()", "--diagnose")
     message = message.replace("integration=blpmle.integration.importance()", "--importance 256")
     message = message.replace("size=None", "--importance auto").replace("`size`", "--importance")
     message = message.replace("persistence=True", "--persistence")
@@ -77,6 +81,10 @@ def in_flags(message: str) -> str:
     flags = {x.dest: x.option_strings for each in _grammar()[1].values() for x in each._actions}
     named = {name: spellings[0] for name, spellings in flags.items() if spellings} | _FLAGS
     return re.sub(r"`(\w+)`", lambda match: named.get(match[1], match[0]), message)
+
+
+def _gmm_flags(match: re.Match[str]) -> str:
+    return "--method gmm --optimal-instruments" + match[1].replace(",", "")
 
 
 def _column_flag(match: re.Match[str]) -> str:
@@ -132,6 +140,12 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--std-errors", choices=["hessian", "clustered"], help="MLE: clusters are markets")
     add("--persistence", action="store_true", help="MLE: shocks persist along each series")
     add("--shocks", choices=["normal", "student"], help="MLE: their law; default: normal")
+    add("--variance", metavar="F", help="MLE: what each shock's log standard deviation follows")
+    add("--demand-variance", metavar="F", help="MLE: the same for the demand shock only")
+    add("--cost-variance", metavar="F", help="MLE: the same for the cost shock only")
+    add("--known-zeros", action="store_true", help="errors treat a sigma at zero as known")
+    add("--no-supply", action="store_true", help="GMM: use demand's moments alone")
+    add("--uncorrelated", action="store_true", help="GMM: demand and cost shocks are uncorrelated")
     switch = argparse.BooleanOptionalAction
     add("--bias-correction", action=switch, help="MLE: default: on, with absorbed effects")
     add("--count-effects", action=switch, help="GMM: in the errors' degrees of freedom")

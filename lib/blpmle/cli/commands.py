@@ -39,6 +39,7 @@ def fit(given: Namespace) -> int:
         "estimates": fitted.estimates.to_dict(),
         "std_errors": fitted.std_errors.to_dict(),
         "simulation_errors": fitted.simulation_errors.to_dict(),
+        "agreement": None if fitted.agreement is None else fitted.agreement.to_dict("index"),
         "warnings": list(map(in_flags, fitted.warnings)),
     }
     if not given.json:
@@ -117,7 +118,10 @@ def _estimate(model: Model, given: Namespace) -> Fit:
         "bounds": given.bound,
         "cluster": False if given.no_cluster else given.cluster,
         "progress": not given.quiet,
+        "supply": not given.no_supply,
     }
+    if given.demand_variance or given.cost_variance:
+        named["variance"] = {"demand": given.demand_variance, "cost": given.cost_variance}
     return method(**_taken_by(method, named))
 
 

@@ -1,14 +1,17 @@
 """A fit's shocks, in the form in which its assumptions can be checked."""
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
+from blpmle.core.estimators.instruments import screen
 from blpmle.core.laws.concentration import at_best_sigma
 from blpmle.core.laws.process import Process
 from blpmle.core.layout import Array, Effects
 from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import parts_of
+from blpmle.shocks.spread import regressors
 
 
 def innovations(spec: Specification, result: Result) -> Array:
@@ -23,6 +26,26 @@ def innovations(spec: Specification, result: Result) -> Array:
     law = process.guess(errors)
     law[: process.shape] = process.coordinates(result.parameters[len(spec.names) :], np.eye(2))[:-3]
     return np.where(exact, np.nan, at_best_sigma(process, errors, law).standardised().T)
+
+
+def heteroskedasticity(spec: Specification, shocks: Array) -> tuple[pd.DataFrame, list[str]]:
+    """Koenker's (1981) form of Breusch and Pagan's test, of each squared shock on the regressors
+    but a category's dummies; and the terms that matter to either."""
+    columns = {name: x for name, x in regressors(spec).items() if "[" not in name}
+    rows, matter = [], np.zeros(len(columns))
+    for side in shocks:
+        squares = side[counted := ~np.isnan(side)] ** 2
+        x = np.column_stack([np.ones(len(side)), *columns.values()])[counted]
+        basis, triangle = np.linalg.qr(x[:, used := screen(x, 1)])
+        explained = basis.T @ squares / squares.std()
+        statistic, df = float(np.sum(explained[1:] ** 2)), int(used.sum()) - 1
+        rows.append((statistic, df, stats.chi2.sf(statistic, df) if df else np.nan))
+        inverse = np.linalg.inv(triangle)
+        z = np.abs(inverse @ explained / np.linalg.norm(inverse, axis=1))[1:]
+        matter[used[1:]] = np.maximum(matter[used[1:]], z)
+    least = min(matter.max(initial=0), stats.norm.isf(0.005))
+    table = pd.DataFrame(rows, ["xi", "u"][: len(shocks)], ["statistic", "df", "p_value"])
+    return table, [name for name, z in zip(columns, matter, strict=True) if z >= least]
 
 
 def omitted_effects(spec: Specification, shocks: Array) -> dict[str, tuple[float, list[str]]]:

@@ -13,10 +13,10 @@ from blpmle.checks.case import LARGE_SHIFT, amount
 from blpmle.checks.search import BETTER
 from blpmle.core.layout import ALPHA, Array, crossed
 from blpmle.core.market.state import State
-from blpmle.diagnostics.residuals import innovations, omitted_effects
+from blpmle.diagnostics.residuals import heteroskedasticity, innovations, omitted_effects
 from blpmle.errors import InputError, counted, listing
 from blpmle.estimation.result import Result
-from blpmle.inputs.specification import Specification
+from blpmle.inputs.specification import Specification, term_of
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
 from blpmle.shocks.persistence import Persistence, has_series_effects
@@ -45,14 +45,15 @@ class Diagnostics(Reported):
         normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
         serial_correlation: of each shock with its value where the product last appeared, with
             markets in order of time; None without `product_ids` or `clustering_ids`.
+        heteroskedasticity: Breusch and Pagan's test of each squared shock on the regressors.
         negative_costs: how many implied marginal costs are negative.
         no_equilibrium: the markets whose observed prices fail a firm's second-order condition.
         optima: as in the fit.
         more_draws: the estimates before and after a refit on more nodes, and the change in
             standard errors; None if there was no refit.
 
-    With `persistence` or Student's law, the shocks examined are the innovations, turned into
-    what would be independent normal draws if that law were right.
+    With `persistence`, `variance` or Student's law, the shocks examined are the innovations, turned
+    into what would be independent normal draws if that law were right.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Diagnostics(Reported):
         self._pairs = None if isinstance(pairs, str) else pairs
         self._no_pairs = pairs if isinstance(pairs, str) else ""
         self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
+        self.heteroskedasticity, self._spreading = heteroskedasticity(spec, self._shocks)
         self._omitted = omitted_effects(spec, self._shocks)
         self.negative_costs = int((state.costs < 0).sum())
         self.no_equilibrium = [
@@ -92,6 +94,7 @@ class Diagnostics(Reported):
         checks = {
             "Student shocks" if student else "Normal shocks": (normal := self._normal()),
             "Independent innovations" if persistent else "Independent shocks": independent,
+            "Constant spread": (even := self._even()),
             "No omitted effects": self._no_effects(),
             "Positive costs": self._positive(),
             "Equilibrium": self._optimal(),
@@ -105,9 +108,14 @@ class Diagnostics(Reported):
         if mle and normal[0] is False:
             heavy = not student and (self.normality["excess_kurtosis"] > 0.5).any()
             notes.append(
-                "The Hessian's standard errors and likelihood-ratio tests assume the law of the "
-                "shocks. Clustered standard errors and fit.bootstrap() do not."
+                "The likelihood assumes the law of the shocks, and a wrong one can bias it. "
+                "Clustering and the bootstrap cure no bias: rely on its agreement with GMM."
                 + (" For heavy tails, refit with shocks='student'." if heavy else "")
+            )
+        if mle and even[0] is False:
+            terms = " + ".join(dict.fromkeys([*self._spread_terms(), *self._spreading]))
+            notes.append(
+                f"A spread that varies biases the likelihood. Refit with variance={terms!r}."
             )
         if independent[0] is False and (mle or settings.clusters is None):
             options = "persistence=True, or with " if mle and self._can_persist() else ""
@@ -138,6 +146,18 @@ class Diagnostics(Reported):
             for shock, row in self.normality.iterrows()
         )
         return bool((self.normality["p_value"] > SIGNIFICANT).all()), evidence
+
+    def _even(self) -> tuple[bool | None, str]:
+        if (p_values := self.heteroskedasticity["p_value"]).isna().all():
+            return None, "it needs a regressor"
+        evidence = " and ".join(f"of {shock} ({_p(p)})" for shock, p in p_values.items())
+        if ok := bool((p_values > SIGNIFICANT).all()):
+            return ok, f"the regressors do not predict the size {evidence}"
+        return ok, f"the size {evidence} is tested, and varies with {listing(self._spreading)}"
+
+    def _spread_terms(self) -> list[str]:
+        names = (term_of(x) for x in self._result.settings.law_names if x.startswith("log_sd["))
+        return [name.partition(", ")[2] for name in names if "[" not in name]
 
     def _independent(self) -> tuple[bool | None, str]:
         if (table := self.serial_correlation) is None:

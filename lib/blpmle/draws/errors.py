@@ -14,17 +14,19 @@ from blpmle.core.search.starts import natural_units
 from blpmle.draws.newton import followers, moves, on
 from blpmle.draws.population import OFF_ZERO, Population
 
-SCRAMBLES, MIXES = 2, 32  # markets are drawn apart, so their scrambles can be mixed at little cost
+MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
 REFITS = 4
 ROWS = 100_000  # of mixes that are assessed together
 
 
-def by_scrambling(estimate: Estimate, sample: Sample, population: Population) -> Array:
+def by_scrambling(estimate: Estimate, sample: Sample, population: Population, count: int) -> Array:
+    """The spread of one Newton step, over mixes of the fit's own draws and `count` other sets."""
     size, base = max(map(len, sample.weights)), estimate.best.point
     least, lifted = _off_zero(estimate, sample), None
     if (base.theta < least).any() and (up := on(estimate, sample, base.theta.clip(least))).feasible:
         base = lifted = up
-    others = [on(estimate, population.draw(size, 1 + k), base.theta) for k in range(SCRAMBLES)]
+    draws = (population.draw(size, 1 + k) for k in range(count))
+    others = [on(estimate, each, base.theta, rough=True) for each in draws]
     terms, rng = Terms.stack([x.terms for x in (base, *others)]), np.random.default_rng(0)
 
     def mixed(choice: Codes) -> Point:
@@ -35,7 +37,7 @@ def by_scrambling(estimate: Estimate, sample: Sample, population: Population) ->
         )
         return replace(base, terms=Terms(levels, levels, jacobians, terms.inverted[sets, market]))
 
-    choices = rng.integers(1 + SCRAMBLES, size=(MIXES, len(sample.nodes)))
+    choices = rng.integers(1 + count, size=(MIXES, len(sample.nodes)))
     together = max(1, ROWS // len(sample.market))
     points = [
         point
@@ -44,7 +46,7 @@ def by_scrambling(estimate: Estimate, sample: Sample, population: Population) ->
     ]
     if len(kept := [point for point in points if point.feasible]) < MIXES // 4:
         return np.full(len(estimate.parameters), np.inf)
-    return moves(estimate, kept, lifted).std(0, ddof=1) * np.sqrt(1 + 1 / SCRAMBLES)
+    return moves(estimate, kept, lifted).std(0, ddof=1) * np.sqrt(1 + 1 / count)
 
 
 def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> Array:

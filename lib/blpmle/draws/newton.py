@@ -38,7 +38,7 @@ def moves(estimate: Estimate, points: Sequence[Point], lifted: Point | None = No
         return np.full((len(points), len(estimate.parameters)), np.inf)
     block, steps = np.ix_(free, free), np.zeros(gradients.shape)
     if lifted is None and estimate.information is not None:
-        inverse = replace(estimate.information, uncertain=None).covariance(estimate.held)[block]
+        inverse = estimate.information.covariance(estimate.held)[block]
     else:
         hessian = base.curvature[block]
         if lifted is None and estimate.best.probes:

@@ -6,18 +6,19 @@ draws, which for the tastes is an even mix of two normal laws, at ± the tilt's 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.stats import qmc
 
-from blpmle.core.layout import STORED, Array, Sample
+from blpmle.core.layout import STORED, Array, Codes, Sample
 from blpmle.draws.tilt import Tilt, tilted, untilted
 from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import normal_quantiles
 
 FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
 OFF_ZERO = 0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
+DIGITS = 30  # of a scrambled point
 BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
 
 
@@ -43,8 +44,8 @@ class Population:
         return min(LAST_SIZE, 1 << allowed.bit_length() - 1)
 
     def draw(self, size: int, scramble: int = 0) -> Sample:
-        seeds = ([self.seed, scramble, t] for t in range(len(self._tilts)))
-        drawn = [self._market(t, size, np.random.default_rng(x)) for t, x in enumerate(seeds)]
+        rng = np.random.default_rng([self.seed, scramble])
+        drawn = [self._market(t, size, rng) for t in range(len(self._tilts))]
         return replace(self.people, nodes=[x for x, _ in drawn], weights=[w for _, w in drawn])
 
     def _market(self, t: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -54,8 +55,7 @@ class Population:
         weak, lone = tilt.spread == 1, len(masses) == 1
         signs = np.array([[1], [-1]]) if len(weak) else np.ones((1, 0))
         count = size // len(signs)
-        points = qmc.Sobol(len(tilt.shift) + (not lone), rng=rng)
-        uniform = points.random_base2((count - 1).bit_length())[:count]
+        uniform = _scrambled(len(tilt.shift) + (not lone), count, rng)
         drawn = np.searchsorted(np.cumsum(tilt.chances)[:-1], uniform[:, 0], "right")
         chosen, unit = tilt.order[drawn], normal_quantiles(uniform[:, 0 if lone else 1 :])
         if weak.any():
@@ -77,6 +77,22 @@ class Population:
         tastes = np.vstack([sign * normal for sign in signs])
         nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
         return nodes, np.tile(weights / len(signs), len(signs))
+
+
+@lru_cache(8)
+def _sobol(dimensions: int, count: int) -> Codes:
+    """(count, dimensions, DIGITS) the binary digits of the first points."""
+    points = qmc.Sobol(dimensions, scramble=False).random_base2((count - 1).bit_length())[:count]
+    return (points[..., None] * 2.0 ** np.arange(1, 1 + DIGITS)).astype(np.int64) % 2
+
+
+def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> Array:
+    """Matoušek's (1998) linear scramble and shift. SciPy's own takes longer than the fit needs to
+    spend on a small market."""
+    bits = rng.integers(2, size=(dimensions, DIGITS + 1, DIGITS)).astype(np.float32)
+    matrices = np.triu(bits[:, 1:], 1) + np.eye(DIGITS, dtype=np.float32)
+    digits = _sobol(dimensions, count).swapaxes(0, 1).astype(np.float32) @ matrices + bits[:, :1]
+    return ((digits.astype(np.int64) & 1) @ 0.5 ** np.arange(1, 1 + DIGITS)).T + 0.5 ** (DIGITS + 1)
 
 
 def _whitened(tastes: Array, ranks: Array | None) -> Array:

@@ -33,12 +33,12 @@ def disturbances(sample: Sample, by_taste: bool) -> list[list[Array]]:
     draws = np.split(codes, np.cumsum([x.shape[1] for x in keys])[:-1])
     if max(len(np.unique(own)) for own in draws) < SAMPLE:
         return []
-    halves = []
+    halves: list[Array] = []
     for key, own, (t, _) in zip(keys, draws, sample.rules, strict=True):
         if by_taste or (ranks := _along_grid(key, own, sample.weights[t])) is None:
-            signs = rng.choice([-1.0, 1.0], (REWEIGHTINGS, 1 + codes.max()))
+            signs: Array = rng.choice([-1.0, 1.0], (REWEIGHTINGS, 1 + codes.max()))
             return [[each[own] for own in draws] for each in signs]
-        halves.append(ranks % 2 - 0.5)
+        halves.append(np.where(ranks % 2, 0.5, -0.5))
     return [halves]
 
 

@@ -30,15 +30,15 @@ def choose(spec: Specification, settings: Settings) -> Instruments:
     ]
     if any(given):
         return _screened(spec, given, True, settings, [])
-    built = _built(spec)
+    sides = built(spec)
     try:
-        return _screened(spec, built, False, settings, [])
+        return _screened(spec, sides, False, settings, [])
     except InputError:
         # One side's dummies instrument the other, and may outnumber the clusters.
-        dummies = [name for side in built for name in side if "[" in name]
+        dummies = [name for side in sides for name in side if "[" in name]
         if not dummies:
             raise
-    fewer = [{name: side[name] for name in side if name not in dummies} for side in built]
+    fewer = [{name: side[name] for name in side if name not in dummies} for side in sides]
     note = (
         f"There are too few clusters to weigh the moments of {listing(dummies, limit=8)} in the "
         "equation that does not have them, so those moments were dropped."
@@ -75,12 +75,13 @@ def _screened(
         )
     _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, settings, warnings)
     statistics, weak = first_stage(sample, matrices[0], settings.fixed)
+    weak = [] if settings.uncorrelated else weak
     if not sample.form.supply:
         del names["supply"]
     return Instruments((matrices[0], matrices[1]), names, warnings + weak, statistics)
 
 
-def _built(spec: Specification) -> list[Columns]:
+def built(spec: Specification) -> list[Columns]:
     """For each side, the exogenous variables that it excludes, then BLP's sums of its own."""
     sample, form = spec.sample, spec.form
     x = dict(zip(map(term_of, spec.demand_names), sample.demand.T, strict=True))
@@ -115,7 +116,8 @@ def _sums(spec: Specification, columns: Columns) -> Columns:
 def _check_counts(
     spec: Specification, counts: list[int], given: bool, settings: Settings, notes: list[str]
 ) -> None:
-    moments, parameters = sum(counts), len(spec.names) - len(settings.fixed)
+    moments = sum(counts) + settings.uncorrelated
+    parameters = len(spec.names) - len(settings.fixed)
     if moments < parameters:
         source = "the instruments given" if given else "the instruments that can be built"
         add = "" if spec.cost else "add a `cost` formula and "

@@ -1,11 +1,12 @@
 """What an estimator found, as plain data. With its specification, it is all that a fit holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import Array, Codes
@@ -36,6 +37,14 @@ class Settings:
     cluster: str | None = None  # what the clusters are called
     clusters: Codes | None = None  # (N,)
     checked: bool = True  # False for a first estimate that nobody reads
+    known_zeros: bool = False  # whether the errors treat a θ that ends at zero as known
+    uncorrelated: bool = False  # whether GMM has the moment E[ξ u] = 0
+
+    def take(self, rows: Codes) -> "Settings":
+        """For those rows of the data. An option of the law with a value for each is a table."""
+        tables = {k: x.iloc[rows] for k, x in self.law.items() if isinstance(x, pd.DataFrame)}
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, law=self.law | tables, clusters=clusters)
 
     @property
     def persistence(self) -> bool:
@@ -53,6 +62,17 @@ class End(Ending):
 
     theta: list[float]
     value: float  # −ℓ or the GMM criterion; infinite if no feasible point was found
+
+
+class Agreement(NamedTuple):
+    """A likelihood's test against one GMM step from it."""
+
+    statistic: float
+    df: float
+    p_value: float  # NaN if the instruments are weak and it does not reject
+    alpha: float  # the average consumer's, after that step
+    std_error: float
+    weak: float  # one or zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +95,9 @@ class Result:
     law_boundary: list[str] = field(default_factory=list)
     first_stage: dict[str, float] = field(default_factory=dict)
     uncorrected: list[End] = field(default_factory=list)  # the ends before a bias correction
+    zero_errors: Array | None = None  # (K,) of a θ at zero, or of its square if it is `squared`
+    pulls: Array | None = None  # (N, K) each row's part in the error of θ
+    agreement: list[Agreement] = field(default_factory=list)  # on both sides, and on demand
     # The simulation errors or, where they are known to be negligible, how to measure them.
     simulation: Array | Callable[[], Array] | None = None
 
@@ -145,6 +168,7 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
         costs=point.terms.costs.numpy() * keep,
         residuals=point.residuals.numpy() * keep,
         moments=estimate.moments,
+        zero_errors=estimate.zero_errors,
         law_boundary=[name for name in at_bound if name not in settings.fixed_law],
         uncorrected=list(map(_end, estimate.first_step if settings.bias_correction else ())),
     )

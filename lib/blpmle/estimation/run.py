@@ -13,6 +13,7 @@ from blpmle.core.estimators.correction import corrected
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
+from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.laws.composite import CompositeLaw
 from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import Array, Batch
@@ -21,7 +22,7 @@ from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 from blpmle.errors import InputError
-from blpmle.estimation import instruments
+from blpmle.estimation import errors, instruments
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.clusters import effect_shares
 from blpmle.estimation.progress import reporter
@@ -56,10 +57,9 @@ def run_mle(
         estimate = estimate_mle(
             likelihood_for(spec, settings, kind).but(progress=report), settings, starts
         )
-    if settings.clusters is not None and estimate.information is not None:
-        covariance = estimate.information.covariance(estimate.held, settings.clusters)
-        estimate = replace(estimate, covariance=covariance)
-    return reviewed(spec, settings, estimate, spec.likelihood_warnings)
+    return reviewed(
+        spec, settings, errors.of_likelihood(estimate, settings), spec.likelihood_warnings
+    )
 
 
 def estimate_mle(objective: Likelihood, settings: Settings, starts: Array) -> Estimate:
@@ -84,6 +84,7 @@ def run_gmm(
     if not estimate.best.point.feasible and (status := _without_weights(estimate, settings)):
         optima = [replace(end, status=status, earlier=False) for end in estimate.optima]
         estimate = replace(estimate, optima=optima)
+    estimate = errors.of_moments(estimate, settings, _weighting(spec, settings))
     result = reviewed(spec, settings, estimate, chosen.warnings)
     return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
 
@@ -98,7 +99,8 @@ def _off_poles(objective: Likelihood, starts: Array) -> Estimate:
 
 
 def moments_for(spec: Specification, settings: Settings, matrices: tuple[Array, Array]) -> Moments:
-    moments = Moments(Batch([spec.sample], settings.inversion), [matrices])
+    kind = Uncorrelated if settings.uncorrelated else Moments
+    moments = kind(Batch([spec.sample], settings.inversion), [matrices])
     return moments.but(limits=_limits(spec, settings))
 
 
@@ -139,7 +141,7 @@ def run_optimal(spec: Specification, settings: Settings, first: Result, progress
         with reporter("GMM", progress, maximising=False) as report:
             estimate = replace(estimate, objective=moments.but(progress=report), optima=[end])
             (estimate,) = optimal_gmm([estimate], weighting)
-    return reviewed(spec, settings, estimate, [])
+    return reviewed(spec, settings, errors.of_moments(estimate, settings, weighting), [])
 
 
 def _with_columns_turned(search: Callable[[Array], Estimate], starts: Array) -> Estimate:

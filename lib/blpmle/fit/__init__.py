@@ -7,6 +7,7 @@ from blpmle.estimation.clusters import Clusters, read_clusters
 from blpmle.fit.implications import Implications
 from blpmle.fit.inference import Inference
 from blpmle.inference.comparison import Comparison, compared
+from blpmle.inference.estimators import against_moments
 from blpmle.reporting import files, latex, summary
 from blpmle.reporting.report import Report, Reported
 from blpmle.storage import archive
@@ -41,16 +42,20 @@ class Fit(Inference, Implications, Reported):
 
 @entry
 def compare(fit: Fit, other: Fit, *, cluster: Clusters = None) -> Comparison:
-    """A likelihood-ratio test if one fit's model nests the other's, and Vuong's test otherwise.
+    """Hausman's test of a likelihood against GMM. Between likelihoods, a likelihood-ratio test if
+    one model nests the other, and Vuong's test otherwise.
 
-    Both must be fits of the same shares and prices, by maximum likelihood. Two ownership
-    structures are not nested, so this tests conduct, with no instruments.
+    Both must be fits of the same shares and prices. Two ownership structures are not nested, so
+    this tests conduct, with no instruments.
 
-    cluster: the groups whose sums give Vuong's variance, as `fit_mle` takes them. By default they
-    are the markets, or the series if the shocks of either fit persist.
+    cluster: the groups whose sums give Hausman's or Vuong's variance, as `fit_mle` takes them. By
+    default they are the markets, and the series count if the shocks persist.
     """
     for each in (fit, other):
         if not isinstance(each, Fit):
             raise InputError(f"`compare` takes two fits, not a {type(each).__name__}.")
+    clusters = None if cluster is None else read_clusters(fit._spec, cluster)
+    if fit._result.settings.method != other._result.settings.method:
+        return against_moments((fit._spec, fit._result), (other._spec, other._result), clusters)
     first, second = fit._sides(other, free=False)
-    return compared(first, second, None if cluster is None else read_clusters(fit._spec, cluster))
+    return compared(first, second, clusters)

@@ -74,6 +74,18 @@ class Estimated:
         return pd.Series(values, self._names, name="simulation_error", copy=True)
 
     @property
+    def agreement(self) -> pd.DataFrame | None:
+        """A likelihood's tests against GMM: on both sides' `moments`, and on `demand`'s alone.
+
+        The p-value is NaN where nothing could be checked. None for GMM.
+        """
+        if self._result.settings.method != "mle":
+            return None
+        rows = [row[:3] for row in self._result.agreement] or [(np.nan, 0, np.nan)] * 2
+        table = pd.DataFrame(rows, ["moments", "demand"], ChiSquared._fields)
+        return table.astype({"df": int})
+
+    @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates."""
         return pd.DataFrame(self._result.covariance, self._names, self._names, copy=True)

@@ -13,6 +13,7 @@ from blpmle.diagnostics.verdicts import Diagnostics, Refit
 from blpmle.draws.finer import TIMES, finer_nodes
 from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError, SolverError
+from blpmle.estimation.demand_alone import without_supply
 from blpmle.estimation.run import likelihood_for, run_gmm, run_mle
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
@@ -31,7 +32,10 @@ if TYPE_CHECKING:
 @entries
 class Inference(Estimated):
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimate ± a multiple of its standard error, cut at its bounds."""
+        """Each estimate ± a multiple of its standard error, cut at its bounds.
+
+        For a sigma at zero, it is the root of such an interval for its square.
+        """
         return summary.parameter_table(self._spec, self._result, level)
 
     def lr_test(self, restricted: "Inference | Values", *, progress: bool = True) -> ChiSquared:
@@ -65,7 +69,7 @@ class Inference(Estimated):
         *,
         progress: bool = True,
     ) -> Bootstrap:
-        """Standard errors and intervals from refits, which trust no law for the shocks.
+        """Standard errors and intervals from refits. They trust no law, but cure no bias.
 
         By market, it draws whole markets with replacement. By series, it turns over each series'
         shocks at random and solves for new prices, which keeps their persistence.
@@ -108,10 +112,9 @@ class Inference(Estimated):
         if isinstance(finer, str):
             return Diagnostics(self._spec, self._result, self._state, finer)
         settings, start = replace(self._result.settings, checked=False), self._result.theta[None]
-        if settings.clusters is not None and not finer.has_rows_of(self._spec):
+        if not finer.has_rows_of(self._spec):
             ranks = np.argsort(np.argsort(finer.sample.shares))
-            order = np.argsort(self._spec.sample.shares)[ranks]
-            settings = replace(settings, clusters=settings.clusters[order])
+            settings = settings.take(np.argsort(self._spec.sample.shares)[ranks])
         if settings.method == "mle":
             result = run_mle(finer, settings, self._likelihood_class(), start, progress)
         else:
@@ -170,6 +173,7 @@ class Inference(Estimated):
             )
             return sample if isinstance(sample, str) else replace(self._spec, sample=sample)
         other, ours = getattr(more_draws, "_specification", None), self._spec
+        other = other if other is None or ours.form.supply else without_supply(other)
         if (
             other is None
             or (other.names, other.form, other.absorb) != (ours.names, ours.form, ours.absorb)

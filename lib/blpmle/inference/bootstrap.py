@@ -1,4 +1,4 @@
-"""Standard errors from refits, for when no law of the shocks is trusted."""
+"""Standard errors from refits. They measure an estimator's spread, and not its bias."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -133,7 +133,7 @@ def _markets(spec: Specification, result: Result) -> tuple[Draw, int]:
             supply_instruments=spec.supply_instruments.iloc[rows],
         )
         clusters = None if settings.clusters is None else copied(settings.clusters)
-        return other, replace(settings, clusters=clusters)
+        return other, replace(settings.take(rows), clusters=clusters)
 
     return draw, int(informative(sample, sample.market).max()) + 1
 

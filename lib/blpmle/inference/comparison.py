@@ -60,13 +60,13 @@ class Side(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Comparison(Reported):
     """Attributes:
-    test: "likelihood ratio" or "vuong".
-    statistic: twice the larger model's gain; or Vuong's z, which is positive if the first fit
-        is the better.
+    test: "likelihood ratio", "vuong" or "hausman".
+    statistic: twice the larger model's gain; Vuong's z, which is positive if the first fit is the
+        better; or an F statistic.
     df: the number of restrictions, or None.
     p_value: two-sided, for Vuong's test.
     preferred: "first" or "second", at the 5% level. A likelihood ratio that does not reject
-        prefers the smaller model, and Vuong's test then prefers neither, which is None.
+        prefers the smaller model, Hausman's test the likelihood, and Vuong's neither: None.
     """
 
     test: str
@@ -77,7 +77,7 @@ class Comparison(Reported):
     _facts: tuple[tuple[str, str], ...] = ()
 
     def _report(self) -> Report:
-        title = "Likelihood-ratio test" if self.df else "Vuong's test"
+        title = f"{self.test.title()}'s test" if " " not in self.test else "Likelihood-ratio test"
         verdict = f"the {self.preferred} fit" if self.preferred else "neither fit"
         figures = [("Statistic", f"{self.statistic:.3f}"), ("p-value", f"{self.p_value:.3g}")]
         return Report(title, [*self._facts, *figures, ("Preferred at 5%", verdict)])

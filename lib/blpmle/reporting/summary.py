@@ -8,6 +8,7 @@ from scipy import stats
 
 from blpmle.checks.cost_edge import has_poles
 from blpmle.checks.precision import average_alpha
+from blpmle.core.estimators.zeros import squared
 from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
@@ -31,6 +32,10 @@ _TITLES = {
 
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
     table = wald(result.parameters, result.std_errors, level, pd.Index(result.names(spec)))
+    if result.zero_errors is not None:
+        reach = wald(0 * result.theta, result.zero_errors, level, table.index[: len(result.theta)])
+        upper = reach["upper"].pow(np.where(squared(spec.form), 0.5, 1)).dropna()
+        table.loc[upper.index, "lower"], table.loc[upper.index, "upper"] = 0.0, upper
     bounds = dict(
         zip(spec.form.names, np.transpose(domain(spec, result.settings.bounds)), strict=True)
     )
@@ -88,6 +93,8 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
     if Centring.of(spec.sample).matters:
         alpha, std_error = map(number, average_alpha(spec, result))
         facts.append(("Alpha", f"{alpha} ({std_error}) at the mean demographics; below, at zero"))
+    if result.agreement:
+        facts += _agreement(spec, result)
     facts.append(("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"))
     if spec.owned:
         sold = spec.sample.prices != 0
@@ -109,6 +116,22 @@ def held_parameters(spec: Specification, result: Result) -> dict[int, str]:
     words = dict.fromkeys(result.on_boundary(spec), "boundary")
     words |= dict.fromkeys(result.fixed_names(spec), "fixed")
     return {result.names(spec).index(name): word for name, word in words.items()}
+
+
+def _agreement(spec: Specification, result: Result) -> list[tuple[str, str]]:
+    """The three α's. GMM's are one Newton step from the likelihood's."""
+
+    def shown(alpha: float, std_error: float) -> str:
+        return f"{number(alpha, 3)} ({number(std_error, 3) or 'fixed'})"
+
+    facts = [("Alpha by the likelihood", shown(*average_alpha(spec, result)))]
+    for name, row in zip(("both sides", "demand alone"), result.agreement, strict=True):
+        verdict = f"against the likelihood, p = {row.p_value:.2g}"
+        if np.isnan(row.p_value):
+            verdict = "not checked"
+        found = "the instruments are too weak" if row.weak else shown(row.alpha, row.std_error)
+        facts.append((f"  GMM step, {name}", f"{found}; {verdict}"))
+    return facts
 
 
 def _model(spec: Specification) -> list[tuple[str, str]]:
@@ -167,7 +190,11 @@ def _search(spec: Specification, result: Result) -> list[tuple[str, str]]:
     if test is not None:
         verdict = f"{test.statistic:.3f} on {test.df} degrees of freedom, p = {test.p_value:.3f}"
     free = len(result.parameters) - len(settings.fixed)
-    facts += [("Moments", f"{result.moments} for {free} parameters"), ("Hansen's J", verdict)]
+    extra = "; one is that the shocks are uncorrelated" if settings.uncorrelated else ""
+    facts += [
+        ("Moments", f"{result.moments} for {free} parameters{extra}"),
+        ("Hansen's J", verdict),
+    ]
     if strength:
         facts.append(("First-stage F", "; ".join(strength)))
     counting = ", counting the effects" if settings.count_effects else ""

@@ -5,12 +5,13 @@ from typing import Any
 
 from blpmle.core.laws.part import Part
 from blpmle.inputs.specification import Specification
-from blpmle.shocks import effects, persistence, tails
+from blpmle.shocks import effects, persistence, spread, tails
 
 PARTS: list[type[Part]] = [
     effects.Absorbed,
     persistence.Persistence,
     tails.Tails,
+    spread.Spread,
 ]
 
 

@@ -19,5 +19,6 @@ class Absorbed(Part):
         of freedom. Any other law leaves such rows out, unless the option `singletons` decides."""
         absorbs, asked = any(spec.sample.effects), options.get("singletons")
         other = absorbs or options.get("persistence") or options.get("shocks", "normal") != "normal"
+        other = other or options.get("variance") is not None
         leaves_out = (asked == "out" if asked else other) and spec.sample.exact.any()
         return cls(spec.sample, bool(leaves_out)) if absorbs or leaves_out else None

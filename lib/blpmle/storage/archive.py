@@ -19,7 +19,7 @@ from blpmle.core.layout import Effects, Form, Sample
 from blpmle.core.search.status import Status
 from blpmle.draws.population import Population
 from blpmle.errors import InputError, listing
-from blpmle.estimation.result import End, Result, Settings
+from blpmle.estimation.result import Agreement, End, Result, Settings
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
@@ -40,12 +40,13 @@ _FORM = ("lognormal", "log_costs", "supply")
 _SETTINGS = (
     *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
     *("centre_clusters", "fixed", "borrowed", "law", "law_names", "bias_correction"),
-    *("fixed_law", "bounds", "count_effects", "cluster"),
+    *("fixed_law", "bounds", "count_effects", "cluster", "known_zeros", "uncorrelated"),
 )
 _RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
 _CODES = ("clusters", "lines", "series")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
 _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
+_OPTIONAL = ("influence", "pulls", "zero_errors")
 _INSTRUMENTS = ("demand_instruments", "supply_instruments")
 
 Arrays = dict[str, np.ndarray]
@@ -53,6 +54,8 @@ Arrays = dict[str, np.ndarray]
 
 def save(path: PathLike, spec: Specification, result: Result) -> None:
     ends = [*result.ends, *result.uncorrected]
+    tables = {k: x for k, x in result.settings.law.items() if isinstance(x, pd.DataFrame)}
+    law = {name: x for name, x in result.settings.law.items() if name not in tables}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -64,7 +67,8 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "population": spec.population and _fields(spec.population, ("size", "seed")),
         "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
-        "settings": _fields(result.settings, _SETTINGS),
+        "settings": _fields(result.settings, _SETTINGS) | {"law": law},
+        "law_columns": {name: list(table) for name, table in tables.items()},
         "result": _fields(result, _RESULT),
         "ends": [[end.status.name, end.starts, end.earlier] for end in ends],
         "uncorrected": len(result.uncorrected),
@@ -80,7 +84,9 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         **_fields(spec, _CODES),
         **spec.sample.groups,
         "periods": np.array([column.codes for column in spec.time]),
-        "influence": result.influence,
+        **_fields(result, _OPTIONAL),
+        "agreement": np.array(result.agreement, np.float64),
+        "law_columns": np.array([x for table in tables.values() for x in table.to_numpy().T]),
         "error_clusters": result.settings.clusters,
         "variables": np.array(
             [_numbers(c) for data in spec.variables.values() for _, c in data.items()]
@@ -149,7 +155,9 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     read(rows * sum(header["factors"]), "factors")
     read(rows * len(header["time"]), "periods")
     read(rows * sum(map(len, header["variables"].values())), "variables")
-    read(rows * width, "demand", "cost", "characteristics", "residuals", "influence")
+    read(rows * width, "demand", "cost", "characteristics", "residuals", *_OPTIONAL)
+    read(rows * sum(map(len, header["law_columns"].values())), "law_columns")
+    read(2 * len(Agreement._fields), "agreement")
     read(width**2, "parameters", "covariance", "boundary", "simulation_errors")
     read(len(header["ends"]) * (3 + nonlinear), "ends")
     for stem in ("", "population_") if header.get("population") else ("",):
@@ -275,11 +283,16 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
         for (name, starts, earlier), (value, gradient, curvature, *theta) in pairs
     ]
     count, clusters = len(ends) - header["uncorrected"], arrays.get("error_clusters")
+    settings = Settings(**_fields(header["settings"], _SETTINGS), clusters=clusters)
+    columns = iter(arrays.get("law_columns", np.zeros(0)))
+    for option, names in header["law_columns"].items():
+        settings.law[option] = pd.DataFrame({name: next(columns) for name in names})
     return Result(
-        settings=Settings(**_fields(header["settings"], _SETTINGS), clusters=clusters),
+        settings=settings,
+        agreement=[Agreement(*map(float, row)) for row in arrays.get("agreement", [])],
         ends=ends[:count],
         uncorrected=ends[count:],
-        influence=arrays.get("influence"),
+        **_fields(dict.fromkeys(_OPTIONAL) | arrays, _OPTIONAL),
         simulation=arrays.get("simulation_errors"),
         **_fields(header["result"], _RESULT),
         **_fields(arrays, _RESULT_ARRAYS),
@@ -307,7 +320,8 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         *((array, (parameters,)) for array in (result.parameters, result.simulation)),
         (result.covariance, (parameters, parameters)),
         (result.residuals, (2, rows)),
-        (result.influence, (rows, nonlinear)),
+        *((array, (rows, nonlinear)) for array in (result.influence, result.pulls)),
+        (result.zero_errors, (nonlinear,)),
     ]
     coded = np.array_equal(np.unique(sample.market), np.arange(len(spec.market_ids)))
     if not coded or any(x is not None and np.shape(x) != shape for x, shape in shapes):

@@ -48,7 +48,8 @@ def upgrade_header(header: dict[str, Any]) -> None:
         settings["law"] = {name: settings[name] for name in ("persistence", "shocks")}
         settings["law_names"] = ["ar[xi]", "ar[u]"] if settings["persistence"] else []
         settings["law_names"] += ["df"] if settings["shocks"] == "student" else []
-        header["time"] = [None]
+        settings |= {"known_zeros": not settings["bias_correction"], "uncorrelated": False}
+        header["time"], header["law_columns"] = [None], {}
         header["ends"] = [_ending(**end) for end in header["ends"]]
 
 

@@ -1,6 +1,7 @@
 """How far the CG column moves with the draws, and with the first stage of its instruments."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 
@@ -38,7 +39,8 @@ def _by_stage(cars: Model, ags: Fit) -> Iterator[tuple[str, Fit]]:
         "ags": ags,
         "blp": estimates.at(cars, printed("blp_1995")),
     }
-    fits = {k: cars.fit_gmm(optimal_instruments=fit, progress=False) for k, fit in firsts.items()}
+    step = partial(cars.fit_gmm, known_zeros=True, progress=False)
+    fits = {name: step(optimal_instruments=fit) for name, fit in firsts.items()}
     yield from fits.items()
     if fits["two_steps"].converged:
-        yield "iterated", cars.fit_gmm(optimal_instruments=fits["two_steps"], progress=False)
+        yield "iterated", step(optimal_instruments=fits["two_steps"])

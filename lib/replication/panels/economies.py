@@ -57,9 +57,14 @@ def broken(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     product, spread = table["product_ids"].to_numpy(), 0.5 + table["x"].to_numpy()
     lasting = rng.exponential(size=(2, product.max() + 1))[:, product]
     first, second = (lasting + rng.exponential(size=(2, len(table))) - 2) * spread / np.sqrt(2)
-    shocks = pd.DataFrame({"xi": 0.45 * first, "u": 0.11 * first + 0.3 * second})
+    return with_shocks(table, np.c_[0.45 * first, 0.11 * first + 0.3 * second])
+
+
+def with_shocks(table: pd.DataFrame, shocks: np.ndarray) -> pd.DataFrame:
+    """A simulated table, in equilibrium under other shocks, (N, 2)."""
     truth = {name: x for name, x in table.attrs["parameters"].items() if name != "sigma[prices]"}
-    found = blpmle.Model(table, DEMAND, COST, "0 + x").equilibrium(truth, shocks)
+    given = pd.DataFrame(shocks, columns=["xi", "u"])
+    found = blpmle.Model(table, DEMAND, COST, "0 + x").equilibrium(truth, given)
     return table.assign(prices=found["prices"], shares=found["shares"])
 
 
@@ -76,18 +81,23 @@ ECONOMIES = {
 
 
 def estimates(name: str, seed: int) -> list[dict[str, Any]]:
-    """A row for each estimator and nonlinear parameter. A fit that fails is kept, and marked."""
     products = ECONOMIES[name].products(seed)
+    return rows_of(ECONOMIES[name].fits(products), products.attrs["parameters"])
+
+
+def rows_of(fits: dict[str, blpmle.Fit], truth: dict[str, float]) -> list[dict[str, Any]]:
+    """A row for each estimator and nonlinear parameter. A fit that fails is kept, and marked."""
     return [
         {
             "estimator": estimator,
             "parameter": parameter,
-            "truth": products.attrs["parameters"][parameter],
-            "estimate": fit.estimates[parameter],
-            "std_error": fit.std_errors[parameter],
+            "truth": truth[parameter],
+            "estimate": x["estimate"],
+            "std_error": x["std_error"],
+            "covered": bool(x["lower"] <= truth[parameter] <= x["upper"]),
             "converged": fit.converged,
         }
-        for estimator, fit in ECONOMIES[name].fits(products).items()
-        for parameter in fit.estimates.index
-        if parameter in products.attrs["parameters"] and not parameter.startswith(("beta", "gamma"))
+        for estimator, fit in fits.items()
+        for parameter, x in fit.confidence_intervals().to_dict("index").items()
+        if parameter in truth and not parameter.startswith(("beta", "gamma"))
     ]

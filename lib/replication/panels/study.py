@@ -1,10 +1,12 @@
-"""Runs the replications of our own economies on every core."""
+"""Runs the replications of our own economies on every core, and keeps each finished block."""
 
+import inspect
 import multiprocessing
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,27 +14,52 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from blpmle import BLPWarning
-from replication.seeds import SEEDS
+from replication.simulation.checkpoints import Checkpoints, code_fingerprint
+from replication.simulation.estimate import Record
 from replication.simulation.workers import follow_parent, local_cores
 
+BLOCK = 10  # replications that are saved together
+
 Rows = list[dict[str, Any]]
+Work = Callable[[str, int], Rows]
 
 
-def replicate(work: Callable[[str, int], Rows], job: tuple[str, int]) -> Rows:
+def replicate(work: Work, seed: int, name: str, number: int) -> Rows:
     """A replication's seed is its number after the master's, whatever else is run."""
-    name, number = job
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BLPWarning)
-        rows = work(name, SEEDS["panels"] + number)
+        rows = work(name, seed + number)
     return [{"economy": name, "replication": number, **row} for row in rows]
 
 
-def run(work: Callable[[str, int], Rows], names: Iterable[str], replications: int) -> pd.DataFrame:
-    jobs = [(name, number) for name in names for number in range(replications)]
+def run(work: Work, seed: int, names: Iterable[str], count: int, saved: Path) -> pd.DataFrame:
+    """Blocks in `saved` that this code made with this seed are not made again."""
+    source = Path(inspect.getfile(work))
+    store = Checkpoints(saved / source.stem, seed, code_fingerprint(source=source))
+    wanted, done = {name: range(count) for name in names}, store.load()
+    left = {name: [n for n in own if (name, n) not in done] for name, own in wanted.items()}
+    blocks = [(name, x[k : k + BLOCK]) for name, x in left.items() for k in range(0, len(x), BLOCK)]
     # Forking a process that has torch's threads can deadlock.
     with ProcessPoolExecutor(local_cores(), multiprocessing.get_context("spawn"), _begin) as pool:
-        done = pool.map(partial(replicate, work), jobs, chunksize=5)
-        return pd.DataFrame([row for rows in done for row in rows])
+        for block in pool.map(partial(_block, work, seed), blocks):
+            store.save(block)
+    done = store.load()
+    return pd.DataFrame(
+        row for name, own in wanted.items() for n in own for row in done[name, n]["all"]["rows"]
+    )
+
+
+def _block(work: Work, seed: int, block: tuple[str, list[int]]) -> list[Record]:
+    name, numbers = block
+    return [
+        {
+            "scenario": name,
+            "replication": n,
+            "estimator": "all",
+            "rows": replicate(work, seed, name, n),
+        }
+        for n in numbers
+    ]
 
 
 def _begin() -> None:

@@ -20,12 +20,15 @@ from replication.simulation.estimate import Record
 FORMAT = 1
 
 
-def code_fingerprint(library: Path = ROOT / "lib") -> str:
-    """A hash of the code and libraries that make a block. Comments and docstrings do not count."""
+def code_fingerprint(library: Path = ROOT / "lib", source: Path | None = None) -> str:
+    """A hash of the code and libraries that make a block. Comments and docstrings do not count.
+
+    source: the module that makes it, if not the main study's.
+    """
     digest = hashlib.sha256()
     for package in ("numpy", "scipy", "torch"):
         digest.update(version(package).partition("+")[0].encode())
-    source = library / "replication" / "simulation" / "estimate.py"
+    source = source or library / "replication" / "simulation" / "estimate.py"
     for path in (source, *closure(source, library)):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for node in ast.walk(tree):

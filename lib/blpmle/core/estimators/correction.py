@@ -10,23 +10,22 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.linalg import LinAlgError
 
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
+from blpmle.core.estimators.zeros import in_squares, lifts, probed
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.market import feedback
-from blpmle.core.market.terms import Terms, evaluate
+from blpmle.core.market.terms import Terms
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.multistart import DIFFERENCE, Optimum
 from blpmle.core.search.objective import Point
-from blpmle.core.search.roots import Score, even_sigmas, find_root
+from blpmle.core.search.roots import Score, find_root
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
-OFF_ZERO = 0.05  # in natural units
 FAILURES = 4  # of the law to find a maximum, over all starts. Each costs as much as a whole fit
 
 
@@ -55,21 +54,14 @@ class _Equations:
 
     def derivative(self, score: Score, free: np.ndarray) -> Array:
         """(K, K) in the free θ, as the other parameters follow."""
-        point, batch, size = score.point, self.batch, len(free)
-        steps = DIFFERENCE * np.diag(self.units)[free]
-        probes, bend = [point], np.zeros((size, size))
-        if len(steps):
-            levels = point.terms.levels[:, 0]
-            guess = levels[:, 0] + torch.from_numpy(steps) @ levels[:, 1:].T
-            thetas, samples = point.theta + steps, torch.zeros(len(steps), dtype=torch.int64)
-            at = torch.tensor(thetas)
-            terms = evaluate(batch, samples, at, guess, invert=False, jacobian=True)
-            if batch.form.log_costs:
-                terms = terms.in_logs(batch.present[samples], None)
-            probes += [replace(point, theta=x, terms=y) for x, y in zip(thetas, terms, strict=True)]
-            moved = feedback.traces(batch, thetas, terms, *point.shocks.projector) - score.shifts
-            bend[:, free] = moved.sum(1).T / steps.sum(1)
-        end = Optimum(Status.CONVERGED, (), point=point, boundary=~free, probes=probes)
+        point, size = score.point, len(free)
+        end, bend = probed(self.likelihood, point, free), np.zeros((size, size))
+        if others := end.probes[1:]:
+            thetas, terms = np.array([x.theta for x in others]), [x.terms for x in others]
+            traces = feedback.traces(
+                self.batch, thetas, Terms.stack(terms), *point.shocks.projector
+            )
+            bend[:, free] = (traces - score.shifts).sum(1).T / (DIFFERENCE * self.units[free])
         measured = information(self.likelihood, 0, end)
         measured.hessian[:size, :size] += bend
         measured.scores[:, :size] += score.shifts
@@ -77,21 +69,13 @@ class _Equations:
         return measured.in_theta(size)
 
     def allowing_for_zeros(self, root: Optimum) -> Information | None:
-        """The information with the square of each σ at zero as one more parameter.
-
-        The correction often takes a weak σ to zero, and α moves with it. Errors that took that σ
-        as known would be far too small. The slopes in σ² are measured just off zero.
-        """
-        sample, theta = self.batch.samples[0], root.point.theta
-        zero = root.boundary & even_sigmas(sample, self.limits) & (theta == 0)
-        score = self.at(theta + OFF_ZERO * self.units * zero, root.point) if zero.any() else None
-        if score is None:
+        """The correction often takes a weak σ to zero, and α moves with it."""
+        lift = lifts(self.likelihood, root)
+        if not lift.any() or (score := self.at(root.point.theta + lift, root.point)) is None:
             return None
-        self.derivative(score, ~self.limits.fixed & (zero | ~root.boundary))
+        self.derivative(score, free := ~self.limits.fixed & ((lift > 0) | ~root.boundary))
         assert self.information is not None
-        for k in np.flatnonzero(zero):
-            self.information.hessian[k, k] -= score.value[k] / score.point.theta[k]
-        return replace(self.information, uncertain=zero)
+        return in_squares(self.information, self.likelihood, score.point, score.value, lift, free)
 
 
 def corrected(plain: Estimate[Likelihood], starts: Sequence[Array]) -> Estimate[Likelihood]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -30,8 +31,7 @@ class Information:
     market: Codes
     row_scores: Callable[[], Array]  # (N, P), which cost several evaluations
     law_held: np.ndarray  # which of the law's coordinates are fixed, or at a bound
-    # (K,) any σ at zero whose square counts as estimated all the same.
-    uncertain: np.ndarray | None = None
+    lift: Array | None = None  # (K,) how far off zero it was measured, in any θ that ended there
 
     def covariance(self, held: np.ndarray | None = None, clusters: Codes | None = None) -> Array:
         """The inverse Hessian or, given each row's cluster, a sandwich.
@@ -41,20 +41,20 @@ class Information:
         """
         meat = None
         if clusters is not None:
-            if is_within(self.market, clusters):
-                rows = (self.scores / np.bincount(self.market)[:, None])[self.market]
-            else:
-                rows = self.row_scores()
-            sums = Effects([clusters]).dummies.T @ rows
+            sums = Effects([clusters]).dummies.T @ self._rows(not is_within(self.market, clusters))
             sums -= sums.mean(0)
             meat = sums.T @ sums * (len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan)
-        if held is not None and self.uncertain is not None:
-            known = self._known(held & ~self.uncertain)
-            wider = sandwich(self.hessian, meat, self.to_parameters, known)
-            wider[np.flatnonzero(held)] = wider[:, np.flatnonzero(held)] = np.nan
-            if not np.isnan(wider).all():
-                return wider
         return sandwich(self.hessian, meat, self.to_parameters, self._known(held))
+
+    def pulls(self, held: np.ndarray, exact: bool) -> Array:
+        """(N, K) each row's part in the error of θ. Only its market's sum, unless `exact`."""
+        inverse = sandwich(self.hessian, None, np.eye(len(self.hessian)), self._known(held))
+        rows = self._rows(exact) @ np.nan_to_num(inverse) @ self.to_parameters[: len(held)].T
+        return rows.mean(0) - rows
+
+    def _rows(self, exact: bool) -> Array:
+        shared = (self.scores / np.bincount(self.market)[:, None])[self.market]
+        return self.row_scores() if exact else shared
 
     def in_theta(self, size: int) -> Array:
         """The Hessian in θ, as the other parameters follow."""
@@ -88,6 +88,7 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
         through_rows = multipliers.flatten() @ other.terms.values.flatten(0, 1)
         return (through_rows + other.terms.jacobians.sum(0))[1:].numpy()
 
+    @cache
     def row_scores() -> Array:
         """A row's part in the Jacobian is the one that gives its score a mean of zero."""
         units, projector = natural_units(data), point.shocks.projector

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from blpmle.core.layout import Array, Batch, Codes, Effects, Sample, at_outcome, crossed
-from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.market.equilibrium import rough_outcome, solve_prices
 from blpmle.core.market.state import State
 from blpmle.core.market.terms import evaluate
 from blpmle.core.search.objective import Point
@@ -96,6 +97,26 @@ def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Arr
                 with_regressors(sample.cost, sample.demand, supply, effects=sample.effects[1]),
             )
     return results
+
+
+def expected_sample(batch: Batch, theta: Array, fitted: Tensor) -> Sample:
+    """A batch's one sample, with about the prices and shares that it would have at ξ = u = 0.
+
+    fitted: (2, N) δ and g(c) less those shocks. Where no prices can be found, they are NaN.
+    """
+    costs = fitted[1:].exp() if batch.form.log_costs else fitted[1:]
+    return at_outcome(batch.samples[0], *rough_outcome(batch, theta, fitted[:1], costs))
+
+
+def expected_derivatives(batch: Batch, point: Point) -> Array:
+    """(2, N, K) those of (ξ, u) in θ in that sample, and zero where it has none."""
+    theta, fitted = _off_zero(batch.samples[0], point), point.terms.outcomes - point.residuals
+    expected = Batch([expected_sample(batch, theta, fitted)])
+    terms = evaluate(
+        expected, torch.tensor([0]), torch.tensor(theta)[None], fitted[:1], invert=False
+    )
+    terms = terms.in_logs(expected.present, None) if batch.form.log_costs else terms
+    return np.nan_to_num(terms.derivatives[0].numpy(), posinf=0, neginf=0)
 
 
 def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Array, Array] | None:

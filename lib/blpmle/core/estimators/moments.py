@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
 from blpmle.core.laws.law import Shocks
@@ -33,7 +34,9 @@ class Weighting:
         """S, from each row's contribution to each equation's moments, (N, ·)."""
         centred = []
         for k, sums in enumerate(sides):
-            counts = np.ones((len(sums), 1)) if self.exact is None else 1.0 - self.exact[k, :, None]
+            counts: Array = np.ones((len(sums), 1))
+            if self.exact is not None:  # a third set of moments has both shocks
+                counts -= np.reshape(self.exact[k] if k < 2 else self.exact.any(0), (-1, 1))
             if self.clusters is not None:
                 rows = np.arange(len(sums))
                 adder = sparse.csr_array((np.ones(len(rows)), (self.clusters, rows)))
@@ -55,6 +58,7 @@ class Moments(Objective):
     """
 
     floors_costs = True
+    products = 0  # how many more moments, of the product ξ u, come last
     linear_price = False  # whether α is concentrated out too, and held at zero in θ
 
     def __init__(self, batch: Batch, instruments: Sequence[tuple[Array, Array]]) -> None:
@@ -68,6 +72,7 @@ class Moments(Objective):
         sides = list(zip(self.instruments, self.projection.bases, strict=True))
         loadings = ([q[r].T @ x[r] for q, x in sides] for r in range(len(pairs)))
         self.loadings = torch.stack([torch.block_diag(*pair) for pair in loadings])
+        self.used = pad(self.used, (0, self.products), value=True)
         scale = torch.ones(self.used.shape, dtype=torch.float64)
         if not batch.form.log_costs:
             scale[:, self.instruments[0].shape[2] :] /= price_units(batch)[:, None]
@@ -75,7 +80,7 @@ class Moments(Objective):
 
     def _set_weights(self, root: Tensor) -> None:
         """W = root' root. The best linear parameters and what they leave are linear in Q'y."""
-        self.root = root
+        self.root, root = root, root[..., : self.loadings.shape[1]]
         q, r = torch.linalg.qr(root @ self.loadings)
         self.to_coefficients = torch.linalg.solve_triangular(r, q.mT @ root, upper=True)
         self.to_misfit = root - q @ (q.mT @ root)
@@ -95,8 +100,9 @@ class Moments(Objective):
             covariance = torch.from_numpy(self._covariance(sample, errors, weighting)) + unused
             widths = torch.tensor([q.shape[2] for q in self.instruments])
             scale = errors.square().mean(1).sqrt().repeat_interleave(widths)
-            loadings = scale[:, None] * self.loadings[sample]
-            covariance += loadings @ loadings.T
+            loadings = pad(scale[:, None] * self.loadings[sample], (0, 0, 0, self.products))
+            if not self.products or self.batch.samples[sample].exact.any():
+                covariance += loadings @ loadings.T
             factor, failed = torch.linalg.cholesky_ex(covariance)
             if failed or (factor.diagonal() ** 2 < SINGULAR * covariance.diagonal()).any():
                 factor = torch.full_like(factor, torch.nan)
@@ -159,15 +165,29 @@ class Moments(Objective):
         self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
     ) -> Array:
         """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ for (θ, β, γ). The θ that are `held` get NaN."""
-        slopes = residual_derivatives(self.projection, sample, point)
-        g = torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
+        g = self._jacobian(sample, point)
         weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
         errors = point.residuals * torch.from_numpy(np.sqrt(weighting.inflation))[:, None]
         meat = weighted.T @ self._covariance(sample, errors, weighting) @ weighted
         transform = to_parameters(self.projection, sample, len(point.theta))
         return sandwich(g.numpy().T @ weighted, meat, transform, held)
 
-    def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
+    @torch.inference_mode()
+    def pulls(self, point: Point, held: np.ndarray) -> Array:
+        """(N, K) each row's part in the error of θ, for a batch of one."""
+        g = self._jacobian(0, point)
+        weighted = (self.root[0].T @ self.root[0] @ g).numpy()
+        inverse = sandwich(g.numpy().T @ weighted, None, np.eye(g.shape[1]), held)[:, : len(held)]
+        return -np.hstack(self._by_row(0, point.residuals)) @ (weighted @ np.nan_to_num(inverse))
+
+    def _jacobian(self, sample: int, point: Point) -> Tensor:
+        """(M, P) in θ and the coefficients on the two bases."""
+        slopes = residual_derivatives(self.projection, sample, point)
+        return torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
+
+    def _by_row(self, sample: int, residuals: Tensor) -> list[Array]:
         pairs = zip(self.instruments, residuals, strict=True)
-        rows = slice(self.batch.counts[sample])
-        return weighting.covariance([(q[sample] * e[:, None])[rows].numpy() for q, e in pairs])
+        return [(q[sample] * e[:, None])[: self.batch.counts[sample]].numpy() for q, e in pairs]
+
+    def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
+        return weighting.covariance(self._by_row(sample, residuals))

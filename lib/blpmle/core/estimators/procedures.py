@@ -34,6 +34,7 @@ class Estimate(Generic[Fitted]):
     information: Information | None = None  # maximum likelihood only
     first_step: Sequence[Optimum] = ()  # the ends that set GMM's weights, or before a correction
     moments: int = 0  # GMM only
+    zero_errors: Array | None = None  # (K,) if the covariance allows for the θ at zero
 
     @property
     def best(self) -> Optimum:
@@ -105,7 +106,8 @@ def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) ->
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
         if len(usable) < len(estimates):
             batch = Batch([batch.samples[r] for r in usable], batch.inversion)
-        moments, ends = Moments(batch, list(usable.values())), [estimates[r].best for r in usable]
+        moments = type(first)(batch, list(usable.values()))
+        ends = [estimates[r].best for r in usable]
         moments = moments.but(limits=first.limits, progress=first.progress)
         again = moments.reuse(range(len(ends)), [end.point for end in ends])
         stepped = gmm(moments, [[end] for end in ends], weighting, 1, [x.residuals for x in again])

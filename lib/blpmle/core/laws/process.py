@@ -69,12 +69,11 @@ class Process:
 
     def bounds(self, fixed: Mapping[str, float]) -> Array:
         """(2, L) the least and the most of each coordinate."""
-        pairs = [
-            np.sort(part.coordinates(np.array([fixed[name]] * 2 if name in fixed else part.bounds)))
-            for part, _ in self.parts
-            for name in part.names
-        ]
-        return np.array([*pairs, *[(-np.inf, np.inf)] * 3]).T
+        ends = [np.zeros((2, 0))]
+        for part, _ in self.parts:
+            pairs = [[fixed[name]] * 2 if name in fixed else part.bounds for name in part.names]
+            ends.append(np.sort(part.coordinates(np.reshape(pairs, (-1, 2)).T), 0))
+        return np.hstack([*ends, np.repeat([[-np.inf], [np.inf]], 3, 1)])
 
     def values(self, law: Array) -> tuple[Array, Array]:
         """The parts' parameters, and the derivative of each in its coordinate."""

@@ -13,6 +13,7 @@ from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
 ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
+ROUGH = 3e-3, 40  # both of those, for an instrument
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,34 @@ def solve_prices(
     )
 
 
+@torch.inference_mode()
+def rough_outcome(batch: Batch, theta: Array, delta: Tensor, costs: Tensor) -> Array:
+    """(2, N) one sample's prices and shares near an equilibrium, unchecked. δ and costs: (1, N)."""
+    found = delta.new_zeros(1, batch.row_count + 1, 2)
+    for points, markets in batch.chunks(torch.tensor([0])):
+        at, mean = torch.tensor(theta)[None][points], markets.gather(delta, points)
+        given = markets.gather(costs, points), markets.real + markets.padding, markets.real
+        prices, _ = _iterate(markets, at, mean, *given, *ROUGH)
+        shares = demand_at(markets.at_prices(prices), at, mean).shares
+        markets.scatter(torch.stack([prices, shares], 2), points, found)
+    return found[0, :-1].numpy().T
+
+
 def _iterate(
-    markets: Markets, theta: Tensor, delta: Tensor, costs: Tensor, kept: Tensor, free: Tensor
+    markets: Markets,
+    theta: Tensor,
+    delta: Tensor,
+    costs: Tensor,
+    kept: Tensor,
+    free: Tensor,
+    tolerance: float = TOLERANCE,
+    iterations: int = ITERATIONS,
 ) -> tuple[Tensor, Tensor]:
     """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
     active = torch.arange(len(delta))
     slowest = float(torch.as_tensor(demand_at(markets, theta, delta).scale).min())
-    for _ in range(int(ITERATIONS / slowest)):
+    for _ in range(int(iterations / slowest)):
         now, part = prices[active], kept[active]
         demand = demand_at(markets.at_prices(now), theta[active], delta[active])
         conditions = demand.conditions(part * now - costs[active]) + (part - 1) * demand.shares
@@ -85,7 +106,7 @@ def _iterate(
         relative = conditions * demand.scale / (demand.shares + markets.padding)
         errors[active] = relative.abs().amax(1)
         prices[active] -= conditions / (part * demand.own_slopes + markets.padding)
-        remaining = (errors[active] > TOLERANCE).nonzero()[:, 0]
+        remaining = (errors[active] > tolerance).nonzero()[:, 0]
         if len(remaining) == 0:
             break
         if len(remaining) < len(active):

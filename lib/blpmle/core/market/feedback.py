@@ -77,16 +77,13 @@ def by_row(
             torch.cat([unit, torch.cat(_sides(markets, more), 1)], 2).chunk(2, 1)
             for more in (-pair[0], pair[1])
         )
-        outcomes = _Linearised(markets, local, levels[..., 0]).outcomes(*right)
-        columns = []
+        outcomes = (here := _Linearised(markets, local, levels[..., 0])).outcomes(*right)
+        before, columns = here.shocks(*outcomes), []
         for step in torch.diag(torch.tensor(STEP * units)):
-            ends = [
-                _Linearised(markets, local + h, levels[..., 0] + levels[..., 1:] @ h)
-                for h in (step, -step)
-            ]
-            triples = zip(left, *(end.shocks(*outcomes) for end in ends), strict=True)
-            change = torch.stack([weight * (up - down) for weight, up, down in triples]).sum(0)
-            columns.append(change.sum(2) / (2 * step.sum()))
+            there = _Linearised(markets, local + step, levels[..., 0] + levels[..., 1:] @ step)
+            triples = zip(left, there.shocks(*outcomes), before, strict=True)
+            change = torch.stack([weight * (new - old) for weight, new, old in triples]).sum(0)
+            columns.append(change.sum(2) / step.sum())
         markets.scatter(torch.stack(columns, 2), points, result)
     return result[0, :-1].numpy()
 
