@@ -109,8 +109,8 @@ $(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call resu
 	$(call exhibits,slips.tex optima.tex diagnostics.tex shocks.tex profiles.pdf influence.tex \
 	rebuilds.tex automobile_robustness.json))
 $(call notebook,panel_exhibits,simulation,$(call results,panel_simulation panel_conduct \
-	panel_automobiles),$(call exhibits,panel_study.tex panel_conduct.tex panel_automobiles.tex \
-	panel_exhibits.json))
+	panel_departures panel_automobiles),$(call exhibits,panel_study.tex panel_conduct.tex \
+	panel_departures.tex panel_automobiles.tex panel_exhibits.json))
 endif
 
 $(call notebook,automobile_estimates,automobile,$(CARS), \
@@ -132,6 +132,7 @@ $(call notebook,simulation_readings,simulation,,simulation_readings.csv)
 $(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
 ifdef FULL
 $(call notebook,panel_simulation,simulation,,panel_simulation.csv panel_conduct.csv)
+$(call notebook,panel_departures,simulation,,panel_departures.csv)
 $(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
 endif
 $(call notebook,cereal,automobile,,cereal.csv)

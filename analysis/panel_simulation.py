@@ -15,8 +15,10 @@ from pathlib import Path
 from replication.panels import conduct, economies, study
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
+from replication.seeds import SEEDS
 
-fits = study.run(economies.estimates, economies.ECONOMIES, 300)
+seed, saved = SEEDS["panels"], Path(output, "replications")  # a run that was stopped resumes
+fits = study.run(economies.estimates, seed, economies.ECONOMIES, 300, saved)
 write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
 
 # %% [markdown]
@@ -25,8 +27,7 @@ write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
 
 # %%
 alpha = fits.query("parameter == 'alpha' and converged")
-covered = (alpha["estimate"] - alpha["truth"]).abs() < 1.96 * alpha["std_error"]
-coverage = covered.groupby([alpha["economy"], alpha["estimator"]], sort=False).mean().unstack()
+coverage = alpha.groupby(["economy", "estimator"], sort=False)["covered"].mean().unstack()
 coverage.round(3)
 
 # %% [markdown]
@@ -37,7 +38,7 @@ coverage.round(3)
 # rejection at the 5% level.
 
 # %%
-tests = study.run(conduct.statistics, conduct.SETTINGS, 200)
+tests = study.run(conduct.statistics, seed, conduct.SETTINGS, 200, saved)
 write_csv(tests, Path(output, "panel_conduct.csv"), digits=7)
 (tests["z"].abs() > 1.96).groupby([tests["economy"], tests["test"]], sort=False).mean().unstack()
 

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from replication.panels import conduct, economies, exhibits, study
+from replication.panels import conduct, departures, economies, exhibits, study
 from replication.paths import RECORD
+from replication.seeds import SEEDS
 
 
 @pytest.mark.parametrize(
@@ -13,18 +14,30 @@ from replication.paths import RECORD
     [
         *((economies.estimates, name, "panel_simulation.csv") for name in economies.ECONOMIES),
         (conduct.statistics, "modelled", "panel_conduct.csv"),
+        *((departures.estimates, name, "panel_departures.csv") for name in ("rising", "cost_plus")),
     ],
 )
 def test_a_replication_is_as_recorded(work, name, file):
     recorded = pd.read_csv(RECORD / file).query("economy == @name and replication == 2")
-    ours = pd.DataFrame(study.replicate(work, (name, 2)))
+    seed = SEEDS["departures" if work is departures.estimates else "panels"]
+    ours = pd.DataFrame(study.replicate(work, seed, name, 2))
     pd.testing.assert_frame_equal(ours, recorded.reset_index(drop=True), rtol=1e-3, atol=1e-4)
 
 
-def test_failed_fits_are_counted_and_missing_errors_do_not_cover():
+def test_a_study_resumes_from_its_saved_blocks(tmp_path):
+    first = study.run(departures.estimates, 0, ["few"], 1, tmp_path)
+    (block,) = tmp_path.rglob("*.json")
+    block.write_text(block.read_text().replace('"truth": 1.0', '"truth": 7.0'))
+    more = study.run(departures.estimates, 0, ["few"], 2, tmp_path).query("parameter == 'alpha'")
+    assert more.groupby("replication")["truth"].max().tolist() == [7, 1]
+    assert more["estimate"].iloc[0] == first["estimate"].iloc[0]
+
+
+def test_failed_fits_are_counted_and_left_out():
     columns = {
         "estimate": [1.1, 0.9, 1.4, 1.0, 50],
         "std_error": [0.1, 0.1, 0.1, np.nan, 0.1],
+        "covered": [True, True, False, False, True],
         "converged": [True] * 4 + [False],
     }
     fits = pd.DataFrame(columns).assign(economy="a", parameter="alpha", estimator="ours", truth=1)

@@ -82,7 +82,9 @@ def test_a_sound_fit_passes_and_shows_three_alphas(mle, gmm):
     assert gmm.agreement is None
     shown = re.findall(r"(?:likelihood|both sides|demand alone) +([\d.]+) \(", str(mle))
     exact = [mle.model.fit_gmm(optimal_instruments=mle, supply=x) for x in (True, False)]
-    assert_allclose(np.float64(shown), [x.estimates["alpha"] for x in (mle, *exact)], atol=0.04)
+    assert float(shown[0]) == pytest.approx(mle.estimates["alpha"], abs=5e-4)
+    for alpha, fit in zip(shown[1:], exact, strict=True):
+        assert float(alpha) == pytest.approx(fit.estimates["alpha"], abs=fit.std_errors["alpha"])
 
 
 @pytest.mark.parametrize("series", [None, np.arange(200) % 10])
@@ -102,7 +104,8 @@ def test_the_statistic_is_hotellings(series):
 def test_a_spread_that_varies_is_caught_and_the_warning_leads_to_the_truth(wrong):
     assert not near(wrong, {"sigma[x]": 2})
     assert "The law of the shocks is in doubt" in said(wrong, "disagrees with GMM")
-    assert near(gmm := followed(wrong), {"alpha": 1, "sigma[x]": 2})
+    gmm = followed(wrong)
+    assert near(gmm, {"alpha": 1, "sigma[x]": 2})
     test = blpmle.compare(wrong, gmm)
     assert (test.test, test.df, test.preferred) == ("hausman", 2, "second")
     assert test.p_value < 0.001
@@ -119,7 +122,8 @@ def test_shocks_to_markets_are_caught_even_if_they_take_sigma_to_zero(build, twi
 def test_cost_plus_prices_put_the_pricing_model_in_doubt(build, shops, tmp_path):
     fit = build(shops, random=None, log_costs=True).fit_mle(starts=1)
     assert "The pricing model is in doubt" in said(fit, "disagrees with GMM")
-    assert near(demand := followed(fit), {"alpha": 0.15})
+    demand = followed(fit)
+    assert near(demand, {"alpha": 0.15})
     assert demand.estimates.index.tolist() == ["alpha", "beta[Intercept]", "beta[x]"]
     assert str(reloaded(demand, tmp_path)) == str(demand)
     assert reloaded(fit, tmp_path).agreement.equals(fit.agreement)
@@ -231,11 +235,10 @@ def test_uncorrelated_shocks_give_pyblps_estimates(build, table, steps):
         method=f"{steps}s",
         optimization=pyblp.Optimization("bfgs", {"gtol": 1e-7}),
     )
-    for ours, suffix in ((fit.estimates, ""), (fit.std_errors, "_se")):
-        sigma, beta, gamma = (
-            getattr(theirs, x + suffix).ravel() for x in ("sigma", "beta", "gamma")
-        )
-        assert_allclose(ours, np.r_[abs(beta[2]), sigma, beta[:2], gamma], rtol=1e-3)
+    beta, gamma = theirs.beta.ravel(), theirs.gamma.ravel()
+    assert_allclose(fit.estimates, np.r_[-beta[2], theirs.sigma[0], beta[:2], gamma], rtol=1e-3)
+    # With this moment, PyBLP's errors of β and γ leave out those of α and σ.
+    assert_allclose(fit.std_errors[:2], np.r_[theirs.beta_se[2], theirs.sigma_se[0]], rtol=1e-3)
 
 
 def test_uncorrelated_shocks_identify_alpha_with_no_cost_shifter(build, twisted):
@@ -243,6 +246,7 @@ def test_uncorrelated_shocks_identify_alpha_with_no_cost_shifter(build, twisted)
     fit = model.fit_gmm(uncorrelated=True)
     assert near(fit, {"alpha": 1})
     assert fit.std_errors["alpha"] < model.fit_gmm().std_errors["alpha"] / 2
+    assert_allclose(fit.std_errors, fit.bootstrap(30).std_errors, rtol=0.45)
     with pytest.raises(InputError, match="needs `cost`"):
         model.fit_gmm(uncorrelated=True, supply=False)
 
