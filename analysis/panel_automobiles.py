@@ -4,8 +4,8 @@
 # This goes beyond the paper. On the automobile data the correct likelihood gives a far lower
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
 # assumption at a time: Student's law, persistence by model, and firm and year effects, without and
-# with the correction of their bias. Then all together, and GMM with the same effects as a
-# yardstick. Each is fitted on 1,024 households a year from our sampler.
+# with the correction of their bias. Then all together, and with a spread that varies with the
+# characteristics. Each is fitted on 1,024 households a year from our sampler.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -22,20 +22,32 @@ from replication.panels import automobiles
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-warnings.simplefilter("ignore", BLPWarning)  # the summary below prints those of the last fit
-steps = [*automobiles.STEPS, "gmm"]
-fits = {step: automobiles.fit(step, "converged") for step in steps}
+warnings.simplefilter("ignore", BLPWarning)  # the summaries print them
+fits = {step: automobiles.fit(step, "converged") for step in automobiles.STEPS}
+fits["paper"]
+
+# %% [markdown]
+# That is the default fit. Its check against GMM points to optimal instruments built from it, on
+# both sides' moments or on demand's alone. We take both, from the first fit and from the last.
+
+# %%
+for first in ("paper", "all_spread"):
+    fits[f"{first}_gmm"] = automobiles.by_gmm(fits[first], supply=True)
+    fits[f"{first}_demand"] = automobiles.by_gmm(fits[first], supply=False)
 rows = [automobiles.row(step, "converged", fit) for step, fit in fits.items()]
 pd.DataFrame(rows).set_index("step").drop(columns="draws").round(2)
 
 # %%
-fits["all"]
+fits["paper_gmm"]
+
+# %%
+fits["all_spread"]
 
 # %% [markdown]
 # Do the innovations now look as the law says that they should?
 
 # %%
-fits["all"].diagnose(more_draws=False)
+fits["all_spread"].diagnose(more_draws=False)
 
 # %% [markdown]
 # ## On the paper's draws
@@ -43,6 +55,7 @@ fits["all"].diagnose(more_draws=False)
 # Here is α from the same fits on the 400 symmetric draws, beside the above.
 
 # %%
+steps = list(automobiles.STEPS)
 rows += [automobiles.row(step, "symmetric", automobiles.fit(step, "symmetric")) for step in steps]
 write_csv(table := pd.DataFrame(rows), Path(output, "panel_automobiles.csv"))
 table.pivot(index="step", columns="draws", values="alpha").loc[steps].round(1)

@@ -13,6 +13,7 @@ from replication.automobile.specification import (
 )
 
 EFFECTS = "firm_ids + market_ids"
+SPREAD = "hpwt + air + mpd + space"
 DRAWS = 1_024  # a year, from our sampler
 
 # Each is whether there are effects, and the options of `fit_mle`.
@@ -24,6 +25,7 @@ STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
     "effects": (True, {}),
     "all_plain": (True, {"shocks": "student", "persistence": True, "bias_correction": False}),
     "all": (True, {"shocks": "student", "persistence": True}),
+    "all_spread": (True, {"shocks": "student", "persistence": True, "variance": SPREAD}),
 }
 
 
@@ -49,15 +51,19 @@ def model(draws: str, effects: bool) -> Model:
 
 
 def fit(step: str, draws: str) -> Fit:
-    """From the default three starts. The step "gmm" has the effects."""
-    if step == "gmm":
-        return model(draws, effects=True).fit_gmm(progress=False)
+    """From the default three starts."""
     effects, options = STEPS[step]
     return model(draws, effects).fit_mle(progress=False, **options)
 
 
+def by_gmm(likelihood: Fit, supply: bool) -> Fit:
+    """The call that a likelihood's warning gives, when GMM disagrees with it."""
+    options: Any = {"cluster": "series", "supply": supply, "progress": False}
+    return likelihood.model.fit_gmm(optimal_instruments=likelihood, **options)
+
+
 def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
-    estimates = fitted.estimates
+    estimates, tests = fitted.estimates, fitted.agreement
     return {
         "step": step,
         "draws": draws,
@@ -73,4 +79,7 @@ def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
         "mean_own_elasticity": fitted.own_elasticities().mean(),
         "median_markup": fitted.markups(relative=True).median(),
         "no_equilibrium": len(fitted.diagnose(more_draws=False).no_equilibrium),
+        **({} if tests is None else tests["p_value"].add_prefix("p_").to_dict()),
+        "disagrees": any("disagrees with GMM" in warning for warning in fitted.warnings),
+        "unchecked": any("has not passed" in warning for warning in fitted.warnings),
     }
