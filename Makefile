@@ -101,8 +101,8 @@ $(call notebook,simulation_exhibits,simulation,$(PRINTED) $(STUDY), \
 	readings.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
 	simulation_exhibits.json))
 ifdef FULL
-$(call notebook,automobile_noise,automobile,$(CARS) $(call results,automobile automobile_fits \
-	automobile_draws automobile_powers), \
+$(call notebook,automobile_noise,automobile,$(CARS) $(ESTIMATES) \
+	$(call results,automobile_products automobile_draws automobile_powers), \
 	$(call exhibits,draws.tex draws.pdf powers.tex automobile_noise.json))
 $(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call results,automobile \
 	$(addprefix automobile_,slips optima profiles diagnostics shocks influence)), \

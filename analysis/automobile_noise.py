@@ -1,0 +1,60 @@
+# %% [markdown]
+# # Automobiles: is the printed precision earned?
+#
+# A standard error takes the simulated consumers as given. This report shows how far other consumers
+# move the estimates, and where more of them lead. It reads result files and estimates nothing.
+
+# %% tags=["parameters"]
+output = "build/full"
+scale = "full"
+
+# %%
+from pathlib import Path
+
+import pandas as pd
+from IPython.display import Markdown
+
+from replication.automobile.exhibits import noise
+from replication.automobile.exhibits.results import Results
+from replication.publishing.answers import answer
+from replication.publishing.exhibits import Exhibits
+
+results, exhibits = Results.read(output), Exhibits(output, "automobile_noise")
+draws, powers = (pd.read_csv(Path(output, f"automobile_{x}.csv")) for x in ("draws", "powers"))
+found = noise.spreads(draws)
+exhibits.numbers(numbers := noise.noise_numbers(found, powers, results))
+n = {name.removeprefix("auto.draws."): text for name, text in numbers.items()}
+answer(f"""Over fresh draws of the paper's kind, the published α has a standard deviation
+{n["mle_published.recipe.times"]} times its standard error, and the correct one
+{n["mle.recipe.times"]} times.""")
+
+# %% [markdown]
+# ## Other draws, and more of them
+#
+# Each point is α on one set of draws. The scale is logarithmic.
+
+# %%
+exhibits.figure("draws", noise.draws_plot(draws, results))
+
+# %%
+exhibits.table("draws", noise.draws_table(found))
+
+# %%
+Markdown(f"""
+On fresh samples made by BLP's recipe, the correct α runs from {n["mle.recipe.min"]} to
+{n["mle.recipe.max"]}, and the published one from {n["mle_published.recipe.min"]} to
+{n["mle_published.recipe.max"]}. With our sampler they settle at {n["mle.4096.mean"]} and
+{n["mle_published.4096.mean"]}. GMM's spread is {n["gmm_ags.recipe.times"]} times its standard error.
+""")
+
+# %% [markdown]
+# ## Why do the σ's vanish?
+
+# %%
+exhibits.table("powers", noise.powers_table(powers))
+
+# %%
+Markdown(f"""
+Of these powers of income, the likelihood prefers {n["power.best"]}, by {n["power.gain"]} log points
+over BLP's. There, {n["power.sigmas"]} of the five σ's are above zero.
+""")

@@ -2,8 +2,9 @@
 # # Automobiles: how robust are the estimates?
 #
 # The correct MLE puts α far below both the published MLE and GMM. This report asks which slip
-# accounts for that, whether the search or the draws could, and what the data say about each
-# estimator's assumptions. It reads result files and estimates nothing.
+# accounts for that, whether the search could, and what the data say about each estimator's
+# assumptions. All of it is on the paper's draws, which have [their own report](automobile_noise.html).
+# It reads result files and estimates nothing.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -28,8 +29,7 @@ numbers = robustness_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
 answer(f"""The correct α is reached from {n["optima.mle.best_starts"]} of {n["optima.mle.starts"]}
-starts, and falls to {n["draws.mle.sobol_alpha_mean"]} on better draws. The published likelihood has
-at least {n["optima.mle_published.count"]} maxima.""")
+starts. The published likelihood has at least {n["optima.mle_published.count"]} maxima.""")
 
 # %% [markdown]
 # ## Which slip matters?
@@ -58,24 +58,6 @@ starts find {n["optima.mle_published.count"]} maxima of the published likelihood
 {n["optima.mle_published.min_alpha"]} to {n["optima.mle_published.max_alpha"]}. The printed one
 ranks {n["optima.printed_rank"]}, and is {n["optima.printed_shortfall"]} log points under the
 highest. More starts could find more.
-""")
-
-# %% [markdown]
-# ## How much do the draws matter?
-
-# %%
-exhibits.table("draws", tables.draws_table(results))
-
-# %%
-Markdown(f"""
-On Sobol draws the correct MLE's α averages {n["draws.mle.sobol_alpha_mean"]}, with a standard
-deviation of {n["draws.mle.sobol_alpha_std"]} across seeds. The average is
-{n["draws.mle.shift_in_se"]} standard errors from the estimate on the symmetric draws. The published
-likelihood's α moves the other way, to {n["draws.mle_published.sobol_alpha_mean"]}, a shift of
-{n["draws.mle_published.shift_in_se"]} standard errors. More accurate integration therefore widens
-the gap between the two, and the printed α depends on the particular draws. The published
-likelihood's mean elasticity hardly does: it is {n["draws.mle_published.sobol_elasticity"]} on Sobol
-draws, where the correct one's is {n["draws.mle.sobol_elasticity"]}.
 """)
 
 # %% [markdown]

@@ -23,7 +23,8 @@ numbers = main_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
 answer(f"""The MLE column is within {n["mle_published.max_gap"]} of print, and AGS's within
-{n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha"]}.""")
+{n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha_short"]} on the same draws, and
+{n["mle_converged.alpha_short"]} on converged ones.""")
 
 # %% [markdown]
 # ## Maximum likelihood
@@ -40,7 +41,9 @@ Started at the printed values, the published likelihood converges within
 {n["mle_published.max_gap"]} of every printed estimate and {n["mle_published.max_se_gap"]} of every
 printed standard error. On the original draws it puts σ for air conditioning at
 {n["footnote.sigma_air"]}, which the paper's footnote reports as zero. The correct likelihood gives
-α = {n["mle.alpha"]}, reached from {n["mle.starts_reaching"]} of {n["mle.starts"]} starts.
+α = {n["mle.alpha"]}, reached from {n["mle.starts_reaching"]} of {n["mle.starts"]} starts. Both
+values belong to those draws. On converged ones the correct α is {n["mle_converged.alpha"]}, with a
+standard error of {n["mle_converged.alpha_se"]}.
 """)
 
 # %% [markdown]

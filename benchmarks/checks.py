@@ -14,17 +14,21 @@ from blpmle.checks import CHECKS
 from replication.automobile import specification as automobile
 
 FITS = 200
+PARTS = {"by_row": "agreement", "against_gmm": "agreement", "simulation_errors": "draws"}
 ALARMS = {
     "rows": "the answer",
     "equilibrium": "no equilibrium",
-    "nodes": "integration nodes",
+    "nodes": "estimates depend on",
+    "agreement": "disagrees with GMM",
+    "unchecked": "has not passed",
     "dummies": "dummies",
     "errors": "no standard error for",
 }
 
 
-def _model(products, log_costs: bool, random: str = "0 + x") -> blpmle.Model:
-    return blpmle.Model(products, "1 + x + prices", "1 + x + w", random, log_costs=log_costs)
+def _model(products, log_costs: bool, random: str = "0 + x", **options) -> blpmle.Model:
+    formulas = "1 + x + prices", "1 + x + w", random
+    return blpmle.Model(products, *formulas, log_costs=log_costs, **options)
 
 
 def _fit(model: blpmle.Model, method: str, **options) -> blpmle.Fit:
@@ -75,29 +79,31 @@ def mistyped_rows() -> Iterator[str]:
 
 def cost() -> Iterator[str]:
     """The time spent in the checks, against the rest of building a model and fitting it."""
-    spent = 0.0
+    spent = Counter()
 
     def clocked(function):
         def wrapper(*arguments):
-            nonlocal spent
             started = time.process_time()
             result = list(function(*arguments))
-            spent += time.process_time() - started
+            spent[PARTS.get(function.__name__, "others")] += time.process_time() - started
             return result
 
         return wrapper
 
-    products = blpmle.simulate(30)
+    products, sampler = blpmle.simulate(30), blpmle.integration.importance()
     cases = {
         "30 simulated markets": (lambda: _model(products, False), 20),
-        "automobiles": (lambda: automobile.model(automobile.original_draws()), 1),
+        "the same, our sampler": (lambda: _model(products, False, integration=sampler), 4),
+        "automobiles": (lambda: automobile.model(automobile.symmetric_draws()), 1),
+        "the same, on our sampler": (lambda: automobile.sampled_model(sampler), 1),
     }
     with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
         patches.enter_context(mock.patch("blpmle.checks.CHECKS", list(map(clocked, CHECKS))))
         for name, (build, repeats) in cases.items():
-            for method in ("mle", "gmm"):
-                spent, started = 0.0, time.process_time()
-                for _ in range(repeats):
-                    _fit(build(), method)
-                rest = time.process_time() - started - spent
-                yield f"{name}, {method}: {spent / rest:.1%} on top of {rest / repeats:.3f} s"
+            spent.clear()
+            started = time.process_time()
+            for _ in range(repeats):
+                _fit(build(), "mle")
+            rest = time.process_time() - started - spent.total()
+            parts = ", ".join(f"{part} {seconds / rest:.1%}" for part, seconds in spent.items())
+            yield f"{name}: on top of {rest / repeats:.3f} s, {parts}"

@@ -17,6 +17,7 @@ from pathlib import Path  # noqa: E402
 import baseline  # noqa: E402
 import checks  # noqa: E402
 import correction  # noqa: E402
+import draws  # noqa: E402
 import models  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -36,6 +37,8 @@ CASES = {
     "typos": checks.mistyped_rows,
     "correction": correction.coverage,
     "checks": checks.cost,
+    "draws": draws.errors,
+    "seeds": draws.spread,
     "memory": scaling.memory,
     "markets": scaling.markets,
 }

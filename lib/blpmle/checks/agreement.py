@@ -58,8 +58,8 @@ def against_gmm(case: Case) -> Findings:
         )
     elif not both.df:
         yield (
-            "There are too few markets to check the likelihood against GMM, so this fit has not "
-            "passed. Compare it with model.fit_gmm(optimal_instruments=fit)."
+            "There are too few markets or series to check the likelihood against GMM, so this fit "
+            "has not passed. Compare it with model.fit_gmm(optimal_instruments=fit)."
         )
 
 

@@ -8,7 +8,7 @@ from blpmle.inputs.reading.table import Table, fold
 _UNUSED = {
     "products": {
         "nesting_ids": "for nested logit, pass nests='nesting_ids'",
-        "covariance_instruments": "GMM has no covariance restrictions here",
+        "covariance_instruments": "for a constant one, pass uncorrelated=True to fit_gmm",
         "lag_indices": "shocks are not differenced here",
     },
     "agents": {

@@ -1,4 +1,4 @@
-"""Fresh importance draws, made as Berry, Levinsohn and Pakes (1995, section 6.3) make theirs.
+"""Fresh importance draws, made as Berry, Levinsohn and Pakes (1995) make theirs.
 
 A household from the population is kept with the probability b that it buys a car at a first
 estimate, and then weighs E[b] / b. As in the AGS file, the same households serve in every year, so

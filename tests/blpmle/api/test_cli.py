@@ -55,8 +55,10 @@ def test_json_is_the_fit_from_python(run, method, request):
     status, out, _ = run(f"{FIT} --random '0 + x' --method {method} --json --diagnose")
     fit, printed = request.getfixturevalue(method), strict(out)
     assert status == 0
+    assert (printed.pop("agreement") is None) == (method == "gmm")
     assert printed == {
         "converged": True,
+        "simulation_errors": pytest.approx(fit.simulation_errors.to_dict(), rel=1e-2),
         "log_likelihood": pytest.approx(fit.log_likelihood),
         "estimates": pytest.approx(fit.estimates.to_dict(), rel=1e-5),
         "std_errors": pytest.approx(fit.std_errors.to_dict(), rel=1e-5),

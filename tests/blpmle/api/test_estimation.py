@@ -211,13 +211,14 @@ def test_an_unconverged_search_that_did_better_is_reported(build, landscape):
     assert "log-likelihood 3.000 at alpha = 10" in said(fit, "did better")
 
 
-def test_a_sigma_at_zero_is_flagged_and_leaves_the_other_errors_valid(build, at_zero):
+def test_a_sigma_at_zero_is_flagged_and_can_be_taken_as_known(build, at_zero):
     products, fit = at_zero
     without = build(products, integration=5).fit_mle(starts=1)
     assert fit.converged
     assert fit.on_boundary == ["sigma[prices]"]
     assert "sigma[prices]" in said(fit, "boundary")
     assert np.isnan(fit.std_errors["sigma[prices]"])
+    fit = fit.model.fit_mle(starts=1, known_zeros=True)
     assert_allclose(fit.std_errors.drop("sigma[prices]"), without.std_errors, rtol=1e-4)
     assert_allclose(fit.mean_elasticity(), without.mean_elasticity(), rtol=1e-4)
 

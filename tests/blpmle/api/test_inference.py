@@ -137,7 +137,7 @@ def test_mergers_that_cannot_be_meant_are_refused(table, mle):
 
 def test_a_true_model_passes_its_diagnostics(mle, gmm):
     for fit in (mle, gmm):
-        assert repr(fit.diagnose()).count(" ok: ") == 8
+        assert repr(fit.diagnose()).count(" ok: ") == 9
 
 
 @pytest.mark.parametrize("ids", ["product_ids", "clustering_ids"])
@@ -169,7 +169,7 @@ def test_more_draws_show_the_error_in_few(build, demographics):
 
 
 def test_importance_draws_need_a_second_model(build, table, mle):
-    rule = blpmle.integration.gauss_hermite(1, 5)
+    rule = blpmle.integration.sobol(1, 16, seed=0)
     products = table.drop(columns="product_ids")
     fit = build(
         products, integration=blpmle.integration.Rule(rule.nodes, 2 * rule.weights)

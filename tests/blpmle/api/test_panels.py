@@ -271,9 +271,10 @@ def test_vuongs_test_finds_the_conduct(build):
 
     gaps = by_market(true, table) - by_market(cartel, table.assign(firm_ids=1))
     assert test.statistic == pytest.approx(stats.ttest_1samp(gaps, 0).statistic, rel=1e-6)
-    for other, message in ((true, "nothing to test"), (build(table).fit_gmm(), "not by GMM")):
-        with pytest.raises(InputError, match=message):
-            blpmle.compare(true, other)
+    with pytest.raises(InputError, match="nothing to test"):
+        blpmle.compare(true, true)
+    with pytest.raises(InputError, match="not by GMM"):
+        blpmle.compare(*2 * [build(table).fit_gmm()])
 
 
 def test_twins_in_a_series_are_refused_with_a_way_out(build, panel):

@@ -26,10 +26,14 @@ def _estimates(results: Results) -> Numbers:
             if parameter in NONLINEAR:
                 yield f"{prefix}{estimator}.{key(parameter)}", number(row["estimate"], 3)
             if parameter == "alpha":
+                yield f"{prefix}{estimator}.alpha_short", number(row["estimate"], 1)
+                yield f"{prefix}{estimator}.alpha_se_short", number(row["std_error"], 1)
                 yield f"{prefix}{estimator}.alpha_se", number(row["std_error"], 2 if prefix else 3)
     for estimator, fit in results.fits.iterrows():
         yield f"{estimator}.draws", number(fit["draws"], 0)
         yield f"{estimator}.no_equilibrium", number(fit["years_without_equilibrium"], 0)
+        yield f"{estimator}.merger", percent(fit["merger"], 1)
+        yield f"{estimator}.alpha_simulation_error", number(fit["alpha_simulation_error"])
         yield f"{estimator}.curvature", number(fit["curvature"], 1)
         if estimator.startswith("mle"):
             by_year = results.ours.loc[(estimator, "alpha"), "std_error_by_year"]

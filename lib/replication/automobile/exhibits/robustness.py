@@ -13,7 +13,6 @@ class Robustness:
     slips: pd.DataFrame
     optima: pd.DataFrame
     profiles: pd.DataFrame
-    draws: pd.DataFrame
     diagnostics: pd.DataFrame
     shocks: pd.DataFrame
     influence: pd.DataFrame
@@ -22,12 +21,6 @@ class Robustness:
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":
         return cls(*(pd.read_csv(Path(output, f"automobile_{n}.csv")) for n in cls.__annotations__))
-
-    def refits(self, estimator: str, rule: str, column: str = "estimate") -> pd.DataFrame:
-        """The converged fits on one kind of draws: replicates by parameters."""
-        draws = self.draws
-        rows = draws[(draws["estimator"] == estimator) & (draws["rule"] == rule)]
-        return rows[rows["converged"]].pivot(index="replicate", columns="parameter", values=column)
 
     def profile(self, estimator: str) -> pd.DataFrame:
         """The converged points of a profile, by α."""

@@ -1,6 +1,5 @@
 """The robustness results as the paper's prose quotes them. Every name starts with "auto."."""
 
-from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMAS
 from replication.automobile.exhibits.numbers import Numbers
 from replication.automobile.exhibits.robustness import Robustness
 from replication.publishing.formats import number, percent
@@ -14,7 +13,6 @@ def robustness_numbers(results: Robustness) -> dict[str, str]:
         "slips": _slips,
         "optima": _optima,
         "profile": _profiles,
-        "draws": _draws,
         "diagnostics": _diagnostics,
         "shocks": _shocks,
         "influence": _influence,
@@ -66,25 +64,6 @@ def _profiles(results: Robustness) -> Numbers:
         yield f"mle.{part}_change", number(change, 0)
     yield "gmm_cg.criterion_change", number(gmm[LOW_ALPHA] - gmm.min(), 1)
     yield "failed", number((~results.profiles["converged"]).sum(), 0)
-
-
-def _draws(results: Robustness) -> Numbers:
-    sobol = results.draws[results.draws["rule"] == "sobol"]
-    yield "sobol_points", number(sobol["draws"].iloc[0], 0)
-    yield "seeds", number(sobol["replicate"].nunique(), 0)
-    for estimator in LIKELIHOODS:
-        fits = results.refits(estimator, "sobol")
-        alphas, symmetric = fits["alpha"], results.refits(estimator, "symmetric")["alpha"].item()
-        error = results.refits(estimator, "symmetric", "std_error")["alpha"].item()
-        original = results.refits(estimator, "original")["alpha"].item()
-        elasticity = results.refits(estimator, "sobol", "mean_own_elasticity")["alpha"].mean()
-        yield f"{estimator}.original_alpha", number(original)
-        yield f"{estimator}.sobol_converged", number(len(fits), 0)
-        for statistic in ("mean", "std", "min", "max"):
-            yield f"{estimator}.sobol_alpha_{statistic}", number(alphas.agg(statistic))
-        yield f"{estimator}.sobol_max_sigma", number(fits[SIGMAS].max().max())
-        yield f"{estimator}.sobol_elasticity", number(elasticity)
-        yield f"{estimator}.shift_in_se", number(abs(alphas.mean() - symmetric) / error, 1)
 
 
 def _diagnostics(results: Robustness) -> Numbers:

@@ -89,39 +89,6 @@ def optima_table(results: Robustness) -> Table:
     )
 
 
-def draws_table(results: Robustness) -> Table:
-    body: Body = []
-    for estimator, title in LIKELIHOODS.items():
-        body.append(Section(title))
-        fits = results.draws[results.draws["estimator"] == estimator]
-        for (rule, replicate), fit in fits.groupby(["rule", "replicate"], sort=False):
-            first = fit.iloc[0]
-            label = f"Sobol, seed {replicate + 1}" if rule == "sobol" else rule.capitalize()
-            values = [
-                *_nonlinear(fit.set_index("parameter")["estimate"]),
-                number(first["mean_own_elasticity"]),
-            ]
-            shown = values if first["converged"] else [Span("did not converge", len(values))]
-            body.append([label, number(first["draws"], 0), *shown])
-        spread = results.refits(estimator, "sobol").std()
-        errors = results.refits(estimator, "symmetric", "std_error").iloc[0]
-        body += [
-            ["S.d. across seeds", "", *(bracketed(spread[name], 2) for name in NONLINEAR), ""],
-            ["S.e., symmetric", "", *(bracketed(errors[name], 2) for name in NONLINEAR), ""],
-        ]
-    return Table(
-        [
-            ["", "", "", Span("σ", 5), "Mean"],
-            ["Draws", "Per year", "α", *SIGMA_HEADS, "elasticity"],
-        ],
-        body,
-        notes="Each search starts at that likelihood's estimate on the symmetric draws, and finds "
-        "a nearby maximum. The spread across seeds is the simulation error of the Sobol draws, "
-        "and the distance from those rows is that of the original and symmetric draws. Standard "
-        "errors leave out both.",
-    )
-
-
 def diagnostics_table(results: Robustness) -> Table:
     tests = results.diagnostics.set_index(["shock", "statistic", "estimator"])
     estimators = ["mle", "mle_published", "gmm_cg"]

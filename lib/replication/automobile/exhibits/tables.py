@@ -1,5 +1,8 @@
 """The tables of the main estimates."""
 
+from collections.abc import Callable
+from functools import partial
+
 import pandas as pd
 
 from replication.automobile.exhibits.labels import (
@@ -13,8 +16,9 @@ from replication.publishing.tables import Row, Section, Span, Table
 
 
 def likelihood_table(results: Results) -> Table:
-    """The printed MLE, our reproduction of it, and the correct MLE."""
-    ours, fitted = results.ours, ("mle_published", "mle")
+    """The printed MLE and both likelihoods on its draws; then all three estimators on enough."""
+    fitted = {"mle_published": 3, "mle": 3}
+    fitted |= {f"{name}_converged": 2 for name in ("mle_published", "mle", "gmm_ags")}
     body: list[Row | Section] = []
     for entry in parameter_rows():
         if isinstance(entry, Section):
@@ -22,35 +26,38 @@ def likelihood_table(results: Results) -> Table:
             continue
         name, label = entry
         cells = [label, *_pair(results.printed, "mle_published", name, 2)]
-        cells += [cell for estimator in fitted for cell in _pair(ours, estimator, name, 3)]
-        body.append([*cells, bracketed(ours.loc[("mle", name), "std_error_by_year"])])
+        for estimator, places in fitted.items():
+            cells += _pair(results.ours, estimator, name, places, places)
+        body.append(cells)
+    fits = results.fits.reindex(list(fitted))
 
-    def fact(label: str, column: str) -> Row:
-        published, correct = (number(results.fits.loc[name, column], 3) for name in fitted)
-        return [label, "", "", Span(published, 2), Span(correct, 2), ""]
+    def fact(label: str, column: str, show: Callable[[float], str]) -> Row:
+        return [label, "", "", *(Span(show(value), 2) for value in fits[column])]
 
+    rises = zip(fits["merger"], fits["merger_std_error"], strict=True)
+    merger = [x for rise, error in rises for x in (number(100 * rise), bracketed(100 * error, 2))]
     body += [
         Section(),
-        fact("Log-likelihood, ℓ", "log_likelihood"),
-        fact("Mean own elasticity", "mean_own_elasticity"),
+        fact("Draws a year", "draws", partial(number, decimals=0)),
+        fact("Simulation error, α", "alpha_simulation_error", number),
+        fact("Log-likelihood, ℓ", "log_likelihood", partial(number, decimals=3)),
+        fact("Mean own elasticity", "mean_own_elasticity", partial(number, decimals=3)),
+        fact("Median markup", "median_markup", percent),
+        ["Merger, % on price", "", "", *merger],
     ]
-    pair = ["Estimate", "S.e."]
+    titles = "Printed", "Published", "Correct", "Published", "Correct", "GMM"
     return Table(
         [
-            [
-                "",
-                Span("Printed", 2),
-                Span("Published likelihood", 2),
-                Span("Correct likelihood", 3),
-            ],
-            ["", *pair, *pair, *pair, "By year"],
+            ["", Span("On the paper's draws", 6), Span("On converged draws", 6)],
+            ["", *(Span(title, 2) for title in titles)],
         ],
         body,
-        notes="Printed values are transcribed; the rest are computed on the symmetric draws. The "
-        "search of the published likelihood starts at the printed values, and that of the correct "
-        "one at BLP's estimates and at scattered points. Standard errors invert the Hessian; those "
-        "in the last column are clustered by year. The two values of ℓ are not comparable, since "
-        "the published one lacks a term.",
+        notes="Printed values are transcribed. Standard errors are in parentheses, and a σ at zero "
+        "has none. They invert the Hessian, but GMM's are clustered by car model. On the paper's "
+        "draws the simulation error is a lower bound. The published ℓ lacks a term, so it is not "
+        "comparable with the correct one. The merger is of the two largest makers of 1990, and "
+        "the figure is the mean rise in their prices; a dash means that there is no equilibrium, "
+        "or that a quick run leaves the column out.",
     )
 
 
@@ -118,9 +125,11 @@ def implications_table(results: Results) -> Table:
     )
 
 
-def _pair(frame: pd.DataFrame, estimator: str, parameter: str, decimals: int) -> tuple[str, str]:
-    """An estimate, and its standard error to `decimals` places."""
+def _pair(
+    frame: pd.DataFrame, estimator: str, parameter: str, decimals: int, own: int = 3
+) -> tuple[str, str]:
+    """An estimate to `own` places, and its standard error to `decimals`."""
     if (estimator, parameter) not in frame.index:
         return "–", ""
     row = frame.loc[(estimator, parameter)]
-    return number(row["estimate"], 3), bracketed(row["std_error"], decimals)
+    return number(row["estimate"], own), bracketed(row["std_error"], decimals)

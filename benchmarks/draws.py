@@ -1,0 +1,96 @@
+"""The error that draws leave in the automobile α, against their number and the time of a fit.
+
+Every set of draws is fitted by our correct likelihood, from BLP's estimates, so only the draws
+differ. The truth is the fit on 8,192 of our own. The error is a root mean square over seeds, and
+counts a fit that fails at wherever it stopped.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import blpmle
+from blpmle.integration import importance
+from peer import pyblp
+from replication.automobile import specification as automobile
+from speed import blp_start, timed
+
+SEEDS = range(1_000, 1_005)  # none was used to tune the sampler
+OURS, THEIRS = (32, 128, 256), (320, 1_280, 2_560)
+CANDIDATES = 16  # for each of PyBLP's importance draws, of whom about a tenth buy
+FORMULAS = tuple(
+    map(pyblp.Formulation, (automobile.DEMAND, "1 + prices + hpwt + air + mpd + space"))
+)
+INCOME = pyblp.Formulation("0 + I(1 / income)")
+
+
+def halton(size: int, seed: int, kind: str = "halton") -> pd.DataFrame:
+    """PyBLP's scrambled Halton draws, with the next ones for each year."""
+    means, rule = automobile.log_income_means(), {"seed": seed}
+    built = pyblp.build_integration(pyblp.Integration(kind, size * len(means), rule), 6)
+    table = pd.DataFrame(built.nodes[:, 1:], columns=automobile.NODES)
+    logs = means.to_numpy().repeat(size) + automobile.LOG_INCOME_SD * built.nodes[:, 0]
+    return table.assign(market_ids=means.index.repeat(size), weights=1 / size, income=np.exp(logs))
+
+
+@cache
+def _first_estimate() -> pyblp.ProblemResults:
+    """BLP's estimates, with δ from 2,000 Halton draws."""
+    theta = blp_start()
+    return pyblp.Problem(FORMULAS, automobile.products(), INCOME, halton(2_000, 0)).solve(
+        sigma=np.diag(np.insert(theta[1:], 1, 0.0)),
+        pi=np.c_[[0, -theta[0], 0, 0, 0, 0]],
+        method="1s",
+        optimization=pyblp.Optimization("return"),
+        check_optimality="gradient",
+    )
+
+
+def their_importance(size: int, seed: int) -> pd.DataFrame:
+    pool = halton(
+        CANDIDATES * size, seed, "monte_carlo"
+    )  # which of them it accepts is random anyway
+    agents = _first_estimate().importance_sampling(size, seed=seed, agent_data=pool).sampled_agents
+    return pd.DataFrame(agents.nodes[:, :5], columns=automobile.NODES).assign(
+        market_ids=agents.market_ids[:, 0],
+        weights=agents.weights[:, 0],
+        income=1 / agents.demographics[:, 0],
+    )
+
+
+def _alpha(model: blpmle.Model) -> float:
+    return model.fit_mle(automobile.printed("blp_1995"), 1, progress=False).estimates["alpha"]
+
+
+def errors() -> Iterator[str]:
+    """Our time includes drawing. PyBLP's draws are made beforehand, and their time is not counted."""
+    kinds: dict[str, tuple[tuple[int, ...], Callable[[int, int], blpmle.Model]]] = {
+        "ours": (OURS, lambda *x: automobile.sampled_model(importance(*x))),
+        "PyBLP importance": (THEIRS, lambda *x: automobile.model(their_importance(*x))),
+        "PyBLP Halton": (THEIRS, lambda *x: automobile.model(halton(*x))),
+    }
+    with warnings.catch_warnings(action="ignore"), mock.patch("blpmle.checks.CHECKS", []):
+        truth = _alpha(automobile.sampled_model(importance(8_192, SEEDS[0])))
+        yield f"alpha on 8,192 draws: {truth:.3f}"
+        for kind, (sizes, build) in kinds.items():
+            for size in sizes:
+                alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in SEEDS]).T
+                error = np.sqrt(np.mean((alphas - truth) ** 2))
+                yield f"{kind}, {size:,} draws: error {error:.2f} in {np.median(times):.1f} s"
+
+
+def spread() -> Iterator[str]:
+    """The default fit on the default 256 draws, over seeds."""
+    with warnings.catch_warnings(action="ignore"):
+        models = (automobile.sampled_model(importance(256, seed)) for seed in range(2_000, 2_012))
+        fits = [model.fit_mle(starts=1, progress=False) for model in models]
+    found = pd.DataFrame([fit.estimates for fit in fits])
+    reported = pd.DataFrame([fit.simulation_errors for fit in fits]).median()
+    yield f"alpha: mean {found['alpha'].mean():.2f}, s.d. {found['alpha'].std():.2f}"
+    yield f"median simulation error over that s.d.: {(reported / found.std()).round(2).to_dict()}"
+    warned = sum(any("depend on the draws" in x for x in fit.warnings) for fit in fits)
+    yield f"{warned} of {len(fits)} fits warn of their draws"

@@ -1,0 +1,163 @@
+"""What the draws do to the automobile estimates: two tables, a figure, and numbers for the prose."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMA_HEADS, SIGMAS, bracketed
+from replication.automobile.exhibits.results import Results
+from replication.publishing.formats import number, percent
+from replication.publishing.tables import Row, Section, Span, Table
+
+TITLES = {name: LIKELIHOODS[name] for name in ("mle_published", "mle")} | {"gmm_ags": "GMM"}
+
+
+def spreads(draws: pd.DataFrame) -> pd.DataFrame:
+    """α over the samples of each kind, among the fits that converged."""
+
+    def of(rows: pd.DataFrame) -> pd.Series:
+        alpha = rows[(rows["parameter"] == "alpha") & rows["converged"]]
+        sigmas = rows[rows["parameter"].isin(SIGMAS) & rows["converged"]]
+        found = alpha["estimate"].agg(["count", "mean", "std", "min", "max"]).to_dict()
+        return pd.Series(
+            found
+            | {
+                "tried": rows["replicate"].nunique(),
+                "std_error": alpha["std_error"].median(),
+                "reported": alpha["simulation_error"].median(),
+                "warned": alpha["warned"].sum(),
+                "elasticity": alpha["mean_own_elasticity"].mean(),
+                "sigma": sigmas["estimate"].mean(),
+            }
+        )
+
+    return draws.groupby(["estimator", "rule", "draws"], sort=False).apply(of).sort_index()
+
+
+def draws_table(found: pd.DataFrame) -> Table:
+    body: list[Row | Section] = []
+    for estimator, title in TITLES.items():
+        body.append(Section(title))
+        for rule, label in (("recipe", "BLP's recipe"), ("ours", "Our sampler")):
+            body += [
+                [
+                    f"{label}, {size:,}",
+                    f"{x['count']:.0f} of {x['tried']:.0f}",
+                    *(number(x[name], 1) for name in ("mean", "min", "max")),
+                    *(number(x[name]) for name in ("std", "reported", "std_error")),
+                    number(x["warned"], 0),
+                    *(number(x[name]) for name in ("sigma", "elasticity")),
+                ]
+                for size, x in found.loc[estimator].loc[rule].iterrows()
+            ]
+    return Table(
+        [
+            ["", "", Span("α over samples", 4), Span("A fit's own", 3), Span("Mean", 2)],
+            [
+                "Draws a year",
+                "Fits",
+                "Mean",
+                "Min.",
+                "Max.",
+                "S.d.",
+                "Sim.",
+                "S.e.",
+                "Warn",
+                "σ",
+                "Elast.",
+            ],
+        ],
+        body,
+        notes="Fits counts the searches that converged, and the other columns are of those. Sim. and "
+        "S.e. are the medians of the simulation error and the standard error that a fit reports "
+        "for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say that "
+        "some estimate depends on the draws.",
+    )
+
+
+def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
+    """α on each set of draws, against the printed estimate and its interval."""
+    figure, panels = plt.subplots(1, 3, figsize=(6.5, 3.3), sharey=True)
+    alphas = draws[(draws["parameter"] == "alpha") & draws["converged"]]
+    sizes = sorted(set(alphas.loc[alphas["rule"] == "ours", "draws"]))
+    for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
+        printed = results.printed.loc[
+            ("gmm_ags" if name == "gmm_ags" else "mle_published", "alpha")
+        ]
+        centre, reach = printed["estimate"], 1.96 * printed["std_error"]
+        axes.axhspan(
+            centre - reach, centre + reach, color="0.85", label="Printed, with its interval"
+        )
+        axes.axhline(centre, color="0.5", linewidth=0.6)
+        ags = results.ours.loc[(name, "alpha"), "estimate"]
+        axes.scatter(0, ags, 26, "k", marker="x", zorder=3, label="The paper's draws")
+        own = alphas[alphas["estimator"] == name]
+        fresh = own.loc[own["rule"] == "recipe", "estimate"]
+        places = 1 + np.linspace(-0.25, 0.25, len(fresh))
+        axes.scatter(
+            places, fresh, 11, "C1", zorder=3, linewidths=0, label="Fresh, by BLP's recipe"
+        )
+        ours = own[own["rule"] == "ours"]
+        order = ours.groupby("draws")["replicate"].transform(lambda x: x - x.mean())
+        places = 2 + np.searchsorted(sizes, ours["draws"]) + 0.08 * order
+        axes.scatter(
+            places, ours["estimate"], 9, "C2", "s", zorder=3, linewidths=0, label="Our sampler"
+        )
+        axes.set_xticks(range(2 + len(sizes)), ["AGS", "Fresh", *(f"{x:,}" for x in sizes)], size=8)
+        axes.set(title=title, xlim=(-0.5, 1.5 + len(sizes)), yscale="log")
+    ticks = [x for x in (10, 20, 30, 50, 100, 200, 500) if x < 1.3 * alphas["estimate"].max()]
+    panels[0].set_yticks(ticks, map(str, ticks))
+    panels[0].set_yticks([], minor=True)
+    panels[0].set_ylabel(r"Price coefficient, $\alpha$")
+    figure.supxlabel("Draws a year", size=10)
+    legend = panels[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=4, fontsize=9, columnspacing=1)
+    return figure
+
+
+def powers_table(powers: pd.DataFrame) -> Table:
+    body = []
+    for power, rows in powers.groupby("power"):
+        fit, alpha = rows.set_index("parameter")["estimate"], rows.iloc[0]
+        body.append(
+            [
+                number(power) + ("" if alpha["converged"] else " (not converged)"),
+                number(alpha["log_likelihood"], 1),
+                f"{number(fit['alpha'])} {bracketed(alpha['std_error'], 2)}",
+                *(number(fit[name]) for name in SIGMAS),
+                number(alpha["mean_own_elasticity"]),
+                percent(alpha["median_markup"]),
+            ]
+        )
+    return Table(
+        [
+            ["", "", "", Span("σ", 5), "Mean", "Median"],
+            ["λ", "ℓ", "α (s.e.)", *SIGMA_HEADS, "elasticity", "markup"],
+        ],
+        body,
+        notes=f"The correct likelihood, on {powers['draws'].iloc[0]:,} draws a year from our "
+        "sampler. Price is divided by income to the power λ, which BLP set to one.",
+    )
+
+
+def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -> dict[str, str]:
+    values = {}
+    for (estimator, rule, size), x in found.iterrows():
+        key = f"{estimator}.{rule if rule == 'recipe' else size}"
+        values |= {f"{key}.{name}": number(x[name], 0) for name in ("count", "tried", "warned")}
+        values |= {f"{key}.{name}": number(x[name], 1) for name in ("mean", "min", "max")}
+        values |= {f"{key}.{name}": number(x[name]) for name in ("std", "reported", "elasticity")}
+        if rule == "recipe":
+            error = results.ours.loc[(estimator, "alpha"), "std_error"]
+            values[f"{key}.times"] = number(x["std"] / error, 0 if x["std"] > 3 * error else 1)
+    fits = powers[powers["parameter"] == "alpha"].set_index("power")
+    best = fits["log_likelihood"].idxmax()
+    sigmas = powers[powers["parameter"].isin(SIGMAS) & (powers["power"] == best)]["estimate"]
+    values |= {
+        "power.best": number(best),
+        "power.gain": number(fits["log_likelihood"][best] - fits["log_likelihood"][1.0], 0),
+        "power.sigmas": number((sigmas > 0).sum(), 0),
+        "power.elasticity": number(fits["mean_own_elasticity"][best]),
+    }
+    return {f"auto.draws.{name}": text for name, text in values.items()}
