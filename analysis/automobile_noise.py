@@ -44,7 +44,8 @@ Markdown(f"""
 On fresh samples made by BLP's recipe, the correct α runs from {n["mle.recipe.min"]} to
 {n["mle.recipe.max"]}, and the published one from {n["mle_published.recipe.min"]} to
 {n["mle_published.recipe.max"]}. With our sampler they settle at {n["mle.4096.mean"]} and
-{n["mle_published.4096.mean"]}. GMM's spread is {n["gmm_ags.recipe.times"]} times its standard error.
+{n["mle_published.4096.mean"]}. GMM's spread is {n["gmm_ags.recipe.times"]}
+times its standard error.
 """)
 
 # %% [markdown]

@@ -3,8 +3,8 @@
 #
 # The correct MLE puts α far below both the published MLE and GMM. This report asks which slip
 # accounts for that, whether the search could, and what the data say about each estimator's
-# assumptions. All of it is on the paper's draws, which have [their own report](automobile_noise.html).
-# It reads result files and estimates nothing.
+# assumptions. All of it is on the paper's draws, which have [their own
+# report](automobile_noise.html). It reads result files and estimates nothing.
 
 # %% tags=["parameters"]
 output = "build/full"

@@ -23,8 +23,8 @@ numbers = main_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
 answer(f"""The MLE column is within {n["mle_published.max_gap"]} of print, and AGS's within
-{n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha_short"]} on the same draws, and
-{n["mle_converged.alpha_short"]} on converged ones.""")
+{n["gmm_ags.max_gap"]}. The correct likelihood gives α = {n["mle.alpha_short"]} on the same
+draws, and {n["mle_converged.alpha_short"]} on converged ones.""")
 
 # %% [markdown]
 # ## Maximum likelihood

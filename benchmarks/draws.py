@@ -67,7 +67,7 @@ def _alpha(model: blpmle.Model) -> float:
 
 
 def errors() -> Iterator[str]:
-    """Our time includes drawing. PyBLP's draws are made beforehand, and their time is not counted."""
+    """Our time includes drawing. PyBLP's draws are made beforehand, and that is not counted."""
     kinds: dict[str, tuple[tuple[int, ...], Callable[[int, int], blpmle.Model]]] = {
         "ours": (OURS, lambda *x: automobile.sampled_model(importance(*x))),
         "PyBLP importance": (THEIRS, lambda *x: automobile.model(their_importance(*x))),

@@ -34,7 +34,7 @@ class Inference(Estimated):
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate ± a multiple of its standard error, cut at its bounds.
 
-        For a sigma at zero, it is the root of such an interval for its square.
+        A sigma's starts at zero if that for its square does. At zero, it is the root of that one.
         """
         return summary.parameter_table(self._spec, self._result, level)
 

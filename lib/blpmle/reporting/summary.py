@@ -32,6 +32,11 @@ _TITLES = {
 
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
     table = wald(result.parameters, result.std_errors, level, pd.Index(result.names(spec)))
+    if not result.settings.known_zeros:
+        # Near zero it is σ² that is normal, and its interval reaches zero twice as soon.
+        theta = table.iloc[: len(result.theta)]
+        near = squared(spec.form) & (theta["lower"] < theta["estimate"] / 2) & (theta["lower"] > 0)
+        table.loc[theta.index[near], "lower"] = 0.0
     if result.zero_errors is not None:
         reach = wald(0 * result.theta, result.zero_errors, level, table.index[: len(result.theta)])
         upper = reach["upper"].pow(np.where(squared(spec.form), 0.5, 1)).dropna()

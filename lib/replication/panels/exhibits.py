@@ -26,15 +26,12 @@ STEPS = {
 
 
 def statistics(fits: pd.DataFrame) -> pd.DataFrame:
-    """By economy, parameter and estimator, over the fits that converged, with Monte Carlo errors.
-
-    An estimate with no standard error counts as not covering.
-    """
+    """By economy, parameter and estimator, over the fits that converged, with Monte Carlo errors."""
 
     def of(rows: pd.DataFrame) -> pd.Series:
         kept = rows[rows["converged"]]
         errors, root = kept["estimate"] - kept["truth"], np.sqrt(len(kept))
-        rmse, covered = np.sqrt((errors**2).mean()), errors.abs() <= CRITICAL * kept["std_error"]
+        rmse, covered = np.sqrt((errors**2).mean()), kept["covered"]
         return pd.Series(
             {
                 "bias": errors.mean(),

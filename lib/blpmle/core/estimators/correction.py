@@ -15,7 +15,7 @@ from numpy.linalg import LinAlgError
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
-from blpmle.core.estimators.zeros import in_squares, lifts, probed
+from blpmle.core.estimators.zeros import lifts, probed, with_zeros
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.market import feedback
 from blpmle.core.market.terms import Terms
@@ -73,9 +73,9 @@ class _Equations:
         lift = lifts(self.likelihood, root)
         if not lift.any() or (score := self.at(root.point.theta + lift, root.point)) is None:
             return None
-        self.derivative(score, free := ~self.limits.fixed & ((lift > 0) | ~root.boundary))
+        self.derivative(score, free := ~self.limits.fixed & ~root.boundary)
         assert self.information is not None
-        return in_squares(self.information, self.likelihood, score.point, score.value, lift, free)
+        return with_zeros(self.information, score.point, lift, free)
 
 
 def corrected(plain: Estimate[Likelihood], starts: Sequence[Array]) -> Estimate[Likelihood]:

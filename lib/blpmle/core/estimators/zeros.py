@@ -12,11 +12,11 @@ import torch
 
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.laws.concentration import downhill
 from blpmle.core.layout import Array, Form
 from blpmle.core.market.terms import evaluate
 from blpmle.core.search.multistart import DIFFERENCE, Optimum
 from blpmle.core.search.objective import Limits, Objective, Point
-from blpmle.core.search.roots import even_sigmas
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
@@ -63,35 +63,29 @@ def lifted_information(likelihood: Likelihood, end: Optimum) -> Information | No
     (point,) = likelihood([0], (end.point.theta + lift)[None], [end.point])
     if not point.feasible:
         return None
-    free = ~likelihood.limits.fixed & ((lift > 0) | ~end.boundary)
-    measured = information(likelihood, 0, probed(likelihood, point, free))
-    return in_squares(measured, likelihood, point, point.gradient, lift, free)
+    free = ~likelihood.limits.fixed & ~end.boundary
+    return with_zeros(
+        information(likelihood, 0, probed(likelihood, point, free)), point, lift, free
+    )
 
 
-def in_squares(
-    measured: Information,
-    likelihood: Likelihood,
-    point: Point,
-    score: Array,
-    lift: Array,
-    free: np.ndarray,
-) -> Information:
-    """The information at a lifted point, as if each even σ's square were the parameter.
+def with_zeros(measured: Information, point: Point, lift: Array, free: np.ndarray) -> Information:
+    """The information at a lifted point, measured in the `free` θ and expected in those at zero.
 
-    A likelihood that still rises at a bound need not be concave there. The expected information
-    then stands in, for the directions of those θ.
+    Where a likelihood still rises at a bound, its own Hessian estimates nothing, and need not even
+    be definite.
     """
-    hessian, zero = measured.hessian, np.flatnonzero(lift)
-    for k in zero[even_sigmas(likelihood.batch.samples[0], likelihood.limits)[zero]]:
-        hessian[k, k] -= score[k] / point.theta[k]
-    rest = np.flatnonzero(free & (lift == 0))
-
-    def left(matrix: Array) -> Array:
-        follow = np.linalg.lstsq(matrix[np.ix_(rest, rest)], matrix[np.ix_(rest, zero)])[0]
-        return matrix[np.ix_(zero, zero)] - matrix[np.ix_(zero, rest)] @ follow
-
-    if np.isfinite(hessian).all():
-        observed = left(measured.in_theta(len(lift)))
-        if np.linalg.eigvalsh(observed + observed.T)[0] <= 0:
-            hessian[np.ix_(zero, zero)] += left(point.curvature) - observed
+    if not np.isfinite(measured.hessian).all():
+        return measured
+    own, expected = measured.in_theta(size := len(lift)), point.curvature
+    rest, zero = np.flatnonzero(free), np.flatnonzero(lift)
+    inner, across = np.ix_(rest, rest), np.ix_(rest, zero)
+    follow = downhill(expected[inner], expected[across])
+    wanted = own.copy()
+    wanted[across] = own[inner] @ follow
+    wanted[np.ix_(zero, rest)] = follow.T @ own[inner]
+    wanted[np.ix_(zero, zero)] = (
+        expected[np.ix_(zero, zero)] + follow.T @ (own[inner] - expected[inner]) @ follow
+    )
+    measured.hessian[:size, :size] += wanted - own
     return replace(measured, lift=lift)

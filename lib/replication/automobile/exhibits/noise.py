@@ -1,4 +1,4 @@
-"""What the draws do to the automobile estimates: two tables, a figure, and numbers for the prose."""
+"""What the draws do to the automobile estimates: two tables, a figure, and the prose's numbers."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -69,9 +69,9 @@ def draws_table(found: pd.DataFrame) -> Table:
             ],
         ],
         body,
-        notes="Fits counts the searches that converged, and the other columns are of those. Sim. and "
-        "S.e. are the medians of the simulation error and the standard error that a fit reports "
-        "for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say that "
+        notes="Fits counts the searches that converged, and the other columns are of those. Sim. "
+        "and S.e. are the medians of the simulation error and the standard error that a fit "
+        "reports for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say that "
         "some estimate depends on the draws.",
     )
 
@@ -142,7 +142,7 @@ def powers_table(powers: pd.DataFrame) -> Table:
 
 
 def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -> dict[str, str]:
-    values = {}
+    values: dict[str, str] = {}
     for (estimator, rule, size), x in found.iterrows():
         key = f"{estimator}.{rule if rule == 'recipe' else size}"
         values |= {f"{key}.{name}": number(x[name], 0) for name in ("count", "tried", "warned")}
