@@ -20,9 +20,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import blpmle
-from blpmle import integration
 
 # Each fit lists its warnings under its summary, so they need not be shown twice.
 warnings.simplefilter("ignore", blpmle.BLPWarning)
@@ -41,27 +41,26 @@ agents = pd.read_csv(root / "data/raw/blp_agents.csv")
 products[["market_ids", "firm_ids", "clustering_ids", "shares", "prices", "hpwt", "air"]].head()
 
 # %% [markdown]
-# The agents are 200 simulated households a year, each with an income, five normal tastes and an
-# importance weight. Most models need no such table: `blpmle` then chooses the nodes itself.
-#
-# These draws are lopsided in the taste for air conditioning. Following Lewis, Ozaltun and Zervas
-# (2021), we add a copy of them with that taste negated.
+# The agents are the population of households, here 1,000 equally likely incomes in each year; a
+# survey's households and weights would do as well. Log income is normal with standard deviation
+# 1.72. Its mean is 2.01156 in 1971, and moves as that of any one of BLP's own draws does.
 
 # %%
-nodes = [f"nodes{k}" for k in range(5)]  # for the constant, hpwt, air, mpd and space
-columns = [*nodes, "income"]
-years = []
-for year, draws in agents.groupby("market_ids"):
-    rule = integration.mirrored(integration.Rule(draws[columns], draws["weights"]), dimension=2)
-    table = pd.DataFrame(rule.nodes, columns=columns)
-    years.append(table.assign(market_ids=year, weights=rule.weights))
-symmetric = pd.concat(years)
+drift = np.log(agents.groupby("market_ids")["income"].first())
+normal = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+population = pd.concat(
+    pd.DataFrame({"market_ids": year, "income": np.exp(mean + 1.72 * normal)})
+    for year, mean in (2.01156 + drift - drift.iloc[0]).items()
+)
 
 # %% [markdown]
 # ## Fit
 #
 # Every characteristic has a random coefficient, price is divided by income, and the log of marginal
 # cost is linear. Maximum likelihood needs no instruments, and finds its own start values.
+#
+# Few households buy a new car, and the rich ones decide the dear cars' markups. So plain draws
+# waste nearly all their work. `importance` draws 256 households a year, tilted towards the buyers.
 
 # %%
 equations = {
@@ -71,49 +70,44 @@ equations = {
     "log_costs": True,
     "income": "income",
 }
-model = blpmle.Model(products, agents=symmetric, **equations)
+draws = blpmle.integration.importance(size=256, seed=0)
+model = blpmle.Model(products, agents=population, integration=draws, **equations)
 fit = model.fit_mle(progress=False)
 fit
 
 # %% [markdown]
-# ## Diagnose
+# ## Is that precision earned?
 #
-# The small standard errors are bought with assumptions: the shocks to demand and cost are normal,
-# and independent across cars and years. They also ignore the error from using few draws.
-#
-# `fit.diagnose()` usually refits on more nodes by itself. It cannot know the distribution of
-# income, so here we give it the same model with 1,024 fresh households a year. Log income is normal
-# with standard deviation 1.72. Its mean is 2.01156 in 1971, and moves as any one draw does.
+# A standard error leaves out two things, and every fit measures both. The first is the noise of the
+# draws. The fit warns if that passes half a standard error; `size=None` draws until it is small.
 
 # %%
-drift = np.log(agents.groupby("market_ids")["income"].first())
-years = []
-for year, mean in (2.01156 + drift - drift.iloc[0]).items():
-    rule = integration.sobol(6, 1024, seed=year)
-    table = pd.DataFrame(rule.nodes[:, :5], columns=nodes)
-    income = np.exp(mean + 1.72 * rule.nodes[:, 5])
-    years.append(table.assign(market_ids=year, weights=rule.weights, income=income))
-finer = blpmle.Model(products, agents=pd.concat(years), **equations)
+pd.concat([fit.std_errors, fit.simulation_errors], axis=1).dropna().head(4).round(3)
 
-diagnostics = fit.diagnose(more_draws=finer, progress=False)
+# %% [markdown]
+# The second is the likelihood's own assumptions: normal shocks that are independent across cars and
+# years, and Bertrand pricing. The fit tests itself against GMM, which needs less, and `diagnose`
+# says which assumptions are doubtful.
+
+# %%
+fit.agreement.round(3)
+
+# %%
+diagnostics = fit.diagnose(more_draws=False)
 diagnostics
 
 # %%
 diagnostics.plot()
 
 # %% [markdown]
-# A car's shocks carry over from one year to the next, so there is less information here than the
-# likelihood supposes. The estimates also move by many standard errors when the draws change. Read
-# the standard errors above as lower bounds.
-#
 # ## Compare with GMM
 #
-# GMM assumes less about the shocks, and relies on instruments instead. It takes the file's own
-# instrument columns, and clusters by car model because the file has `clustering_ids`. Its
-# draws and first-step weights are not those of the published GMM estimates, so its numbers differ.
+# The shocks persist, and their spread varies, so the likelihood has not earned its errors. GMM with
+# optimal instruments built from it needs no law of the shocks. It is clustered by car model,
+# because the file has `clustering_ids`. `docs/which-estimate.md` says how to choose between them.
 
 # %%
-gmm = model.fit_gmm(start=fit.estimates, starts=1, progress=False)
+gmm = model.fit_gmm(optimal_instruments=fit, progress=False)
 fits = {"MLE": fit, "GMM": gmm}
 tables = {
     name: each.confidence_intervals()[["estimate", "std_error"]] for name, each in fits.items()
@@ -130,8 +124,8 @@ print(f"Converged: {gmm.converged}.", *gmm.warnings, sep="\n")
 print(f"Hansen's J is {test.statistic:.0f} on {test.df} degrees of freedom, p = {test.p_value:.3f}")
 
 # %% [markdown]
-# If both sets of assumptions held, the two would agree up to GMM's sampling error. Hansen's test
-# rejects GMM's moments too, so neither fit is the last word: carry both into any policy question.
+# Hansen's test rejects GMM's moments too, so neither fit is the last word: carry both into any
+# policy question.
 #
 # ## Simulate a merger
 #

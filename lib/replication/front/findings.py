@@ -40,6 +40,7 @@ def sentences(run: Run) -> Iterator[str]:
         f"**Mending them moves the price coefficient** from {number(published, 1)} to "
         f"{number(correct, 1)}. GMM gives {number(gmm, 1)}."
     )
+    yield _draws(run)
     if run.complete:
         cells = ledger[ledger["section"].str.startswith("Simulations")]["verdict"]
         rmse = run.comparison["value"]["rmse"].xs(("no_covariance", "alpha"), level=(0, 2))
@@ -59,6 +60,26 @@ def sentences(run: Run) -> Iterator[str]:
     yield f"**What differs, and why:** {why}. No cause is known for {left} more."
 
 
+def _draws(run: Run) -> str:
+    settled = run.automobile.loc["mle_converged"]
+    alpha, sigmas = settled.loc["alpha"], settled["estimate"].filter(like="sigma")
+    text = (
+        f"On converged draws the correct α is {number(alpha['estimate'], 1)} "
+        f"({number(alpha['std_error'], 1)}), and {(sigmas == 0).sum()} of its {len(sigmas)} σ's are 0."
+    )
+    if not (run.output / "automobile_draws.csv").exists():
+        return f"**Those figures belong to the paper's draws.** {text}"
+    fresh = run.read("automobile_draws.csv").query("rule == 'recipe' and parameter == 'alpha'")
+    ranges = fresh.query("converged").groupby("estimator")["estimate"].agg(["min", "max"])
+    published, correct = (
+        " to ".join(number(x, 0) for x in ranges.loc[name]) for name in ("mle_published", "mle")
+    )
+    return (
+        f"**Those figures belong to the paper's draws.** Fresh ones of the same kind give {published} "
+        f"and {correct}. {text}"
+    )
+
+
 def agreement(output: Path, scale: str) -> str:
     if scale == "record":
         return "Run `make all` to see whether your machine agrees with this record."
@@ -73,12 +94,12 @@ def agreement(output: Path, scale: str) -> str:
 def estimates(run: Run) -> Table:
     printed, ours = run.printed_automobile["estimate"], run.automobile["estimate"]
     columns = [
-        *(printed["mle_published"], ours["mle_published"], ours["mle"]),
+        *(printed["mle_published"], ours["mle_published"], ours["mle"], ours["mle_converged"]),
         *(printed["gmm_ags"], ours["gmm_ags"]),
     ]
     header: list[Row] = [
-        ["", Span("Maximum likelihood", 3), Span("GMM (AGS)", 2)],
-        ["", "Printed", "Ours", "Mended", "Printed", "Ours"],
+        ["", Span("Maximum likelihood", 4), Span("GMM (AGS)", 2)],
+        ["", "Printed", "Ours", "Mended", "Converged", "Printed", "Ours"],
     ]
     body = [[label, *(number(column[name]) for column in columns)] for name, label in SHOWN.items()]
     return Table(header, body)

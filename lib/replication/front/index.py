@@ -13,11 +13,12 @@ from replication.publishing.pandoc import to_page
 from replication.publishing.reports import MARKDOWN, answer, raw, title
 
 TITLE = "A replication of Lewis, Ozaltun and Zervas (2021)"
-PICTURE = "elasticities"
-CAPTION = (
-    "Each car's own-price elasticity, by the published likelihood (top) and the correct one "
-    "(bottom), against the three GMM estimates that the paper quotes."
-)
+# The first that the run has.
+PICTURES = {
+    "draws": "The price coefficient on the paper's draws, on fresh ones of their kind, and on more.",
+    "elasticities": "Each car's own-price elasticity, by the published likelihood (top) and the "
+    "correct one (bottom), against the three GMM estimates that the paper quotes.",
+}
 
 
 def render(output: Path, reports: Sequence[Path], scale: str) -> str:
@@ -41,7 +42,8 @@ def render(output: Path, reports: Sequence[Path], scale: str) -> str:
 
 def _findings(output: Path, scale: str) -> list[str]:
     run = Run(output)
-    picture = f"![{html.escape(CAPTION)}](exhibits/{PICTURE}.png)"
+    name = next((x for x in PICTURES if (output / f"exhibits/{x}.png").exists()), "elasticities")
+    picture = f"![{html.escape(PICTURES[name])}](exhibits/{name}.png)"
     return [
         raw(findings.totals(run)),
         *("", "::: summary", "::: sentences"),

@@ -26,7 +26,7 @@ STEPS = {
 
 
 def statistics(fits: pd.DataFrame) -> pd.DataFrame:
-    """By economy, parameter and estimator, over the fits that converged, with Monte Carlo errors."""
+    """By economy, parameter and estimator, over the converged fits, with Monte Carlo errors."""
 
     def of(rows: pd.DataFrame) -> pd.Series:
         kept = rows[rows["converged"]]

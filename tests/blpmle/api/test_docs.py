@@ -18,7 +18,20 @@ def page(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["own-data.md", "api.md", "checks.md", "panels.md", "pyblp.md", "../README.md"]
+    "name",
+    [
+        f"{x}.md"
+        for x in [
+            "own-data",
+            "api",
+            "checks",
+            "draws",
+            "which-estimate",
+            "panels",
+            "pyblp",
+            "../README",
+        ]
+    ],
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

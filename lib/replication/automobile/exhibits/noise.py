@@ -71,8 +71,8 @@ def draws_table(found: pd.DataFrame) -> Table:
         body,
         notes="Fits counts the searches that converged, and the other columns are of those. Sim. "
         "and S.e. are the medians of the simulation error and the standard error that a fit "
-        "reports for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say that "
-        "some estimate depends on the draws.",
+        "reports for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say "
+        "that some estimate depends on the draws.",
     )
 
 
