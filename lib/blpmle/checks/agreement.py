@@ -17,6 +17,7 @@ from blpmle.estimation.first_stage import WEAK
 from blpmle.estimation.result import Agreement
 
 SIGNIFICANT = 0.01
+FEW = 3  # more parameters drown a difference in α, so it is also tested alone, by Bonferroni's rule
 
 
 def against_gmm(case: Case) -> Findings:
@@ -28,7 +29,13 @@ def against_gmm(case: Case) -> Findings:
     ):
         return
     groups, lift = groups_of(spec, result), lifts(estimate.objective, estimate.best)
-    steps = gmm_steps(estimate.objective, estimate.best.point, estimate.held, lift)
+    steps = gmm_steps(
+        estimate.objective,
+        estimate.best.point,
+        estimate.held,
+        lift,
+        spec.demand_instruments.to_numpy(float),
+    )
     both, demand = rows = [_tested(case, step, groups) for step in steps]
     yield replace(result, agreement=rows)
 
@@ -48,9 +55,9 @@ def against_gmm(case: Case) -> Findings:
         yield (
             f"The likelihood disagrees with GMM (p = {row.p_value:.1g}), which moves "
             f"{spec.form.names[k]} by {amount(sizes[k])}. "
-            + _advice(pricing, bool(demand.weak), _cluster(*groups))
+            + _advice(pricing, both, demand, _cluster(*groups))
         )
-    elif both.weak or demand.weak:
+    elif demand.weak:
         what = "the law of the shocks or the pricing model" if both.weak else "the pricing model"
         yield (
             f"The instruments are too weak to check {what} against GMM, so this fit has not "
@@ -68,8 +75,16 @@ def _tested(case: Case, step: Step, groups: Groups) -> Agreement:
     assert result.pulls is not None
     size = len(result.theta)
     classic = step.pulls.T @ step.pulls - np.nan_to_num(result.covariance[:size, :size])
-    test = hausman(step.pulls.sum(0), step.pulls - result.pulls, *groups, classic)
-    on_alpha = np.nan_to_num(step.pulls) @ centring.jacobian(result.theta)[ALPHA, :, None]
+    gaps, to_alpha = step.pulls - result.pulls, centring.jacobian(result.theta)[ALPHA, :, None]
+    test, on_alpha = (
+        hausman(step.pulls.sum(0), gaps, *groups, classic),
+        np.nan_to_num(step.pulls) @ to_alpha,
+    )
+    if test.df > FEW and not result.held[ALPHA]:
+        own = to_alpha.T @ np.nan_to_num(classic) @ to_alpha
+        alone = hausman(on_alpha.sum(0), np.nan_to_num(gaps) @ to_alpha, *groups, own)
+        test = min(test, alone, key=lambda each: each.p_value)
+        test = test._replace(p_value=min(2 * test.p_value, 1.0))
     alpha = centring.theta(result.theta)[ALPHA]
     error = float(np.sqrt(variance(on_alpha, *groups)[0, 0])) if on_alpha.any() else np.nan
     vague = step.strength < WEAK or error > VAGUE * abs(alpha)
@@ -93,9 +108,8 @@ def _doubts_pricing(case: Case, demand: Step, lift: Array, groups: Groups) -> bo
     (there,) = objective([0], theta.clip(limits.lower, limits.upper)[None], [point])
     if not there.feasible:  # some markups exceed their prices
         return True
-    both, alone = (
-        x.pulls for x in gmm_steps(objective, there, np.isnan(demand.pulls[0]), 0 * lift)
-    )
+    given = np.isnan(demand.pulls[0]), 0 * lift, case.spec.demand_instruments.to_numpy(float)
+    both, alone = (step.pulls for step in gmm_steps(objective, there, *given))
     if not (measured := np.isfinite((both - alone)[0])).any():
         return False
     gaps, own = (both - alone)[:, measured], both[:, measured]
@@ -110,15 +124,16 @@ def _cluster(market: Codes, series: Codes | None) -> str:
     return ""
 
 
-def _advice(pricing: bool, unchecked: bool, cluster: str) -> str:
+def _advice(pricing: bool, both: Agreement, demand: Agreement, cluster: str) -> str:
     call = f"model.fit_gmm(optimal_instruments=fit{cluster}"
     if pricing:
         return (
-            "The pricing model is in doubt: check the cost formula and the ownership, and report "
-            f"{call}, supply=False), which needs neither it nor a law of the shocks."
-            + (" Its instruments are weak, so expect wide errors." if unchecked else "")
+            f"The pricing model is in doubt{', or else the law' if both.weak else ''}: check the "
+            f"cost formula and the ownership, and report {call}, supply=False), which needs "
+            "neither it nor a law of the shocks."
+            + (" Its instruments are weak, so expect wide errors." if demand.weak else "")
         )
-    also = "The instruments are too weak to check the pricing. " if unchecked else ""
+    also = "The instruments are too weak to check the pricing. " if demand.weak else ""
     return (
         f"The law of the shocks is in doubt, and clustering cures no bias. {also}Report {call}), "
         "which needs no law, and with supply=False no model of pricing either; or refit with the "

@@ -25,10 +25,11 @@ CENTRED = 1e-3  # a mean of the tastes that is too small to press a σ to zero
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
 LARGE_MARKUP_CHANGE = 0.25  # where markups are so unsettled, one Newton step can mislead
 
-LOWER_BOUND = (
-    "That is a lower bound, since it cannot see those who were never drawn. Give `agents` the "
-    "whole population, without nodes, and pass integration=blpmle.integration.importance()."
+SAMPLER = (
+    "give `agents` the population, without nodes, and pass "
+    "integration=blpmle.integration.importance()."
 )
+LOWER_BOUND = f"That is a lower bound, since it misses those never drawn. Instead, {SAMPLER}"
 
 
 class Measured(NamedTuple):
@@ -93,12 +94,14 @@ def _on_finer_nodes(case: Case, finer: Sample, size: int, may_wait: bool) -> Mea
     raised = _raised(sample, case.result.theta)
     if may_wait and raised is None and _gap(sample, finer, estimate.best.point) < NEGLIGIBLE:
         return Measured(partial(errors.by_finer_rule, estimate, finer))
-    advice = "Give more agents" if case.spec.node_source == "agents" else "Raise `integration`"
+    advice = "Raise `integration` until they settle."
+    if case.spec.node_source == "agents":
+        advice = f"Give more agents until they settle, or {SAMPLER}"
     point = on(estimate, finer)
     return Measured(
         np.abs(moves(estimate, [point])[0]),
         f"the integration nodes: {max(map(len, finer.weights)):,} in place of {size:,}",
-        f"{advice} until they settle.",
+        advice,
         _effect(estimate, finer, point, raised),
     )
 

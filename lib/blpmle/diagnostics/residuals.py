@@ -13,6 +13,8 @@ from blpmle.inputs.specification import Specification
 from blpmle.shocks import parts_of
 from blpmle.shocks.spread import regressors
 
+ALIKE = 0.9  # a regressor so correlated with an earlier one, as its log is, adds little to a spread
+
 
 def innovations(spec: Specification, result: Result) -> Array:
     """(equations, N) what is normal, and independent across rows, if the fit's law is right.
@@ -32,6 +34,8 @@ def heteroskedasticity(spec: Specification, shocks: Array) -> tuple[pd.DataFrame
     """Koenker's (1981) form of Breusch and Pagan's test, of each squared shock on the regressors
     but a category's dummies; and the terms that matter to either."""
     columns = {name: x for name, x in regressors(spec).items() if "[" not in name}
+    alike = np.abs(np.atleast_2d(np.corrcoef(list(columns.values())))) > ALIKE if columns else []
+    columns = {n: x for k, (n, x) in enumerate(columns.items()) if not alike[k][:k].any()}
     rows, matter = [], np.zeros(len(columns))
     for side in shocks:
         squares = side[counted := ~np.isnan(side)] ** 2

@@ -63,21 +63,19 @@ def sentences(run: Run) -> Iterator[str]:
 def _draws(run: Run) -> str:
     settled = run.automobile.loc["mle_converged"]
     alpha, sigmas = settled.loc["alpha"], settled["estimate"].filter(like="sigma")
+    lead, zeros = "**Those figures belong to the paper's draws.**", (sigmas == 0).sum()
     text = (
         f"On converged draws the correct α is {number(alpha['estimate'], 1)} "
-        f"({number(alpha['std_error'], 1)}), and {(sigmas == 0).sum()} of its {len(sigmas)} σ's are 0."
+        f"({number(alpha['std_error'], 1)}), and {zeros} of its {len(sigmas)} σ's are zero."
     )
     if not (run.output / "automobile_draws.csv").exists():
-        return f"**Those figures belong to the paper's draws.** {text}"
+        return f"{lead} {text}"
     fresh = run.read("automobile_draws.csv").query("rule == 'recipe' and parameter == 'alpha'")
     ranges = fresh.query("converged").groupby("estimator")["estimate"].agg(["min", "max"])
     published, correct = (
         " to ".join(number(x, 0) for x in ranges.loc[name]) for name in ("mle_published", "mle")
     )
-    return (
-        f"**Those figures belong to the paper's draws.** Fresh ones of the same kind give {published} "
-        f"and {correct}. {text}"
-    )
+    return f"{lead} Fresh ones of the same kind give {published}, and {correct}. {text}"
 
 
 def agreement(output: Path, scale: str) -> str:

@@ -15,7 +15,7 @@ from replication.publishing.reports import MARKDOWN, answer, raw, title
 TITLE = "A replication of Lewis, Ozaltun and Zervas (2021)"
 # The first that the run has.
 PICTURES = {
-    "draws": "The price coefficient on the paper's draws, on fresh ones of their kind, and on more.",
+    "draws": "The price coefficient on the paper's draws, on fresh ones like them, and on more.",
     "elasticities": "Each car's own-price elasticity, by the published likelihood (top) and the "
     "correct one (bottom), against the three GMM estimates that the paper quotes.",
 }

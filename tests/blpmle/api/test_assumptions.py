@@ -130,6 +130,12 @@ def test_cost_plus_prices_put_the_pricing_model_in_doubt(build, shops, tmp_path)
     assert blpmle.compare(reloaded(fit, tmp_path), demand).p_value < 1e-6
 
 
+def test_the_datas_own_instruments_check_a_model_with_no_cost_shifter(build, shops):
+    model = build(shops, random=None, cost="1 + x", instruments="w", log_costs=True)
+    demand = followed(model.fit_mle(starts=1))
+    assert near(demand, {"alpha": 0.15})
+
+
 def test_weak_instruments_do_not_pass_the_fit(build):
     idle = {"gamma[w]": 0.0, "sigma[x]": 0.0, "beta[Intercept]": -8.0}
     fit = build(blpmle.simulate(20, parameters=idle), random=None).fit_mle()

@@ -18,20 +18,7 @@ def page(name):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        f"{x}.md"
-        for x in [
-            "own-data",
-            "api",
-            "checks",
-            "draws",
-            "which-estimate",
-            "panels",
-            "pyblp",
-            "../README",
-        ]
-    ],
+    "name", ["own-data", "api", "checks", "draws", "which-estimate", "panels", "pyblp", "../README"]
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -43,7 +30,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         households=1e6,
     ).rename(columns={"prices": "price", "x": "power", "w": "wage"}).to_csv("cars.csv", index=False)
 
-    blocks, names = re.findall(r"^```(\w*)\n(.*?)^```", page(name), re.S | re.M), {}
+    blocks, names = re.findall(r"^```(\w*)\n(.*?)^```", page(f"{name}.md"), re.S | re.M), {}
     assert blocks
     for language, code in blocks:
         if language == "py":  # PyBLP's program, which the benchmark runs

@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from blpmle.core.estimators.information import residual_derivatives
 from blpmle.core.estimators.instruments import expected_derivatives
-from blpmle.core.layout import Array, Codes, Effects
+from blpmle.core.layout import Array, Codes, Effects, Sample
 from blpmle.core.search.objective import Objective, Point
 
 SPARE = 4  # the fewest sums, beyond one for each parameter, that can measure a variance
@@ -75,10 +75,13 @@ def variance(pulls: Array, market: Codes, series: Codes | None) -> Array:
     return by(market) + (metric @ vectors * values.clip(0)) @ vectors.T @ metric
 
 
-def gmm_steps(objective: Objective, point: Point, held: np.ndarray, lift: Array) -> list[Step]:
+def gmm_steps(
+    objective: Objective, point: Point, held: np.ndarray, lift: Array, excluded: Array
+) -> list[Step]:
     """Newton's step of GMM with Chamberlain's (1987) instruments, on both sides and on demand.
 
     lift: (K,) for any θ at zero, where its slopes are measured. It is freed if it would rise.
+    excluded: (N, ·) the data's own instruments, which add to what demand's step expects.
     """
     sample, errors, size = objective.batch.samples[0], point.residuals.numpy(), len(held)
     actual = residual_derivatives(objective.projection, 0, point).numpy()
@@ -88,10 +91,13 @@ def gmm_steps(objective: Objective, point: Point, held: np.ndarray, lift: Array)
     expected = actual.copy()
     expected[..., :size] = sample.absorbed(*expected_derivatives(objective.batch, point))
     weighted = np.tensordot(np.linalg.inv(errors @ errors.T), expected, 1)
-    steps = []
-    for z in (np.array(sample.absorbed(*weighted)), expected[:1]):
+    demand, steps = expected[:1].copy(), []
+    if excluded.size:
+        surprise = sample.unexplained(0, (actual - expected)[0, :, :size])
+        demand[0, :, :size] += _predicted(sample, excluded, surprise)
+    for z, known in ((np.array(sample.absorbed(*weighted)), expected), (demand, demand)):
         free = np.r_[~held | (lift > 0), np.ones(actual.shape[2] - size, bool)]
-        given = expected[: len(z)], actual[: len(z)], errors[: len(z)]
+        given = known, actual[: len(z)], errors[: len(z)]
         while True:
             step = _step(z, *given, free, size, sample.effects)
             if not (stays := free[:size] & (lift > 0) & ~(step.pulls.sum(0) > 0)).any():
@@ -99,6 +105,16 @@ def gmm_steps(objective: Objective, point: Point, held: np.ndarray, lift: Array)
             free[:size] &= ~stays
         steps.append(step)
     return steps
+
+
+def _predicted(sample: Sample, instruments: Array, columns: Array) -> Array:
+    """Each row's fit leaves that row out, so that many instruments bring no bias."""
+    left = sample.unexplained(0, instruments)
+    left /= np.linalg.norm(instruments, axis=0).clip(1e-300)
+    basis, lengths, _ = np.linalg.svd(left, full_matrices=False)
+    basis = basis[:, lengths**2 > NOTHING]
+    fitted = basis @ (basis.T @ columns) - np.sum(basis**2, 1)[:, None] * columns
+    return sample.effects[0].absorb(fitted)
 
 
 def _step(
