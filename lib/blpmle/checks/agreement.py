@@ -51,7 +51,8 @@ def against_gmm(case: Case) -> Findings:
     if any(far):
         row, sizes = rows[far.index(True)], moves[far.index(True)]
         k = ALPHA if sizes[ALPHA] >= 1 else int(sizes.argmax())
-        pricing = not far[0] or (not demand.weak and _doubts_pricing(case, steps[1], lift, groups))
+        pricing = not far[0] or bool(both.weak)
+        pricing = pricing or (not demand.weak and _doubts_pricing(case, steps[1], lift, groups))
         yield (
             f"The likelihood disagrees with GMM (p = {row.p_value:.1g}), which moves "
             f"{spec.form.names[k]} by {amount(sizes[k])}. "

@@ -36,7 +36,7 @@ def parameter_table(spec: Specification, result: Result, level: float) -> pd.Dat
         # Near zero it is σ² that is normal, and its interval reaches zero twice as soon.
         theta = table.iloc[: len(result.theta)]
         near = squared(spec.form) & (theta["lower"] < theta["estimate"] / 2) & (theta["lower"] > 0)
-        table.loc[theta.index[near], "lower"] = 0.0
+        table.loc[theta.index[near & ~theta.index.isin(result.settings.bounds)], "lower"] = 0.0
     if result.zero_errors is not None:
         reach = wald(0 * result.theta, result.zero_errors, level, table.index[: len(result.theta)])
         upper = reach["upper"].pow(np.where(squared(spec.form), 0.5, 1)).dropna()

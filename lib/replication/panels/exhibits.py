@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from replication.automobile.exhibits.robustness_tables import p_value
+from replication.panels.automobiles import DRAWS
 from replication.panels.conduct import SETTINGS, TESTS
 from replication.panels.economies import ECONOMIES
 from replication.publishing.formats import number, percent
@@ -21,7 +23,11 @@ STEPS = {
     "effects": "Effects, corrected",
     "all_plain": "All three, uncorrected",
     "all": "All three, corrected",
-    "gmm": "GMM with the effects",
+    "all_spread": "And a varying spread",
+    "paper_gmm": "Both sides, from the first",
+    "paper_demand": "Demand alone, from the first",
+    "all_spread_gmm": "Both sides, from the last",
+    "all_spread_demand": "Demand alone, from the last",
 }
 
 
@@ -110,24 +116,40 @@ def conduct_table(tests: pd.DataFrame) -> Table:
 
 
 def automobile_table(fits: pd.DataFrame) -> Table:
-    decimals = {"log_likelihood": 1, "ar[xi]": 2, "ar[u]": 2, "df": 1, "mean_own_elasticity": 2}
+    few = fits[fits["draws"] == "symmetric"].set_index("step")
+    few = few["alpha"].where(few["converged"])
     body: list[Row | Section] = []
-    for _, x in fits.iterrows():
-        label = STEPS[x["step"]] if x["draws"] == "symmetric" else f"The same, {x['draws'].title()}"
-        alpha = f"{number(x['alpha'], 1)} ({number(x['std_error'], 1)})"
-        figures = [number(x[name], places) for name, places in decimals.items()]
-        last = percent(x["median_markup"]), number(x["no_equilibrium"], 0)
+    converged = fits[fits["draws"] == "converged"]
+    for is_gmm, rows in converged.groupby(converged["log_likelihood"].isna()):
         body.append(
-            [label if x["converged"] else f"{label} (not converged)", alpha, *figures, *last]
+            Section("GMM, with optimal instruments" if is_gmm else "The correct likelihood")
         )
-    header = ["", "α (s.e.)", "ℓ", "a(ξ)", "a(u)", "κ", "Elasticity", "Markup", "No eq."]
+        for _, x in rows.iterrows():
+            body.append(
+                [
+                    STEPS[x["step"]] + ("" if x["converged"] else " (not converged)"),
+                    f"{number(x['alpha'], 1)} ({number(x['std_error'], 1)})",
+                    number(x["simulation_error"], 1),
+                    number(few.get(x["step"], np.nan), 1),
+                    number(x["log_likelihood"], 0),
+                    number(x["sigmas"], 0),
+                    number(x["mean_own_elasticity"]),
+                    percent(x["median_markup"]),
+                    *(p_value(x[name]) for name in ("p_moments", "p_demand")),
+                ]
+            )
+    header: list[Row] = [
+        ["", "", "Sim.", "On the", "", "", "", "", Span("Against GMM, p", 2)],
+        ["", "α (s.e.)", "error", "AGS draws", "ℓ", "σ's", "Elast.", "Markup", "Both", "Demand"],
+    ]
     notes = (
-        "Effects are for firms and years, in both equations. The draws are the 400 symmetric ones, "
-        "or 2,048 Sobol points. The elasticity is the mean own-price one, and the markup the "
-        "median share of price. The last column counts the years, of 20, whose prices fail a "
-        "second-order condition. GMM takes two steps, and is clustered by model."
+        f"On {DRAWS:,} draws a year from our sampler, but for the third column of figures. Effects "
+        "are for firms and years, in both equations. The σ's are those above zero, of five. The "
+        "elasticity is the mean own-price one, and the markup the median share of price. A p-value "
+        "is missing where the instruments are too weak to pass the fit. GMM's instruments are built "
+        "from the first or the last likelihood, whose effects it has, and it is clustered by model."
     )
-    return Table([header], body, notes)
+    return Table(header, body, notes)
 
 
 def numbers(found: pd.DataFrame, tests: pd.DataFrame, cars: pd.DataFrame) -> dict[str, str]:
@@ -143,11 +165,14 @@ def numbers(found: pd.DataFrame, tests: pd.DataFrame, cars: pd.DataFrame) -> dic
     values |= {"panel.aims.met": str(aims.to_numpy().sum()), "panel.aims": str(aims.size)}
     for (economy, test), rate in rejections(tests).stack().items():
         values[f"panel.conduct.{economy}.{test}"] = percent(rate, 1)
-    for step, x in cars[cars["draws"] == "symmetric"].set_index("step").iterrows():
-        values |= {
-            f"panel.auto.{step}.{name}": number(x[name], 1) for name in ("alpha", "std_error")
-        }
+    values["panel.effects.sigma_p.coverage"] = percent(
+        found.loc[("effects", "sigma[prices]", "ours"), "coverage"], 1
+    )
+    for step, x in cars[cars["draws"] == "converged"].set_index("step").iterrows():
+        names = "alpha", "std_error", "simulation_error"
+        values |= {f"panel.auto.{step}.{name}": number(x[name], 1) for name in names}
         values[f"panel.auto.{step}.elasticity"] = number(x["mean_own_elasticity"])
         values[f"panel.auto.{step}.markup"] = percent(x["median_markup"])
-    better = cars.loc[cars["draws"] != "symmetric", "alpha"]
-    return values | {f"panel.auto.sobol.{k}": number(better.agg(k), 1) for k in ("min", "max")}
+        values[f"panel.auto.{step}.sigmas"] = number(x["sigmas"], 0)
+        values |= {f"panel.auto.{step}.{p}": number(x[p], 3) for p in ("p_moments", "p_demand")}
+    return values
