@@ -5,7 +5,7 @@
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
 # assumption at a time: Student's law, persistence by model, and firm and year effects, without and
 # with the correction of their bias. Then all together, and with a spread that varies with the
-# characteristics. Each is fitted on 1,024 households a year from our sampler.
+# characteristics. Each is fitted on 512 households a year from our sampler.
 
 # %% tags=["parameters"]
 output = "build/full"

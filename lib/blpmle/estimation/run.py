@@ -129,7 +129,8 @@ def run_optimal(spec: Specification, settings: Settings, first: Result, progress
     sample, weighting = spec.sample, _weighting(spec, settings)
     matrices = sample.demand, sample.cost
     if not sample.form.supply:  # the first instruments predict its prices
-        matrices = instruments.choose(spec, settings).matrices
+        every = list(range(len(first.theta)))  # so they need not be enough to estimate θ
+        matrices = instruments.choose(spec, replace(settings, fixed=every)).matrices
     moments = moments_for(spec, settings, matrices)
     held = moments.but(limits=Limits.of(sample.form, np.ones(len(first.theta), bool)))
     (estimate,) = gmm(held, [first.theta[None]], weighting, 1)

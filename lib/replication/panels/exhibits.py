@@ -146,8 +146,8 @@ def automobile_table(fits: pd.DataFrame) -> Table:
         f"On {DRAWS:,} draws a year from our sampler, but for the third column of figures. Effects "
         "are for firms and years, in both equations. The σ's are those above zero, of five. The "
         "elasticity is the mean own-price one, and the markup the median share of price. A p-value "
-        "is missing where the instruments are too weak to pass the fit. GMM's instruments are built "
-        "from the first or the last likelihood, whose effects it has, and it is clustered by model."
+        "is missing where the instruments are too weak to pass the fit. GMM is clustered by "
+        "model, and has the effects of the likelihood that its instruments are built from."
     )
     return Table(header, body, notes)
 

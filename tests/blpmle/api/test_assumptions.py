@@ -162,6 +162,12 @@ def test_other_sound_models_are_checked_and_pass(build, world, model, law):
     assert blpmle.compare(fit, gmm).p_value > 0.01
 
 
+def test_optimal_instruments_need_only_one_to_predict_the_price(build, mle):
+    fit = build(instruments="w").fit_gmm(optimal_instruments=mle, supply=False)
+    alone = build(instruments="w", cost=None).fit_gmm(optimal_instruments=fit)
+    assert near(alone, {"alpha": 1, "sigma[x]": 2})
+
+
 def test_without_supply_is_the_model_of_demand_alone(build):
     alone = build(cost=None, instruments="w + I(w**2) + I(x*w)").fit_gmm()
     same = build(instruments="w + I(w**2) + I(x*w)").fit_gmm(supply=False)
