@@ -3,9 +3,9 @@
 #
 # This goes beyond the paper. On the automobile data the correct likelihood gives a far lower
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
-# assumption at a time: Student's law, persistence by model, and firm and year effects, without and
-# with the correction of their bias. Then all together, and with a spread that varies with the
-# characteristics. Each is fitted on 512 households a year from our sampler.
+# assumption at a time: Student's law, persistence by model, a spread that varies with the
+# characteristics, and firm and year effects, without and with the correction of their bias. Then
+# all but the spread together. Each is fitted on 512 households a year from our sampler.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -31,7 +31,7 @@ fits["paper"]
 # both sides' moments or on demand's alone. We take both, from the first fit and from the last.
 
 # %%
-for first in ("paper", "all_spread"):
+for first in ("paper", "all"):
     fits[f"{first}_gmm"] = automobiles.by_gmm(fits[first], supply=True)
     fits[f"{first}_demand"] = automobiles.by_gmm(fits[first], supply=False)
 rows = [automobiles.row(step, "converged", fit) for step, fit in fits.items()]
@@ -41,18 +41,18 @@ pd.DataFrame(rows).set_index("step").drop(columns="draws").round(2)
 fits["paper_gmm"]
 
 # %%
-fits["all_spread"]
+fits["all"]
 
 # %% [markdown]
 # Do the innovations now look as the law says that they should?
 
 # %%
-fits["all_spread"].diagnose(more_draws=False)
+fits["all"].diagnose(more_draws=False)
 
 # %% [markdown]
 # ## On the paper's draws
 #
-# Here is α from the same fits on the 400 symmetric draws, beside the above.
+# Here is α from the same likelihoods on the 400 symmetric draws, beside the above.
 
 # %%
 steps = list(automobiles.STEPS)
@@ -62,4 +62,4 @@ table.pivot(index="step", columns="draws", values="alpha").loc[steps].round(1)
 
 # %%
 first, last = (fits[step].estimates["alpha"] for step in ("paper", "all"))
-answer(f"With all three features and the correction, α moves from {first:.1f} to {last:.1f}.")
+answer(f"With effects, persistence and heavy tails, α moves from {first:.1f} to {last:.1f}.")

@@ -21,11 +21,11 @@ STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
     "paper": (False, {}),
     "student": (False, {"shocks": "student"}),
     "persistent": (False, {"persistence": True}),
+    "spread": (False, {"variance": SPREAD}),
     "effects_plain": (True, {"bias_correction": False}),
     "effects": (True, {}),
     "all_plain": (True, {"shocks": "student", "persistence": True, "bias_correction": False}),
     "all": (True, {"shocks": "student", "persistence": True}),
-    "all_spread": (True, {"shocks": "student", "persistence": True, "variance": SPREAD}),
 }
 
 
@@ -64,6 +64,8 @@ def by_gmm(likelihood: Fit, supply: bool) -> Fit:
 
 def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
     estimates, tests = fitted.estimates, fitted.agreement
+    if estimates.isna().all():
+        return {"step": step, "draws": draws, "converged": False}
     return {
         "step": step,
         "draws": draws,

@@ -6,6 +6,7 @@ from scipy import stats
 
 from replication.automobile.exhibits.robustness_tables import p_value
 from replication.panels.automobiles import DRAWS
+from replication.panels.automobiles import STEPS as LIKELIHOODS
 from replication.panels.conduct import SETTINGS, TESTS
 from replication.panels.economies import ECONOMIES
 from replication.publishing.formats import number, percent
@@ -21,13 +22,13 @@ STEPS = {
     "persistent": "Persistence",
     "effects_plain": "Effects, uncorrected",
     "effects": "Effects, corrected",
-    "all_plain": "All three, uncorrected",
-    "all": "All three, corrected",
-    "all_spread": "And a varying spread",
+    "all_plain": "All but the spread, uncorrected",
+    "all": "All but the spread, corrected",
+    "spread": "A varying spread",
     "paper_gmm": "Both sides, from the first",
     "paper_demand": "Demand alone, from the first",
-    "all_spread_gmm": "Both sides, from the last",
-    "all_spread_demand": "Demand alone, from the last",
+    "all_gmm": "Both sides, from the last",
+    "all_demand": "Demand alone, from the last",
 }
 
 
@@ -120,7 +121,7 @@ def automobile_table(fits: pd.DataFrame) -> Table:
     few = few["alpha"].where(few["converged"])
     body: list[Row | Section] = []
     converged = fits[fits["draws"] == "converged"]
-    for is_gmm, rows in converged.groupby(converged["log_likelihood"].isna()):
+    for is_gmm, rows in converged.groupby(~converged["step"].isin(LIKELIHOODS)):
         body.append(
             Section("GMM, with optimal instruments" if is_gmm else "The correct likelihood")
         )
