@@ -57,5 +57,6 @@ exhibits.table("powers", noise.powers_table(powers))
 # %%
 Markdown(f"""
 Of these powers of income, the likelihood prefers {n["power.best"]}, by {n["power.gain"]} log points
-over BLP's. There, {n["power.sigmas"]} of the five σ's are above zero.
+over BLP's. So the data reject BLP's form. That is not the whole reason: at the best power, only
+{n["power.sigmas"]} of the five σ's comes back.
 """)

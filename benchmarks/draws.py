@@ -81,16 +81,3 @@ def errors() -> Iterator[str]:
                 alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in SEEDS]).T
                 error = np.sqrt(np.mean((alphas - truth) ** 2))
                 yield f"{kind}, {size:,} draws: error {error:.2f} in {np.median(times):.1f} s"
-
-
-def spread() -> Iterator[str]:
-    """The default fit on the default 256 draws, over seeds."""
-    with warnings.catch_warnings(action="ignore"):
-        models = (automobile.sampled_model(importance(256, seed)) for seed in range(2_000, 2_012))
-        fits = [model.fit_mle(starts=1, progress=False) for model in models]
-    found = pd.DataFrame([fit.estimates for fit in fits])
-    reported = pd.DataFrame([fit.simulation_errors for fit in fits]).median()
-    yield f"alpha: mean {found['alpha'].mean():.2f}, s.d. {found['alpha'].std():.2f}"
-    yield f"median simulation error over that s.d.: {(reported / found.std()).round(2).to_dict()}"
-    warned = sum(any("depend on the draws" in x for x in fit.warnings) for fit in fits)
-    yield f"{warned} of {len(fits)} fits warn of their draws"

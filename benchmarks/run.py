@@ -38,7 +38,6 @@ CASES = {
     "correction": correction.coverage,
     "checks": checks.cost,
     "draws": draws.errors,
-    "seeds": draws.spread,
     "memory": scaling.memory,
     "markets": scaling.markets,
 }

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from blpmle.checks.case import Case, Findings, amount
 from blpmle.checks.precision import VAGUE
@@ -16,18 +17,25 @@ from blpmle.estimation.clusters import FEW_CLUSTERS
 from blpmle.estimation.first_stage import WEAK
 from blpmle.estimation.result import Agreement
 
+UNCHECKED = "so this fit has not passed. Compare it with model.fit_gmm(optimal_instruments=fit)."
 SIGNIFICANT = 0.01
 FEW = 3  # more parameters drown a difference in α, so it is also tested alone, by Bonferroni's rule
 
 
 def against_gmm(case: Case) -> Findings:
-    spec, result, estimate = case.spec, case.result, case.estimate
-    if (
-        result.settings.method != "mle"
-        or result.pulls is None
-        or estimate.objective.limits.fixed.all()
-    ):
+    result, limits = case.result, case.estimate.objective.limits
+    if result.settings.method != "mle" or result.pulls is None or limits.fixed.all():
         return
+    try:
+        with np.errstate(all="ignore"):
+            findings = list(_findings(case))
+    except LinAlgError:
+        findings = [f"GMM's step cannot be computed here, {UNCHECKED}"]
+    yield from findings
+
+
+def _findings(case: Case) -> Findings:
+    spec, result, estimate = case.spec, case.result, case.estimate
     groups, lift = groups_of(spec, result), lifts(estimate.objective, estimate.best)
     steps = gmm_steps(
         estimate.objective,
@@ -65,10 +73,7 @@ def against_gmm(case: Case) -> Findings:
             "passed, and its precision rests on its assumptions. Look for a stronger cost shifter."
         )
     elif not both.df:
-        yield (
-            "There are too few markets or series to check the likelihood against GMM, so this fit "
-            "has not passed. Compare it with model.fit_gmm(optimal_instruments=fit)."
-        )
+        yield f"There are too few markets or series to check it against GMM, {UNCHECKED}"
 
 
 def _tested(case: Case, step: Step, groups: Groups) -> Agreement:

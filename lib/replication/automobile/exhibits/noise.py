@@ -157,7 +157,7 @@ def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -
     values |= {
         "power.best": number(best),
         "power.gain": number(fits["log_likelihood"][best] - fits["log_likelihood"][1.0], 0),
-        "power.sigmas": number((sigmas > 0).sum(), 0),
+        "power.sigmas": number((sigmas.round(2) > 0).sum(), 0),
         "power.elasticity": number(fits["mean_own_elasticity"][best]),
     }
     return {f"auto.draws.{name}": text for name, text in values.items()}
