@@ -16,7 +16,7 @@ from replication.verdict import report
 matplotlib.use("agg")
 PAPER = (ROOT / "paper" / "paper.tex").read_text("utf-8")
 EXHIBITS = ("automobile_tables", "automobile_robustness", "simulation_exhibits", "ledger")
-EXHIBITS += ("panel_exhibits",)
+EXHIBITS += ("automobile_noise", "panel_exhibits")
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(output, 
     assert report(output) == 1
     printed = capsys.readouterr().out
     assert "DISAGREES" in printed
-    assert "automobile.csv: 1 of 85 rows differ, first mle_published, alpha" in printed
+    assert "automobile.csv: 1 of 136 rows differ, first mle_published, alpha" in printed
 
 
 def test_the_ledger_has_every_printed_number(output):

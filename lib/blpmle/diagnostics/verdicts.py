@@ -153,7 +153,7 @@ class Diagnostics(Reported):
         evidence = " and ".join(f"of {shock} ({_p(p)})" for shock, p in p_values.items())
         if ok := bool((p_values > SIGNIFICANT).all()):
             return ok, f"the regressors do not predict the size {evidence}"
-        return ok, f"the size {evidence} is tested, and varies with {listing(self._spreading)}"
+        return ok, f"in tests of the size {evidence}, it varies with {listing(self._spreading)}"
 
     def _spread_terms(self) -> list[str]:
         names = (term_of(x) for x in self._result.settings.law_names if x.startswith("log_sd["))
