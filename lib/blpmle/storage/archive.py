@@ -95,6 +95,8 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         # JSON has no infinity and no NaN.
         "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in ends]),
     }
+    # Damage to the zip's directory can hide a member, and some may rightly be absent.
+    header["arrays"] = [name for name, array in arrays.items() if array is not None]
     members = {"fit.json": json.dumps(header, allow_nan=False).encode()}
     for name, array in arrays.items():
         if array is not None:
@@ -140,6 +142,8 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     model, arrays = header["model"], {}
     unread = {member.filename: member.file_size for member in archive.infolist()}
     del unread["fit.json"]
+    if lost := [name for name in header.get("arrays", ()) if f"{name}.npy" not in unread]:
+        raise ValueError(f"it lacks {listing(lost)}")
 
     def read(entries: int, *names: str) -> None:
         for name in names:

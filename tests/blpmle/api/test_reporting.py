@@ -175,6 +175,17 @@ def test_damage_is_reported_or_harmless(saved, place, cut):
         assert copy.read_bytes() == saved.read_bytes()
 
 
+def test_no_member_can_go_missing_unnoticed(saved, tmp_path):
+    with zipfile.ZipFile(saved) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for lost in members:
+        with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
+            for name in members.keys() - {lost}:
+                archive.writestr(name, members[name])
+        with pytest.raises(InputError, match="damaged"):
+            blpmle.load(tmp_path / "fit")
+
+
 def test_newer_inconsistent_and_pickled_files_are_refused(saved, tmp_path):
     with zipfile.ZipFile(saved) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}

@@ -174,5 +174,5 @@ def test_what_pyblp_would_read_otherwise_is_named(products, agents, build):
     assert "PyBLP gives nodes0 to the constant" in build(random="x + 1", agents=agents).warnings[0]
     two_way = products.assign(clustering_ids0=1, clustering_ids1=2, covariance_instruments0=1)
     said = " ".join(build(two_way, random="x", agents=agents.assign(availability0=1)).warnings)
-    for phrase in ("no two-way clustering", "every consumer can buy", "no covariance restrictions"):
+    for phrase in ("no two-way clustering", "every consumer can buy", "uncorrelated=True"):
         assert phrase in said

@@ -102,7 +102,7 @@ def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
         order = ours.groupby("draws")["replicate"].transform(lambda x: x - x.mean())
         places = 2 + np.searchsorted(sizes, ours["draws"]) + 0.08 * order
         axes.scatter(
-            places, ours["estimate"], 9, "C2", "s", zorder=3, linewidths=0, label="Our sampler"
+            places, ours["estimate"], 9, "C2", marker="s", zorder=3, lw=0, label="Our sampler"
         )
         axes.set_xticks(range(2 + len(sizes)), ["AGS", "Fresh", *(f"{x:,}" for x in sizes)], size=8)
         axes.set(title=title, xlim=(-0.5, 1.5 + len(sizes)), yscale="log")
