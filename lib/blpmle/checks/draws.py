@@ -42,7 +42,7 @@ class Measured(NamedTuple):
 def simulation_errors(case: Case) -> Findings:
     if not case.estimate.best.converged or np.isnan(case.result.std_errors).all():
         return
-    found = _measured(case, max(map(len, case.spec.sample.weights)))
+    found = _measured(case, case.spec.sample.most_consumers)
     yield (result := replace(case.result, simulation=found.errors))
     ratios, effect = result.simulation_ratios, found.effect
     if np.isinf(ratios.max()):
@@ -100,7 +100,7 @@ def _on_finer_nodes(case: Case, finer: Sample, size: int, may_wait: bool) -> Mea
     point = on(estimate, finer)
     return Measured(
         np.abs(moves(estimate, [point])[0]),
-        f"the integration nodes: {max(map(len, finer.weights)):,} in place of {size:,}",
+        f"the integration nodes: {finer.most_consumers:,} in place of {size:,}",
         advice,
         _effect(estimate, finer, point, raised),
     )

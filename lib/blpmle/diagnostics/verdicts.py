@@ -220,9 +220,7 @@ class Diagnostics(Reported):
                 return None, self._refit
             name = self._result.names(self._spec)[ratios.argmax()]
             return False, f"other draws would move {name} by {amount(ratios.max())}"
-        change = (
-            f"with {self._refit.nodes:,} nodes for {max(map(len, self._spec.sample.weights)):,}"
-        )
+        change = f"with {self._refit.nodes:,} nodes for {self._spec.sample.most_consumers:,}"
         if self.more_draws is None:
             return False, f"{change}, the fit did not converge: {self._refit.result.best.message}"
         shifts = self.more_draws["change_in_std_errors"].abs().dropna()

@@ -12,7 +12,7 @@ from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
 from blpmle.draws.newton import followers, moves, on
-from blpmle.draws.population import OFF_ZERO, Population
+from blpmle.draws.population import LEAST_SIGMA, Population
 
 MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
 REFITS = 4
@@ -21,7 +21,7 @@ ROWS = 100_000  # of mixes that are assessed together
 
 def by_scrambling(estimate: Estimate, sample: Sample, population: Population, count: int) -> Array:
     """The spread of one Newton step, over mixes of the fit's own draws and `count` other sets."""
-    size, base = max(map(len, sample.weights)), estimate.best.point
+    size, base = sample.most_consumers, estimate.best.point
     least, lifted = _off_zero(estimate, sample), None
     if (base.theta < least).any() and (up := on(estimate, sample, base.theta.clip(least))).feasible:
         base = lifted = up
@@ -51,7 +51,7 @@ def by_scrambling(estimate: Estimate, sample: Sample, population: Population, co
 
 def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> Array:
     """The spread of whole searches, for moves that are too long for one step."""
-    size, points = max(map(len, sample.weights)), [estimate.best.point]
+    size, points = sample.most_consumers, [estimate.best.point]
     start = points[0].theta.clip(_off_zero(estimate, sample))
     for k in range(REFITS):
         other = estimate.objective.but(batch=Batch([population.draw(size, 1 + k)]))
@@ -62,7 +62,7 @@ def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> 
 
 
 def _off_zero(estimate: Estimate, sample: Sample) -> Array:
-    return np.where(estimate.objective.limits.sigmas, OFF_ZERO * natural_units(sample), -np.inf)
+    return np.where(estimate.objective.limits.sigmas, LEAST_SIGMA * natural_units(sample), -np.inf)
 
 
 def by_finer_rule(estimate: Estimate, finer: Sample) -> Array:

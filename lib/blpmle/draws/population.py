@@ -17,7 +17,9 @@ from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import normal_quantiles
 
 FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
-OFF_ZERO = 0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
+LEAST_SIGMA = (
+    0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
+)
 DIGITS = 30  # of a scrambled point
 BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from blpmle.core.layout import Array
 from blpmle.core.search.starts import natural_units
-from blpmle.draws.population import FIRST_SIZE, OFF_ZERO
+from blpmle.draws.population import FIRST_SIZE, LEAST_SIGMA
 from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
 
@@ -68,7 +68,7 @@ def sampled(
 
 def _off_zero(spec: Specification, settings: Settings, theta: Array, start: Array) -> Array:
     """With symmetric draws a σ of zero is stationary, and a search would never leave it."""
-    least = OFF_ZERO * natural_units(spec.sample)
+    least = LEAST_SIGMA * natural_units(spec.sample)
     low = spec.form.mask("sigma") & (np.abs(theta) < least)
     low[settings.fixed] = False
     return np.where(low, np.minimum(least, np.abs(start)) * np.sign(start), theta)

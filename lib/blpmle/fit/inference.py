@@ -119,7 +119,7 @@ class Inference(Estimated):
             result = run_mle(finer, settings, self._likelihood_class(), start, progress)
         else:
             result = run_gmm(finer, settings, start, progress)
-        refit = Refit(result, max(map(len, finer.sample.weights)))
+        refit = Refit(result, finer.sample.most_consumers)
         return Diagnostics(self._spec, self._result, self._state, refit)
 
     def _sides(self, other: "Inference", free: bool = True) -> list[Side]:
@@ -163,7 +163,7 @@ class Inference(Estimated):
         if more_draws is not False and self._result.settings.borrowed:
             return "the fit's weights or instruments came from another fit"
         if more_draws is True and self._spec.population is not None:
-            size = TIMES * max(map(len, self._spec.sample.weights))
+            size = TIMES * self._spec.sample.most_consumers
             if size > TIMES * self._spec.population.most:
                 return "more draws would pass the limits on size"
             return tilted_at(self._spec, self._result.theta, size)

@@ -140,7 +140,7 @@ def _agreement(spec: Specification, result: Result) -> list[tuple[str, str]]:
 
 
 def _model(spec: Specification) -> list[tuple[str, str]]:
-    form, nodes = spec.form, f"{max(map(len, spec.sample.weights)):,} nodes"
+    form, nodes = spec.form, f"{spec.sample.most_consumers:,} nodes"
     divided = spec.income and f"price divided by {spec.income}"
     counts = dict(zip(("demand", "cost"), (e.count for e in spec.sample.effects), strict=True))
     facts: dict[str, Iterable[object]] = {

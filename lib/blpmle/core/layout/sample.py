@@ -91,6 +91,10 @@ class Sample:
         """A market's ν, with zeros for the normal tastes."""
         return self.joined(self.nodes[market], np.zeros((1, len(self.form.random))))
 
+    @property
+    def most_consumers(self) -> int:
+        return max(map(len, self.weights))
+
     def market_rows(self) -> list[Codes]:
         return members(self.market)
 
