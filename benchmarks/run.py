@@ -16,8 +16,10 @@ from pathlib import Path  # noqa: E402
 
 import baseline  # noqa: E402
 import checks  # noqa: E402
+import conduct  # noqa: E402
 import correction  # noqa: E402
 import draws  # noqa: E402
+import minivans  # noqa: E402
 import models  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -28,6 +30,8 @@ CASES = {
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
     "cereal": models.cereal,
+    "minivans": minivans.against_pyblp,
+    "conduct": conduct.wrong_laws,
     "nested": models.nested,
     "panels": models.panels,
     "effects": models.many_effects,

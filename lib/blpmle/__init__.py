@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from blpmle.errors import BLPWarning, InputError, SolverError
 
 if TYPE_CHECKING:
-    from blpmle import integration
+    from blpmle import instruments, integration
     from blpmle.fit import Fit, compare
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
@@ -22,6 +22,7 @@ __all__ = [
     "Model",
     "SolverError",
     "compare",
+    "instruments",
     "integration",
     "load",
     "simulate",
@@ -30,8 +31,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The rest is imported on first use, so that `blpmle --help` does not wait for torch."""
-    if name == "integration":
-        return import_module("blpmle.integration")
+    if name in ("instruments", "integration"):
+        return import_module(f"blpmle.{name}")
     if name in __all__:
         home = {"simulate": "synthetic", "compare": "fit"}.get(name, "model")
         return getattr(import_module(f"blpmle.{home}"), name)

@@ -21,7 +21,12 @@ from blpmle.estimation.clusters import (
     informative,
     read_clusters,
 )
-from blpmle.estimation.demand_alone import with_expected_prices, without_supply
+from blpmle.estimation.demand_alone import (
+    of_demand,
+    taken_as_exogenous,
+    with_expected_prices,
+    without_supply,
+)
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.estimation.values import Start, Values, by_name, fixed_law, starting_points
@@ -50,18 +55,26 @@ class Model:
             `market_ids`, `shares`, `prices` and, for anything about costs, `firm_ids`.
         demand: the formula for mean utility. It includes `prices`, unless `income` is given.
         cost: the formula for marginal cost, or for its log with `log_costs`. Without it the model
-            is of demand alone, which GMM can fit.
+            is of demand alone, which GMM can fit. One term may be `quantities` or `shares`, or the
+            log of either.
         random: the formula for the characteristics with normal random coefficients; without it,
             plain logit. Like the others, it includes a constant unless it starts with "0 +".
         agents: a table or file with `market_ids`, and any of `weights`, demographics and
             `nodes0`, `nodes1`, …, which follow the terms of `random`.
         income: a column of the agents. Price then enters as −α × price / income.
         demographics: for each characteristic, a formula over the agents' columns that shifts
-            its coefficient, as in {"prices": "log(income)", "1": "age + kids"}.
+            its coefficient, as in {"prices": "log(income)", "1": "age + kids"}. One that differs
+            by product has a column for each place in the market: `distance0`, `distance1`, ….
+        micro: a table or file of survey means, with the columns `mean`, `given`, `value` and
+            `observations`, and optionally `survey` and `market_ids`.
         lognormal_price: the σ and π on price act on the log of its coefficient.
         correlated: the random coefficients are correlated, and `sigma[a, b]` is the lower
             triangle of the Cholesky factor of their covariance.
         nests: a column that groups the products, for nested logit with the parameter `rho`.
+        subnests: one that splits the nests, with `rho[subnests]`.
+        rho_by_nest: each nest has its own `rho[<nest>]`.
+        conduct: firms put the weight `kappa` on one another's profits: all of them, or those whose
+            rows a column marks.
         absorb: fixed effects, as in "firm_ids + year:region", or {"demand": ..., "cost": ...}.
             They take the constant's place.
         series, periods: the columns that follow a product through time, for persistent shocks.
@@ -95,7 +108,11 @@ class Model:
         demographics: Mapping[str, str] | None = None,
         lognormal_price: bool = False,
         correlated: bool = False,
+        micro: Source | None = None,
         nests: str | Sequence[str] | None = None,
+        subnests: str | Sequence[str] | None = None,
+        rho_by_nest: bool = False,
+        conduct: bool | str = False,
         absorb: str | Mapping[str, str] | None = None,
         series: str | Sequence[str] | None = None,
         periods: str | Sequence[str] | None = None,
@@ -120,7 +137,7 @@ class Model:
 
     @property
     def parameters(self) -> list[str]:
-        """The parameters' names: alpha, then each sigma and pi, rho, each beta and gamma."""
+        """The parameters' names: alpha, then the other nonlinear ones, and each beta and gamma."""
         return self._specification.names
 
     @property
@@ -229,6 +246,7 @@ class Model:
         optimal_instruments: bool | Fit = False,
         supply: bool = True,
         uncorrelated: bool = False,
+        exogenous_prices: bool = False,
         known_zeros: bool = False,
         inversion: Literal["newton", "squarem"] = "newton",
         progress: bool = True,
@@ -256,10 +274,20 @@ class Model:
                 a fit of the same model, take only that step, from it.
             supply: if False, only demand's moments are used, and cost shifters are instruments.
             uncorrelated: add the moment E[ξ u] = 0, which identifies alpha with no instrument.
+            exogenous_prices: demand alone, with price as its own instrument. A plain logit is then
+                least squares, and so is a nested one if the data have no demand instruments.
         """
         spec = self._specification
         first = optimal_instruments if isinstance(optimal_instruments, Fit) else None
-        if not switch("supply", supply):
+        exogenous = taken_as_exogenous(spec) if switch("exogenous_prices", exogenous_prices) else []
+        if exogenous and (first or (exogenous[1:] and optimal_instruments)):
+            raise InputError(
+                "With `exogenous_prices`, `optimal_instruments` cannot be a fit, nor follow least "
+                "squares on nests: it would instrument what is taken as exogenous."
+            )
+        if exogenous:
+            spec = without_supply(spec, build=True)
+        elif not switch("supply", supply):
             spec = without_supply(spec)
             if first is not None:
                 origin = _borrow(spec, first, "optimal_instruments")
@@ -295,6 +323,7 @@ class Model:
             bounds=sides,
             known_zeros=switch("known_zeros", known_zeros),
             uncorrelated=bool(uncorrelated),
+            exogenous=exogenous,
             count_effects=_with_effects(
                 spec,
                 "count_effects",
@@ -315,7 +344,7 @@ class Model:
         elif first._spec.names not in (self.parameters, spec.names):
             raise InputError("`optimal_instruments` must be a fit with this model's parameters.")
         else:
-            origin = _borrow(spec, first, "optimal_instruments")
+            origin = of_demand(spec, _borrow(spec, first, "optimal_instruments"))
             run, points = (
                 (lambda x, how, _: run_optimal(x, how, origin, progress)),
                 origin.theta[None],

@@ -1,4 +1,4 @@
-"""The three examples of docs/architecture.md, each one file and one line, against known answers."""
+"""A new part of the law, and the check in docs/architecture.md: each one class and one line."""
 
 import re
 from pathlib import Path
@@ -6,24 +6,23 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import blpmle
 from blpmle.checks import CHECKS
-from blpmle.parameters import BLOCKS
+from blpmle.core.laws.part import Part
 from blpmle.shocks import PARTS
 
 F = "1 + x + prices", "1 + x + w", "0 + x"
 PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
-BLOCK, PART, CHECK = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)
+(CHECK,) = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 
 
 @pytest.fixture(autouse=True)
 def _tables_are_restored():
-    before = [(table, list(table)) for table in (BLOCKS, PARTS, CHECKS)]
+    before = [(table, list(table)) for table in (PARTS, CHECKS)]
     yield
     for table, entries in before:
         table[:] = entries
@@ -40,31 +39,22 @@ def solved(table, shocks, **options):
     return table.assign(prices=found["prices"], shares=found["shares"])
 
 
-@pytest.mark.parametrize("rho", [{}, {"rho": 0.4}])
-def test_a_new_block_is_estimated_tested_used_and_saved(rho, tmp_path):
-    table = blpmle.simulate(40, 3, 2, parameters={"beta[Intercept]": 1, **rho})
-    nests = "nesting_ids" if rho else None
-    firms = {t: rows["firm_ids"].to_numpy() for t, rows in table.groupby("market_ids")}
-    ownership = {t: np.where(f[:, None] == f, 1, 0.4) for t, f in firms.items()}
-    shocks = pd.DataFrame(
-        np.random.default_rng(0).normal(0, 0.2, (len(table), 2)), None, ["xi", "u"]
-    )
-    table = solved(table, shocks, ownership=ownership, nests=nests)
-    known = blpmle.Model(table, *F, ownership=ownership, nests=nests).fit_mle(starts=1)
+class Slope(Part):
+    """The log standard deviation of each shock is linear in the last demand regressor."""
 
-    exec(BLOCK, {})
-    model = blpmle.Model(table, *F, nests=nests)
-    held, fit = model.fit_mle(starts=1, fixed={"kappa": 0.4}), model.fit_mle(starts=1)
-    assert held.log_likelihood == pytest.approx(known.log_likelihood, abs=1e-7)
-    assert_allclose(held.std_errors.drop("kappa"), known.std_errors, rtol=1e-3)
-    assert_allclose(*(x.counterfactual(tax=0.1).prices for x in (held, known)), rtol=1e-5)
-    for each in (fit, model.fit_gmm(optimal_instruments=fit)):
-        assert each.converged
-        assert each.estimates["kappa"] == pytest.approx(0.4, abs=3 * each.std_errors["kappa"])
-    test = fit.lr_test({"kappa": 0})
-    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2, rel=1e-6, abs=0)
-    assert test.p_value < 0.01
-    assert str(reloaded(fit, tmp_path)) == str(fit)
+    stem, title, names = "slope", "of varying spread", ("slope[xi]", "slope[u]")
+
+    def __init__(self, x):
+        self.x, self.kinds = x[:, None], np.unique(x, return_inverse=True)[1]
+
+    @classmethod
+    def read(cls, spec, options):
+        return cls(spec.sample.demand[:, -1])
+
+    def shape(self, coordinates, law):
+        now, then = (np.exp(coordinates * self.x[rows]) for rows in (law.rows, law.earlier))
+        scale = law.scale * now[..., None] * now[..., None, :]
+        return law._replace(scale=scale, decay=law.decay * now / then)
 
 
 def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_path):
@@ -74,7 +64,7 @@ def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_pat
     table = solved(table, pd.DataFrame(draws * np.exp(x * [1.2, -0.8]), None, ["xi", "u"]))
     plain = blpmle.Model(table, *F).fit_mle(starts=1)
 
-    exec(PART, {})
+    PARTS.append(Slope)
     slopes = ["slope[xi]", "slope[u]"]
     fit = blpmle.Model(table, *F).fit_mle(plain.estimates, 1)
     whole = blpmle.Model(table, *F, absorb="firm_ids").fit_mle(

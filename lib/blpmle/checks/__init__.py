@@ -14,6 +14,7 @@ from blpmle.checks import (
     pulls,
     rows,
     search,
+    survey,
 )
 from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
@@ -27,6 +28,8 @@ CHECKS: list[Callable[[Case], Findings]] = [
     economics.plausibility,
     cost_edge.on_the_floor,
     cost_edge.near_a_pole,
+    economics.nesting,
+    survey.micro_moments,
     boundary.at_bounds,
     precision.vagueness,
     dummies.unmeasured_errors,

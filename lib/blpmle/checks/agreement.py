@@ -52,7 +52,7 @@ def _findings(case: Case) -> Findings:
     if result.zero_errors is not None:
         scale = np.where(squared(spec.form) & (lift > 0), 2 * lift, 1)
         errors = np.where(lift > 0, result.zero_errors / scale, errors)
-    moves = np.nan_to_num(np.abs([step.pulls.sum(0) for step in steps]) / errors)
+    moves = np.nan_to_num(np.abs([step.shift for step in steps]) / errors)
     far = [
         row.p_value < SIGNIFICANT and own.max() >= 1 for row, own in zip(rows, moves, strict=True)
     ]
@@ -83,12 +83,13 @@ def _tested(case: Case, step: Step, groups: Groups) -> Agreement:
     classic = step.pulls.T @ step.pulls - np.nan_to_num(result.covariance[:size, :size])
     gaps, to_alpha = step.pulls - result.pulls, centring.jacobian(result.theta)[ALPHA, :, None]
     test, on_alpha = (
-        hausman(step.pulls.sum(0), gaps, *groups, classic),
+        hausman(step.shift, gaps, *groups, classic),
         np.nan_to_num(step.pulls) @ to_alpha,
     )
+    moved = np.nan_to_num(step.shift) @ to_alpha
     if test.df > FEW and not result.held[ALPHA]:
         own = to_alpha.T @ np.nan_to_num(classic) @ to_alpha
-        alone = hausman(on_alpha.sum(0), np.nan_to_num(gaps) @ to_alpha, *groups, own)
+        alone = hausman(moved, np.nan_to_num(gaps) @ to_alpha, *groups, own)
         test = min(test, alone, key=lambda each: each.p_value)
         test = test._replace(p_value=min(2 * test.p_value, 1.0))
     alpha = centring.theta(result.theta)[ALPHA]
@@ -97,7 +98,7 @@ def _tested(case: Case, step: Step, groups: Groups) -> Agreement:
     weak = step.strength == 0 or (vague and not result.held[ALPHA])
     # Weak instruments leave the test its size and no power, so it can reject but not pass.
     p_value = np.nan if weak and not test.p_value < SIGNIFICANT else test.p_value
-    return Agreement(test.statistic, test.df, p_value, alpha + on_alpha.sum(), error, weak)
+    return Agreement(test.statistic, test.df, p_value, alpha + moved.sum(), error, weak)
 
 
 def _doubts_pricing(case: Case, demand: Step, lift: Array, groups: Groups) -> bool:
@@ -107,20 +108,22 @@ def _doubts_pricing(case: Case, demand: Step, lift: Array, groups: Groups) -> bo
         case.estimate.best.point,
         natural_units(case.spec.sample),
     )
-    shift, limits = np.nan_to_num(demand.pulls.sum(0)), objective.limits
+    shift, limits = np.nan_to_num(demand.shift), objective.limits
     at = point.theta + lift
     moved = np.sqrt((point.theta**2 + 2 * at * shift).clip((OFF_ZERO * units) ** 2))
     theta = np.where(squared(case.spec.form) & (shift != 0), moved, point.theta + shift)
     (there,) = objective([0], theta.clip(limits.lower, limits.upper)[None], [point])
     if not there.feasible:  # some markups exceed their prices
         return True
-    given = np.isnan(demand.pulls[0]), 0 * lift, case.spec.demand_instruments.to_numpy(float)
-    both, alone = (step.pulls for step in gmm_steps(objective, there, *given))
-    if not (measured := np.isfinite((both - alone)[0])).any():
+    of_supply = np.array([block.of_supply for block in case.spec.form.owners])
+    held = np.isnan(demand.shift) & ~(of_supply & ~case.estimate.held)
+    given = held, 0 * lift, case.spec.demand_instruments.to_numpy(float)
+    both, alone = gmm_steps(objective, there, *given)
+    if not (measured := np.isfinite(apart := both.shift - alone.shift)).any():
         return False
-    gaps, own = (both - alone)[:, measured], both[:, measured]
-    far = np.abs(gaps.sum(0)) >= np.sqrt(np.diag(variance(own, *groups)))
-    return bool(far.any()) and hausman(gaps.sum(0), gaps, *groups).p_value < SIGNIFICANT
+    gaps, own = (both.pulls - alone.pulls)[:, measured], both.pulls[:, measured]
+    far = np.abs(apart[measured]) >= np.sqrt(np.diag(variance(own, *groups)))
+    return bool(far.any()) and hausman(apart[measured], gaps, *groups).p_value < SIGNIFICANT
 
 
 def _cluster(market: Codes, series: Codes | None) -> str:

@@ -133,7 +133,7 @@ def _gap(sample: Sample, finer: Sample, point: Point) -> float:
     errors. It needs no inversion, so a small, sound fit measures its errors only when asked.
     """
     large = len(sample.market) * len(finer.weights[0]) > SCREENED
-    if large or len(sample.rules) > 1 or not sample.form.is_logit:
+    if large or len(sample.rules) > 1 or not sample.form.is_logit or sample.survey:
         return np.inf
     order = np.argsort(sample.market, kind="stable")
     market, delta = sample.market[order], point.terms.outcomes[0].numpy()[order]

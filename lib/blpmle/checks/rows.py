@@ -64,7 +64,7 @@ def _measured(case: Case, watched: Codes) -> Influence | None:
                 return influence(LinearLikelihood(*given))
             if settings.uncorrelated:  # that moment is not linear in the shocks: no row is named
                 pulls = estimate.objective.pulls(estimate.best.point, estimate.held)
-                moves = -pulls / estimate.std_errors[: len(estimate.held)]
+                moves = -pulls[: len(case.spec.index)] / estimate.std_errors[: len(estimate.held)]
                 rows = ~case.spec.sample.exact.all(0)
                 return Influence(moves[rows][:, ~estimate.held], watched[:0], np.zeros(0))
             return influence(LinearMoments(*given, Weighting(settings.clusters)))

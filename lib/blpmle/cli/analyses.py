@@ -42,8 +42,10 @@ def merger(given: Namespace) -> int:
     notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
     effects = merged.mean_price_effects()
 
+    screens = {"screens": merged.screens().to_dict("index")} if given.screens else {}
     if given.json:
         output.print_json(
+            **screens,
             mean_price_effects=effects.to_dict("index"),
             prices=merged.prices.tolist(),
             shares=merged.shares.tolist(),
@@ -55,23 +57,28 @@ def merger(given: Namespace) -> int:
         rows = [[str(name), *map(percent, values)] for name, values in limits.iterrows()]
         header = ["", "mean price change", "2.5%", "97.5%"]
         print(replace(merged._report(), header=header, rows=rows, notes=notes))
+        if screens:
+            fact = "Means", "over the merging firms' products, weighted by their shares"
+            print(f"\n{output.tabled('Screens by market', fact, merged.screens())}")
     if given.csv:
         new = {"new_prices": merged.prices, "new_shares": merged.shares}
         changes = merged.price_effects().rename(columns={"estimate": "price_change"})
-        files.write_csv(given.csv, pd.concat([products.assign(**new), changes], axis=1))
+        more = [merged.screens("product")] if screens else []
+        files.write_csv(given.csv, pd.concat([products.assign(**new), changes, *more], axis=1))
     return 0 if fitted.converged else 1
 
 
 def counterfactual(given: Namespace) -> int:
-    output.check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes])
+    output.check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes, given.add])
     output.check_figure(given.figure)
     fitted = load(given.fit)
     changes = _changes(given.changes, fitted) if given.changes else {}
     for name, value in {"tax": given.tax, "fixed_prices": given.fixed_prices or None}.items():
         if value is not None and changes.setdefault(name, value) is not value:
             raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
+    changes |= {"add": given.add} if given.add else {}
     if not changes:
-        raise InputError("A counterfactual needs --changes or --tax.")
+        raise InputError("A counterfactual needs --changes, --add or --tax.")
     with output.hearing() as heard:
         change = fitted.counterfactual(**changes)
     notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
@@ -92,7 +99,14 @@ def counterfactual(given: Namespace) -> int:
     if given.csv:
         new = pd.concat([change.prices, change.shares, change.profits], axis=1).add_prefix("new_")
         effects = change.price_effects().rename(columns={"estimate": "price_change"})
-        files.write_csv(given.csv, pd.concat([output.products_of(fitted), new, effects], axis=1))
+        old = (
+            output.products_of(fitted)
+            .astype(object)
+            .reset_index(drop=True)
+            .reindex(range(len(new)))
+        )
+        old["market_ids"] = [fitted._spec.market_ids[t] for t in change._change.after.market]
+        files.write_csv(given.csv, pd.concat([old.set_axis(new.index), new, effects], axis=1))
     if given.figure:
         output.write_figure(given.figure, change.plot)
     return 0 if fitted.converged else 1
@@ -125,6 +139,8 @@ def _changes(path: str, fitted: Fit) -> dict[str, Any]:
         elif name in masks:
             cells = (str(cell).casefold() for cell in table.labels(position))
             changes[name] = [{"true": 1, "false": 0}.get(cell, cell) for cell in cells]
+        elif fold(name) in ("prices", fold(str(fitted._spec.columns.get("prices")))):
+            changes["prices"] = table.numbers(position, if_missing=None)
         else:
             labelled = name == "firm_ids" or table.is_categorical(position)
             into = changes if name in options else changes.setdefault("characteristics", {})

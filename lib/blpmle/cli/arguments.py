@@ -58,6 +58,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             fit.error("give --importance or --integration, not both")
         if arguments.importance_seed is not None and arguments.importance is None:
             fit.error("--importance-seed needs --importance")
+        if arguments.differentiation_version and not arguments.differentiation:
+            fit.error("--differentiation-version needs --differentiation")
         if arguments.bootstrap_by and arguments.bootstrap is None:
             fit.error("--bootstrap-by needs --bootstrap")
     return arguments
@@ -107,6 +109,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--lognormal-price", action="store_true", help="make the price coefficient lognormal")
     add("--correlated", action="store_true", help="let the random coefficients be correlated")
     add("--nests", metavar="COLUMN", help="groups of products, for nested logit")
+    add("--subnests", metavar="COLUMN", help="groups within the nests")
+    add("--rho-by-nest", action="store_true", help="give each nest its own rho")
+    marks = "estimate the weight on rivals' profits: of all firms, or of those that COLUMN marks"
+    add("--conduct", nargs="?", const=True, metavar="COLUMN", help=marks)
+    add("--micro", metavar="FILE", help="a survey's means: mean, given, value, observations")
     add("--absorb", metavar="F", help='fixed effects in both equations, as in "a + b:c", or a,b')
     add("--demand-absorb", metavar="F", help="fixed effects in demand only")
     add("--cost-absorb", metavar="F", help="fixed effects in costs only")
@@ -156,6 +163,9 @@ def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add("--bootstrap-by", choices=["market", "series"], help="default: market")
     add("--instruments", metavar="F", help='GMM: excluded from demand, as in "z1 + z2"')
     add("--cost-instruments", metavar="F", help="GMM: excluded from the cost equation")
+    add("--differentiation", metavar="F", help="GMM: add such instruments in these terms")
+    add("--differentiation-version", choices=["local", "quadratic"], help="GMM: default local")
+    add("--exogenous-prices", action="store_true", help="GMM: price is its own instrument")
     add("--optimal-instruments", action="store_true", help="GMM: one more step, with them")
     add("--initial-update", action="store_true", help="GMM: efficient weights from the start")
 
@@ -166,6 +176,8 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--save", metavar="FILE", help="save the fit, for `blpmle merger` or blpmle.load")
     add("--latex", metavar="FILE", help="write the estimates as a LaTeX table")
     add("--csv", metavar="FILE", help="write each product's cost, markup, elasticity and shocks")
+    add("--effects", metavar="FILE", help="write the absorbed effects as CSV")
+    add("--mean-tastes", metavar="F", help="recover those of these terms from demand's effects")
     add("--diagnose", action="store_true", help="check the assumptions; refits on more nodes")
     add("--figure", metavar="FILE", help="draw those checks in a .png, .pdf or .svg file")
     add("--quiet", action="store_true", help="show no progress")
@@ -178,6 +190,7 @@ def _add_merger(parser: argparse.ArgumentParser) -> None:
     add("sellers", metavar="FIRM", nargs="+", help="and those of the others")
     add("--market", action="append", metavar="ID", help="only in this market; may be repeated")
     add("--savings", type=float, default=0, metavar="X", help="0.05 cuts their costs by 5%%")
+    add("--screens", action="store_true", help="add HHI, pricing pressure and offsetting savings")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--csv", metavar="FILE", help="write each product's new price and share")
 
@@ -189,8 +202,9 @@ def _add_counterfactual(parser: argparse.ArgumentParser) -> None:
         "--changes",
         metavar="FILE",
         help="a row for each product, in order, with any of the columns firm_ids, costs, remove, "
-        "tax and fixed_prices, or new values of the formulas' variables",
+        "tax, prices and fixed_prices, or new values of the formulas' variables",
     )
+    add("--add", metavar="FILE", help="entrants, with the model's columns")
     add("--tax", type=float, metavar="X", help="0.1 taxes every product at 10%%")
     add("--fixed-prices", action="store_true", help="hold every price where it is")
     add("--json", action="store_true", help="print one JSON object in place of the summary")

@@ -16,8 +16,10 @@ from blpmle.arguments import whole
 from blpmle.cli import output
 from blpmle.cli.arguments import in_flags
 from blpmle.errors import InputError
+from blpmle.estimation.instruments import built
 from blpmle.fit import Fit
 from blpmle.inference.bootstrap import MAX_DRAWS
+from blpmle.instruments import _of_table
 from blpmle.integration import importance
 from blpmle.model import Model
 from blpmle.reporting import files
@@ -25,8 +27,8 @@ from blpmle.synthetic import simulate
 
 
 def fit(given: Namespace) -> int:
-    outputs = [given.save, given.latex, given.csv, given.figure]
-    output.check_outputs(outputs, inputs=[given.products, given.agents])
+    outputs = [given.save, given.latex, given.csv, given.figure, given.effects]
+    output.check_outputs(outputs, inputs=[given.products, given.agents, given.micro])
     output.check_figure(given.figure)
     if given.bootstrap is not None:
         whole("--bootstrap", given.bootstrap, 2, MAX_DRAWS)
@@ -42,11 +44,19 @@ def fit(given: Namespace) -> int:
         "agreement": None if fitted.agreement is None else fitted.agreement.to_dict("index"),
         "warnings": list(map(in_flags, fitted.warnings)),
     }
+    if fitted.micro is not None:
+        fields["micro"] = fitted.micro.reset_index(names="moment").to_dict("records")
     if not given.json:
         print(output.with_flags(fitted.summary()), flush=True)
     try:
         if given.save:
             fitted.save(given.save)
+        if given.mean_tastes:
+            fields["mean_tastes"] = (tastes := fitted.mean_tastes(given.mean_tastes)).to_dict(
+                "index"
+            )
+            if not given.json:
+                print(f"\n{output.tabled('Mean tastes', ('Formula', given.mean_tastes), tastes)}")
         if given.bootstrap is not None:
             _bootstrap(fitted, given, fields)
     finally:
@@ -54,6 +64,8 @@ def fit(given: Namespace) -> int:
             output.print_json(**fields)
     if given.latex:
         fitted.to_latex(given.latex)
+    if given.effects:
+        files.write_csv(given.effects, fitted.effects().reset_index())
     if given.csv:
         parts: list[Any] = [fitted.costs(), fitted.markups()] if fitted._spec.owned else []
         parts += [fitted.own_elasticities(), fitted.residuals()]
@@ -108,7 +120,29 @@ def _model(given: Namespace) -> Model:
     if given.importance is not None:
         size = None if given.importance == "auto" else given.importance
         named["integration"] = importance(size, given.importance_seed or 0)
-    return Model(**_taken_by(Model, named))
+    model = Model(**_taken_by(Model, named))
+    if (given.effects or given.mean_tastes) and not model._specification.absorb:
+        raise InputError("--effects and --mean-tastes need `absorb`.")
+    return _with_differentiation(model, given) if given.differentiation else model
+
+
+def _with_differentiation(model: Model, given: Namespace) -> Model:
+    """They join each side's own instruments or, if the data have none, the ones that are built."""
+    spec, version = model._specification, given.differentiation_version or "local"
+    spec.require_owners("Differentiation instruments")
+    assert spec.table is not None
+    added = _of_table(
+        spec.table, spec.sample.market, spec.sample.firm, given.differentiation, version
+    )
+    sides = [spec.demand_instruments, spec.supply_instruments]
+    if all(side.empty for side in sides):
+        sides = [pd.DataFrame(side, spec.index) for side in built(spec)]
+    demand, supply = (pd.concat([side, added], axis=1) for side in sides)
+    return Model._of(
+        replace(
+            spec, demand_instruments=demand, supply_instruments=supply if spec.cost else sides[1]
+        )
+    )
 
 
 def _estimate(model: Model, given: Namespace) -> Fit:

@@ -18,7 +18,7 @@ from blpmle.cli.arguments import in_flags
 from blpmle.errors import BLPWarning, InputError
 from blpmle.fit import Fit
 from blpmle.reporting import files
-from blpmle.reporting.report import Report, printable
+from blpmle.reporting.report import Report, number, printable
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -64,6 +64,11 @@ def products_of(fitted: Fit) -> pd.DataFrame:
 
 def with_flags(report: Report) -> Report:
     return replace(report, notes=list(map(in_flags, report.notes)))
+
+
+def tabled(title: str, fact: tuple[str, str], table: pd.DataFrame) -> Report:
+    rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
+    return Report(title, [fact], ["", *(x.replace("_", " ") for x in table.columns)], rows)
 
 
 def print_json(**fields: Any) -> None:

@@ -8,18 +8,22 @@ import numpy as np
 
 from blpmle.core.layout import Array
 from blpmle.counterfactuals.characteristics import with_characteristics
+from blpmle.counterfactuals.entrants import with_entrants
 from blpmle.counterfactuals.experiment import Change
 from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.estimation.result import Result
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import read_ownership
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification
+from blpmle.parameters.nests import without_rho
 
 
 def read_change(
     spec: Specification,
+    result: Result,
     old_costs: Array,
     firm_ids: Any,
     costs: Any,
@@ -27,6 +31,8 @@ def read_change(
     remove: Any = None,
     characteristics: Any = None,
     tax: Any = None,
+    prices: Any = None,
+    add: Any = None,
     fixed_prices: Any = None,
     *,
     ids_option: str = "firm_ids",
@@ -35,9 +41,17 @@ def read_change(
         raise InputError(f"Give `{ids_option}` or `ownership`, not both: each says who owns what.")
     sample, removed = spec.sample, _mask(spec, remove, "remove")
     free = ~_mask(spec, fixed_prices, "fixed_prices")
+    given = np.full(len(free), np.nan)
+    if prices is not None:
+        given = (table := by_row(spec, for_all(spec, prices), "prices")).numbers(0, None)
+        twice = np.isfinite(given) & (removed | (~free & (given != sample.prices)))
+        advice = "Leave it NaN where `remove` or `fixed_prices` applies."
+        table.refuse(twice, "`prices` sets one that is withdrawn or held", advice, given)
+        free &= np.isnan(given)
     if (free & ~removed).any() or any(x is not None for x in (firm_ids, costs, ownership)):
         spec.require_owners("New prices, owners and costs")
-    firm = sample.firm if firm_ids is None else ids.encode(_firm_ids(spec, firm_ids, ids_option))[0]
+    firms = spec.firm_ids if firm_ids is None else _firm_ids(spec, firm_ids, ids_option)
+    firm = sample.firm if firm_ids is None else ids.encode(firms)[0]
     matrices = None
     if sample.ownership is not None:  # its entries become 1 for pairs that join, 0 if they part
         old, new = (
@@ -60,7 +74,15 @@ def read_change(
         spec, characteristics, firm_ids is not None or ownership is not None
     )
     after = replace(moved, firm=firm, ownership=matrices)
-    return Change(after, added, removed, rates, free)
+    common = float(rates[0]) if np.isscalar(tax) else 0.0
+    change = Change(after, spec.index, added, removed, rates, free, given, common)
+    change = change if add is None else with_entrants(spec, result, change, add, firms)
+    if without_rho(change.after):
+        raise InputError(
+            "This puts two products of a market in a nest that has no rho, since the data never "
+            "do. Use a nest that has one, or a model without `rho_by_nest`."
+        )
+    return change
 
 
 def _mask(spec: Specification, given: Any, option: str) -> np.ndarray:

@@ -14,7 +14,7 @@ from blpmle.inputs.formulas.revaluing import differences
 from blpmle.inputs.products.groups import effect_terms
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.reading.table import fold
+from blpmle.inputs.reading.table import Table, fold
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification, term_of
 
@@ -27,7 +27,8 @@ def with_characteristics(spec: Specification, given: Any, new_owners: bool) -> S
     names = {field: np.array(list(terms)) for field, terms in fields.items()}
     names["characteristics"] = np.array(spec.form.terms)
     moved, groups = {field: getattr(sample, field).copy() for field in names}, dict(sample.groups)
-    texts = {"demand": spec.demand, "cost": spec.cost, "random": spec.random}
+    columns_of = {kind: x.copy() for kind, x in sample.data.items()}
+    matched = spec.form.names[spec.form.place("matches")]
     for role, data in spec.variables.items():
         if not (changed := [str(name) for name in data if str(name) in new]):
             continue
@@ -35,20 +36,24 @@ def with_characteristics(spec: Specification, given: Any, new_owners: bool) -> S
             labels = {
                 name: by_row(spec, for_all(spec, new[name][1]), name).labels(0) for name in changed
             }
-            groups[role] = _regrouped(groups[role], data, labels)
+            groups[role] = regrouped(groups[role], data, labels)
             continue
-        values = {name: _like(spec, data[name], *new[name]) for name in changed}
-        field, text = role if role in fields else "characteristics", texts.get(role) or role
+        tables = {name: by_row(spec, for_all(spec, new[name][1]), new[name][0]) for name in changed}
+        values = {name: like(data[name], table, 0) for name, table in tables.items()}
+        field, text = role if role in fields else "characteristics", spec.formula(role)
         trusted = spec.table is not None
         for name, change in differences(text, role in spec.absorb, data, values, trusted).items():
-            if not (columns := names[field] == name).any():
+            own = [k for k, x in enumerate(matched) if x.startswith(f"pi[{name}, ")]
+            for k in own:
+                columns_of["matches"][:, k] = sample.data["matches"][:, k] + change
+            if not (columns := names[field] == name).any() and (role in fields or not own):
                 raise InputError(
                     f"`characteristics` moves {name} in the {role} formula, but effects or other "
                     "dummies swallowed that term, so its coefficient is unknown. Fit a model that "
                     "estimates it."
                 )
             moved[field][:, columns] = getattr(sample, field)[:, columns] + change[:, None]
-    after = replace(sample, groups=groups, **moved)
+    after = replace(sample, groups=groups, data=columns_of, **moved)
     _refuse_unknown_means(sample, after)
     return after
 
@@ -95,8 +100,8 @@ def _refuse_unknown_means(sample: Sample, after: Sample) -> None:
             )
 
 
-def _regrouped(old: Codes, data: pd.DataFrame, new: Mapping[str, list[Label]]) -> Codes:
-    """Codes that are the old ones for groups that exist. A new label makes a new group."""
+def regrouped(old: Codes, data: pd.DataFrame, new: Mapping[str, list[Label]]) -> Codes:
+    """Codes for new labels, which are the old ones for groups that exist, and else new."""
     columns = []
     for name, column in data.items():
         levels, codes = list(column.cat.categories), column.cat.codes.to_numpy(np.int64)
@@ -105,7 +110,7 @@ def _regrouped(old: Codes, data: pd.DataFrame, new: Mapping[str, list[Label]]) -
             len(levels) + k if at is None else at for k, at in enumerate(ids.match(labels, levels))
         ]
         columns.append(np.r_[codes, np.array(found)[now]])
-    before, after = np.split(both := crossed(columns), 2)
+    before, after = np.split(both := crossed(columns), [len(old)])
     codes = old.max() + 1 + np.arange(both.max() + 1)
     codes[before] = old
     return codes[after]
@@ -126,13 +131,14 @@ def _by_variable(spec: Specification, given: Any) -> dict[str, tuple[str, Any]]:
             "This fit was saved without the columns behind its formulas. To change "
             "`characteristics`, build the Model again and fit it from these estimates."
         )
-    prices = {"prices", fold(str(spec.columns.get("prices", "prices")))}
     used = dict.fromkeys(str(name) for data in spec.variables.values() for name in data)
-    known = [name for name in used if fold(name) not in prices]
+    known = [name for name in used if not spec.is_outcome(name)]
     found: dict[str, tuple[str, Any]] = {}
     for name, values in ((str(key), values) for key, values in given.items()):
-        if fold(name) in prices:
-            raise InputError("`characteristics` cannot set prices: firms do. See `fixed_prices`.")
+        if spec.is_outcome(name):
+            raise InputError(
+                "`characteristics` cannot set prices or sales: the equilibrium does. See `prices`."
+            )
         matches = [other for other in known if _same_column(spec, other, name)]
         if spec.table is None and name in matches:  # x and X may be two columns
             matches = [other for other in matches if other == name or fold(other) != fold(name)]
@@ -145,11 +151,12 @@ def _by_variable(spec: Specification, given: Any) -> dict[str, tuple[str, Any]]:
     return found
 
 
-def _like(spec: Specification, old: pd.Series, name: str, values: Any) -> Any:
-    table = by_row(spec, for_all(spec, values), name)
+def like(old: pd.Series, table: Table, position: int) -> Any:
+    """A table's column, as numbers or in the categories of a fitted variable."""
     if old.dtype != "category":
-        return table.numbers(0)
-    (codes, labels), levels = ids.encode(table.labels(0)), list(old.cat.categories)
+        return table.numbers(position)
+    name = table.headers[position]
+    (codes, labels), levels = ids.encode(table.labels(position)), list(old.cat.categories)
     found = np.array([-1 if at is None else at for at in ids.match(labels, levels)])[codes]
     advice = f"It has no coefficient. The fitted ones are {listing(map(repr, levels))}."
     table.refuse(found < 0, f"{name} has a new category", advice, [labels[c] for c in codes])

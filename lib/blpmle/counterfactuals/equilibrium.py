@@ -40,5 +40,6 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
             f"No equilibrium was found in market {markets}, whose rows are NaN. Try another start."
         )
     known = np.where(found.solved[0, sample.market], 1.0, np.nan)
+    costs = at_outcome(sample, prices, found.shares[0] * known).with_output(theta, costs)
     columns = {"prices": found.prices[0] * known, "shares": found.shares[0] * known, "costs": costs}
     return pd.DataFrame(columns, spec.index)

@@ -1,7 +1,7 @@
 """`Counterfactual`: prices, shares and welfare after a change to the markets."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from blpmle.counterfactuals.experiment import (
     observed,
     repriced,
 )
+from blpmle.counterfactuals.screens import screens
 from blpmle.errors import SolverError, listing, warn
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import influence, wald
@@ -36,8 +37,8 @@ class Counterfactual(Reported):
     """The equilibrium after a change. Markets that it does not reach are left as observed.
 
     Attributes:
-        prices, shares, profits: the new ones, in the order of the input rows. Buyers pay these
-            prices, tax included. A withdrawn product has no price, and a share of zero.
+        prices, shares, profits: the new ones, for the input rows and then any entrants. Buyers pay
+            these prices, tax included. A withdrawn product has no price, and no share.
         price_changes: new price / old price − 1.
         consumer_surplus, consumer_surplus_changes, tax_revenue: by market.
 
@@ -49,19 +50,21 @@ class Counterfactual(Reported):
     def __init__(self, spec: Specification, result: Result, state: State, change: Change) -> None:
         self._spec, self._result, self._change = spec, result, change
         self._parties = self._chosen()
-        self._before = observed(state)
+        self._state, self._before = state, observed(state, len(change.index))
         self._after = after = Outcome(*map(np.copy, self._before))
         self._experiment = None
         if change.reaches(spec.sample).any():
             self._experiment = experiment = Experiment(state, change)
             self._require_baseline(experiment)
-            found = self._solve(experiment.before, result.parameters, after.prices[experiment.rows])
+            found = self._solve(
+                experiment.before, result.parameters, change.after.prices[experiment.rows]
+            )
             for name, whole, part in zip(Outcome._fields, after, found, strict=True):
                 whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
         else:
             warn(f"This {self._noun} changes no owner, cost or product, so no price moves.")
         self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
-        self._reached = np.isin(spec.sample.market, self._markets)
+        self._reached = np.isin(change.after.market, self._markets)
 
         self.prices, self.shares, self.profits, self.consumer_surplus, self.tax_revenue = (
             self._series(name, values) for name, values in after._asdict().items()
@@ -106,7 +109,9 @@ class Counterfactual(Reported):
         from blpmle.counterfactuals.figure import draw  # Matplotlib is slow to import
 
         rows = pd.DataFrame({"price": self._before.prices, "price change": self._changes.prices})
-        rows["share change"] = self._changes.shares / self._before.shares
+        rows["share change"] = self._changes.shares / self._change.padded(
+            self._spec.sample.shares, np.nan
+        )
         rows["group"] = np.where(self._parties, self._parties_name, self._others_name)
         shown = rows[self._reached & ~self._change.removed]
         return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
@@ -116,12 +121,12 @@ class Counterfactual(Reported):
 
     def _series(self, name: str, values: Array) -> pd.Series:
         markets = pd.Index(self._spec.market_ids, name="market_ids")
-        index = markets if name in BY_MARKET else self._spec.index
+        index = markets if name in BY_MARKET else self._change.index
         return pd.Series(values, index, name=name, copy=True)
 
     def _totals(self, outcome: Outcome) -> Array:
         markets = self._markets if len(self._markets) else np.arange(len(self._spec.market_ids))
-        rows = np.isin(self._spec.sample.market, markets)
+        rows = np.isin(self._change.after.market, markets)
         sums = [getattr(outcome, x)[markets if x in BY_MARKET else rows].sum(0) for x in TOTALS]
         return np.array([*sums, sum(sums[1:])]) / len(markets)
 
@@ -131,7 +136,7 @@ class Counterfactual(Reported):
             self._others_name: self._reached & ~self._parties & self._parties.any(),
             "all": self._reached if self._reached.any() else ~self._reached,
         }
-        shares = self._spec.sample.shares * np.isfinite(self._changes.prices)
+        shares = self._before.shares * np.isfinite(self._changes.prices)
         names = [name for name, rows in members.items() if shares[rows].any()]
         weights = np.array([members[name] * shares for name in names]).reshape(-1, len(shares))
         return names, weights / weights.sum(1, keepdims=True)
@@ -152,10 +157,13 @@ class Counterfactual(Reported):
             state = experiment.before.moved(parameters[:size])
             if not self._spec.owned:
                 state = State(state.sample, state.theta, state.delta, experiment.before.costs)
-            moved = _differences(observed(state), self._solve(state, parameters, start))
+            moved = _differences(observed(state, len(start)), self._solve(state, parameters, start))
             return np.concatenate([np.nan_to_num(moved.prices), *moved[1:]])
 
-        linear = size + np.flatnonzero(np.hstack(self._change.regressors(self._spec.sample)).any(0))
+        moved = np.hstack(self._change.regressors(self._spec.sample)).any(0)
+        linear = size + np.flatnonzero(
+            moved | (self._change.entry is not None and bool(self._spec.absorb))
+        )
         slopes, parts = influence(self._spec.sample, self._result, changes, linear), []
         for name, whole in self._before._asdict().items():
             places = experiment.markets if name in BY_MARKET else experiment.rows
@@ -175,9 +183,8 @@ class Counterfactual(Reported):
 
     def _solve(self, state: State, parameters: Array, start: Array) -> Outcome:
         assert self._experiment is not None
-        beta, gamma = self._spec.linear(parameters)
         try:
-            return self._experiment.solve(state, beta, gamma, start)
+            return self._experiment.solve(state, parameters, self._spec.linear(parameters), start)
         except NoEquilibriumError as error:
             reasons = (
                 "prices exploded or did not settle",
@@ -227,10 +234,30 @@ class Counterfactual(Reported):
         return "Markets reached", f"{len(self._markets):,} of {len(self._spec.market_ids):,}"
 
 
+@entries
 class Merger(Counterfactual):
     """A counterfactual in owners and costs, whose groups are the merging firms and the others."""
 
     _noun, _parties_name, _others_name = "merger", "merging firms", "other firms"
+
+    def screens(self, by: Literal["market", "product"] = "market") -> pd.DataFrame:
+        """What an agency looks at first. All are at the observed prices, shares and costs.
+
+        `hhi` is on shares of the products' sales, out of 10,000, and `hhi_change` is what the new
+        owners add. `upp` is the upward pricing pressure, in the units of prices, and `cost_saving`
+        the fraction of marginal cost that would leave all prices as they are. By market, those
+        two are means over the merging firms' products, weighted by shares.
+        """
+        sample = self._spec.sample
+        table = screens(self._state, self._change.after)
+        if choice("by", by, "market", "product") == "product":
+            return table.set_axis(self._spec.index)
+        weights, means = sample.shares * self._parties, table.groupby(sample.market).first()
+        totals = np.bincount(sample.market, weights)
+        for name in ("upp", "cost_saving"):
+            sums = np.bincount(sample.market, np.where(self._parties, weights * table[name], 0))
+            means[name] = sums / np.where(totals > 0, totals, 1)
+        return means.set_axis(self.consumer_surplus.index)
 
     def _chosen(self) -> np.ndarray:
         return repriced(self._spec.sample, self._change.after)

@@ -35,7 +35,9 @@ def by_scrambling(estimate: Estimate, sample: Sample, population: Population, co
         jacobians = (
             terms.jacobians[sets, market] if terms.jacobians.shape[1] else terms.jacobians[0]
         )
-        return replace(base, terms=Terms(levels, levels, jacobians, terms.inverted[sets, market]))
+        parts = None if terms.parts is None else terms.parts[sets, market]
+        inverted = terms.inverted[sets, market]
+        return replace(base, terms=Terms(levels, levels, jacobians, inverted, parts=parts))
 
     choices = rng.integers(1 + count, size=(MIXES, len(sample.nodes)))
     together = max(1, ROWS // len(sample.market))

@@ -59,8 +59,7 @@ def followers(estimate: Estimate, point: Point) -> Array:
     """β, γ and the law's parameters at a point."""
     if not point.feasible:
         return np.full(len(estimate.parameters) - len(point.theta), np.nan)
-    linear = estimate.objective.projection.coefficients(0, point.terms.outcomes - point.residuals)
-    return np.r_[linear, point.shocks.parameters]
+    return np.r_[estimate.objective.coefficients(0, point), point.shocks.parameters]
 
 
 def _above(step: Array, inverse: Array, bounded: np.ndarray, least: Array) -> Array:
@@ -82,7 +81,7 @@ def _following(
     def along(step: Array) -> Point:
         levels = base.terms.levels.clone()
         levels[..., 0] += levels[..., 1:] @ torch.from_numpy(step)
-        return replace(base, terms=replace(base.terms, levels=levels))
+        return replace(base, theta=base.theta + step, terms=replace(base.terms, levels=levels))
 
     nudges = (DIFFERENCE * np.diag(natural_units(objective.batch.samples[0])))[free]
     near = [along(step) for step in (0 * steps[0], *nudges)]

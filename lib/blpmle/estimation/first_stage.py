@@ -1,28 +1,35 @@
-"""How well GMM's excluded instruments predict what is endogenous in demand."""
+"""How well GMM's excluded instruments predict what is endogenous in an equation."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from blpmle.core.estimators.instruments import REDUNDANT
-from blpmle.core.layout import PRICES, Array, Sample
+from blpmle.core.layout import OUTPUT, PRICES, Array, Sample
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
 _WORDS = {"prices": "price", "within_nest_shares": "shares within nests"}
 
 
+def endogenous(sample: Sample, side: int, fixed: Sequence[int]) -> dict[str, Array]:
+    """A variable whose coefficient is held needs no instrument."""
+    blocks = (block for block in sample.form.free(fixed) if block.of_supply == side)
+    return {name: x for block in blocks for name, x in block.endogenous(sample).items()}
+
+
 def first_stage(
-    sample: Sample, instruments: Array, fixed: Sequence[int]
+    sample: Sample, side: int, instruments: Array, fixed: Sequence[int], exogenous: Collection[str]
 ) -> tuple[dict[str, float], list[str]]:
     """F statistics, and warnings. instruments: the regressors, and then the excluded ones.
 
     With several variables, each F is for what the others leave (Sanderson and Windmeijer, 2016).
     """
-    effects, included = sample.effects[0], sample.demand.shape[1]
-    columns = {name: x for b in sample.form.free(fixed) for name, x in b.endogenous(sample).items()}
-    if not columns:  # a variable whose coefficient is held needs no instrument
+    effects, included = sample.effects[side], (sample.demand, sample.cost)[side].shape[1]
+    included += len(exogenous)  # they come first among the excluded ones
+    columns = {k: x for k, x in endogenous(sample, side, fixed).items() if k not in exogenous}
+    if not columns:
         return {}, []
-    if (excluded := instruments.shape[1] - included) == 0:
+    if (excluded := instruments.shape[1] - included) == 0 and PRICES in columns:
         return {}, [
             "Demand has no excluded instrument, so the price is not instrumented and alpha rests "
             "on the supply moments alone. Add a cost shifter as demand_instruments0."
@@ -31,11 +38,12 @@ def first_stage(
     values = effects.absorb(np.column_stack(list(columns.values())))
     explained = basis.T @ values
     left, explained = values - basis @ explained, explained[included:]
-    if PRICES in columns and np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
-        return {}, [
-            "The demand instruments reproduce the price exactly, so it is treated as exogenous. "
-            "Remove the price from among them."
-        ]
+    for name, title, word in ((PRICES, "demand", "price"), (OUTPUT, "supply", "output")):
+        if name in columns and np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
+            return {}, [
+                f"The {title} instruments reproduce the {word} exactly, so it is treated as "
+                f"exogenous. Unless you mean that, remove the {word} from among them."
+            ]
     spare, statistics = len(left) - instruments.shape[1] - effects.count, {}
     for k, name in enumerate(columns):
         mix = np.eye(len(columns))[k]

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blpmle.core.estimators.instruments import characteristic_sums, screen
-from blpmle.core.layout import PRICES, Array
+from blpmle.core.layout import PRICES, Array, crossed
 from blpmle.errors import InputError, listing
-from blpmle.estimation.first_stage import first_stage
+from blpmle.estimation.first_stage import endogenous, first_stage
 from blpmle.estimation.result import Settings
 from blpmle.inputs.formulas.design import INTERCEPT
 from blpmle.inputs.specification import Specification, term_of
@@ -28,6 +28,9 @@ def choose(spec: Specification, settings: Settings) -> Instruments:
         {str(name): column.to_numpy() for name, column in frame.items()}
         for frame in (spec.demand_instruments, spec.supply_instruments)
     ]
+    own = {k: x for k, x in endogenous(spec.sample, 0, ()).items() if k in settings.exogenous}
+    if own:  # if they are all that demand has, it is least squares
+        given[0] = own | ({} if len(own) == len(spec.form.names) else given[0])
     if any(given):
         return _screened(spec, given, True, settings, [])
     sides = built(spec)
@@ -74,8 +77,12 @@ def _screened(
             f"dropped: {'; '.join(dropped)}."
         )
     _check_counts(spec, [matrix.shape[1] for matrix in matrices], given, settings, warnings)
-    statistics, weak = first_stage(sample, matrices[0], settings.fixed)
-    weak = [] if settings.uncorrelated else weak
+    statistics, weak = first_stage(sample, 0, matrices[0], settings.fixed, settings.exogenous)
+    of_output = first_stage(sample, 1, matrices[1], settings.fixed, ())
+    statistics, weak = (
+        statistics | of_output[0],
+        ([] if settings.uncorrelated else weak) + of_output[1],
+    )
     if not sample.form.supply:
         del names["supply"]
     return Instruments((matrices[0], matrices[1]), names, warnings + weak, statistics)
@@ -94,6 +101,8 @@ def built(spec: Specification) -> list[Columns]:
         | _sums(spec, summed)
         for regressors, summed in ((x, {**x, **tastes}), (w, w))[: 1 + form.supply]
     ]
+    for block in form.blocks:
+        sides[block.of_supply] |= block.instruments(sample)
     return [*sides, {}][:2]
 
 
@@ -105,6 +114,7 @@ def _sums(spec: Specification, columns: Columns) -> Columns:
     sample, values = spec.sample, np.column_stack(list(summed.values()))
     groups = {("own", "rival") if spec.owned else ("others",): sample}
     for kind, codes in sample.groups.items():
+        codes = crossed([sample.groups["nests"], codes]) if kind == "subnests" else codes
         groups[kind.removesuffix("s"),] = replace(sample, firm=codes, ownership=None)
     sums: Columns = {}
     for labels, grouped in groups.items():
@@ -117,8 +127,9 @@ def _check_counts(
     spec: Specification, counts: list[int], given: bool, settings: Settings, notes: list[str]
 ) -> None:
     moments = sum(counts) + settings.uncorrelated
-    parameters = len(spec.names) - len(settings.fixed)
-    if moments < parameters:
+    micro = len(spec.sample.survey.values) if spec.sample.survey else 0
+    if moments + micro < (parameters := len(spec.names) - len(settings.fixed)):
+        moments += micro
         source = "the instruments given" if given else "the instruments that can be built"
         add = "" if spec.cost else "add a `cost` formula and "
         raise InputError(

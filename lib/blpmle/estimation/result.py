@@ -39,6 +39,7 @@ class Settings:
     checked: bool = True  # False for a first estimate that nobody reads
     known_zeros: bool = False  # whether the errors treat a θ that ends at zero as known
     uncorrelated: bool = False  # whether GMM has the moment E[ξ u] = 0
+    exogenous: list[str] = field(default_factory=list)  # what GMM takes as its own instrument
 
     def take(self, rows: Codes) -> "Settings":
         """For those rows of the data. An option of the law with a value for each is a table."""
@@ -96,7 +97,8 @@ class Result:
     first_stage: dict[str, float] = field(default_factory=dict)
     uncorrected: list[End] = field(default_factory=list)  # the ends before a bias correction
     zero_errors: Array | None = None  # (K,) of a θ at zero, or of its square if it is `squared`
-    pulls: Array | None = None  # (N, K) each row's part in the error of θ
+    pulls: Array | None = None  # (N + M, K) each row's part in the error of θ, and a survey's
+    micro: Array | None = None  # (M, 2) the model's value of each, and the survey's standard error
     agreement: list[Agreement] = field(default_factory=list)  # on both sides, and on demand
     # The simulation errors or, where they are known to be negligible, how to measure them.
     simulation: Array | Callable[[], Array] | None = None

@@ -16,9 +16,9 @@ from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood,
 from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.laws.composite import CompositeLaw
 from blpmle.core.laws.law import Shocks
-from blpmle.core.layout import Array, Batch
+from blpmle.core.layout import OUTPUT, Array, Batch
 from blpmle.core.search.multistart import Starts
-from blpmle.core.search.objective import Limits
+from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 from blpmle.errors import InputError
@@ -115,13 +115,27 @@ def estimate_gmm(
         if settings.initial_update:
             (point,) = moments([0], points[:1])
             point = moments.at_alpha(0, point) if moments.concentrated() else point
+            point = _at_best_output(moments, point)
             residuals, begin = [point.residuals], [point, *points[1:]]
+            moments.weigh_survey(point)
+        elif weights is not None and spec.sample.survey and len(weights.theta) == points.shape[1]:
+            moments.weigh_survey(moments([0], weights.theta[None])[0])
         return gmm(moments, [begin], weighting, settings.steps, residuals)[0]
 
     estimate = _with_columns_turned(search, starts)
     if settings.estimator == "gmm_optimal" and estimate.best.point.feasible:
         (estimate,) = optimal_gmm([estimate], weighting)
     return estimate
+
+
+def _at_best_output(moments: Moments, point: Point) -> Point:
+    """To GMM the slope of costs in output is linear, so the first weights take its best value."""
+    free = moments.batch.form.mask(OUTPUT) & ~moments.limits.fixed
+    if not free.any() or not point.feasible:
+        return point
+    theta = point.theta.copy()
+    theta[free] -= point.gradient[free] / point.curvature[free, free]
+    return moments.reuse([0], [replace(point, theta=theta)])[0]
 
 
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:

@@ -52,7 +52,8 @@ def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Arra
     nonlinear = {
         name: value
         for name, value in by_name(start, "start").items()
-        if name == "beta[prices]" or not (name.startswith(("beta[", "gamma[")) or kind_of(name))
+        if name in ("beta[prices]", *spec.form.names)
+        or not (name.startswith(("beta[", "gamma[")) or kind_of(name))
     }
     return nonlinear_values(spec, nonlinear, "start", limits)
 

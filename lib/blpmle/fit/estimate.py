@@ -86,6 +86,11 @@ class Estimated:
         return table.astype({"df": int})
 
     @property
+    def micro(self) -> pd.DataFrame | None:
+        """Each micro moment's `value` in the survey, the `model`'s, and the first's `std_error`."""
+        return summary.micro_table(self._spec, self._result)
+
+    @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates."""
         return pd.DataFrame(self._result.covariance, self._names, self._names, copy=True)

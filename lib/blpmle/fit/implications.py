@@ -14,8 +14,10 @@ from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger
 from blpmle.errors import InputError, warn
 from blpmle.fit.estimate import Estimated
+from blpmle.inference.effects import effects_table, mean_tastes
 from blpmle.inference.intervals import Interval, influence, wald
 from blpmle.inputs.options import Ownership
+from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
 
 Owners: TypeAlias = ByRow | Mapping[Any, Hashable]
@@ -38,6 +40,22 @@ class Implications(Estimated):
         self._require_estimates()
         table = pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
         return table if self._spec.form.supply else table[["xi"]]
+
+    def effects(self) -> pd.DataFrame:
+        """The absorbed effects, by `side`, `factor` and `group`, with each one's number of rows.
+
+        An equation's first factor holds its constant, and the others average zero over the rows.
+        """
+        self._usable()
+        return effects_table(self._spec, self._result)
+
+    def mean_tastes(self, formula: str, level: float = 0.95) -> pd.DataFrame:
+        """Those that demand's effects swallowed, from regressing the effects on a formula.
+
+        Its terms must be constant within the groups, and unrelated to what else the groups share.
+        """
+        self._usable()
+        return mean_tastes(self._spec, self._result, formula, level)
 
     def elasticities(self, market: Hashable) -> pd.DataFrame:
         """Row j, column k is d log s_j / d log p_k."""
@@ -109,7 +127,9 @@ class Implications(Estimated):
         if new_firm_ids is None and costs is None and ownership is None:
             raise InputError("A merger needs `new_firm_ids`, `ownership` or `costs`.")
         given = new_firm_ids, costs, ownership
-        change = read_change(self._spec, state.costs, *given, ids_option="new_firm_ids")
+        change = read_change(
+            self._spec, self._result, state.costs, *given, ids_option="new_firm_ids"
+        )
         merger = Merger(self._spec, self._result, state, change)
         warn(*price_lovers(self._spec, self._result), *self._doubts())
         return merger
@@ -124,6 +144,8 @@ class Implications(Estimated):
         characteristics: Mapping[str, ByRow] | pd.DataFrame | None = None,
         tax: ByRow | None = None,
         fixed_prices: ByRow | None = None,
+        prices: ByRow | None = None,
+        add: Source | None = None,
     ) -> Counterfactual:
         """The equilibrium after any mix of changes. Shocks and absorbed effects stay as estimated.
 
@@ -134,16 +156,19 @@ class Implications(Estimated):
                 of `costs`, by the fitted formulas.
             tax: ad valorem rates. The seller keeps price / (1 + rate).
             fixed_prices: a mask of the products that keep their observed prices.
+            prices: what buyers pay. NaN leaves a row to its firm.
+            add: a table of entrants, with the model's columns, and `xi` and `u` if not zero.
 
         A mask, a rate or a characteristic may be one value, for every row.
         """
-        state, given = self._usable(), (firm_ids, costs, ownership, remove, characteristics, tax)
+        state = self._usable()
+        given = firm_ids, costs, ownership, remove, characteristics, tax, prices, add
         if all(option is None for option in (*given, fixed_prices)):
             raise InputError(
                 "A counterfactual needs `firm_ids`, `ownership`, `costs`, `remove`, "
-                "`characteristics` or `tax`."
+                "`characteristics`, `tax`, `prices` or `add`."
             )
-        change = read_change(self._spec, state.costs, *given, fixed_prices)
+        change = read_change(self._spec, self._result, state.costs, *given, fixed_prices)
         result = Counterfactual(self._spec, self._result, state, change)
         warn(*price_lovers(self._spec, self._result), *self._doubts())
         return result

@@ -157,7 +157,10 @@ class Inference(Estimated):
                 "A fit that is corrected for bias is no maximum of the likelihood, so it has no "
                 "profile and no test of values. Use its confidence_intervals() or bootstrap()."
             )
-        return likelihood_for(self._spec, self._result.settings, self._likelihood_class())
+        likelihood = likelihood_for(self._spec, self._result.settings, self._likelihood_class())
+        if self._spec.sample.survey is not None:
+            likelihood.weigh_survey(likelihood([0], self._result.theta[None])[0])
+        return likelihood
 
     def _finer(self, more_draws: "bool | Model") -> Specification | str:
         if more_draws is not False and self._result.settings.borrowed:

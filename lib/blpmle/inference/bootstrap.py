@@ -69,6 +69,11 @@ def bootstrap(
             "This fit's weights or instruments came from another fit, which a bootstrap cannot "
             "repeat. Use `steps` and optimal_instruments=True in one call."
         )
+    if spec.sample.survey is not None:
+        raise InputError(
+            "A bootstrap would need the survey's own rows, to draw its micro moments again. Use "
+            "`cluster`, whose errors count the survey's."
+        )
     draw, groups = (_markets if by == "market" else _signs)(spec, result)
     if groups < FEW_CLUSTERS:
         warn(
@@ -150,7 +155,7 @@ def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
             "by='series' solves for new prices, which needs a `cost` formula. For demand alone, "
             "use by='market', or fit_gmm(cluster='series')."
         )
-    costs = result.costs
+    costs = sample.with_output(result.theta, result.costs, -1)
     if spec.form.log_costs:
         floored = result.settings.method == "gmm"
         costs = np.log(costs.clip(min=COST_FLOOR * float(price_units(batch)) * floored))

@@ -103,6 +103,7 @@ def aligned(first: Side, second: Side) -> tuple[Side, Side]:
     """Two likelihoods can be compared only if they are densities of the same shocks."""
     if not first.spec.has_rows_of(second.spec):
         raise InputError("A comparison needs both fits on the same rows, in one order.")
+    require_one_survey(first.spec, second.spec)
     results = first.result, second.result
     if any(
         (abs(x.theta - x.optima[0].theta) > x.std_errors[: len(x.theta)]).any() for x in results
@@ -116,6 +117,12 @@ def aligned(first: Side, second: Side) -> tuple[Side, Side]:
         return first, second
     where = "out" if np.array_equal(first.spec.sample.exact, second.spec.sample.exact) else "in"
     return first.with_singletons(where), second.with_singletons(where)
+
+
+def require_one_survey(first: Specification, second: Specification) -> None:
+    ours, theirs = first.sample.survey, second.sample.survey
+    if not (ours.is_like(theirs) if ours else theirs is None):
+        raise InputError("A comparison needs both fits to have the same `micro` moments.")
 
 
 def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
@@ -134,6 +141,11 @@ def nested_test(first: Side, second: Side) -> tuple[ChiSquared, Side, int]:
 def _vuong(
     first: Side, second: Side, clusters: tuple[str, Codes] | None, facts: list[tuple[str, str]]
 ) -> Comparison:
+    if first.spec.sample.survey is not None:
+        raise InputError(
+            "These models are not nested, and Vuong's test needs each observation's density, which "
+            "a survey's means do not give. Compare them without `micro`."
+        )
     if clusters is None:
         clusters = "market", informative(first.spec.sample, first.spec.sample.market)
         for side in (second, first):

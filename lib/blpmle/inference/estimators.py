@@ -8,7 +8,7 @@ from blpmle.core.estimators.hausman import hausman
 from blpmle.core.layout import Codes, is_within
 from blpmle.errors import InputError, SolverError, listing, warn
 from blpmle.estimation.result import Result
-from blpmle.inference.comparison import LEVEL, Comparison
+from blpmle.inference.comparison import LEVEL, Comparison, require_one_survey
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import number
 
@@ -22,7 +22,11 @@ def against_moments(
     (spec, mle), (other, gmm) = sorted([first, second], key=lambda x: x[1].settings.method != "mle")
     if not spec.has_rows_of(other):
         raise InputError("A comparison needs both fits on the same rows, in one order.")
-    if spec.form.names != other.form.names:
+    require_one_survey(spec, other)
+    size = len(other.form.names)  # demand alone lacks any θ of supply, which come last
+    if [
+        x for b in spec.form.blocks if other.cost or not b.of_supply for x in b.names
+    ] != other.form.names:
         odd = listing(sorted(set(spec.form.names) ^ set(other.form.names))) or "their order"
         raise InputError(
             f"Hausman's test needs the same nonlinear parameters, and these differ in {odd}."
@@ -43,10 +47,10 @@ def against_moments(
             "For Hausman's test, `cluster` must make groups of whole markets. The series count "
             "anyway, wherever the shocks persist."
         )
-    free = ~(mle.held | gmm.held)
+    free = ~(mle.held[:size] | gmm.held)
     ours, theirs = (x.covariance[np.ix_(*2 * [np.flatnonzero(free)])] for x in (mle, gmm))
-    gaps = (gmm.pulls - mle.pulls)[:, free]
-    test = hausman((gmm.theta - mle.theta)[free], gaps, market, series, theirs - ours)
+    gaps = (gmm.pulls - mle.pulls[:, :size])[:, free]
+    test = hausman((gmm.theta - mle.theta[:size])[free], gaps, market, series, theirs - ours)
     if not test.df:
         raise InputError(
             "There is nothing to test: too few groups to sum by, or no parameter that both fits "
@@ -62,7 +66,7 @@ def against_moments(
     by = (clusters[0] if clusters else "market") + ("" if series is None else " and by series")
     facts = (
         ("Alpha", " and ".join(f"{number(x)} ({number(error)})" for x, error in alphas)),
-        ("Tested", listing(np.array(spec.form.names)[free][: test.df], limit=20)),
+        ("Tested", listing(np.array(other.form.names)[free][: test.df], limit=20)),
         ("Variance", f"from sums by {by}"),
     )
     preferred = "first" if (first[1] is mle) == (test.p_value >= LEVEL) else "second"

@@ -30,6 +30,8 @@ def restrictions(
     """How many parameters the smaller model holds, and how many of those on a boundary."""
     a, b = large.sample, small.sample
     outer, inner = _nonlinear(large, large_result), _nonlinear(small, small_result)
+    if "rho" in inner and "rho" not in outer and "nests" in a.groups:  # each nest's is the one ρ
+        inner |= dict.fromkeys(a.form.names[a.form.place("nests")], inner.pop("rho"))
     columns = dict(zip(outer, a.characteristics.T, strict=False))
     unspanned = [name for name in inner if name not in outer] + [
         name
@@ -52,6 +54,8 @@ def restrictions(
         "`income`": large.income != small.income,
         "ownership": not _same_owners(a, b),
         **{f"`{k}`": not _same_groups(a.market, a.groups.get(k), x) for k, x in b.groups.items()},
+        "who coordinates": "kappa" in inner
+        and not np.array_equal(a.groups.get("conduct", ()), b.groups.get("conduct", ())),
         "`absorb`": any(y.outside_of(x) for x, y in zip(a.effects, b.effects, strict=True)),
         "`series`": all(x.settings.persistence for x in (large_result, small_result))
         and not _same_series(large, small),
@@ -64,6 +68,8 @@ def restrictions(
     if count == 0:
         raise NotNestedError("The models have the same parameters, so there is nothing to test.")
     bounded = list(compress(outer, bounded_by_zero(a.form)))
+    if "nests" in b.groups and "rho[subnests]" in bounded:  # it is then held at the nests' ρ
+        bounded.remove("rho[subnests]")
     parts = parts_of(large, large_result.settings.law)
     bounded += [name for part in parts if part.null_at_bound for name in part.names]
     return count, sum(outer.get(name, 0) is None and held[name] == 0 for name in bounded)

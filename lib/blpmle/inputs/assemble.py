@@ -1,13 +1,14 @@
 """`specify`: tables, formulas and options in, a checked `Specification` out."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample, Statement, crossed
+from blpmle.core.layout import OUTPUT, PRICES, Array, Codes, Effects, Sample, Statement, crossed
 from blpmle.draws.population import FIRST_SIZE, Population
 from blpmle.errors import InputError, listing
 from blpmle.inputs import pyblp, tables
@@ -16,6 +17,7 @@ from blpmle.inputs.agents.source import read_consumers
 from blpmle.inputs.formulas import identification, rank
 from blpmle.inputs.formulas.design import Design, Formula
 from blpmle.inputs.formulas.endogeneity import Outcomes
+from blpmle.inputs.micro import check_micro
 from blpmle.inputs.options import (
     Columns,
     Options,
@@ -28,6 +30,7 @@ from blpmle.inputs.options import (
 from blpmle.inputs.products import columns as product_columns
 from blpmle.inputs.products import groups, instruments
 from blpmle.inputs.products.columns import MarketIds
+from blpmle.inputs.products.output import read_output
 from blpmle.inputs.products.ownership import implied_firms, ownership_in_columns, read_ownership
 from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.reading.ids import Label
@@ -64,6 +67,8 @@ def specify(options: Options) -> Specification:
     warnings += [*ids.oddities("market_ids", markets.labels), *ids.oddities("firm_ids", firm_ids)]
     warnings += pyblp.unused_columns(table, options.nests is not None)
 
+    if re.search(r"\bshares\b", str(options.cost)) and not table.has("shares"):
+        table.cells[len(table.headers)], table.headers = shares, [*table.headers, "shares"]
     sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
     if price in sales:
         raise InputError("`columns` gives the same column for the prices as for the sales.")
@@ -71,8 +76,8 @@ def specify(options: Options) -> Specification:
     effects = [by_text.get(absorb.get(side, ""), Effects()) for side in ("demand", "cost")]
     keys: dict[str, Formula] = {}
 
-    def read(text: str, role: str, no_price: str | None = None) -> Formula:
-        explained: dict[str, Any] = {"price": price, "outcomes": sales, "no_price": no_price}
+    def read(text: str, role: str, no_price: str | None = None, output: bool = False) -> Formula:
+        explained: Any = {"price": price, "outcomes": () if output else sales, "no_price": no_price}
         formula = Formula(text, table, role, warnings, **explained, constant=role in absorb)
         if role == "demographics":
             keys[text] = formula
@@ -80,27 +85,41 @@ def specify(options: Options) -> Specification:
 
     formulas = [
         read(options.demand, "demand"),
-        read("0" if options.cost is None else options.cost, "cost", _EXOGENOUS_COSTS),
+        read("0" if options.cost is None else options.cost, "cost", _EXOGENOUS_COSTS, True),
         read("0" if options.random is None else options.random, "random"),
     ]
-    lists = {s: read(f, f"{s} instruments", _EXOGENOUS_INSTRUMENTS) for s, f in named.items()}
+    output = read_output(formulas[1], sales, shares)
+    has_output = {"demand": False, "cost": output is not None}
+    lists = {
+        side: read(text, f"{side} instruments", _EXOGENOUS_INSTRUMENTS, has_output[side])
+        for side, text in named.items()
+    }
     limits.check_model(sum(f.width for f in [*formulas, *lists.values()]), len(table))
     x, w, tastes = (formula.design() for formula in formulas)
+    data = {}
+    if output is not None:
+        rank.refuse_collinear(
+            [output.name],
+            effects[1].remainder(w.by_name()[output.name][:, None]),
+            "the cost formula",
+        )
+        w = replace(w.without(output.name), sources=w.sources - sales)
+        data[OUTPUT] = (f"gamma[{output.name}]",), output.sizes[:, None]
     x = _mean_utility(x, options.demand, options.income, warnings)
     x = rank.without_redundant_dummies(x, "the demand formula", warnings)
     w = rank.without_redundant_dummies(w, "the cost formula", warnings)
     x = groups.without_swallowed(x, effects[0], "the demand formula", warnings)
     w = groups.without_swallowed(w, effects[1], "the cost formula", warnings)
-    buyers, shifted = read_consumers(options, table, markets, tastes, read, warnings)
+    buyers, shifted, matches, micro = read_consumers(
+        options, table, markets, tastes, read, warnings
+    )
     consumers.check_weights(buyers, shares, markets, warnings)
 
     behind: dict[str, pd.DataFrame] = {}
 
     def grouped(option: str) -> Codes:
         found = groups.read_ids(table, given := getattr(options, option), option, warnings)
-        behind[option] = pd.DataFrame(
-            {x.name: pd.Categorical.from_codes(x.codes, x.labels) for x in found}
-        )
+        behind[option] = groups.as_frame(found)
         if len(found) > 1 and ":" not in given:
             names = [column.name for column in found]
             warnings.append(
@@ -110,10 +129,21 @@ def specify(options: Options) -> Specification:
             )
         return crossed([column.codes for column in found])
 
-    statement = Statement(vars(options), markets.codes, prices, tastes.by_name(), shifted, grouped)
+    statement = Statement(
+        vars(options) | {"log_output": output and output.logarithm},
+        markets.codes,
+        prices,
+        tastes.by_name(),
+        shifted,
+        grouped,
+        lambda option: [str(ids.label(x)) for x in behind[option].itertuples(index=False)],
+        data | matches,
+        firm := ids.encode(firm_ids)[0],
+    )
     sample = Sample(
         market=markets.codes,
-        firm=ids.encode(firm_ids)[0],
+        firm=firm,
+        survey=micro and micro[0],
         shares=shares,
         prices=prices,
         demand=x.values,
@@ -124,6 +154,8 @@ def specify(options: Options) -> Specification:
         **arrange(statement, buyers.nodes),
     )
     population = None
+    if micro is not None:
+        check_micro(*micro, sample)
     if buyers.source == "population":
         population = Population(sample, options.integration.size, options.integration.seed)
         sample = population.draw(FIRST_SIZE)  # these set the scale of the starts
@@ -134,9 +166,9 @@ def specify(options: Options) -> Specification:
     built = dict(zip([*formulas, *keys.values()], designs, strict=True))
     identification.refuse_outcomes(built, outcomes)
     demand_instruments, supply_instruments = (
-        instruments.from_formula(lists[side], outcomes, index)
+        instruments.from_formula(lists[side], outcomes, index, has_output[side])
         if side in lists
-        else instruments.from_columns(table, stem, outcomes, index, warnings)
+        else instruments.from_columns(table, stem, outcomes, index, has_output[side], warnings)
         if supply or side == "demand"
         else pd.DataFrame(index=index)
         for side, stem in (("demand", "demand_instruments"), ("cost", "supply_instruments"))
@@ -155,7 +187,12 @@ def specify(options: Options) -> Specification:
                 "them shifts costs, add it to the cost formula."
             )
 
-    series = options.series
+    series, factors = (
+        options.series,
+        {k: groups.effect_columns(table, x) for k, x in absorb.items()},
+    )
+    if used := [x for side in factors.values() for factor in side.values() for x in factor]:
+        behind["absorb"] = groups.as_frame(used)
     roles = dict(zip(("demand", "cost", "random"), formulas, strict=True))
     return Specification(
         sample=sample,
@@ -184,6 +221,10 @@ def specify(options: Options) -> Specification:
         line_word=table.row_word,
         owned=owners is not None,
         absorb=absorb,
+        factors={
+            side: {term: [x.name for x in found] for term, found in own.items()}
+            for side, own in factors.items()
+        },
         groups={kind: ":".join(behind.get(kind, [kind])) for kind in sample.groups},
         variables={role: formula.data for role, formula in (roles | keys).items()} | behind,
         table=table,

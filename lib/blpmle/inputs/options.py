@@ -29,10 +29,22 @@ def check(options: Options) -> None:
         sided = [name for name, given in by_side.items() if "cost" in by_equation(given, name)]
         for option in ["log_costs"] if options.log_costs else sided:
             raise InputError(f"`{option}` refers to a cost equation, so `cost` is needed.")
+    if not isinstance(options.conduct, str):
+        options.conduct = switch("conduct", options.conduct)
+    if options.conduct is not False and options.cost is None:
+        raise InputError("`conduct` is about how firms set prices, so `cost` is needed.")
+    if options.nests is None and (options.subnests is not None or options.rho_by_nest):
+        option = "rho_by_nest" if options.rho_by_nest else "subnests"
+        raise InputError(f"`{option}` refers to nests, so `nests` is needed.")
+    if options.micro is not None and options.income is None and not options.demographics:
+        raise InputError(
+            "`micro` ties the agents to their choices, so it needs `agents`, with `income` or "
+            "`demographics`."
+        )
     for text in by_equation(options.absorb, "absorb").values():
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"`absorb` must be text such as 'firm_ids + year:area', not {text!r}.")
-    for option in ("correlated", "log_costs", "lognormal_price"):
+    for option in ("correlated", "log_costs", "lognormal_price", "rho_by_nest"):
         switch(option, getattr(options, option))
     if not isinstance(options.income, str | None):
         raise InputError("`income` must be the name of a column of the agents.")

@@ -14,7 +14,7 @@ from blpmle.inputs.agents.consumers import NodeSource
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.periods import Column, Timeline, read_timeline
-from blpmle.inputs.reading.table import Table
+from blpmle.inputs.reading.table import Table, fold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +48,8 @@ class Specification:
     owned: bool = True  # False if nothing says who sets prices, and the firm ids mean nothing
     absorb: dict[str, str] = field(default_factory=dict)  # by equation
     groups: dict[str, str] = field(default_factory=dict)  # the columns behind the sample's
+    # By equation, each factor of its effects with the columns of `variables["absorb"]` behind it.
+    factors: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     series: Codes | None = None  # (N,) if the user named them
     time: list[Column] = field(default_factory=list)  # the `periods`, or what makes the market ids
     # What each formula reads, under "demand", "cost", "random" or the text of a demographics key;
@@ -94,6 +96,17 @@ class Specification:
     def timeline(self) -> Timeline:
         """Raises `InputError` if the order is ambiguous, which matters only where it is used."""
         return read_timeline(self.time)
+
+    def is_outcome(self, column: str) -> bool:
+        """Whether a variable of the formulas is the price or the sales."""
+        ours = "prices", "shares", "quantities"
+        return fold(column) in (
+            fold(str(x)) for name in ours for x in (name, self.columns.get(name, name))
+        )
+
+    def formula(self, role: str) -> str:
+        """The text behind a key of `variables`."""
+        return {"demand": self.demand, "cost": self.cost, "random": self.random}.get(role) or role
 
     def require_owners(self, purpose: str) -> None:
         if not self.owned:

@@ -16,7 +16,7 @@ from blpmle.inputs.reading.table import Table
 
 def open_products(options: Options, columns: Columns) -> Table:
     table = _open(options, options.products, "products", PRODUCT_COLUMNS, columns, "")
-    _rename(table, PRODUCT_COLUMNS, columns)
+    rename(table, PRODUCT_COLUMNS, columns)
     return table
 
 
@@ -28,7 +28,7 @@ def open_agents(options: Options, columns: Columns, products: Table) -> Table:
     # One `columns` serves both tables, but agents often come from PyBLP under its names.
     theirs = parts(table, "market_ids", columns)
     ours = table.has("market_ids") and not all(map(table.has, theirs))
-    _rename(table, ("weights",) if ours else AGENT_COLUMNS, columns)
+    rename(table, ("weights",) if ours else AGENT_COLUMNS, columns)
     return table
 
 
@@ -44,6 +44,7 @@ def _open(
     names = [part for x in given for part in ([x, *x.split(",")] if isinstance(x, str) else x)]
     texts = [options.demand, options.cost, options.random, options.income, options.market_size]
     hints += str([options.absorb, options.nests, options.series, options.periods])
+    hints += str([options.subnests, options.conduct])
     hints += str([*names, *texts, options.instruments, options.demographics])
     sheets = options.sheet if isinstance(options.sheet, Mapping) else {"products": options.sheet}
     table = files.load(source, title, [*ours, *names], options.encoding, sheets.get(title), hints)
@@ -63,7 +64,7 @@ def parts(table: Table, name: str, columns: Columns) -> list[str]:
     return [theirs]
 
 
-def _rename(table: Table, ours: tuple[str, ...], columns: Columns) -> None:
+def rename(table: Table, ours: tuple[str, ...], columns: Columns) -> None:
     for name, theirs in {n: parts(table, n, columns) for n in ours if n in columns}.items():
         if len(theirs) > 1:
             table.join(name, theirs)

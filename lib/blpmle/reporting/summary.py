@@ -71,6 +71,13 @@ def optima_table(spec: Specification, result: Result) -> pd.DataFrame:
     )
 
 
+def micro_table(spec: Specification, result: Result) -> pd.DataFrame | None:
+    if (survey := spec.sample.survey) is None or result.micro is None:
+        return None
+    columns = ["value", "model", "std_error"]
+    return pd.DataFrame(np.c_[survey.values, result.micro], survey.labels, columns)
+
+
 def hansen_test(spec: Specification, result: Result) -> ChiSquared | None:
     """Under efficient weights the criterion is Hansen's (1982) J. None if nothing is left over."""
     spare = result.moments - len(result.parameters) + len(result.settings.fixed)
@@ -105,6 +112,12 @@ def summary(spec: Specification, result: Result, state: State) -> Report:
         sold = spec.sample.prices != 0
         markups = 1 - state.costs[sold] / spec.sample.prices[sold]
         facts.append(("Markup", f"{np.median(markups):.1%} of price at the median"))
+    if (micro := micro_table(spec, result)) is not None:
+        for k, (label, row) in enumerate(micro.iterrows(), 1):
+            value, model, error = map(number, row)
+            facts.append(
+                (f"Micro moment {k}", f"{label}: {value} ({error}); the model has {model}")
+            )
     table = parameter_table(spec, result, 0.95)
     rows = [[str(name), *map(number, values)] for name, values in table.iterrows()]
     for k, word in held_parameters(spec, result).items():
@@ -200,6 +213,10 @@ def _search(spec: Specification, result: Result) -> list[tuple[str, str]]:
         ("Moments", f"{result.moments} for {free} parameters{extra}"),
         ("Hansen's J", verdict),
     ]
+    if settings.exogenous:
+        facts.append(
+            ("Taken as exogenous", "; ".join(x.replace("_", " ") for x in settings.exogenous))
+        )
     if strength:
         facts.append(("First-stage F", "; ".join(strength)))
     counting = ", counting the effects" if settings.count_effects else ""

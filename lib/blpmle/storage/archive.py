@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle import __version__
-from blpmle.core.layout import Effects, Form, Sample
+from blpmle.core.layout import Effects, Form, Sample, Survey
 from blpmle.core.search.status import Status
 from blpmle.draws.population import Population
 from blpmle.errors import InputError, listing
@@ -27,33 +27,36 @@ from blpmle.parameters import BLOCKS
 from blpmle.reporting.files import PathLike, write
 from blpmle.storage import indexes, upgrades
 
-FORMAT, VERSION = "blpmle fit", 4
+FORMAT, VERSION = "blpmle fit", 5
 MAX_HEADER_BYTES = 500_000_000
 MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are never read
 
 _MODEL = (
     *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids", "demand", "cost"),
     *("random", "demographics", "income", "columns", "node_source", "warnings"),
-    *("likelihood_warnings", "line_word", "owned", "absorb", "groups"),
+    *("likelihood_warnings", "line_word", "owned", "absorb", "groups", "factors"),
 )
-_FORM = ("lognormal", "log_costs", "supply")
+_FORM = ("lognormal", "log_costs", "supply", "log_output")
+_SURVEY = ("labels", "means", "conditions", "traits")
+_SURVEY_ARRAYS = ("values", "observations", "surveys", "markets", "products")
 _SETTINGS = (
     *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
     *("centre_clusters", "fixed", "borrowed", "law", "law_names", "bias_correction"),
     *("fixed_law", "bounds", "count_effects", "cluster", "known_zeros", "uncorrelated"),
+    "exogenous",
 )
 _RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
 _CODES = ("clusters", "lines", "series")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
 _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "residuals")
-_OPTIONAL = ("influence", "pulls", "zero_errors")
+_OPTIONAL = ("influence", "pulls", "zero_errors", "micro")
 _INSTRUMENTS = ("demand_instruments", "supply_instruments")
 
 Arrays = dict[str, np.ndarray]
 
 
 def save(path: PathLike, spec: Specification, result: Result) -> None:
-    ends = [*result.ends, *result.uncorrected]
+    ends, survey = [*result.ends, *result.uncorrected], spec.sample.survey
     tables = {k: x for k, x in result.settings.law.items() if isinstance(x, pd.DataFrame)}
     law = {name: x for name, x in result.settings.law.items() if name not in tables}
     header = {
@@ -65,6 +68,9 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "blocks": [[block.kind, block.names, block.terms] for block in spec.form.blocks],
         "time": [[column.name, column.labels, column.ordered] for column in spec.time],
         "population": spec.population and _fields(spec.population, ("size", "seed")),
+        "survey": survey and _fields(survey, _SURVEY) | {"width": survey.products.shape[1]},
+        "traits": len(spec.sample.nodes[0]) - len(spec.form.terms),
+        "data": list(spec.sample.data),
         "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
         "settings": _fields(result.settings, _SETTINGS) | {"law": law},
@@ -83,6 +89,8 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
         **_fields(spec, _CODES),
         **spec.sample.groups,
+        **{f"data_{kind}": x for kind, x in spec.sample.data.items()},
+        **{f"survey_{name}": getattr(survey, name, None) for name in _SURVEY_ARRAYS},
         "periods": np.array([column.codes for column in spec.time]),
         **_fields(result, _OPTIONAL),
         "agreement": np.array(result.agreement, np.float64),
@@ -127,7 +135,7 @@ def read(path: PathLike) -> tuple[Specification, Result]:
             upgrades.upgrade_header(header)
             upgrades.upgrade_arrays(header, arrays := _arrays(archive, header))
         spec, result = _specification(header, arrays), _result(header, arrays)
-        _check_shapes(spec, result)
+        _check_shapes(spec, result, header["traits"])
     except InputError:
         raise
     except Exception as error:  # zip, zlib, JSON and NumPy each fail on damage in their own ways
@@ -159,7 +167,11 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     read(rows * sum(header["factors"]), "factors")
     read(rows * len(header["time"]), "periods")
     read(rows * sum(map(len, header["variables"].values())), "variables")
-    read(rows * width, "demand", "cost", "characteristics", "residuals", *_OPTIONAL)
+    survey = header["survey"] or {"labels": (), "width": 0}
+    moments = len(survey["labels"])
+    read((rows + moments) * width, "demand", "cost", "characteristics", "residuals", *_OPTIONAL)
+    read(rows * max(moments, survey["width"]), *(f"survey_{name}" for name in _SURVEY_ARRAYS))
+    read(2 * rows * nonlinear, *(f"data_{kind}" for kind in header["data"]))
     read(rows * sum(map(len, header["law_columns"].values())), "law_columns")
     read(2 * len(Agreement._fields), "agreement")
     read(width**2, "parameters", "covariance", "boundary", "simulation_errors")
@@ -167,7 +179,7 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     for stem in ("", "population_") if header.get("population") else ("",):
         read(len(model["market_ids"]), f"{stem}rule_sizes", f"{stem}rule_of_market")
         consumers = arrays[f"{stem}rule_sizes"].clip(max=MAX_NODES).sum()
-        read(nonlinear * consumers, f"{stem}nodes", f"{stem}weights")
+        read((nonlinear + header["traits"]) * consumers, f"{stem}nodes", f"{stem}weights")
     read(int(np.sum(np.unique(arrays["market"], return_counts=True)[1] ** 2)), "ownership")
     for name in _INSTRUMENTS:
         read(rows * len(header["instrument_columns"][name]), name)
@@ -240,7 +252,10 @@ def _sample_arrays(sample: Sample) -> Arrays:
 
 
 def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
-    ownership = population = None
+    ownership = population = survey = None
+    if header["survey"]:
+        numeric: Any = {name: arrays[f"survey_{name}"] for name in _SURVEY_ARRAYS}
+        survey = Survey(**_fields(header["survey"], _SURVEY), **numeric)
     if "ownership" in arrays:
         sizes = np.bincount(arrays["market"])
         flat = np.split(arrays["ownership"], np.cumsum(sizes**2)[:-1])
@@ -258,6 +273,8 @@ def _specification(header: dict[str, Any], arrays: Arrays) -> Specification:
         **_consumers(arrays, ""),
         ownership=ownership,
         groups={kind: arrays[kind] for kind in header["model"]["groups"]},
+        data={kind: arrays[f"data_{kind}"] for kind in header["data"]},
+        survey=survey,
         effects=(Effects(factors[:first]), Effects(factors[first:])),
         **_fields(arrays, _SAMPLE_ARRAYS),
     )
@@ -303,8 +320,11 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
     )
 
 
-def _check_shapes(spec: Specification, result: Result) -> None:
+def _check_shapes(spec: Specification, result: Result, traits: int) -> None:
     sample, rows = spec.sample, len(spec.index)
+    moments = len(sample.survey.labels) if sample.survey else 0
+    if sample.survey is not None:  # its expressions must be arithmetic in its own columns
+        next(replace(sample.survey, markets=sample.survey.markets | True).cells(sample))
     nonlinear, parameters = len(spec.form.names), len(result.names(spec))
     tastes, factors = (
         len(spec.form.terms),
@@ -315,7 +335,10 @@ def _check_shapes(spec: Specification, result: Result) -> None:
     by_row += [sample.market, sample.firm, sample.shares, sample.prices, result.delta, result.costs]
     shapes: list[tuple[Any, tuple[int, ...]]] = [
         *((array, (rows,)) for array in (*by_row, result.settings.clusters)),
-        *((x, (tastes, len(w))) for x, w in zip(sample.nodes, sample.weights, strict=True)),
+        *(
+            (x, (tastes + traits, len(w)))
+            for x, w in zip(sample.nodes, sample.weights, strict=True)
+        ),
         *((array, (nonlinear,)) for array in (result.boundary, result.best.theta)),
         (sample.demand, (rows, len(spec.demand_names))),
         (sample.cost, (rows, len(spec.cost_names))),
@@ -324,7 +347,10 @@ def _check_shapes(spec: Specification, result: Result) -> None:
         *((array, (parameters,)) for array in (result.parameters, result.simulation)),
         (result.covariance, (parameters, parameters)),
         (result.residuals, (2, rows)),
-        *((array, (rows, nonlinear)) for array in (result.influence, result.pulls)),
+        (result.influence, (rows, nonlinear)),
+        (result.pulls, (rows + moments, nonlinear)),
+        (result.micro, (moments, 2)),
+        *((x[:, 0], (rows,)) for x in sample.data.values()),
         (result.zero_errors, (nonlinear,)),
     ]
     coded = np.array_equal(np.unique(sample.market), np.arange(len(spec.market_ids)))

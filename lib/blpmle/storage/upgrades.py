@@ -51,6 +51,9 @@ def upgrade_header(header: dict[str, Any]) -> None:
         settings |= {"known_zeros": not settings["bias_correction"], "uncorrelated": False}
         header["time"], header["law_columns"] = [None], {}
         header["ends"] = [_ending(**end) for end in header["ends"]]
+    if header["version"] < 5:
+        model["factors"], form["log_output"], settings["exogenous"] = {}, False, []
+        header |= {"survey": None, "traits": 0, "data": []}
 
 
 def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

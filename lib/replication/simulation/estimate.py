@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from blpmle.core.estimators.instruments import relations, with_regressors
+from blpmle.core.estimators.instruments import differentiation, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.layout import Array, Batch, Sample
@@ -21,24 +21,6 @@ ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 Record = dict[str, Any]  # one estimator on one replication, in types that JSON holds
 
 
-def local_differentiation(sample: Sample, values: Array) -> Array:
-    """For each column, the numbers of the firm's other products, then of rivals, that are close.
-
-    Close is within one standard deviation of the differences between products of one market
-    (Gandhi and Houde, 2019).
-    """
-    sizes = np.bincount(sample.market)
-    squares = sum(2 * len(rows) ** 2 * values[rows].var(0) for rows in sample.market_rows())
-    limits = np.sqrt(squares / max(np.sum(sizes * (sizes - 1)), 1))
-    counts = np.zeros((len(values), 2, values.shape[1]))
-    for rows, siblings, rivals in relations(sample):
-        for k, column in enumerate(values[rows].T):
-            close = np.abs(column[:, None] - column) < limits[k]
-            counts[rows, 0, k] = np.sum(close & siblings, axis=1)
-            counts[rows, 1, k] = np.sum(close & rivals, axis=1)
-    return counts.reshape(len(values), -1)
-
-
 def polynomial(sample: Sample) -> Array:
     """1, x, w, x², w² and x w."""
     _, x, w = sample.cost.T
@@ -48,7 +30,9 @@ def polynomial(sample: Sample) -> Array:
 def with_predicted(sample: Sample, exogenous: Array) -> Array:
     """Adds the counts of products that are close in the price which `exogenous` predicts."""
     predicted = exogenous @ np.linalg.lstsq(exogenous, sample.prices, rcond=None)[0]
-    return with_regressors(exogenous, local_differentiation(sample, predicted[:, None]))
+    return with_regressors(
+        exogenous, differentiation(sample.market, sample.firm, predicted[:, None])
+    )
 
 
 def instruments(sample: Sample) -> Array:
@@ -57,7 +41,7 @@ def instruments(sample: Sample) -> Array:
     They are a quadratic in x and w, and the counts of own and of rival products that are close in
     x and in predicted price.
     """
-    counts = local_differentiation(sample, sample.cost[:, 1:2])
+    counts = differentiation(sample.market, sample.firm, sample.cost[:, 1:2])
     return with_predicted(sample, with_regressors(polynomial(sample), counts))
 
 

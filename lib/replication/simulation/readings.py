@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 
-from blpmle.core.estimators.instruments import with_regressors
+from blpmle.core.estimators.instruments import differentiation, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood
 from blpmle.core.layout import Array, Batch, Sample
@@ -14,7 +14,6 @@ from replication.published import PublishedLikelihood
 from replication.simulation.design import SCENARIOS, TRUTH, Scenario, generate
 from replication.simulation.estimate import (
     instruments,
-    local_differentiation,
     polynomial,
     std_errors,
     with_predicted,
@@ -35,11 +34,13 @@ class Reading:
 
 
 def _without_predicted(sample: Sample) -> Array:
-    return with_regressors(polynomial(sample), local_differentiation(sample, sample.cost[:, 1:2]))
+    return with_regressors(
+        polynomial(sample), differentiation(sample.market, sample.firm, sample.cost[:, 1:2])
+    )
 
 
 def _counts(sample: Sample, first: Callable[[Sample], Array], columns: slice) -> Array:
-    counts = local_differentiation(sample, sample.cost[:, columns])
+    counts = differentiation(sample.market, sample.firm, sample.cost[:, columns])
     return with_predicted(sample, with_regressors(first(sample), counts))
 
 

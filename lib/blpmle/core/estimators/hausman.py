@@ -2,6 +2,7 @@
 
 Each estimate's error is a sum of its rows' `pulls`. The variance of their difference comes from the
 sums of the pulls' differences by market, so neither estimator need be efficient.
+Any survey adds loadings on its errors after the rows. Those are independent, and of unit variance.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from blpmle.core.estimators.information import residual_derivatives
+from blpmle.core.estimators.information import residual_derivatives, survey_slopes
 from blpmle.core.estimators.instruments import expected_derivatives
 from blpmle.core.layout import Array, Codes, Effects, Sample
 from blpmle.core.search.objective import Objective, Point
@@ -25,7 +26,8 @@ class Test(NamedTuple):
 
 
 class Step(NamedTuple):
-    pulls: Array  # (N, K) they sum to the step; NaN for a θ that these moments cannot measure
+    shift: Array  # (K,) NaN for a θ that these moments cannot measure
+    pulls: Array  # (N + M, K) likewise
     strength: float  # the first-stage F statistic of the first free θ
 
 
@@ -66,13 +68,15 @@ def variance(pulls: Array, market: Codes, series: Codes | None) -> Array:
         sums = np.array([np.bincount(codes, column) for column in centred.T])
         return sums @ sums.T * (sums.shape[1] / max(sums.shape[1] - 1, 1))
 
-    centred = pulls - pulls.mean(0)
+    rows, survey = np.split(pulls, [len(market)])
+    centred = rows - rows.mean(0)
+    total = by(market) + survey.T @ survey
     if series is None:
-        return by(market)
+        return total
     own = centred.T @ centred
     metric = own + NOTHING * np.diag(np.diag(own))
     values, vectors = linalg.eigh(by(series) - own, metric)
-    return by(market) + (metric @ vectors * values.clip(0)) @ vectors.T @ metric
+    return total + (metric @ vectors * values.clip(0)) @ vectors.T @ metric
 
 
 def gmm_steps(
@@ -85,22 +89,28 @@ def gmm_steps(
     """
     sample, errors, size = objective.batch.samples[0], point.residuals.numpy(), len(held)
     actual = residual_derivatives(objective.projection, 0, point).numpy()
+    survey = survey_slopes(objective, point, actual.shape[2])
     if lift.any():
-        lifted = objective([0], (point.theta + lift)[None], [point], invert=False)[0].terms
-        actual[..., :size] = np.where(lift > 0, lifted.derivatives, actual[..., :size])
+        (lifted,) = objective([0], (point.theta + lift)[None], [point], invert=False)
+        actual[..., :size] = np.where(lift > 0, lifted.terms.derivatives, actual[..., :size])
+        survey[:, :size] = np.where(
+            lift > 0, survey_slopes(objective, lifted, size), survey[:, :size]
+        )
     expected = actual.copy()
     expected[..., :size] = sample.absorbed(*expected_derivatives(objective.batch, point))
-    weighted = np.tensordot(np.linalg.inv(errors @ errors.T), expected, 1)
+    sigma = errors @ errors.T / errors.shape[1]
+    weighted = np.array(sample.absorbed(*np.tensordot(np.linalg.inv(sigma), expected, 1)))
+    micro = survey, objective.surveyed(point.terms)[:, 0]
     demand, steps = expected[:1].copy(), []
     if excluded.size:
         surprise = sample.unexplained(0, (actual - expected)[0, :, :size])
         demand[0, :, :size] += _predicted(sample, excluded, surprise)
-    for z, known in ((np.array(sample.absorbed(*weighted)), expected), (demand, demand)):
+    for z, known in ((weighted, expected), (demand / sigma[0, 0], demand)):
         free = np.r_[~held | (lift > 0), np.ones(actual.shape[2] - size, bool)]
         given = known, actual[: len(z)], errors[: len(z)]
         while True:
-            step = _step(z, *given, free, size, sample.effects)
-            if not (stays := free[:size] & (lift > 0) & ~(step.pulls.sum(0) > 0)).any():
+            step = _step(z, *given, free, size, sample.effects, *micro)
+            if not (stays := free[:size] & (lift > 0) & ~(step.shift > 0)).any():
                 break
             free[:size] &= ~stays
         steps.append(step)
@@ -125,17 +135,25 @@ def _step(
     free: np.ndarray,
     size: int,
     effects: tuple[Effects, Effects],
+    survey: Array,
+    misses: Array,
 ) -> Step:
-    """The first three are (sides, N, P)."""
-    pulls, sides = np.full((errors.shape[1], size), np.nan), len(errors)
+    """The first three are (sides, N, P). The last two are the whitened micro moments'."""
+    sides, rows = errors.shape
+    shift, pulls = np.full(size, np.nan), np.full((rows + len(survey), size), np.nan)
     used = np.flatnonzero(free & instruments.any((0, 1)))
-    z, slopes = (x[..., used].reshape(errors.size, -1) for x in (instruments, actual))
+    z, slopes = (
+        np.vstack([x[..., used].reshape(errors.size, -1), survey[:, used]])
+        for x in (instruments, actual)
+    )
     z, units = z / np.linalg.norm(z, axis=0), np.linalg.norm(slopes, axis=0)
     jacobian, count = z.T @ slopes / units, int((used < size).sum())
     if not count or not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1 / NOTHING:
-        return Step(pulls, 0.0)
-    weights = (z @ (np.linalg.inv(jacobian)[:count].T / units[:count])).reshape(sides, -1, count)
-    pulls[:, used[:count]] = -np.einsum("snk,sn->nk", weights, errors)
+        return Step(shift, pulls, 0.0)
+    every = z @ (np.linalg.inv(jacobian)[:count].T / units[:count])
+    weights, loadings = every[: errors.size].reshape(sides, -1, count), every[errors.size :]
+    pulls[:, used[:count]] = -np.vstack([np.einsum("snk,sn->nk", weights, errors), loadings])
+    shift[used[:count]] = -np.r_[errors.ravel(), misses] @ every
     # The weights give the first slope a sum of one. This is the noise in that sum.
     noise = 0.0
     for side in range(sides):
@@ -143,4 +161,4 @@ def _step(
         known = known / np.linalg.norm(known, axis=0).clip(1e-300)
         left = slope - known @ np.linalg.lstsq(known.T @ known, known.T @ slope)[0]
         noise = noise + weights[side, :, 0] * left
-    return Step(pulls, 1 / max(float(np.sum(np.square(noise))), 1e-300))
+    return Step(shift, pulls, 1 / max(float(np.sum(np.square(noise))), 1e-300))

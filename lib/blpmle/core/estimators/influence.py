@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from blpmle.core.estimators.information import residual_derivatives, to_parameters
+from blpmle.core.estimators.information import residual_derivatives, survey_slopes, to_parameters
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout import Array, Codes
@@ -109,6 +109,8 @@ class Linearised(ABC):
         side, column = used.nonzero()
         pick[side, np.arange(len(side)), column] = 1
         self.shocks, self.slopes = pick[..., -1], pick[..., :-1]  # (2, C) and (2, C, P)
+        self.survey = survey_slopes(objective, point, len(moving))[:, moving]
+        self.survey_misses = objective.surveyed(point.terms)[:, 0]
         self.watch = to_parameters(projection, 0, len(held))[watched][:, moving]  # (M, P)
 
     @abstractmethod
@@ -144,7 +146,9 @@ class LinearLikelihood(Linearised):
         # The rest of each row's score: its log cost, and an equal part of its market's Jacobian.
         market, terms = likelihood.batch.samples[0].market, point.terms
         jacobian = terms.d_log_jacobians.numpy() / np.bincount(market)[:, None]
-        rest = jacobian[market] + (likelihood.cost_weight[:, None] * terms.derivatives[1]).numpy()
+        rest = (
+            jacobian[market] + (likelihood.cost_weight[:, None] * terms.cost_index[:, 1:]).numpy()
+        )
         self.rest = rest[self.rows][:, ~held]
 
     def without(self, rows: Codes) -> _Step:
@@ -164,10 +168,13 @@ class LinearLikelihood(Linearised):
                 )
         gradient = weigh(self.slopes[..., :k], shocks[..., None])[:, 0]
         gradient += self.rest.sum(0) - self.rest[rows].sum(0)
+        gradient += self.survey_misses @ self.survey[:, :k]
         # As in the search's curvature, the Jacobian cancels what the shocks explain of the slopes.
         endogenous = np.einsum("ab,ec->acbe", np.eye(2), shocks).reshape(2, -1, 4)
         extended = np.concatenate([self.slopes, endogenous], 2)
-        inverse = _inverse(weigh(extended, extended))[:, :size]
+        curvature = weigh(extended, extended)
+        curvature[:size, :size] += self.survey.T @ self.survey
+        inverse = _inverse(curvature)[:, :size]
         pull = self.columns @ (np.tensordot(precision, extended, 1) @ (inverse @ self.watch.T))
         return _Step(shift - inverse[:size, :k] @ gradient, inverse[:size], pull)
 
@@ -196,10 +203,12 @@ class LinearMoments(Linearised):
         widths = [z.shape[1] for z in self.instruments]
         loadings = np.repeat(errors.std(1), widths)[:, None] * slopes[:, self.free :]
         weighted = slopes.T @ _inverse(spread + loadings @ loadings.T)
-        response = _inverse(weighted @ slopes) @ weighted
+        inverse = _inverse(weighted @ slopes + self.survey.T @ self.survey)
+        response, to_survey = inverse @ weighted, inverse @ self.survey.T
         parts = np.split(self.watch @ response, widths[:-1], axis=1)
         pull = np.stack([z @ part.T for z, part in zip(self.instruments, parts, strict=True)])
-        return _Step(-response @ means, response @ spread @ response.T, pull)
+        shift = -response @ means - to_survey @ self.survey_misses
+        return _Step(shift, response @ spread @ response.T + to_survey @ to_survey.T, pull)
 
 
 def _distances(errors: Array, sigma: Array) -> Array:

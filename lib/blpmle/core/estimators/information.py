@@ -12,7 +12,7 @@ from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array, Codes, Effects, Projection, is_within
 from blpmle.core.market import feedback
 from blpmle.core.search.multistart import Optimum
-from blpmle.core.search.objective import Point
+from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.starts import natural_units
 
 DEFINITE = 1e-13  # an eigenvalue under this, beside a unit diagonal, is rounding
@@ -31,6 +31,7 @@ class Information:
     market: Codes
     row_scores: Callable[[], Array]  # (N, P), which cost several evaluations
     law_held: np.ndarray  # which of the law's coordinates are fixed, or at a bound
+    survey: Array  # (M, P) the scores' loadings on the independent errors of any micro moments
     lift: Array | None = None  # (K,) how far off zero it was measured, in any θ that ended there
 
     def covariance(self, held: np.ndarray | None = None, clusters: Codes | None = None) -> Array:
@@ -44,13 +45,16 @@ class Information:
             sums = Effects([clusters]).dummies.T @ self._rows(not is_within(self.market, clusters))
             sums -= sums.mean(0)
             meat = sums.T @ sums * (len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan)
+            meat += self.survey.T @ self.survey
         return sandwich(self.hessian, meat, self.to_parameters, self._known(held))
 
     def pulls(self, held: np.ndarray, exact: bool) -> Array:
-        """(N, K) each row's part in the error of θ. Only its market's sum, unless `exact`."""
+        """(N + M, K) each row's part in the error of θ, and then the survey's loadings. Only a
+        market's sum is right, unless `exact`."""
         inverse = sandwich(self.hessian, None, np.eye(len(self.hessian)), self._known(held))
-        rows = self._rows(exact) @ np.nan_to_num(inverse) @ self.to_parameters[: len(held)].T
-        return rows.mean(0) - rows
+        rows = self._rows(exact)
+        rows = np.vstack([rows - rows.mean(0), self.survey])
+        return -rows @ np.nan_to_num(inverse) @ self.to_parameters[: len(held)].T
 
     def _rows(self, exact: bool) -> Array:
         shared = (self.scores / np.bincount(self.market)[:, None])[self.market]
@@ -82,11 +86,15 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
     slopes = residual_derivatives(likelihood.projection, sample, point)
     law = point.shocks.derivatives(slopes)
     hessian, by_row, multipliers = law.hessian, law.scores, law.by_shocks.T.clone()
-    multipliers[:, 1] += likelihood.cost_weight
+    multipliers[:, 1] += likelihood.cost_weight  # a term in output is linear, and has no Hessian
+    by_cost = point.terms.cost_index[:, 1:]
 
     def pull(other: Point) -> Array:
         through_rows = multipliers.flatten() @ other.terms.values.flatten(0, 1)
-        return (through_rows + other.terms.jacobians.sum(0))[1:].numpy()
+        gradient = (through_rows + other.terms.jacobians.sum(0))[1:].numpy()
+        if other.terms.parts is None:
+            return gradient
+        return gradient + likelihood.survey_criterion(other.terms)[0, 1:]
 
     @cache
     def row_scores() -> Array:
@@ -94,11 +102,11 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
         units, projector = natural_units(data), point.shocks.projector
         rest = feedback.by_row(batch, point.theta, point.terms, units, projector)
         rows = by_row.numpy().copy()
-        rows[:, :size] -= rest + data.form.log_costs * point.terms.derivatives[1].numpy()
+        rows[:, :size] -= rest + data.form.log_costs * by_cost.numpy()
         return rows
 
     hessian[:size, :size] += torch.from_numpy(optimum.second_differences(pull))
-    by_row[:, :size] += likelihood.cost_weight[:, None] * point.terms.derivatives[1]
+    by_row[:, :size] += likelihood.cost_weight[:, None] * by_cost
     scores = by_row.new_zeros(len(data.nodes), len(hessian))
     scores.index_add_(0, torch.tensor(data.market), by_row[: len(data.market)])
     scores[:, :size] += point.terms.d_log_jacobians[: len(scores)]
@@ -106,9 +114,18 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
     transform = np.eye(len(hessian))[:-3]
     transform[: len(linear), : len(linear)] = linear
     transform[len(linear) :] *= law.slopes[:, None]
+    survey = survey_slopes(likelihood, point, len(hessian))
     return Information(
-        hessian.numpy(), scores.numpy(), transform, data.market, row_scores, law.held
+        hessian.numpy(), scores.numpy(), transform, data.market, row_scores, law.held, survey
     )
+
+
+def survey_slopes(objective: Objective, point: Point, width: int) -> Array:
+    """(M, width) those of the whitened micro moments, in θ and then in what does not move them."""
+    whitened = objective.surveyed(point.terms)
+    slopes = np.zeros((len(whitened), width))
+    slopes[:, : len(point.theta)] = whitened[:, 1:]
+    return slopes
 
 
 def residual_derivatives(projection: Projection, sample: int, point: Point) -> Tensor:

@@ -1,12 +1,12 @@
 """Instruments built from the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import Array, Batch, Codes, Effects, Sample, at_outcome, crossed
+from blpmle.core.layout import Array, Batch, Codes, Effects, Sample, at_outcome, crossed, members
 from blpmle.core.market.equilibrium import rough_outcome, solve_prices
 from blpmle.core.market.state import State
 from blpmle.core.market.terms import evaluate
@@ -27,8 +27,28 @@ def characteristic_sums(sample: Sample, values: Array) -> Array:
             for codes in (owner, sample.market)
         )
         return np.hstack([by_firm - values, by_market - by_firm])
-    for rows, siblings, rivals in relations(sample):
+    for rows, owners in zip(sample.market_rows(), sample.ownership, strict=True):
+        siblings, rivals = _relations(owners == 1)
         sums[rows, 0], sums[rows, 1] = siblings @ values[rows], rivals @ values[rows]
+    return sums.reshape(len(values), -1)
+
+
+def differentiation(market: Codes, firm: Codes, values: Array, local: bool = True) -> Array:
+    """Gandhi and Houde's (2019): for each column over the firm's other products, then over rivals,
+    the number that are close or else the sum of squared differences.
+
+    Close is within one standard deviation of the differences between products of one market.
+    """
+    sizes, markets = np.bincount(market), members(market)
+    squares = sum(2 * len(rows) ** 2 * values[rows].var(0) for rows in markets)
+    limits = np.sqrt(squares / max(np.sum(sizes * (sizes - 1)), 1))
+    sums = np.zeros((len(values), 2, values.shape[1]))
+    for rows in markets:
+        siblings, rivals = _relations(firm[rows, None] == firm[rows])
+        for k, column in enumerate(values[rows].T):
+            apart = np.abs(column[:, None] - column)
+            terms = apart < limits[k] if local else apart**2
+            sums[rows, 0, k], sums[rows, 1, k] = (terms * siblings).sum(1), (terms * rivals).sum(1)
     return sums.reshape(len(values), -1)
 
 
@@ -85,8 +105,7 @@ def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Arr
     )
     guess = fitted[solved, 0, : expected.row_count]
     terms = evaluate(expected, torch.arange(len(solved)), torch.tensor(theta[solved]), guess)
-    if batch.form.log_costs:
-        terms = terms.in_logs(expected.present, None)
+    terms = terms.transformed(expected, torch.arange(len(solved)), theta[solved])
     for r, derivatives in zip(solved, terms.derivatives.numpy(), strict=True):
         sample, count = batch.samples[r], int(batch.counts[r])
         precision = np.linalg.inv(np.cov(points[r].residuals[:, :count].numpy()))
@@ -115,7 +134,7 @@ def expected_derivatives(batch: Batch, point: Point) -> Array:
     terms = evaluate(
         expected, torch.tensor([0]), torch.tensor(theta)[None], fitted[:1], invert=False
     )
-    terms = terms.in_logs(expected.present, None) if batch.form.log_costs else terms
+    terms = terms.transformed(expected, torch.tensor([0]), theta[None])
     return np.nan_to_num(terms.derivatives[0].numpy(), posinf=0, neginf=0)
 
 
@@ -144,8 +163,6 @@ def _off_zero(sample: Sample, point: Point) -> Array:
     return np.where(small, least, point.theta)
 
 
-def relations(sample: Sample) -> Iterator[tuple[Codes, np.ndarray, np.ndarray]]:
-    """For each market: its rows, and which pairs are of one firm and of different firms."""
-    for t, rows in enumerate(sample.market_rows()):
-        same = sample.owners(t, rows) == 1
-        yield rows, same & ~np.eye(len(rows), dtype=bool), ~same
+def _relations(same: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which pairs of different products are of one firm, and which are of two."""
+    return same & ~np.eye(len(same), dtype=bool), ~same

@@ -70,9 +70,15 @@ class Likelihood(Objective):
         value, gradient, curvature = solved.assess(terms.values[..., 1:])
         rest = terms.jacobians.sum(1)
         if self._has_cost_term:
-            rest += (terms.values[:, :, 1] * self.cost_weight[:, None]).sum(1)
+            rest += (terms.cost_index * self.cost_weight[:, None]).sum(1)
         gradient = gradient if by_theta is None else by_theta
         return value + rest.numpy()[:, 0], gradient + rest.numpy()[:, 1:], curvature, solved.shocks
+
+    def survey_criterion(self, terms: Terms) -> Array:
+        """Less the normal log density of the survey's means."""
+        cross = super().survey_criterion(terms) / 2
+        cross[..., 0, 0] += np.log(np.sqrt(2 * np.pi) / np.diag(self.whitener)).sum()
+        return cross
 
     @torch.inference_mode(False)
     def _through_residuals(self, samples: Tensor, terms: Terms) -> tuple[Tensor, Array]:
@@ -88,8 +94,8 @@ class Likelihood(Objective):
         return residuals.detach(), gradient[:, 0].numpy()
 
     def log_densities(self, sample: int, point: Point) -> Array:
-        """(N,) each row's part in ℓ. A market's rows share its Jacobian equally."""
+        """(N,) each row's part in ℓ, with even shares of its market's Jacobian and any survey."""
         market, terms = self.batch.samples[sample].market, point.terms
         jacobians = terms.log_jacobians.numpy()[market] / np.bincount(market)[market]
-        rest = jacobians + (self.cost_weight * terms.outcomes[1, : len(market)]).numpy()
-        return point.shocks.log_densities() - rest
+        rest = jacobians + (self.cost_weight * terms.cost_index[: len(market), 0]).numpy()
+        return point.shocks.log_densities() - rest - self.survey_criterion(terms)[0, 0] / len(rest)

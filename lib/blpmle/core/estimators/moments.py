@@ -9,7 +9,12 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from blpmle.core.estimators.information import residual_derivatives, sandwich, to_parameters
+from blpmle.core.estimators.information import (
+    residual_derivatives,
+    sandwich,
+    survey_slopes,
+    to_parameters,
+)
 from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Codes, pick
 from blpmle.core.market.terms import Terms
@@ -165,20 +170,27 @@ class Moments(Objective):
         self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
     ) -> Array:
         """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ for (θ, β, γ). The θ that are `held` get NaN."""
-        g = self._jacobian(sample, point)
-        weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
+        weighted, bread, survey = self._linearised(sample, point)
         errors = point.residuals * torch.from_numpy(np.sqrt(weighting.inflation))[:, None]
         meat = weighted.T @ self._covariance(sample, errors, weighting) @ weighted
         transform = to_parameters(self.projection, sample, len(point.theta))
-        return sandwich(g.numpy().T @ weighted, meat, transform, held)
+        return sandwich(bread, meat + survey.T @ survey, transform, held)
 
     @torch.inference_mode()
     def pulls(self, point: Point, held: np.ndarray) -> Array:
-        """(N, K) each row's part in the error of θ, for a batch of one."""
-        g = self._jacobian(0, point)
-        weighted = (self.root[0].T @ self.root[0] @ g).numpy()
-        inverse = sandwich(g.numpy().T @ weighted, None, np.eye(g.shape[1]), held)[:, : len(held)]
-        return -np.hstack(self._by_row(0, point.residuals)) @ (weighted @ np.nan_to_num(inverse))
+        """(N + M, K) each row's part in the error of θ, and then the survey's loadings."""
+        weighted, bread, survey = self._linearised(0, point)
+        inverse = sandwich(bread, None, np.eye(len(bread)), held)[:, : len(held)]
+        rows = np.hstack(self._by_row(0, point.residuals)) @ weighted
+        return -np.vstack([rows, survey]) @ np.nan_to_num(inverse)
+
+    def _linearised(self, sample: int, point: Point) -> tuple[Array, Array, Array]:
+        """W G; G'W G with any micro moments; and the score's loadings on their errors."""
+        g = self._jacobian(sample, point)
+        weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
+        slopes = survey_slopes(self, point, g.shape[1])
+        noise = self.whitener @ self.survey_root(point)
+        return weighted, g.numpy().T @ weighted + slopes.T @ slopes, noise.T @ slopes
 
     def _jacobian(self, sample: int, point: Point) -> Tensor:
         """(M, P) in θ and the coefficients on the two bases."""

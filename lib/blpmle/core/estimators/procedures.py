@@ -20,6 +20,8 @@ from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.status import Status
 
 Fitted = TypeVar("Fitted", bound=Objective)
+# The likelihood takes a survey's covariance as known, at its own estimate. That is found by turns.
+REWEIGHINGS, SETTLED = 12, 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,14 @@ def maximum_likelihood(
     objective: Likelihood, starts: Sequence[Starts]
 ) -> list[Estimate[Likelihood]]:
     """starts: those of each sample."""
-    estimates = []
-    for r, optima in enumerate(minimise(objective, starts)):
+    estimates, found = [], minimise(objective, starts)
+    for _ in range(REWEIGHINGS if len(objective.whitener) else 0):
+        before, objective = objective.whitener, objective.but()
+        objective.weigh_survey(found[0][0].point)
+        found = [_traced(minimise(objective, found)[0], found[0])]
+        if np.abs(objective.whitener @ np.linalg.inv(before) - np.eye(len(before))).max() < SETTLED:
+            break
+    for r, optima in enumerate(found):
         measured = information(objective, r, optima[0]) if optima[0].point.feasible else None
         estimates.append(likelihood_estimate(objective, r, optima, measured))
     return estimates
@@ -84,10 +92,12 @@ def gmm(
     found = _search(moments, starts, final=steps == 1)
     if steps == 2:
         moments.reweight([optima[0].point.residuals for optima in found], weighting)
+        moments.weigh_survey(found[0][0].point)
         return list(map(_after, gmm(moments, found, weighting, 1), found))
     estimates = []
     for r, optima in enumerate(found):
         estimate, count = _estimate(moments, r, optima), int(moments.used[r].sum())
+        count += len(moments.whitener)
         covariance = moments.covariance(r, optima[0].point, weighting, estimate.held)
         estimates.append(replace(estimate, covariance=covariance, moments=count))
     return estimates
@@ -109,6 +119,7 @@ def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) ->
         moments = type(first)(batch, list(usable.values()))
         ends = [estimates[r].best for r in usable]
         moments = moments.but(limits=first.limits, progress=first.progress)
+        moments.weigh_survey(ends[0].point)
         again = moments.reuse(range(len(ends)), [end.point for end in ends])
         stepped = gmm(moments, [[end] for end in ends], weighting, 1, [x.residuals for x in again])
         for r, estimate in zip(usable, stepped, strict=True):
@@ -135,20 +146,23 @@ def _search(moments: Moments, starts: Sequence[Starts], final: bool) -> list[lis
 
 def _estimate(objective: Fitted, sample: int, optima: list[Optimum]) -> Estimate[Fitted]:
     point, held = optima[0].point, optima[0].boundary | objective.limits.fixed
-    linear = objective.projection.coefficients(sample, point.terms.outcomes - point.residuals)
-    parameters = np.concatenate([point.theta, linear])
+    parameters = np.concatenate([point.theta, objective.coefficients(sample, point)])
     return Estimate(objective, optima, parameters, np.full(2 * parameters.shape, np.nan), held)
 
 
+def _traced(optima: Sequence[Optimum], earlier: Sequence[Optimum]) -> list[Optimum]:
+    """Ends of searches from earlier ends, with the starts that led to those."""
+    return [
+        replace(x, starts=tuple(sorted(start for end in x.starts for start in earlier[end].starts)))
+        for x in optima
+    ]
+
+
 def _after(estimate: Estimate, earlier: Sequence[Optimum]) -> Estimate:
-    """Traces each end back to its starts. A step is only as good as the one before it."""
-    optima = []
-    for optimum in estimate.optima:
-        starts = sorted(start for end in optimum.starts for start in earlier[end].starts)
-        optimum = replace(optimum, starts=tuple(starts))
-        if not earlier[0].converged:
-            optimum = replace(optimum, status=earlier[0].status, earlier=True)
-        optima.append(optimum)
+    """A step is only as good as the one before it."""
+    optima = _traced(estimate.optima, earlier)
+    if not earlier[0].converged:
+        optima = [replace(x, status=earlier[0].status, earlier=True) for x in optima]
     return replace(estimate, optima=optima, first_step=earlier)
 
 

@@ -50,9 +50,7 @@ def probed(likelihood: Likelihood, point: Point, free: np.ndarray) -> Optimum:
         guess = levels[:, 0] + torch.from_numpy(steps) @ levels[:, 1:].T
         thetas, samples = point.theta + steps, torch.zeros(len(steps), dtype=torch.int64)
         terms = evaluate(batch, samples, torch.tensor(thetas), guess, invert=False, jacobian=True)
-        if batch.form.log_costs:
-            floor = likelihood.cost_floor
-            terms = terms.in_logs(batch.present[samples], None if floor is None else floor[samples])
+        terms = terms.transformed(batch, samples, thetas, likelihood.cost_floor)
         probes += [replace(point, theta=x, terms=y) for x, y in zip(thetas, terms, strict=True)]
     return Optimum(Status.CONVERGED, (), point=point, boundary=~free, probes=probes)
 

@@ -1,6 +1,7 @@
 """Samples of one model, laid out for evaluation: markets in groups, regressors by row."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from blpmle.core.arrays import Array, Codes
 from blpmle.core.layout.markets import Markets, stack
 from blpmle.core.layout.sample import Sample
+from blpmle.core.layout.survey import Parts
 
 # The most entries in a chunk's J × I and J × J arrays together, unless one market is larger. It
 # bounds memory, keeps a chunk in cache, and is large enough to hide torch's cost per call.
@@ -41,6 +43,12 @@ class Batch:
         self.fits_single = all(map(_fits_single, samples))
         self._kept: dict[tuple[int, ...], list[tuple[Tensor, Markets]]] = {}
         _keep_freed_memory()
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        """Those of the micro moments. Only a batch of one sample can have any."""
+        first, *_ = self.samples
+        return None if first.survey is None else first.survey.parts(first)
 
     def by_row(self, arrays: Sequence[Array]) -> Tensor:
         """One array of N_r rows for each sample, as (R, N, …), padded with zeros."""

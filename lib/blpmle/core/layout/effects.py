@@ -53,13 +53,19 @@ class Effects:
         if not self or not values.size:
             return values
         columns = values.reshape(len(values), -1)
+        return (columns - self.dummies @ self._fitted(columns)).reshape(values.shape)
+
+    def _fitted(self, columns: Array) -> Array:
         if len(self.factors) == 1:
-            fitted = self._sums @ columns / np.diff(self._sums.indptr)[:, None]
-        elif np.isfinite(columns).all():
-            fitted = self._equations.solve(self._sums @ columns)
-        else:
-            return values * np.nan
-        return (columns - self.dummies @ fitted).reshape(values.shape)
+            return self._sums @ columns / np.diff(self._sums.indptr)[:, None]
+        sums = self._sums @ columns
+        return self._equations.solve(sums) if np.isfinite(columns).all() else sums * np.nan
+
+    def values(self, columns: Array, level: int = 0) -> list[Array]:
+        """Each factor's effects in columns (N, ·). All but the one at `level` average zero."""
+        found = np.split(self._fitted(columns), np.cumsum(self.sizes)[:-1])
+        means = [x[codes].mean(0) for x, codes in zip(found, self.factors, strict=True)]
+        return [x - means[k] + (k == level) * sum(means) for k, x in enumerate(found)]
 
     def remainder(self, columns: Array) -> Array:
         """As `absorb`, with exact zeros for a column of which only rounding is left."""

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 ALPHA = 0  # its place in θ, and among the tastes
 PRICES = "prices"
+OUTPUT = "output"  # the block of the slope of costs in output. Its data are the markets' sizes
 
 
 class Statement(NamedTuple):
@@ -33,6 +34,9 @@ class Statement(NamedTuple):
     random: Mapping[str, Array]  # the characteristics that have normal tastes
     shifted: Mapping[tuple[str, str], Array] = {}  # those that a demographic shifts, by both names
     groups: Callable[[str], Codes] = dict[str, Codes]().__getitem__  # by the option that names them
+    labels: Callable[[str], list[str]] = dict[str, list[str]]().__getitem__  # theirs, by row
+    data: Mapping[str, tuple[tuple[str, ...], Array]] = {}  # names and columns, by a block's kind
+    firm: Codes | None = None
 
 
 class Declared(NamedTuple):
@@ -40,6 +44,7 @@ class Declared(NamedTuple):
     characteristics: Sequence[Array] = ()  # each taste's x
     rows: Sequence[int] = ()  # and which row of the consumers is its ν
     groups: Codes | None = None  # (N,) kept under the block's kind
+    data: Array | None = None  # (N, ·) likewise
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,12 @@ class Block:
     positive: ClassVar[bool] = False  # whether a search keeps them just above zero
     bounds: ClassVar[tuple[float, float]] = -np.inf, np.inf
     advice: ClassVar[str] = "Check the model."  # for an estimate at one of those
-    system: ClassVar["type[Demand] | None"] = None  # in place of the logit
+    of_supply: ClassVar[bool] = False  # whether demand alone does without them. These come last
+
+    @property
+    def system(self) -> "type[Demand] | None":
+        """In place of the logit. The last block that has one decides."""
+        return None
 
     @classmethod
     def read(cls, statement: Statement) -> Declared | None:
@@ -73,7 +83,11 @@ class Block:
         return markets
 
     def endogenous(self, sample: "Sample") -> dict[str, Array]:
-        """What they multiply in a linear demand equation, which GMM must instrument."""
+        """What they multiply in a linear equation of their side, which GMM must instrument."""
+        return {}
+
+    def instruments(self, sample: "Sample") -> dict[str, Array]:
+        """Any that GMM should build for them, beyond the sums of characteristics."""
         return {}
 
     def unidentified(self, sample: "Sample") -> str | None:
@@ -89,6 +103,7 @@ class Form:
     lognormal: bool = False
     log_costs: bool = False
     supply: bool = True  # whether there is a cost equation; without one, W has no column
+    log_output: bool = False  # whether the cost equation has the log of any output, or its level
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -148,7 +163,7 @@ class Form:
 
     @cached_property
     def system(self) -> "type[Demand] | None":
-        return next((block.system for block in self.blocks if block.system), None)
+        return next((block.system for block in self.blocks[::-1] if block.system), None)
 
     @cached_property
     def applied(self) -> list[Block]:

@@ -38,6 +38,9 @@ class Markets:
     stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
     classes: tuple[Portfolios, ...]  # none if the markets are too small to gain by them
     groups: Mapping[str, Tensor]  # (B, J) each, with −1 for padding
+    data: Mapping[str, Tensor]  # (B, J, ·) each
+    traits: Tensor | None = None  # (B, ·, I) the consumers' rows after ν
+    matches: Tensor | None = None  # (B, J, I) utility that is no characteristic times a taste
 
     @property
     def prices(self) -> Tensor:
@@ -100,13 +103,17 @@ class Markets:
             self.stakes[:, :products, :products].index_select(0, index),
             tuple(each.select(index, products or self.rows.shape[1]) for each in self.classes),
             {name: x[:, :products].index_select(0, index) for name, x in self.groups.items()},
+            {name: x[:, :products].index_select(0, index) for name, x in self.data.items()},
+            None if self.traits is None else self.traits[index],
         )
 
     def single(self) -> "Markets":
         """The same markets in single precision."""
         names = "shares", "characteristics", "nodes", "weights", "firms", "stakes"
         classes = (replace(b, firms=b.firms.float(), stakes=b.stakes.float()) for b in self.classes)
-        return replace(self, **{n: getattr(self, n).float() for n in names}, classes=tuple(classes))
+        arrays = {name: getattr(self, name).float() for name in names}
+        data = {name: x.float() for name, x in self.data.items()}
+        return replace(self, **arrays, classes=tuple(classes), data=data)
 
     def at_prices(self, prices: Tensor) -> "Markets":
         """The same markets with other prices. The observed shares no longer apply."""
@@ -141,20 +148,23 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         values[absent] = fill
         return torch.from_numpy(values)
 
+    form, nodes = samples[0].form, _padded([sample.nodes[t] for sample, t, _ in chosen])
     return Markets(
-        form=samples[0].form,
+        form=form,
         sample=torch.from_numpy(sample),
         market=torch.from_numpy(market),
         size=torch.from_numpy(size),
         rows=rows,
         shares=by_product([each.shares for each in samples]),
         characteristics=by_product([each.characteristics for each in samples]).contiguous(),
-        nodes=_padded([sample.nodes[t] for sample, t, _ in chosen]),
+        nodes=nodes[:, form.tastes],
         weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
         firms=firms,
         stakes=firms if whole else _padded([stakes for _, stakes in owners]),
         classes=tuple(find_portfolios(owners, products)) if large else (),
         groups={x: by_product([each.groups[x] for each in samples], -1) for x in named},
+        data={x: by_product([each.data[x] for each in samples]) for x in samples[0].data},
+        traits=nodes[:, len(form.terms) :] if form.applied else None,
     )
 
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from blpmle.core.arrays import STORED, Array, Codes, members
 from blpmle.core.layout.effects import Effects
-from blpmle.core.layout.form import ALPHA, Form
+from blpmle.core.layout.form import ALPHA, OUTPUT, Form
+from blpmle.core.layout.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,17 @@ class Sample:
     demand: Array  # (N, ·) X, of full rank and without the price
     cost: Array  # (N, ·) W, of full rank
     characteristics: Array  # (N, C) x
-    nodes: Sequence[Array]  # T arrays (C, I_t) of ν; a rule that markets share is one object
+    # T arrays (C + ·, I_t): ν, and then any traits that blocks or a survey read. A rule that
+    # markets share is one object.
+    nodes: Sequence[Array]
     weights: Sequence[Array]  # T arrays (I_t,), not negative, summing to more than the shares
     # T arrays (J_t, J_t) over the market's rows in their order, with a unit diagonal: entry
     # (j, k) is the weight that the firm pricing j puts on the profit from k. Overrides `firm`.
     ownership: Sequence[Array] | None = None
     groups: Mapping[str, Codes] = field(default_factory=dict)  # (N,) each, for blocks of θ to read
     effects: tuple[Effects, Effects] = field(default_factory=lambda: (Effects(), Effects()))
+    data: Mapping[str, Array] = field(default_factory=dict)  # (N, ·) each, like `groups`
+    survey: Survey | None = None  # it is lost with any change in the rows or their outcomes
 
     def take(self, rows: Codes) -> "Sample":
         """The given rows, in rising order, and the markets that have any."""
@@ -53,6 +59,8 @@ class Sample:
             weights=[self.weights[t] for t in markets],
             ownership=ownership,
             groups={name: codes[rows] for name, codes in self.groups.items()},
+            data={name: columns[rows] for name, columns in self.data.items()},
+            survey=None,
             effects=(self.effects[0].take(rows), self.effects[1].take(rows)),
             **{name: getattr(self, name)[rows] for name in names},
         )
@@ -112,9 +120,10 @@ class Sample:
 
     def average(self, function: Callable[[Array], Array]) -> Array:
         """The mean of a function of ν, over each market's consumers and then over markets."""
-        weights = self.weights
+        weights, tastes = self.weights, self.form.tastes
         means = [
-            function(self.nodes[t]) @ weights[t] * (n / weights[t].sum()) for t, n in self.rules
+            function(self.nodes[t][tastes]) @ weights[t] * (n / weights[t].sum())
+            for t, n in self.rules
         ]
         return np.sum(means, axis=0) / len(self.nodes)
 
@@ -138,7 +147,7 @@ class Sample:
 
     def tastes(self, theta: Array, market: int) -> Array:
         """(C, I) each consumer's coefficient on each characteristic."""
-        tastes = theta[self.form.tastes, None] * self.nodes[market]
+        tastes = theta[self.form.tastes, None] * self.nodes[market][self.form.tastes]
         if self.form.lognormal:
             shifters = np.flatnonzero(self.form.on_price & ~self.form.mask("alpha"))
             tastes[ALPHA] *= np.exp(tastes[shifters].sum(0))
@@ -149,10 +158,36 @@ class Sample:
         """(I,) each consumer's ∂V/∂p."""
         return self.form.on_price[self.form.tastes] @ self.tastes(theta, market)
 
+    @property
+    def output(self) -> Array:
+        """(N,) h(s), the cost equation's term in output."""
+        quantities = self.data[OUTPUT][:, 0] * self.shares
+        return np.log(quantities) if self.form.log_output else quantities
+
+    def with_output(self, theta: Array, costs: Array, sign: int = 1) -> Array:
+        """Marginal costs, from those at h = 0. A sign of −1 does the reverse."""
+        if OUTPUT not in self.form.places:
+            return costs
+        shift = sign * theta[self.form.place(OUTPUT)] * self.output
+        return costs * np.exp(shift) if self.form.log_costs else costs + shift
+
+    def average_costs(self, theta: Array, marginal: Array) -> Array:
+        """The mean of marginal cost over each product's units. NaN if it has none."""
+        if OUTPUT not in self.form.places:
+            return marginal
+        (slope,) = theta[self.form.place(OUTPUT)]
+        if not self.form.log_costs:
+            return marginal - slope * (1 if self.form.log_output else self.output / 2)
+        if self.form.log_output:
+            return marginal / (1 + slope if slope > -1 else np.nan)
+        return marginal * special.exprel(-slope * self.output)
+
 
 def at_outcome(sample: Sample, prices: Array, shares: Array) -> Sample:
     """The sample with other prices and shares, which may end in a batch's padding."""
     prices, shares = prices[: len(sample.market)], shares[: len(sample.market)]
     on_price = sample.form.on_price[sample.form.tastes]
     characteristics = np.where(on_price, prices[:, None], sample.characteristics)
-    return replace(sample, prices=prices, shares=shares, characteristics=characteristics)
+    return replace(
+        sample, prices=prices, shares=shares, characteristics=characteristics, survey=None
+    )

@@ -44,5 +44,5 @@ def implied(
 
 def at_fixed_shares(value: Tensor, theta: Tensor, delta: Tensor, d_delta: Tensor) -> Tensor:
     """(B, K) the gradient of a value for each market, as δ follows θ."""
-    direct, through_delta = torch.autograd.grad(value.sum(), (theta, delta))
+    direct, through_delta = torch.autograd.grad(value.sum(), (theta, delta), retain_graph=True)
     return direct + (through_delta[..., None] * d_delta).sum(1)

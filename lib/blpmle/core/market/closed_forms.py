@@ -10,11 +10,13 @@ and dδ = −S_δ⁻¹ ∂s/∂θ_k is what keeps the shares P w at their observ
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from blpmle.core.layout import Markets
+from blpmle.core.layout import OUTPUT, Markets
 from blpmle.core.layout.portfolios import Portfolios
 from blpmle.core.linalg import Definite, diagonal, invert, log_product
 from blpmle.core.market.demand import taste_derivatives, tastes
+from blpmle.core.market.output import cost_slopes, output_slopes
 
 
 def implied(
@@ -25,13 +27,15 @@ def implied(
     p: the choice probabilities at δ.
     """
     change = _Change(markets, theta, p)
-    markups = p.new_zeros(*delta.shape, 1 + theta.shape[1])  # η, then dη
+    markups = p.new_zeros(*delta.shape, 1 + change.nu.shape[1])  # η, then dη
     deltas = torch.cat([delta[..., None], change.delta], 2)
     if not markets.form.supply:
         return torch.stack([deltas, markups], 2), None
     firms = [_Firms(portfolios, change, markups) for portfolios in markets.portfolios]
     rows = torch.stack([deltas, -markups], 2)
     rows[:, :, 1, 0].add_(markets.prices)
+    if OUTPUT in markets.form.places:
+        rows = pad(rows, (0, 1))
     return rows, _log_jacobian(change, firms, markups) if jacobian else None
 
 
@@ -39,8 +43,8 @@ class _Change:
     """How demand moves with θ at fixed shares. Arrays over agents are (B, 1 or K, I)."""
 
     def __init__(self, markets: Markets, theta: Tensor, p: Tensor) -> None:
-        self.markets, self.p = markets, p
-        x, w, size = markets.characteristics, markets.weights[:, None], theta.shape[1]
+        self.markets, self.theta, self.p = markets, theta, p
+        x, w, size = markets.characteristics, markets.weights[:, None], markets.nodes.shape[1]
         self.nu = nu = taste_derivatives(markets, theta)
         self.a = a = markets.on_price[None] @ tastes(markets, theta)  # ∂V/∂p
         self.da, self.wa = markets.on_price[:, None] * nu, w * a
@@ -103,6 +107,33 @@ class _Firms:
         portfolios.add(torch.cat([eta, torch.bmm(self.inverse, moved)], 2), markups)
 
 
+class _Output:
+    """What costs that move with output take from F_p: A diag(c′) S_p, where A = O ∘ S_p."""
+
+    def __init__(self, change: _Change, eta: Tensor) -> None:
+        self.change, markets = change, change.markets
+        self.shares, self.costs = change.by_product[..., 0], markets.prices - eta[..., 0]
+        self.rising = cost_slopes(markets, change.theta, self.shares, self.costs)
+        self.by_price = torch.bmm(change.p * change.wa, change.p.mT).neg_()
+        diagonal(self.by_price).add_(change.own_slopes[..., 0])
+        self.owned = markets.ownership * self.by_price
+        self.term = self.owned * self.rising[:, None] @ self.by_price
+
+    def pull(self, z: Tensor, by_p: Tensor, by_a: Tensor, by_eta: Tensor) -> Tensor:
+        """Adds the derivatives of ⟨Z, term⟩, and returns that in the slope of costs, (B, 1)."""
+        change, markets, turned = self.change, self.change.markets, self.owned.mT @ z
+        by_slopes = markets.ownership * (z @ self.by_price) * self.rising[:, None]
+        by_slopes += self.rising[..., None] * turned
+        own, across = diagonal(by_slopes)[..., None], (by_slopes + by_slopes.mT) @ change.p
+        by_p.addcmul_(own - across, change.wa)
+        by_a += ((own - across / 2) * change.p).sum(1, keepdim=True)
+        by_unit = (turned * self.by_price).sum(2) * output_slopes(markets, self.shares)
+        if markets.form.log_costs:
+            by_eta -= (by_unit * change.theta[:, markets.form.place(OUTPUT)])[..., None]
+            by_unit = by_unit * self.costs
+        return by_unit.sum(1, keepdim=True)
+
+
 def _log_jacobian(change: _Change, firms: list[_Firms], markups: Tensor) -> Tensor:
     """log |S_δ| + log |O ∘ S_p| − log |F_p|, and its derivative from d log |A| = ⟨A⁻ᵀ, dA⟩.
 
@@ -128,7 +159,8 @@ def _log_jacobian(change: _Change, firms: list[_Firms], markups: Tensor) -> Tens
             torch.bmm(f.portfolios.weigh(f.pwa, a), f.p.mT).mul_(f.portfolios.ownership)
         )  # O ∘ G
         f.portfolios.add_square(torch.addcmul(f.slopes, bends[-1], f.eta.mT, value=-1), conditions)
-    inverse, factor = invert(conditions)
+    output = _Output(change, eta) if OUTPUT in markets.form.places else None
+    inverse, factor = invert(conditions if output is None else conditions - output.term)
     value = change.by_delta.log_determinant() - log_product(factor)
     z = inverse.mT.contiguous()  # Z = F_p⁻ᵀ
     z_own = diagonal(z)[..., None]
@@ -161,10 +193,11 @@ def _log_jacobian(change: _Change, firms: list[_Firms], markups: Tensor) -> Tens
     by_eta += (inner * p).sum(2, keepdim=True)
     t.add_(small[..., :1]).add_(second)
     by_a += second.add_(t).mul_(p).sum(1, keepdim=True)
+    last = [] if output is None else [output.pull(z, by_p, by_a, by_eta)]
     by_log_p = by_p.addcmul_(t, wa).addcmul_(inner, eta).mul_(p)
 
     by_agent = torch.bmm(markets.characteristics.mT, by_log_p).mul_(change.nu)
     by_agent.addcmul_(by_log_p.sum(1, keepdim=True), change.mean, value=-1)
     by_agent.addcmul_(by_a.mul_(markets.weights[:, None]), change.da)
     by_product = (by_log_p.sum(2, keepdim=True) * change.delta).addcmul_(by_eta, markups[..., 1:])
-    return torch.cat([value[:, None], by_agent.sum(2) + by_product.sum(1)], 1)
+    return torch.cat([value[:, None], by_agent.sum(2) + by_product.sum(1), *last], 1)

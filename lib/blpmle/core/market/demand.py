@@ -50,7 +50,7 @@ class Demand(ABC):
     may replace `response`, `gains`, `bend` and `tangents` by closed forms, which are faster.
     """
 
-    # (B, 1) the change in δ_j that can move log s_j by one, at the least.
+    # (B, 1 or J) the change in δ_j that can move log s_j by one, at the least.
     scale: Tensor | float = 1.0
 
     def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
@@ -58,6 +58,8 @@ class Demand(ABC):
         self.tastes = tastes(markets, theta)
         mean = (delta + ABSENT * markets.padding)[..., None]
         self.utilities = torch.baddbmm(mean, markets.characteristics, self.tastes)  # V, (B, J, I)
+        if markets.matches is not None:
+            self.utilities = self.utilities + markets.matches
 
     @abstractmethod
     def choose(self, utilities: Tensor) -> Tensor:

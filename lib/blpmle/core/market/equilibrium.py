@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import Array, Batch, Markets
+from blpmle.core.layout import OUTPUT, Array, Batch, Markets
 from blpmle.core.market.demand import Demand
+from blpmle.core.market.output import cost_slopes, marginal_costs
 from blpmle.core.market.supply import are_concave
 from blpmle.core.market.systems import demand_at
 
@@ -45,8 +46,9 @@ def solve_prices(
 ) -> Equilibrium:
     """The equilibrium of each sample at θ, (R, K), with δ and costs by row, (R, N).
 
-    The search starts at the samples' prices. Their shares are not used. kept: the part of each
-    price that its seller keeps. free: zero for a price that stays where it is, and else one.
+    The search starts at the samples' prices. Their shares are not used. Costs that move with
+    output are given at h = 0. kept: the part of each price that its seller keeps. free: zero for
+    a price that stays where it is, and else one.
     """
     count = len(batch.samples)
     parameters = torch.tensor(np.asarray(theta), dtype=torch.float64)
@@ -101,10 +103,14 @@ def _iterate(
     for _ in range(int(iterations / slowest)):
         now, part = prices[active], kept[active]
         demand = demand_at(markets.at_prices(now), theta[active], delta[active])
-        conditions = demand.conditions(part * now - costs[active]) + (part - 1) * demand.shares
+        marginal = marginal_costs(markets, demand.theta, demand.shares, costs[active])
+        conditions = demand.conditions(part * now - marginal) + (part - 1) * demand.shares
         conditions *= free[active]
         relative = conditions * demand.scale / (demand.shares + markets.padding)
         errors[active] = relative.abs().amax(1)
+        if OUTPUT in markets.form.places:  # rising costs would make a whole step overshoot
+            rising = cost_slopes(markets, demand.theta, demand.shares, marginal).clamp(min=0)
+            part = part - rising * demand.own_slopes
         prices[active] -= conditions / (part * demand.own_slopes + markets.padding)
         remaining = (errors[active] > tolerance).nonzero()[:, 0]
         if len(remaining) == 0:
@@ -116,6 +122,10 @@ def _iterate(
 
 def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Tensor:
     markets = demand.markets
+    costs = marginal_costs(markets, demand.theta, demand.shares, costs)
     bend = demand.bend(kept * markets.prices - costs, markets.weights * demand.slopes**2)
     slopes = demand.by_price * (kept[..., None] + markets.ownership * kept[:, None])
+    if OUTPUT in markets.form.places:
+        rising = cost_slopes(markets, demand.theta, demand.shares, costs)
+        slopes -= markets.ownership * demand.by_price * rising[:, None] @ demand.by_price
     return are_concave(markets, slopes + bend, free)

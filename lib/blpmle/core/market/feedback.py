@@ -35,7 +35,8 @@ class _Linearised:
     @cached_property
     def conditions_by_delta(self) -> Tensor:
         demand, weights = self.demand, self.demand.markets.weights * self.demand.slopes
-        return demand.by_delta + demand.bend(self.supply.markups, weights)
+        conditions = demand.by_delta + demand.bend(self.supply.markups, weights)
+        return self.supply.with_output(conditions, demand.by_delta)
 
     def shocks(self, shares: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
         delta = solve(self.demand.by_delta, shares - self.demand.by_price @ prices)

@@ -29,26 +29,34 @@ class State:
     def moved(self, theta: Array) -> "State":
         """The same shares and prices at a nearby θ. NaN where shares cannot be inverted."""
         point, guess = torch.tensor(theta)[None], torch.tensor(self.delta)[None]
-        priced = replace(self.sample, form=replace(self.sample.form, supply=True))
+        priced = replace(self.sample, form=replace(self.sample.form, supply=True), survey=None)
         terms = evaluate(Batch([priced]), torch.tensor([0]), point, guess)
         keep = 1.0 if terms.inverted.all() else np.nan
         delta, costs = terms.outcomes[0, 0].numpy(), terms.costs[0].numpy()
         return State(self.sample, theta, delta * keep, costs * keep)
 
+    @property
+    def base_costs(self) -> Array:
+        """Those at h = 0, as an equilibrium takes them."""
+        return self.sample.with_output(self.theta, self.costs, -1)
+
+    def probabilities(self, market: int) -> Array:
+        return self.demand(market).probabilities[0].numpy()
+
     def elasticities(self, market: int) -> Array:
         """Entry (j, k) is d log s_j / d log p_k."""
-        return self._demand(market).elasticities()[0].numpy()
+        return self.demand(market).elasticities()[0].numpy()
 
     def diversion_ratios(self, market: int) -> Array:
         """Entry (j, k) is −(∂s_k/∂p_j) / (∂s_j/∂p_j). The diagonal is that of the outside good."""
-        slopes = self._demand(market).by_price[0].numpy().T
+        slopes = self.demand(market).by_price[0].numpy().T
         ratios = -slopes / np.diag(slopes)[:, None]
         np.fill_diagonal(ratios, slopes.sum(1) / np.diag(slopes))
         return ratios
 
     def passthrough(self, market: int) -> Array:
         """Entry (j, k) is dp_j / dc_k."""
-        return Supply(self._demand(market)).passthrough()[0].numpy()
+        return Supply(self.demand(market)).passthrough()[0].numpy()
 
     def shares(self) -> Array:
         return self._by_row(lambda demand: demand.shares)
@@ -76,7 +84,7 @@ class State:
             surplus[markets.market.numpy()] = each.sum(1).numpy()
         return surplus
 
-    def _demand(self, market: int) -> Demand:
+    def demand(self, market: int) -> Demand:
         rows = np.flatnonzero(self.sample.market == market)
         markets = stack([self.sample], [(0, market, rows)])
         return demand_at(

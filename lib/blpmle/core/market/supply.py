@@ -5,9 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import Markets
+from blpmle.core.layout import OUTPUT, Markets
 from blpmle.core.linalg import log_determinant, solve
 from blpmle.core.market.demand import Demand
+from blpmle.core.market.output import cost_slopes
 
 
 class Supply:
@@ -27,7 +28,15 @@ class Supply:
     def conditions_by_price(self) -> Tensor:
         """F_p = S_p + O ∘ S_p + Ξ, the derivative of the first-order conditions in prices."""
         xi = self.demand.bend(self.markups, self.markets.weights * self.demand.slopes**2)
-        return self.demand.by_price + self.owned_slopes + xi
+        total = self.demand.by_price + self.owned_slopes + xi
+        return self.with_output(total, self.demand.by_price)
+
+    def with_output(self, conditions: Tensor, shares: Tensor) -> Tensor:
+        """A derivative of the conditions at given costs, once those follow that of the shares."""
+        if OUTPUT not in self.markets.form.places:
+            return conditions
+        slopes = cost_slopes(self.markets, self.demand.theta, self.demand.shares, self.costs)
+        return conditions - self.owned_slopes * slopes[:, None] @ shares
 
     def passthrough(self) -> Tensor:
         """dp/dc = F_p⁻¹ (O ∘ S_p), as (B, J, J)."""

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 
 from blpmle.core.layout import ALPHA, PRICES, Array, Sample
-from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
+
+_DIFFERENTIATED = "levels", "values", "jacobians", "parts", "gross"  # among a point's terms
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Centring:
     def sample(self, sample: Sample) -> Sample:
         if not self.matters:
             return sample
-        means = self.means[sample.form.tastes, None]
+        means = np.zeros((len(sample.nodes[0]), 1))
+        means[sample.form.tastes, 0] = self.means[sample.form.tastes]
         nodes = [nu - means if self.lognormal else nu + means * nu[ALPHA] for nu in sample.nodes]
         return replace(sample, nodes=nodes)
 
@@ -73,9 +75,7 @@ class Centring:
         theta = self.theta(point.theta)
         back = self.reversed().jacobian(theta)
         turn = torch.block_diag(torch.ones(1, 1).double(), torch.from_numpy(back))
-        old = point.terms
-        terms = Terms(
-            old.levels @ turn, old.values @ turn, old.jacobians @ turn, old.inverted, old.rough
-        )
+        arrays = {name: vars(point.terms)[name] for name in _DIFFERENTIATED}
+        terms = replace(point.terms, **{k: x @ turn for k, x in arrays.items() if x is not None})
         gradient, curvature = point.gradient @ back, back.T @ point.curvature @ back
         return Point(theta, point.value, gradient, curvature, point.shocks, terms)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,10 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.linalg import LinAlgError
 from torch import Tensor
 
 from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Form, Projection
+from blpmle.core.market.micro import misses
+from blpmle.core.market.state import State
 from blpmle.core.market.terms import Terms, evaluate
 
 COST_FLOOR = 0.001  # that of Andrews, Gentzkow and Shapiro (2017), in `price_units`
@@ -85,6 +89,37 @@ class Objective(ABC):
     def __init__(self, batch: Batch) -> None:
         self.batch, self.projection, self.limits = batch, Projection(batch), Limits.of(batch.form)
         self.cost_floor = COST_FLOOR * price_units(batch) if self.floors_costs else None
+        # L⁻¹, for the covariance L L' by which any micro moments are weighed.
+        self.whitener: np.ndarray = np.zeros((0, 0))
+        if (survey := batch.samples[0].survey) is not None:
+            self.whitener = np.linalg.inv(np.linalg.cholesky(survey.covariance(batch.samples[0])))
+
+    def survey_root(self, point: Point) -> np.ndarray:
+        """L at a point; or the one in use, if the model there leaves some moment no variance."""
+        sample, delta = self.batch.samples[0], point.terms.outcomes[0].numpy()
+        if sample.survey is not None and point.feasible:
+            state = State(sample, point.theta, delta, delta)
+            with suppress(LinAlgError), np.errstate(all="ignore"):
+                root = np.linalg.cholesky(sample.survey.covariance(sample, state.probabilities))
+                if np.isfinite(root).all():
+                    return root
+        return np.linalg.inv(self.whitener)
+
+    def weigh_survey(self, point: Point) -> None:
+        self.whitener = np.linalg.inv(self.survey_root(point))
+
+    def surveyed(self, terms: Terms) -> Array:
+        """(…, M, 1 + K) the whitened misses of the micro moments, of which there may be none."""
+        if terms.parts is None:
+            return np.zeros((0, terms.levels.shape[-1]))
+        return self.whitener @ misses(terms.parts)
+
+    def survey_criterion(self, terms: Terms) -> Array:
+        """(…, 1 + K, 1 + K) their part in it, bordering its gradient and its curvature."""
+        whitened = self.surveyed(terms)
+        cross = 2 * whitened.swapaxes(-1, -2) @ whitened
+        cross[..., 0, 0] /= 2
+        return cross
 
     def but(self, **changes: Any) -> Self:
         """A copy with other attributes. Another batch may differ only in its consumers."""
@@ -121,6 +156,10 @@ class Objective(ABC):
             self.progress(len(points), min(point.value for point in points))
         return points
 
+    def coefficients(self, sample: int, point: Point) -> Array:
+        """β and γ."""
+        return self.projection.coefficients(sample, point.terms.outcomes - point.residuals)
+
     def is_at_pole(self, point: Point) -> bool:
         """Whether it falls without limit there."""
         return False
@@ -139,11 +178,14 @@ class Objective(ABC):
         return self._points(torch.tensor(list(samples)), theta, terms)
 
     def _points(self, samples: Tensor, theta: Array, terms: Terms) -> list[Point]:
-        if self.batch.form.log_costs:
-            floor = None if self.cost_floor is None else self.cost_floor[samples]
-            terms = terms.in_logs(self.batch.present[samples], floor)
+        terms = terms.transformed(self.batch, samples, theta, self.cost_floor)
         with torch.inference_mode():
             values, gradients, curvatures, shocks = self.assess(samples, terms)
+        if terms.parts is not None:
+            with np.errstate(all="ignore"):
+                cross = self.survey_criterion(terms)
+            values, gradients = values + cross[:, 0, 0], gradients + cross[:, 0, 1:]
+            curvatures = curvatures + cross[:, 1:, 1:]
         total = values + gradients.sum(1) + curvatures.sum((1, 2))
         undefined = ~(np.isfinite(total) & terms.inverted.numpy().all(1))
         for s in np.flatnonzero(undefined):

@@ -34,7 +34,8 @@ def extrapolated(probes: Sequence[Point], theta: Array) -> Point:
         return torch.from_numpy(result)
 
     levels = moved("levels")
-    terms = Terms(levels, levels, moved("jacobians"), base.terms.inverted)
+    parts = None if base.terms.parts is None else moved("parts")
+    terms = Terms(levels, levels, moved("jacobians"), base.terms.inverted, parts=parts)
     return replace(base, theta=theta, terms=terms)
 
 

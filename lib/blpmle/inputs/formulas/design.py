@@ -26,8 +26,9 @@ from blpmle.inputs.reading.table import Table
 
 INTERCEPT = "Intercept"
 ENDOGENOUS = (
-    "which the model explains. Regressors and instruments must be exogenous, so costs cannot vary "
-    "with output. Remove it; for nested logit, use `nests`."
+    "which the model explains. Regressors and instruments must be exogenous, so remove it. For "
+    "nested logit, use `nests`. For costs that vary with output, put log(quantities) or "
+    "log(shares) in `cost`, with `columns` if yours has another name."
 )
 
 

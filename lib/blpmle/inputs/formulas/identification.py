@@ -44,7 +44,9 @@ def has_cost_shifter(x: Design, w: Design, tastes: Design, effects: Sequence[Eff
     return not rank.spans(*(effects[0].remainder(design.values) for design in (x, w)))
 
 
-def refuse_outcomes(designs: Mapping[Formula, Design], outcomes: Outcomes) -> None:
+def refuse_outcomes(
+    designs: Mapping[Formula, Design], outcomes: Outcomes, sales: bool = True
+) -> None:
     """Refuses sales or the price under another name, in a column that is read or built."""
     columns, users = {}, {}
     for formula, design in designs.items():
@@ -53,6 +55,8 @@ def refuse_outcomes(designs: Mapping[Formula, Design], outcomes: Outcomes) -> No
             if name not in columns and name not in prices and name not in design.dummies:
                 columns[name], users[name] = column, formula
     for name, kind in outcomes.copied_by(columns).items():
+        if kind == SALES and not sales:
+            continue
         if kind == SALES:
             raise InputError(
                 f"In {users[name].subject}, {name} is sales or revenue under another name, to "

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -32,18 +32,32 @@ def differences(
 
     constant: whether the formula was given one. trusted: False for the text of a saved fit.
     """
+    found = revalued(text, constant, data, data.assign(**new), new, trusted, "characteristics")
+    changes = {name: after - before for name, (before, after) in found.items()}
+    return {name: change for name, change in changes.items() if change.any()}
+
+
+def revalued(
+    text: str,
+    constant: bool,
+    data: pd.DataFrame,
+    changed: pd.DataFrame,
+    new: Collection[str],
+    trusted: bool,
+    option: str,
+) -> dict[str, tuple[Array, Array]]:
+    """Each column that reads a `new` variable, in the fitted rows and in the changed ones."""
     terms = syntax.parse(text, "fitted", constant=constant)
     for factor in () if trusted else (factor for term in terms for factor in term.factors):
         if factor.eval_method is Factor.EvalMethod.PYTHON and not _is_arithmetic(factor.expr):
             raise InputError(
-                f"The term {factor.expr} is code, and that of a saved fit is never run. To change "
-                "characteristics, build the Model again and fit it from these estimates."
+                f"The term {factor.expr} is code, and that of a saved fit is never run. To use "
+                f"`{option}`, build the Model again and fit it from these estimates."
             )
     context: dict[str, Any] = dict(syntax.FUNCTIONS)
     frozen = [Term([_frozen(factor, data, context) for factor in term.factors]) for term in terms]
     options: Any = {"context": context, "na_action": "ignore"}
-    changed = data.assign(**new)
-    with evaluating(f"the formula {text!r} at these `characteristics`", data):
+    with evaluating(f"the formula {text!r} at these `{option}`", data):
         named, fitted = (
             SimpleFormula(x).get_model_matrix(data, **options) for x in (terms, frozen)
         )
@@ -52,21 +66,20 @@ def differences(
             fitted.model_spec.get_model_matrix(x, **options).to_numpy(dtype=np.float64)
             for x in (data, changed, together)
         )
-    moved: dict[str, Array] = {}
+    found: dict[str, tuple[Array, Array]] = {}
     for term in terms:
         if any(name in new for name, _ in syntax.variables(term, data.__contains__, text)):
             k = list(named.model_spec.term_indices[term])
             if not np.allclose(mixed[:, k], np.r_[after[::-1, k], before[:, k]], equal_nan=True):
                 raise InputError(
                     f"A row's value of the term {term} depends on other rows, so it is unclear "
-                    "what `characteristics` should do to it. Make it a column of its own, refit, "
+                    f"what `{option}` should do to it. Make it a column of its own, refit, "
                     "and give that column's new values."
                 )
-            moved |= {named.model_spec.column_names[j]: after[:, j] - before[:, j] for j in k}
-    moved = {name: change for name, change in moved.items() if change.any()}
-    if bad := [name for name, column in moved.items() if not np.isfinite(column).all()]:
-        raise InputError(f"With these `characteristics`, the term {bad[0]} is not a finite number.")
-    return moved
+            found |= {named.model_spec.column_names[j]: (before[:, j], after[:, j]) for j in k}
+    if bad := [name for name, (_, column) in found.items() if not np.isfinite(column).all()]:
+        raise InputError(f"With these `{option}`, the term {bad[0]} is not a finite number.")
+    return found
 
 
 def _frozen(factor: Factor, data: pd.DataFrame, context: dict[str, Any]) -> Factor:

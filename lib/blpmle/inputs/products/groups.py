@@ -1,10 +1,11 @@
 """Columns that put rows into groups: fixed effects, nests, series and periods."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Array, Codes, Effects, crossed
@@ -59,6 +60,17 @@ def effect_terms(text: str, is_column: Callable[[str], bool]) -> dict[str, list[
     }
     return {
         x: [re.sub(r"^C\((.*)\)$", r"\1", p.strip()).strip(" `") for p in parts[x]] for x in parts
+    }
+
+
+def as_frame(columns: Iterable[Column]) -> pd.DataFrame:
+    return pd.DataFrame({x.name: pd.Categorical.from_codes(x.codes, x.labels) for x in columns})
+
+
+def effect_columns(table: Table, text: str) -> dict[str, list[Column]]:
+    return {
+        x: read_ids(table, names, "absorb", [])
+        for x, names in effect_terms(text, table.has).items()
     }
 
 

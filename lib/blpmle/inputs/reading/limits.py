@@ -1,5 +1,6 @@
 """The largest problems accepted. Each is checked from counts, before anything is allocated."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from blpmle.errors import InputError
@@ -10,6 +11,7 @@ MAX_PRODUCTS = 5_000  # in one market
 MAX_PRODUCTS_TIMES_NODES = 25_000_000  # in one market
 MAX_DESIGN_CELLS = 250_000_000  # rows × columns of one formula, which dummies can inflate
 MAX_MODEL_CELLS = 400_000_000  # and of all the formulas together
+MAX_MICRO_CELLS = 500_000_000  # moments × markets × the most products × the most nodes
 MAX_FILE_ROWS = 5_000_000
 MAX_FILE_CELLS = 200_000_000
 MAX_FILE_BYTES = 2_000_000_000  # once unpacked
@@ -45,6 +47,14 @@ def check_model(columns: int, rows: int) -> None:
         raise InputError(
             f"The formulas together make {columns:,} columns for {rows:,} rows, and the limit on "
             f"their rows times columns is {MAX_MODEL_CELLS:,}. Use fewer dummies."
+        )
+
+
+def check_micro(*counts: int) -> None:
+    if (cells := math.prod(counts)) > MAX_MICRO_CELLS:
+        raise InputError(
+            f"The micro moments times the markets, products and nodes make {cells:,}, and the "
+            f"limit is {MAX_MICRO_CELLS:,}. Use fewer moments, or fewer agents."
         )
 
 

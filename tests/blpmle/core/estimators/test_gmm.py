@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import peer
-from blpmle.core.estimators.instruments import characteristic_sums, screen
+from blpmle.core.estimators.instruments import characteristic_sums, differentiation, screen
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import gmm, optimal_gmm
 from blpmle.core.layout import Batch
 from replication.simulation.design import generate
-from replication.simulation.estimate import instruments, local_differentiation, two_steps
+from replication.simulation.estimate import instruments, two_steps
 from synthetic import economy
 
 pyblp = peer.pyblp
@@ -63,7 +63,7 @@ def test_built_instruments_equal_pyblps():
     sums = pyblp.build_blp_instruments(formula, data)
     np.testing.assert_allclose(characteristic_sums(sample, values), sums, atol=1e-12)
     local = pyblp.build_differentiation_instruments(formula, data)
-    np.testing.assert_array_equal(local_differentiation(sample, values), local)
+    np.testing.assert_array_equal(differentiation(sample.market, sample.firm, values), local)
 
 
 def test_screening_drops_what_earlier_columns_explain_in_any_units():
