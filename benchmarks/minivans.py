@@ -18,7 +18,7 @@ PEOPLE += ["age", "fs", "mid", "high"]
 
 
 def against_pyblp() -> Iterator[str]:
-    """Each side builds its problem, takes two steps from Petrin's estimates, and computes errors."""
+    """Each side builds its problem, takes two steps from Petrin's start, and computes errors."""
     with warnings.catch_warnings(action="ignore"):
         fit, before = timed(lambda: minivans.tutorial_fit(minivans.model(minivans.products())))
         yield f"ours: {before:.1f} s, {peak():.2f} GB"

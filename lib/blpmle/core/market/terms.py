@@ -3,7 +3,7 @@
 Every estimator is a function of these. One chunk of markets is in memory at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 
@@ -38,6 +38,17 @@ class Terms:
         parts = self.jacobians.unbind(), self.inverted.unbind()
         sums, gross = (repeat(None) if x is None else x.unbind() for x in (self.parts, self.gross))
         return map(Terms, levels, values, *parts, repeat(self.rough), sums, gross)
+
+    @classmethod
+    def stack(cls, points: Sequence["Terms"]) -> "Terms":
+        """The terms of several points, in levels."""
+        levels = torch.stack([terms.levels for terms in points])
+        markets = min(len(terms.jacobians) for terms in points)
+        jacobians = torch.stack([terms.jacobians[:markets] for terms in points])
+        inverted = torch.stack([terms.inverted for terms in points])
+        parts = [terms.parts for terms in points if terms.parts is not None]
+        sums = torch.stack(parts) if parts else None
+        return cls(levels, levels, jacobians, inverted, any(x.rough for x in points), sums)
 
     @property
     def outcomes(self) -> Tensor:
