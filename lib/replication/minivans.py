@@ -57,6 +57,12 @@ def tutorial_fit(model: blpmle.Model) -> blpmle.Fit:
     return model.fit_gmm(START, 1, bounds=SIGNED, initial_update=True, progress=False)
 
 
+def price_coefficients(fit: blpmle.Fit) -> list[float]:
+    """Those on −price / income, from the lowest income group up."""
+    alpha = fit.estimates["alpha"]
+    return [alpha, *(alpha - fit.estimates.filter(like="pi[prices"))]
+
+
 def minivan_surplus(fit: blpmle.Fit, table: pd.DataFrame) -> pd.Series:
     """What consumers gained in its first year, in millions of dollars, with its interval."""
     first = table["market_ids"] == YEAR

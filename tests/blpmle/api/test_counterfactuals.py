@@ -132,7 +132,7 @@ def test_a_saved_formula_is_run_only_if_it_is_arithmetic(build, table, tmp_path)
         ({"tax": -1}, "-1 or less"),
         ({"remove": [1, 2]}, "one value for each"),
         ({"remove": 2}, "neither True nor False"),
-        ({"characteristics": {"prices": 1}}, "firms do"),
+        ({"characteristics": {"prices": 1}}, "the equilibrium does"),
         ({"characteristics": {"y": 1}}, "no formula uses"),
         ({"characteristics": {"w": 0}}, "not a finite number"),
         ({"characteristics": {"size": 1}}, "swallowed"),

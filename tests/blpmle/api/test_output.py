@@ -63,7 +63,7 @@ def test_the_jacobian_is_that_of_equilibria_solved_again(kind, options):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_estimate_is_a_maximum_near_the_truth(kind, tmp_path):
-    _, build, truth, _ = economy(*kind)
+    _, build, truth, _ = economy(*kind, markets=100)  # GMM's instruments are weak in fewer
     fit = (model := build()).fit_mle()
     assert fit.warnings == []
     for each in (fit, model.fit_gmm(optimal_instruments=fit), model.fit_gmm(truth, 1)):

@@ -21,7 +21,7 @@ from blpmle.core.search.status import Status
 
 Fitted = TypeVar("Fitted", bound=Objective)
 # The likelihood takes a survey's covariance as known, at its own estimate. That is found by turns.
-REWEIGHINGS, SETTLED = 12, 1e-6
+REWEIGHINGS, SETTLED = 12, 1e-4
 
 
 @dataclass(frozen=True)
