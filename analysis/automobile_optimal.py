@@ -1,14 +1,15 @@
 # %% [markdown]
-# # Automobiles: how firm is the CG column?
+# # Automobiles: what do CG's own instruments give?
 #
-# The paper quotes this column from Conlon and Gortmaker (2020). It rests on random draws, and on
-# the first stage at which the optimal instruments are built. We have neither. So we rebuild it on
-# several scramblings of the Halton sequence, each from five first stages, with a tenth of the
-# draws to save time.
+# The paper quotes one GMM column from Conlon and Gortmaker (2020). It rests on optimal instruments,
+# which Conlon and Mortimer (2021) publish. That file is an optional input: `data/README.md` gives
+# its source and checksum. We take two clustered steps from BLP's estimates, on 10,000 of PyBLP's
+# Halton draws a year.
 
 # %% tags=["parameters"]
 output = "build/full"
 scale = "full"
+instruments = "data/optional/blp_product_data_opt.parquet"
 
 # %%
 import warnings
@@ -16,26 +17,18 @@ from pathlib import Path
 
 from blpmle import BLPWarning
 from replication.automobile import optimal
-from replication.automobile.exhibits.labels import STAGES
-from replication.automobile.specification import model, original_draws, printed
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
-warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
-ags = model(original_draws()).fit_gmm(
-    printed("blp_1995"), starts=1, initial_update=True, centre_clusters=True, progress=False
+warnings.simplefilter("ignore", BLPWarning)  # the column is wanted on these draws, however few
+column = optimal.column(Path(instruments))
+write_csv(column, Path(output, "automobile_optimal.csv"))
+found = column.set_index("parameter")[["estimate", "std_error"]]
+found.round(3)
+
+# %%
+answer(
+    "They were not supplied, so the ledger does not check that column."
+    if found.empty
+    else "α is {:.2f}, with a standard error of {:.2f}.".format(*found.loc["alpha"])
 )
-rebuilds = optimal.rebuilds(ags)
-write_csv(rebuilds, Path(output, "automobile_rebuilds.csv"))
-
-# %% [markdown]
-# Here is α in the fits that converged. The [report on robustness](automobile_robustness.html) sets
-# every number's spread beside its distance to print.
-
-# %%
-alphas = rebuilds.query("converged and parameter == 'alpha'").groupby("first_stage", sort=False)
-alphas["estimate"].agg(["count", "mean", "std", "min", "max"]).rename(STAGES).round(2)
-
-# %%
-answer(f"""Over {alphas.size().sum()} rebuilds, α runs from {alphas["estimate"].min().min():.1f} to
-{alphas["estimate"].max().max():.1f}.""")

@@ -1,9 +1,10 @@
 # %% [markdown]
-# # Simulations: do other readings of the design come closer to print?
+# # Simulations: do other instruments bring GMM to print?
 #
-# The paper leaves some choices open: which instruments exactly, how the Laplace shocks are scaled,
-# and how many nodes it integrates on. The study follows what the text and its sources say. Here we
-# refit its first data sets under each other reading.
+# The paper gives its instruments in two sentences, and our GMM is somewhat more precise than its
+# own. Here we try two other readings, apart and together, on data sets that the study does not use.
+# A reading would replace ours only if it missed none of the twelve printed cells of this scenario,
+# and then none in the whole study.
 
 # %% tags=["parameters"]
 output = "build/quick"
@@ -17,7 +18,7 @@ from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
 from replication.simulation.readings import try_readings
 
-tried = try_readings(SEEDS["simulation"], {"full": 200, "quick": 3}[scale])
+tried = try_readings(SEEDS["readings"], {"full": 250, "quick": 3}[scale])
 write_csv(tried, Path(output, "simulation_readings.csv"), digits=7)
 
 # %% [markdown]
@@ -25,12 +26,10 @@ write_csv(tried, Path(output, "simulation_readings.csv"), digits=7)
 # [simulation report](simulation_exhibits.html) sets each reading beside the printed cells.
 
 # %%
-alpha = tried[tried["parameter"] == "alpha"].groupby(
-    ["reading", "scenario", "estimator"], sort=False
-)
+alpha = tried[tried["parameter"] == "alpha"].groupby("reading", sort=False)
 alpha[["converged", "estimate"]].mean().round(3)
 
 # %%
-means = alpha["estimate"].mean().xs("gmm", level="estimator")
-answer(f"""Under {tried["reading"].nunique()} other readings, GMM's mean α runs from
-{means.min():.2f} to {means.max():.2f}. The simulation report counts the cells that each misses.""")
+means = alpha["estimate"].mean()
+answer(f"""Under these readings, GMM's mean α runs from {means.min():.2f} to {means.max():.2f}. The
+simulation report counts the cells that each misses.""")

@@ -1,46 +1,67 @@
-"""How far the CG column moves with the draws, and with the first stage of its instruments."""
+"""The CG column, from the optimal instruments that Conlon and Mortimer (2021) publish."""
 
-from collections.abc import Iterator
-from functools import partial
+import hashlib
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyblp
 
-from blpmle import Fit, Model
+from blpmle import Model
 from blpmle.integration import halton
 from replication.automobile import estimates, rows
-from replication.automobile.exhibits.labels import CG_DRAWS
-from replication.automobile.specification import fresh_draws, model, printed
+from replication.automobile.specification import (
+    LOG_INCOME_SD,
+    NODES,
+    fresh_draws,
+    log_income_means,
+    model,
+    products,
+)
+from replication.publishing.errors import BuildError
 from replication.seeds import SEEDS
 
-FEWER_DRAWS, SCRAMBLES = 1_000, 8
+SHA256 = "36fd7e9589e9e20efeecaf966b7793f65ff874507252f030aa2aaf710944ec6b"
+# The file's later columns repeat each side's regressors.
+EXCLUDED = [f"demand_instruments{k}" for k in range(10)]
+EXCLUDED += [f"supply_instruments{k}" for k in range(9)]
+CG_DRAWS = 10_000  # a year, as in Conlon and Gortmaker (2020)
+DISCARDED = 1_000  # from the start of the Halton sequence
+COLUMNS = ["estimator", "parameter", "estimate", "std_error"]
 
 
-def halton_model(draws: int = CG_DRAWS, scramble: int | None = None) -> Model:
-    seed = SEEDS["automobile_halton"]
-    return model(fresh_draws(halton, draws, seed if scramble is None else 100 * seed + scramble))
+def halton_model() -> Model:
+    """BLP's instruments, on as many of our own Halton draws as CG use."""
+    return model(fresh_draws(halton, CG_DRAWS, SEEDS["automobile_halton"]))
 
 
-def rebuilds(ags: Fit) -> pd.DataFrame:
-    """A row for each scrambling, first stage and parameter. A failed fit is kept, and marked."""
-    frames = [
-        rows.parameters(stage, fit).assign(scramble=scramble, converged=fit.converged)
-        for scramble in range(SCRAMBLES)
-        for stage, fit in _by_stage(halton_model(FEWER_DRAWS, scramble), ags)
-    ]
-    table = pd.concat(frames, ignore_index=True).rename(columns={"estimator": "first_stage"})
-    return table.drop(columns="std_error_by_year").assign(draws=FEWER_DRAWS)
+def with_instruments(path: Path) -> pd.DataFrame:
+    """Our products, with the published instruments in place of BLP's sums."""
+    if hashlib.sha256(path.read_bytes()).hexdigest() != SHA256:
+        raise BuildError(
+            f"{path} is not Conlon and Mortimer's file: its SHA-256 must be {SHA256}. "
+            "data/README.md says where to get it."
+        )
+    cars = products()
+    cars = cars.drop(columns=cars.filter(like="_instruments").columns)
+    return cars.join(pd.read_parquet(path).set_index("car_ids")[EXCLUDED], on="car_ids")
 
 
-def _by_stage(cars: Model, ags: Fit) -> Iterator[tuple[str, Fit]]:
-    one_step = cars.fit_gmm(printed("blp_1995"), 1, steps=1, initial_update=True, progress=False)
-    firsts = {
-        "two_steps": cars.fit_gmm(one_step.estimates, 1, steps=1, weights=one_step, progress=False),
-        "one_step": one_step,
-        "ags": ags,
-        "blp": estimates.at(cars, printed("blp_1995")),
-    }
-    step = partial(cars.fit_gmm, known_zeros=True, progress=False)
-    fits = {name: step(optimal_instruments=fit) for name, fit in firsts.items()}
-    yield from fits.items()
-    if fits["two_steps"].converged:
-        yield "iterated", step(optimal_instruments=fits["two_steps"])
+def pyblp_draws(size: int = CG_DRAWS) -> pd.DataFrame:
+    """PyBLP's Halton draws. Each year continues the sequence, scrambled with its own seed."""
+    years = []
+    for index, (year, mean) in enumerate(log_income_means().items()):
+        options = {"discard": DISCARDED + size * index, "seed": index}
+        rule = pyblp.build_integration(pyblp.Integration("halton", size, options), len(NODES) + 1)
+        frame = pd.DataFrame(rule.nodes[:, :-1], columns=NODES)
+        income = np.exp(mean + LOG_INCOME_SD * rule.nodes[:, -1])
+        years.append(frame.assign(market_ids=year, weights=1 / size, income=income))
+    return pd.concat(years, ignore_index=True)
+
+
+def column(path: Path) -> pd.DataFrame:
+    """Two clustered steps from BLP's estimates. There are no rows if the file is not there."""
+    if not path.is_file():
+        return pd.DataFrame(columns=COLUMNS)
+    cars = with_instruments(path)
+    return rows.parameters("gmm_optimal", estimates.gmm_cg(model(pyblp_draws(), cars)))[COLUMNS]
