@@ -4,6 +4,7 @@ PYTHON ?= python3
 # Set here, so that only the command line overrides it, and no variable of the environment.
 SCHEDULER :=
 SCALE := full
+CG_INSTRUMENTS := data/optional/blp_product_data_opt.parquet
 
 OUT := build/$(SCALE)
 FULL := $(filter full record,$(SCALE))
@@ -22,7 +23,8 @@ MAKEFLAGS += --no-print-directory
 
 help:
 	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
-	@echo "                 (SCHEDULER=tcp://... sends the simulations to a Dask cluster)"
+	@echo "                 (SCHEDULER=tcp://... sends the simulations to a Dask cluster;"
+	@echo "                 CG_INSTRUMENTS=... names the optional input of data/README.md)"
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
 	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
@@ -80,6 +82,14 @@ endef
 REPORTS :=
 OUTPUTS :=
 OPTIONS_simulation_run = --parameter 'scheduler=$(SCHEDULER)'
+OPTIONS_automobile_optimal = --parameter "instruments=$(CG_INSTRUMENTS)"
+
+# The optional input is a prerequisite through a stamp, so that supplying it reruns its notebook
+# however old the file is. Leaving it out afterwards keeps what was computed from it.
+SUPPLIED := $(if $(shell test -f "$(CG_INSTRUMENTS)" && echo yes),$(OUT)/instruments.supplied)
+ifeq ($(origin CG_INSTRUMENTS)$(SUPPLIED),command line)
+$(if $(CG_INSTRUMENTS),$(error CG_INSTRUMENTS names $(CG_INSTRUMENTS), which is not a file))
+endif
 
 # ---- Notebooks -----------------------------------------------------------------------------------
 
@@ -89,27 +99,24 @@ CARS := $(RAW) data/published/automobile.csv
 PRINTED := data/published/simulation.csv
 STUDY := $(call results,simulation simulation_fits simulation_likelihood simulation_readings)
 ESTIMATES := $(call results,automobile automobile_fits automobile_footnote automobile_checks)
-REBUILDS := $(if $(FULL),$(call results,automobile_rebuilds))
+ESTIMATES += $(if $(FULL),$(call results,automobile_optimal))
 
-$(call notebook,ledger,paper,$(CARS) $(PRINTED) $(STUDY) $(ESTIMATES) $(REBUILDS), \
-	ledger.csv $(call exhibits,ledger.tex ledger_totals.tex claims.tex reasons.tex ledger.json))
+$(call notebook,ledger,paper,$(CARS) $(PRINTED) $(STUDY) $(ESTIMATES), \
+	ledger.csv $(call exhibits,ledger_totals.tex claims.tex ledger.json))
 $(call notebook,automobile_tables,automobile,$(CARS) $(ESTIMATES) $(OUT)/automobile_products.csv, \
-	$(call exhibits,automobile.tex automobile_gmm.tex implications.tex elasticities.pdf \
-	automobile_tables.json))
+	$(call exhibits,automobile.tex automobile_gmm.tex elasticities.pdf automobile_tables.json))
 $(call notebook,simulation_exhibits,simulation,$(PRINTED) $(STUDY), \
-	$(call exhibits,rmse.tex bias.tex mean_std_error.tex coverage.tex counts.tex misses.tex \
-	readings.tex estimates.pdf estimates_log_costs.pdf elasticity_bias.pdf likelihood_terms.pdf \
+	$(call exhibits,alpha.tex rmse.tex bias.tex mean_std_error.tex coverage.tex readings.tex \
 	simulation_exhibits.json))
 ifdef FULL
 $(call notebook,automobile_noise,automobile,$(CARS) $(ESTIMATES) \
 	$(call results,automobile_products automobile_draws automobile_powers), \
-	$(call exhibits,draws.tex draws.pdf powers.tex automobile_noise.json))
-$(call notebook,automobile_robustness,automobile,$(CARS) $(REBUILDS) $(call results,automobile \
-	$(addprefix automobile_,slips optima profiles diagnostics shocks influence)), \
-	$(call exhibits,slips.tex optima.tex diagnostics.tex shocks.tex profiles.pdf influence.tex \
-	rebuilds.tex automobile_robustness.json))
+	$(call exhibits,draws.tex draws.pdf automobile_noise.json))
+$(call notebook,automobile_robustness,automobile,$(CARS) $(call results,automobile \
+	$(addprefix automobile_,slips optima profiles diagnostics influence)), \
+	$(call exhibits,slips.tex automobile_robustness.json))
 $(call notebook,panel_exhibits,simulation,$(call results,panel_simulation panel_conduct \
-	panel_departures panel_automobiles),$(call exhibits,panel_study.tex panel_conduct.tex \
+	panel_departures panel_automobiles),$(call exhibits,panel_study.tex \
 	panel_departures.tex panel_automobiles.tex panel_exhibits.json))
 endif
 
@@ -117,7 +124,7 @@ $(call notebook,automobile_estimates,automobile,$(CARS), \
 	automobile.csv automobile_fits.csv automobile_products.csv automobile_footnote.csv)
 $(call notebook,automobile_checks,automobile,$(CARS) $(OUT)/automobile.csv,automobile_checks.csv)
 ifdef FULL
-$(call notebook,automobile_optimal,automobile,$(CARS),automobile_rebuilds.csv)
+$(call notebook,automobile_optimal,automobile,$(CARS) $(SUPPLIED),automobile_optimal.csv)
 $(call notebook,automobile_optima,automobile,$(CARS),automobile_slips.csv automobile_optima.csv)
 $(call notebook,automobile_profiles,automobile,$(CARS) $(call results,automobile automobile_optima), \
 	automobile_profiles.csv)
@@ -125,7 +132,6 @@ $(call notebook,automobile_draws,automobile,$(CARS),automobile_draws.csv automob
 $(call notebook,automobile_influence,automobile,$(CARS),automobile_influence.csv)
 $(call notebook,automobile_diagnostics,automobile,$(CARS) $(OUT)/automobile_products.csv, \
 	automobile_diagnostics.csv)
-$(call notebook,automobile_shocks,automobile,$(CARS),automobile_shocks.csv)
 endif
 $(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
 $(call notebook,simulation_readings,simulation,,simulation_readings.csv)
@@ -137,6 +143,13 @@ $(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
 endif
 $(call notebook,cereal,automobile,,cereal.csv)
 $(call notebook,tutorial,automobile,$(RAW),)
+
+# The order in which notebooks start. Those that use one core go first, longest first. The studies,
+# which use every core, then fill whatever is idle, so that no long notebook is left to run alone.
+ORDER := automobile_draws automobile_estimates panel_automobiles automobile_optimal \
+	automobile_optima simulation_readings simulation_likelihood automobile_influence tutorial \
+	cereal automobile_profiles automobile_checks automobile_diagnostics \
+	panel_departures panel_simulation simulation_run
 
 # ---- Reports and the paper -----------------------------------------------------------------------
 
@@ -153,6 +166,9 @@ PAPER_CODE := $(addprefix $(PUBLISHING)/,paper.py insertion.py paper_html.py pdf
 
 $(RAW): data/raw/SHA256SUMS $(wildcard data/raw/*.csv) | $(SETUP)
 	@$(PUBLISH).checksums $<
+	@mkdir -p $(@D) && touch $@
+
+$(OUT)/instruments.supplied:
 	@mkdir -p $(@D) && touch $@
 
 $(REPORTS): %.html: %.ipynb $(PUBLISHING)/reports.py $(PAGE)
@@ -183,7 +199,7 @@ all: $(if $(ASKING),verdict) | $(SETUP)
 	$(if $(ASKING),,@$(MAKE) $(JOBS) verdict)
 
 # The last word of a run: the ledger's totals, agreement with the record, and the exit status.
-verdict: $(OUT)/index.html
+verdict: $(filter $(REPORTS:.html=.ipynb),$(ORDER:%=$(OUT)/%.ipynb)) $(OUT)/index.html
 	@$(BIN)/python -m replication.verdict $(OUT)
 
 quick: | $(SETUP)

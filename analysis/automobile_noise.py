@@ -43,20 +43,20 @@ exhibits.table("draws", noise.draws_table(found))
 Markdown(f"""
 On fresh samples made by BLP's recipe, the correct α runs from {n["mle.recipe.min"]} to
 {n["mle.recipe.max"]}, and the published one from {n["mle_published.recipe.min"]} to
-{n["mle_published.recipe.max"]}. With our sampler they settle at {n["mle.4096.mean"]} and
-{n["mle_published.4096.mean"]}. GMM's spread is {n["gmm_ags.recipe.times"]}
-times its standard error.
+{n["mle_published.recipe.max"]}. With {n["mle.ours.draws"]} draws a year from our sampler, their
+standard deviations are {n["mle.ours.std"]} and {n["mle_published.ours.std"]}. GMM's spread on BLP's
+recipe is {n["gmm_ags.recipe.times"]} times its standard error.
 """)
 
 # %% [markdown]
 # ## Why do the σ's vanish?
 
 # %%
-exhibits.table("powers", noise.powers_table(powers))
+noise.powers_table(powers)
 
 # %%
 Markdown(f"""
 Of these powers of income, the likelihood prefers {n["power.best"]}, by {n["power.gain"]} log points
-over BLP's. So the data reject BLP's form. That is not the whole reason: at the best power, only
-{n["power.sigmas"]} of the five σ's comes back.
+over BLP's. So the data reject BLP's form. That is not the whole reason: even at the best power, the
+number of σ's above zero is {n["power.sigmas"]} out of five.
 """)

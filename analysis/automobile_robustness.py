@@ -11,18 +11,14 @@ output = "build/full"
 scale = "full"
 
 # %%
-from pathlib import Path
-
-import pandas as pd
 from IPython.display import Markdown
 
-from replication.automobile.exhibits import figures, spread
+from replication.automobile.exhibits import figures
 from replication.automobile.exhibits import robustness_tables as tables
 from replication.automobile.exhibits.robustness import Robustness
 from replication.automobile.exhibits.robustness_numbers import robustness_numbers
-from replication.paths import PUBLISHED
 from replication.publishing.answers import answer
-from replication.publishing.exhibits import Exhibits
+from replication.publishing.exhibits import Exhibits, picture
 
 results, exhibits = Robustness.read(output), Exhibits(output, "automobile_robustness")
 numbers = robustness_numbers(results)
@@ -49,43 +45,22 @@ maximum a search reaches as much as the sign.
 # ## Is the maximum unique?
 
 # %%
-exhibits.table("optima", tables.optima_table(results))
+tables.optima_table(results)
 
 # %%
 Markdown(f"""
-Of {n["optima.mle.starts"]} starts, {n["optima.mle.best_starts"]} reach the correct MLE. The same
-starts find {n["optima.mle_published.count"]} maxima of the published likelihood, with α from
-{n["optima.mle_published.min_alpha"]} to {n["optima.mle_published.max_alpha"]}. The printed one
-ranks {n["optima.printed_rank"]}, and is {n["optima.printed_shortfall"]} log points under the
-highest. More starts could find more.
-""")
-
-# %% [markdown]
-# ## How firm is the CG column?
-
-# %%
-ours, printed = (
-    pd.read_csv(folder / "automobile.csv", index_col=[0, 1]).loc["gmm_optimal"]
-    for folder in (Path(output), PUBLISHED)
-)
-found = spread.spread(results.rebuilds, ours, printed, "estimate")
-cg = dict(spread.spread_numbers(found, results.rebuilds))
-exhibits.numbers({f"auto.cg.{name}": text for name, text in cg.items()})
-exhibits.table("rebuilds", spread.spread_table(found, results.rebuilds))
-
-# %%
-Markdown(f"""
-Our α is {cg["alpha.gap"]} from print. Its standard deviation is {cg["alpha.by_draws"]} over draws
-and {cg["alpha.by_stage"]} over first stages. Of the {len(found)} printed estimates, {cg["inside"]}
-lie within the range of the rebuilds. Of the {cg["fits"]} rebuilds, {cg["failed"]} did not converge,
-and are left out.
+The correct MLE is reached from {n["optima.mle.best_starts"]} of the {n["optima.mle.starts"]}
+starts. The same starts find {n["optima.mle_published.count"]} maxima of the published likelihood,
+with α from {n["optima.mle_published.min_alpha"]} to {n["optima.mle_published.max_alpha"]}.
+The printed one ranks {n["optima.printed_rank"]}, and is {n["optima.printed_shortfall"]} log points
+under the highest. More starts could find more.
 """)
 
 # %% [markdown]
 # ## Do a few cars set the estimate?
 
 # %%
-exhibits.table("influence", tables.influence_table(results))
+tables.influence_table(results)
 
 # %%
 Markdown(f"""
@@ -103,7 +78,7 @@ to {n["influence.many.max_alpha"]}.
 # curve into its three parts.
 
 # %%
-exhibits.figure("profiles", figures.profile_plot(results.profiles, results.optima))
+picture(figures.profile_plot(results.profiles, results.optima))
 
 # %%
 Markdown(f"""
@@ -119,7 +94,7 @@ costs, which the last part penalises and the published likelihood does not. Lowe
 # ## Which assumptions do the data reject?
 
 # %%
-exhibits.table("diagnostics", tables.diagnostics_table(results))
+tables.diagnostics_table(results)
 
 # %%
 Markdown(f"""
@@ -130,30 +105,4 @@ assumes none. The instruments, which both methods take to be unrelated to the sh
 not escape this: Hansen's J is {n["diagnostics.gmm_cg.criterion"]} on
 {n["diagnostics.hansen_degrees"]} degrees of freedom. Under a rejected model, two estimators need
 not agree, and neither has a claim to the true α.
-""")
-
-# %% [markdown]
-# ## Could the shape of the shocks explain the gap?
-#
-# We simulate prices and shares at the GMM estimate, under shocks that keep more and more features
-# of its residuals but are unrelated in mean to the characteristics, and fit the correct likelihood.
-
-# %%
-exhibits.table("shocks", tables.shocks_table(results))
-
-# %%
-Markdown(f"""
-The true α is {n["shocks.true_alpha"]}, and the lowest estimate in any design is
-{n["shocks.min_alpha"]}, against {n["slips.mle.alpha"]} on the data. On Sobol draws the mean is
-{n["shocks.normal.sobol.mean"]} under normal shocks and {n["shocks.flipped.sobol.mean"]} under
-shocks as heteroskedastic and persistent as the residuals. So these departures do not produce the
-gap by themselves. That leaves what the experiment holds fixed: the functional form, conduct, and
-shocks unrelated to the characteristics. The instruments' R² above is evidence against that set, but
-does not say which member fails.
-
-Even under normal shocks the estimates fall a little short of the truth, and on the original draws
-their mean is {n["shocks.normal.original.mean"]}. There, on average,
-{n["shocks.normal.original.years_with_two_equilibria"]} years have a second local equilibrium, which
-the likelihood rules out, against {n["shocks.normal.sobol.years_with_two_equilibria"]} on Sobol
-draws. We have not shown that this causes the shortfall.
 """)

@@ -49,8 +49,8 @@ standard error of {n["mle_converged.alpha_se"]}.
 # %% [markdown]
 # ## GMM
 #
-# BLP's column is only transcribed. The CG column depends on draws that we do not have, so ours
-# cannot be expected to equal it. A quick run leaves ours out.
+# BLP's column is only transcribed. The CG column needs optimal instruments that Conlon and Mortimer
+# (2021) publish, which are an optional input.
 
 # %%
 exhibits.table("automobile_gmm", tables.gmm_table(results))
@@ -61,6 +61,8 @@ Our AGS estimates are within {n["gmm_ags.max_gap"]} of print. The printed standa
 are smaller than ours. With {n["models"]} models and {n["observations"]} observations, multiplying
 ours by √(models / observations) = {n["gmm_ags.se_factor"]} brings each within
 {n["gmm_ags.max_scaled_se_gap"]} of print.
+
+The CG column needs its own instruments. {n["cg.finding"]}
 """)
 
 # %% [markdown]
@@ -73,7 +75,7 @@ ours by √(models / observations) = {n["gmm_ags.se_factor"]} brings each within
 exhibits.figure("elasticities", figures.elasticity_scatter(results.elasticities, results.air))
 
 # %%
-exhibits.table("implications", tables.implications_table(results))
+tables.implications_table(results)
 
 # %%
 Markdown(f"""

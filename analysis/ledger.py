@@ -18,6 +18,7 @@ from pathlib import Path
 from IPython.display import HTML
 
 from replication.ledger import tables
+from replication.ledger.entries import unchecked
 from replication.ledger.listing import listing
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
@@ -27,32 +28,32 @@ entries = tables.ledger(Path(output))
 write_csv(entries, Path(output, "ledger.csv"))
 exhibits = Exhibits(output, "ledger")
 exhibits.numbers(n := tables.numbers(entries))
-answer(f"""Of {n["ledger.all"]} entries, {n["ledger.all.reproduced"]} reproduce and
-{n["ledger.all.explained"]} differ for a reason that we can compute. For
-{n["ledger.all.differs"]} we know no cause.""")
+answer(f"""We reproduce {n["ledger.all.reproduced"]} of {n["ledger.all"]} entries, and can explain
+another {n["ledger.all.explained"]}. For {n["ledger.all.differs"]} we cannot.
+{unchecked(entries)}""")
 
 # %%
 exhibits.table("ledger_totals", tables.totals_table(entries))
 
 # %% [markdown]
-# ## Why entries differ
+# ## The rules
 #
-# An entry is *explained* only if its evidence passes a rule. It never counts as reproduced.
+# A number is *reproduced* if ours is within the tolerance, and zero is not. If zero would have
+# passed too, the check is *uninformative*. An automobile estimate may be 0.002 from print, and its
+# standard error 0.01. A simulated cell may be three of our Monte Carlo errors away, plus rounding;
+# fits that run away are left out of that error.
 #
-# - **AGS's standard errors:** ours times √(models / rows) is within the tolerance of print.
-# - **The CG column:** print lies within the range of our rebuilds over draws and first stages.
-# - **Monte Carlo error:** the gap is within three standard errors of a difference between two
-#   studies, ours and the paper's.
-# - **Runaway fits:** without the few whose α is over ten times the truth, the entry reproduces.
-#   They stay in our value.
-# - **Another reading:** it brings the cell within the tolerance, and misses fewer of the scenario's
-#   cells than ours does.
-# - **A claim:** the paper's own table fails the rule, and is within a tenth of our value.
+# An entry is *explained* only if a computation turns our number into one that reproduces. There
+# are two:
 #
-# BLP's column is quoted by the paper from Berry, Levinsohn and Pakes (1995), and is not recomputed.
+# - **AGS's standard errors:** ours are multiplied by √(models / rows).
+# - **Runaway fits:** the few whose α is over ten times the truth are left out.
+#
+# Anything else *differs*, however near it is. What the paper quotes from Berry, Levinsohn and Pakes
+# (1995) is *only transcribed*. The CG column is *not checked* unless its instruments are supplied.
 
 # %%
-exhibits.table("reasons", tables.reasons_table(entries))
+tables.reasons_table(entries)
 
 # %% [markdown]
 # ## The main claims
@@ -66,5 +67,4 @@ exhibits.table("claims", tables.claims_table(entries))
 # Each leads to its report. [ledger.csv](ledger.csv) holds the same rows.
 
 # %%
-exhibits.long_table("ledger", tables.ledger_table(entries), "The ledger")
 HTML(listing(entries))

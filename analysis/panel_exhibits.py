@@ -35,31 +35,25 @@ answer(f"""Where its law is right, our likelihood's intervals for α cover
 exhibits.table("panel_study", panels.study_table(found, fits["replication"].nunique()))
 
 # %% [markdown]
-# We set three aims for $\alpha$ before running the study.
+# Where our law is right, we ask three things of $\alpha$.
 
 # %%
 panels.targets(found)
 
 # %% [markdown]
-# Our other nonlinear parameters, and those of the law. A $\sigma$ near zero has an interval from
-# its square. The mean of `df` says little, since it is a million whenever a data set's tails look
-# normal.
-
-# %%
-others = found.xs("ours", level="estimator").drop("alpha", level="parameter")
-others[["bias", "rmse", "coverage"]].round(3)
-
-# %% [markdown]
 # ## Vuong's test of conduct
+#
+# Two ownership structures give two densities for the same shares and prices, so we compare them
+# without instruments. With four like firms, a merger of the first two and one of the last two are
+# equally wrong, which gives the test's size.
 
 # %%
-exhibits.table("panel_conduct", panels.conduct_table(tests))
+panels.conduct_table(tests)
 
 # %% [markdown]
 # ## When the assumptions are wrong
 #
-# The user reports the likelihood, unless it warns that GMM disagrees. We aimed for 90% coverage in
-# each design, and for under 1.1 times the likelihood's RMSE where it is right.
+# The user reports the likelihood, unless it warns that GMM disagrees.
 
 # %%
 exhibits.table("panel_departures", departures.table(wrong))

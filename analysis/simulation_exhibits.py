@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from replication.publishing.answers import answer
-from replication.publishing.exhibits import Exhibits
+from replication.publishing.exhibits import Exhibits, picture
 from replication.simulation import figures, misses, summary, tables
 
 estimates, fits, curves, readings = (
@@ -25,18 +25,21 @@ estimates, fits, curves, readings = (
 )
 comparison, counts = summary.comparison(estimates), summary.counts(estimates)
 exhibits = Exhibits(output, "simulation_exhibits")
-tried = misses.under_readings(estimates, comparison, readings)
-found = misses.findings(comparison, tried)
-n = tables.numbers(comparison, counts, fits) | misses.numbers(found)
+n = tables.numbers(comparison, counts, fits) | misses.numbers(comparison, readings)
 runaways = estimates[summary.ran_away(estimates)].query("parameter == 'alpha'")
 exhibits.numbers(n | {"sim.runaways": str(len(runaways))})
 answer(
-    f"""We match {n["sim.matched"]} of {n["sim.cells"]} printed cells. With a correct model, α's
-    RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum likelihood and
-    {n["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""
+    f"""With a correct model, α's RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum
+    likelihood and {n["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""
     if comparison["judged"].any()
     else f"With {n['sim.replications']} replications a scenario, it is too early to say."
 )
+
+# %% [markdown]
+# ## The price coefficient
+
+# %%
+exhibits.table("alpha", tables.alpha_table(comparison))
 
 # %% [markdown]
 # ## Root mean squared error
@@ -70,7 +73,7 @@ exhibits.table("coverage", tables.statistic_table(comparison, "coverage"))
 # parameters are not at a maximum, so its Hessian need not be definite.
 
 # %%
-exhibits.table("counts", tables.counts_table(counts))
+tables.counts_table(counts)
 
 # %% [markdown]
 # ## The printed cells that we miss
@@ -80,14 +83,13 @@ exhibits.table("counts", tables.counts_table(counts))
 # quick run has too few replications to judge any cell.
 
 # %%
-exhibits.long_table("misses", misses.misses_table(found), "Printed simulation cells that we miss")
+misses.misses_table(comparison)
 
 # %% [markdown]
-# The readings that the paper's text leaves open, and how each fares:
+# Most are GMM's. Here is how other readings of its instruments fare:
 
 # %%
-count = readings["replication"].nunique()
-exhibits.table("readings", misses.readings_table(comparison, tried, count))
+exhibits.table("readings", misses.readings_table(comparison, readings))
 
 # %% [markdown]
 # ## The estimates
@@ -95,14 +97,14 @@ exhibits.table("readings", misses.readings_table(comparison, tried, count))
 # The vertical line is the truth. The outer bins also hold the half percent of values beyond them.
 
 # %%
-exhibits.figure("estimates", figures.estimate_histograms(estimates))
+picture(figures.estimate_histograms(estimates))
 
 # %% [markdown]
 # Under log costs, the two likelihoods part ways.
 
 # %%
 scenarios = ("supply_misspecified", "log_costs")
-exhibits.figure("estimates_log_costs", figures.estimate_histograms(estimates, scenarios))
+picture(figures.estimate_histograms(estimates, scenarios))
 
 # %% [markdown]
 # ## Own-price elasticities
@@ -111,7 +113,7 @@ exhibits.figure("estimates_log_costs", figures.estimate_histograms(estimates, sc
 # absolute value.
 
 # %%
-exhibits.figure("elasticity_bias", figures.elasticity_histograms(fits))
+picture(figures.elasticity_histograms(fits))
 
 # %% [markdown]
 # ## The likelihood's two terms
@@ -120,4 +122,4 @@ exhibits.figure("elasticity_bias", figures.elasticity_histograms(fits))
 
 # %%
 exhibits.numbers(tables.likelihood_numbers(curves))
-exhibits.figure("likelihood_terms", figures.likelihood_terms(curves))
+picture(figures.likelihood_terms(curves))

@@ -15,7 +15,7 @@ MANIFEST = ROOT / "tests/replication/manifest-format-1.json"
 DECLARATIONS = """
 $(call notebook,simulation_run,simulation,$(RAW) slope.txt,simulation.csv other.csv)
 $(call notebook,ledger,paper,$(OUT)/simulation.csv,exhibits/slopes.tex exhibits/ledger.json)
-$(if $(FULL),$(call notebook,slow,automobile,,exhibits/slow.json))
+$(if $(FULL),$(call notebook,slow,automobile,$(SUPPLIED),exhibits/slow.json))
 """
 PARAMETERS = '# %% tags=["parameters"]\noutput = "build/none"\nscale = "none"\n'
 NOTEBOOKS = {
@@ -98,7 +98,7 @@ def project(tmp_path):
     shutil.copy(ROOT / "requirements.lock", tmp_path)
     for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
         (tmp_path / name).mkdir(parents=True)
-    for tool in ("make", "find", "mkdir", "touch", "cp", "rm", "echo"):
+    for tool in ("make", "test", "find", "mkdir", "touch", "cp", "rm", "echo"):
         (tmp_path / "tools" / tool).symlink_to(shutil.which(tool))
     makefile, found = re.subn(
         r"(?s)(# ---- Notebooks -+\n).*?(?=# ---- )",
@@ -269,6 +269,17 @@ def test_the_oldest_environment_takes_its_versions_from_the_declared_bounds(proj
 def test_a_scheduler_is_taken_from_the_command_line_alone(project):
     assert "'scheduler='" in project.make("--dry-run", "all", SCHEDULER="stray")
     assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
+
+
+def test_supplying_the_optional_input_reruns_its_notebook_once(project):
+    given = project / "old instruments.parquet"
+    option = f"CG_INSTRUMENTS={given}"
+    assert "is not a file" in project.make("automobile", option, succeeds=False)
+    assert project.steps("automobile") == {"slow"}
+    given.touch()
+    os.utime(given, (0, 0))
+    assert project.steps("automobile", option) == {"slow"}
+    assert project.planned("automobile", option) == project.planned("automobile") == set()
 
 
 def test_help_is_the_default_and_lists_every_target(project):

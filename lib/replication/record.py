@@ -16,6 +16,7 @@ class Rule:
     # Rounding can tip a search between two optima of nearly equal value, so in a file of
     # thousands of fits this share of rows may differ.
     allowance: float = 0.0
+    optional: bool = False  # the file has no rows if its input was not supplied
 
 
 _FIT = ("estimator", "parameter")
@@ -32,7 +33,8 @@ RULES = {
     "automobile_draws.csv": Rule(("rule", "draws", "replicate", *_FIT), _AUTOMOBILE, 0.1),
     "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
-    "automobile_rebuilds.csv": Rule(("first_stage", "scramble", "parameter"), _AUTOMOBILE, 0.1),
+    # GMM's criterion is so flat here that rounding moves its minimum further.
+    "automobile_optimal.csv": Rule(_FIT, dict.fromkeys(_AUTOMOBILE, (1e-3, 1e-3)), optional=True),
     "automobile_diagnostics.csv": Rule(
         ("estimator", "shock", "statistic"), {"value": (1e-3, 1e-3)}
     ),
@@ -77,7 +79,8 @@ def check(output: Path, record: Path) -> list[Check]:
             checks.append(Check(name, False, 0, "the record lacks this file"))
         elif (output / name).exists():
             ours, theirs = (pd.read_csv(folder / name) for folder in (output, record))
-            checks.append(_compare(name, ours, theirs, rule, partial))
+            if not (rule.optional and (ours.empty or theirs.empty)):
+                checks.append(_compare(name, ours, theirs, rule, partial))
         elif not partial:
             checks.append(Check(name, False, 0, "the run lacks this file"))
     return checks

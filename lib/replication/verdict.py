@@ -5,15 +5,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from replication.ledger.entries import NOT_JUDGED, VERDICTS
+from replication.ledger.entries import counted, unchecked
 from replication.paths import RECORD
 from replication.record import check
 
 
 def report(output: Path, record: Path = RECORD) -> int:
-    totals = pd.read_csv(output / "ledger.csv")["verdict"].value_counts()
-    shown = [v for v in VERDICTS if v != NOT_JUDGED or v in totals]
-    print(f"\nLedger: {', '.join(f'{totals.get(verdict, 0)} {verdict}' for verdict in shown)}.")
+    entries = pd.read_csv(output / "ledger.csv")
+    totals = ", ".join(f"{n} {verdict}" for verdict, n in counted(entries["verdict"]).items())
+    print(f"\nLedger: {totals}.")
+    if lacking := unchecked(entries):
+        print(lacking)
     if output.resolve().name == "record":
         print(f"These are the recorded results. Open {output / 'index.html'}")
         return 0

@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 
 from replication.front import findings
-from replication.ledger.entries import Run
+from replication.ledger import claims
+from replication.ledger.entries import Run, matched
 from replication.ledger.tables import ledger
 from replication.paths import PUBLISHED, RECORD, ROOT
 from replication.publishing.insertion import Content, insert
+from replication.seeds import SEEDS
+from replication.simulation.readings import try_readings
 from replication.verdict import report
 
 matplotlib.use("agg")
@@ -58,15 +61,17 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(output, 
     for before, after in [
         ("45.227 & (0.77) & 45.227 &", "45.227 & (0.77) & 46.227 &"),
         ("{auto.mle_published.alpha}{45.227}", "{auto.mle_published.alpha}{46.227}"),
-        ("45.227 & 45.227 & 0.002 & reproduced", r"45.227 & 46.227 & 0.002 & \textbf{differs}"),
     ]:
         assert before in PAPER
         assert before not in paper
         assert after in paper
+    entries = ledger(output).set_index(["section", "item"])["verdict"]
+    assert entries["Automobiles, MLE column: estimates", "α"] == "differs"
     assert report(output) == 1
     printed = capsys.readouterr().out
     assert "DISAGREES" in printed
-    assert "automobile.csv: 1 of 136 rows differ, first mle_published, alpha" in printed
+    rows = len(pd.read_csv(output / "automobile.csv"))
+    assert f"automobile.csv: 1 of {rows} rows differ, first mle_published, alpha" in printed
 
 
 def test_the_ledger_has_every_printed_number(output):
@@ -103,27 +108,68 @@ def test_only_a_quick_run_may_have_fewer_rows(output):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "column", "section"),
+    ("ours", "printed", "tolerance", "verdict"),
     [
-        ("gmm_ags", "std_error", "AGS column: standard errors"),
-        ("gmm_optimal", "std_error", "CG column: standard errors"),
+        (0.31, 0.30, 0.02, "reproduced"),
+        (-0.31, -0.30, 0.02, "reproduced"),
+        (0.31, 0.30, 0.452, "uninformative"),
+        (0.001, 0.0, 0.01, "uninformative"),
+        (0.33, 0.30, 0.02, "differs"),
+        (0.05, 0.0, 0.01, "differs"),
+        (float("nan"), 0.30, 0.02, "differs"),
     ],
 )
-def test_an_explanation_fails_when_its_evidence_does(output, estimator, column, section):
+def test_a_number_reproduces_only_by_a_check_that_zero_would_fail(
+    ours, printed, tolerance, verdict
+):
+    assert matched(ours, printed, tolerance) == verdict
+
+
+def test_an_explanation_fails_when_its_evidence_does(output):
     def entry():
-        return ledger(output).set_index(["section", "item"]).loc[f"Automobiles, {section}", "α"]
+        entries = ledger(output).set_index(["section", "item"])
+        return entries.loc["Automobiles, AGS column: standard errors", "α"]
 
     assert entry()["verdict"] == "explained"
     assert entry()["evidence"]
-    edit(output / "automobile.csv", f"estimator == '{estimator}'", column, 30)
+    edit(output / "automobile.csv", "estimator == 'gmm_ags'", "std_error", 0.1)
     assert entry()[["verdict", "evidence"]].tolist() == ["differs", ""]
 
 
-def test_a_cell_far_from_print_under_every_reading_is_not_explained(output):
-    for name in ("simulation", "simulation_readings"):
-        edit(output / f"{name}.csv", "estimator == 'gmm' and parameter == 'alpha'", "estimate", 3)
+def test_a_cell_far_from_print_without_its_runaways_is_not_explained(output):
+    edit(output / "simulation.csv", "estimator == 'gmm' and parameter == 'alpha'", "estimate", 3)
     cells = ledger(output).query("section.str.contains('bias') and item.str.endswith('GMM, α')")
     assert cells["verdict"].tolist() == ["differs"] * 7
+
+
+def test_each_likelihood_has_its_own_count_of_claims(output):
+    before = claims.tally(ledger(output))
+    edit(output / "simulation.csv", "estimator == 'mle'", "estimate", 3)
+    after = claims.tally(ledger(output))
+    assert after["published"] == before["published"]
+    assert after["correct"] < before["correct"]
+
+
+def test_a_run_without_the_optional_input_passes_and_names_the_rows(output, capsys):
+    path = output / "automobile_optimal.csv"
+    edit(path, "parameter == 'alpha'", "estimate", 1)
+    assert report(output) == 1
+    pd.read_csv(path).head(0).to_csv(path, index=False)
+    paper = draw(output, *EXHIBITS)
+    assert "leaves the column unchecked" in paper
+    assert "leaves the column unchecked" not in PAPER
+    entries = pd.read_csv(output / "ledger.csv")
+    lacking = entries["verdict"] == "not checked"
+    assert lacking.equals(entries["section"].str.contains("CG column"))
+    assert report(output) == 0
+    assert '"Automobiles, CG column: estimates" (17 rows)' in capsys.readouterr().out
+    assert "CG_INSTRUMENTS" in list(findings.sentences(Run(output)))[-1]
+
+
+def test_a_replication_of_each_reading_is_as_recorded():
+    recorded = pd.read_csv(RECORD / "simulation_readings.csv").query("replication == 0")
+    ours = try_readings(SEEDS["readings"], 1)
+    pd.testing.assert_frame_equal(ours, recorded.reset_index(drop=True), rtol=0.01, atol=1e-4)
 
 
 def test_the_front_page_says_what_the_ledger_found(output):

@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from replication.ledger import claims
-from replication.ledger.entries import DIFFERS, EXPLAINED, NOT_JUDGED, REPRODUCED, VERDICTS, Run
+from replication.ledger.entries import REPRODUCED, Run, counted, unchecked
 from replication.paths import RECORD
 from replication.publishing.formats import number
 from replication.publishing.tables import Row, Span, Table
@@ -16,12 +16,10 @@ SHOWN = {"alpha": "Price, α", "sigma[hpwt]": "σ, HP/weight", "sigma[air]": "σ
 
 def totals(run: Run) -> str:
     """The ledger's counts, each a link to its rows."""
-    counts = run.read("ledger.csv")["verdict"].value_counts()
-    shown = [verdict for verdict in VERDICTS if verdict != NOT_JUDGED or verdict in counts]
     tiles = (
         f'<a class="{verdict.split()[0]}" href="ledger.html?verdict={quote(verdict)}">'
-        f"<b>{counts.get(verdict, 0)}</b> {verdict}</a>"
-        for verdict in shown
+        f"<b>{count}</b> {verdict}</a>"
+        for verdict, count in counted(run.read("ledger.csv")["verdict"]).items()
     )
     return f'<p class="totals">{"".join(tiles)}</p>'
 
@@ -31,51 +29,60 @@ def sentences(run: Run) -> Iterator[str]:
     gap = (ours["mle_published"] - run.printed_automobile["estimate"]["mle_published"]).abs().max()
     column = ledger[ledger["section"].str.contains("MLE column")]
     verb = "reproduce" if (column["verdict"] == REPRODUCED).all() else "do not all reproduce"
+    published, correct = (number(ours[name, "alpha"], 1) for name in ("mle_published", "mle"))
     yield (
         f"**The automobile estimates {verb}**, to within {number(gap, 4)}, under a likelihood with "
-        "two slips: a sign, and a missing term for log costs."
-    )
-    published, correct, gmm = (ours[name, "alpha"] for name in ("mle_published", "mle", "gmm_ags"))
-    yield (
-        f"**Mending them moves the price coefficient** from {number(published, 1)} to "
-        f"{number(correct, 1)}. GMM gives {number(gmm, 1)}."
+        "two slips: a sign, and a missing term for log costs. Mending them moves the price "
+        f"coefficient from {published} to {correct}."
     )
     yield _draws(run)
+    yield _belief(run)
     if run.complete:
-        cells = ledger[ledger["section"].str.startswith("Simulations")]["verdict"]
         rmse = run.comparison["value"]["rmse"].xs(("no_covariance", "alpha"), level=(0, 2))
         yield (
-            f"**In the simulations**, {(cells == REPRODUCED).sum()} of {len(cells)} printed cells "
-            f"reproduce. With a correct model, α's RMSE is {number(rmse['mle'])} by maximum "
+            f"**In simulations of a correct model**, α's RMSE is {number(rmse['mle'])} by maximum "
             f"likelihood, {number(rmse['gmm'])} by GMM, and {number(rmse['gmm_optimal'])} with "
             "optimal instruments."
         )
-        main = ledger[ledger["section"] == claims.SECTION]["verdict"]
-        yield f"**Of the {len(main)} main claims**, {(main == REPRODUCED).sum()} hold."
+        main = claims.tally(ledger)
+        yield (
+            f"**The main claims:** {main['published']} of {main['stated']} hold under the "
+            f"published likelihood, and {main['correct']} of {main['asked']} under the correct one."
+        )
     else:
         yield "**The simulations are not judged**: a quick run has too few replications."
-    reasons = ledger[ledger["verdict"] == EXPLAINED]["reason"].value_counts()
-    why = "; ".join(f"{reason} ({count})" for reason, count in reasons.items())
-    left = (ledger["verdict"] == DIFFERS).sum()
-    yield f"**What differs, and why:** {why}. No cause is known for {left} more."
+    if lacking := unchecked(ledger):
+        yield lacking
 
 
 def _draws(run: Run) -> str:
-    settled = run.automobile.loc["mle_converged"]
-    alpha, sigmas = settled.loc["alpha"], settled["estimate"].filter(like="sigma")
-    lead, zeros = "**Those figures belong to the paper's draws.**", (sigmas == 0).sum()
-    text = (
-        f"On converged draws the correct α is {number(alpha['estimate'], 1)} "
-        f"({number(alpha['std_error'], 1)}), and {zeros} of its {len(sigmas)} σ's are zero."
-    )
+    lead = "**Both figures belong to the paper's integration draws.**"
     if not (run.output / "automobile_draws.csv").exists():
-        return f"{lead} {text}"
+        return lead
     fresh = run.read("automobile_draws.csv").query("rule == 'recipe' and parameter == 'alpha'")
     ranges = fresh.query("converged").groupby("estimator")["estimate"].agg(["min", "max"])
     published, correct = (
         " to ".join(number(x, 0) for x in ranges.loc[name]) for name in ("mle_published", "mle")
     )
-    return f"{lead} Fresh ones of the same kind give {published}, and {correct}. {text}"
+    return f"{lead} On fresh ones the first runs from {published}, and the second from {correct}."
+
+
+def _belief(run: Run) -> str:
+    settled = run.automobile.loc["mle_converged"]
+    alpha, sigmas = settled.loc["alpha"], settled["estimate"].filter(like="sigma")
+    left = int((sigmas > 0).sum())
+    tastes = f"{left} of its σ's above zero" if left else "every σ at zero"
+    text = (
+        "**Which estimate to believe.** On converged draws the paper's model gives "
+        f"{number(alpha['estimate'], 1)} ({number(alpha['std_error'], 1)}), with {tastes}."
+    )
+    if not (run.output / "panel_automobiles.csv").exists():
+        return text
+    gmm = run.read("panel_automobiles.csv").set_index(["step", "draws"]).loc["all_gmm", "converged"]
+    return (
+        f"{text} The data reject that model's assumptions, so we would report GMM with firm and "
+        f"year effects: {number(gmm['alpha'], 0)} ({number(gmm['std_error'], 0)})."
+    )
 
 
 def agreement(output: Path, scale: str) -> str:

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from replication.ledger.entries import Entry, Run, judged
+from replication.ledger.entries import REPRODUCED, RUNAWAYS, Entry, Run, judged
 from replication.publishing.formats import number, percent
 from replication.simulation.design import TRUTH
-from replication.simulation.misses import RUNAWAYS
 from replication.simulation.summary import mean_peaks, with_errors
 
 SECTION = "Main claims"
@@ -129,7 +128,9 @@ def simulation(run: Run) -> Iterator[Entry]:
             "simulation.csv",
             _with_correct(claim.show(correct), claim.low <= correct <= claim.high, run.complete),
         ).explained(
-            claim.low <= steady <= claim.high, RUNAWAYS, f"Without runaways: {claim.show(steady)}"
+            judged(claim.low <= steady <= claim.high),
+            RUNAWAYS,
+            f"Without runaways: {claim.show(steady)}",
         )
 
     rows = with_errors(run.simulation).query(
@@ -138,7 +139,8 @@ def simulation(run: Run) -> Iterator[Entry]:
     share = 1 - rows["usable"].mean()
     verdict = judged(0.05 <= share <= 0.15, run.complete)
     item = "About a tenth of GMM's errors for σ[prices] are unusable"
-    yield Entry(SECTION, item, "10%", percent(share), "5%–15%", verdict, "simulation.csv")
+    same = _with_correct(percent(share), verdict == REPRODUCED, run.complete)  # it is about GMM
+    yield Entry(SECTION, item, "10%", percent(share), "5%–15%", verdict, "simulation.csv", same)
 
     fits = run.read("simulation_fits.csv").query("scenario in @CORRECT[:2]")
     misses = fits.groupby("estimator")["elasticity_absolute_bias"].mean()
@@ -215,10 +217,6 @@ def automobile(run: Run) -> Iterator[Entry]:
             judged(value <= limit),
             "automobile.csv",
             _with_correct(percent(measure(ours, "mle")), measure(ours, "mle") <= limit),
-        ).explained(
-            theirs > limit and abs(value / theirs - 1) <= 0.1,
-            "a claim that the printed table fails too",
-            f"The printed table gives {percent(theirs)}, within a tenth of ours",
         )
 
     footnote = run.read("automobile_footnote.csv").set_index(["estimator", "parameter"])
@@ -226,6 +224,18 @@ def automobile(run: Run) -> Iterator[Entry]:
     item = "Automobiles: σ[air] is zero without symmetric draws"
     verdict = judged(abs(air) <= 0.002)
     yield Entry(SECTION, item, "0", number(air, 3), "0.002", verdict, "automobile_footnote.csv")
+
+
+def tally(entries: pd.DataFrame) -> dict[str, int]:
+    """The claims, and those that hold; then the same for those put to the correct likelihood."""
+    rows = entries[entries["section"] == SECTION]
+    notes = rows["note"].fillna("")
+    return {
+        "stated": len(rows),
+        "published": int((rows["verdict"] == REPRODUCED).sum()),
+        "asked": int((notes != "").sum()),
+        "correct": int(notes.str.endswith("holds").sum()),
+    }
 
 
 def _with_correct(value: str, holds: bool, complete: bool = True) -> str:

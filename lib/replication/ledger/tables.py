@@ -11,10 +11,9 @@ from replication.ledger.entries import (
     DIFFERS,
     EXPLAINED,
     NOT_JUDGED,
-    REPRODUCED,
-    TRANSCRIBED,
-    VERDICTS,
+    USUAL,
     Run,
+    counted,
 )
 from replication.publishing.formats import Latex, number
 from replication.publishing.tables import Row, Section, Table
@@ -32,16 +31,12 @@ def ledger(output: Path) -> pd.DataFrame:
     ]
     table = pd.DataFrame(map(asdict, entries))
     simulated = table["source"].str.startswith("simulation")
-    report = np.where(simulated, "simulation_exhibits", "automobile_tables")
-    return table.assign(
-        report=np.where(table["reason"] == cells.SPREAD, "automobile_robustness", report)
-    )
+    return table.assign(report=np.where(simulated, "simulation_exhibits", "automobile_tables"))
 
 
 def totals_table(entries: pd.DataFrame) -> Table:
     counts = pd.crosstab(entries["section"], entries["verdict"]).loc[entries["section"].unique()]
-    shown = [verdict for verdict in VERDICTS if verdict != NOT_JUDGED or verdict in counts]
-    counts = counts.reindex(columns=shown, fill_value=0)
+    counts = counts.reindex(columns=list(counted(entries["verdict"])), fill_value=0)
     body: list[Row | Section] = [
         [section, *(number(count, 0) if count else "" for count in row)]
         for section, row in counts.iterrows()
@@ -64,31 +59,16 @@ def claims_table(entries: pd.DataFrame) -> Table:
     notes = (
         "Printed: the statistic in the paper's own tables or text. Ours and the verdict use the "
         "published likelihood. The last column applies the same rule to the correct one. The rules "
-        "are our reading of the paper's words."
+        "are our reading of the paper's words. The automobile claims are judged on its draws."
     )
     header = ["Claim", "Printed", "Ours", "Rule", "Verdict", "Correct MLE"]
     return Table([header], body, notes, align="lrrrll")
 
 
-def ledger_table(entries: pd.DataFrame) -> Table:
-    body: list[Row | Section] = []
-    for section, rows in entries.groupby("section", sort=False):
-        body.append(Section(section))
-        body += [
-            [row.item, row.printed, row.ours, row.tolerance, _verdict(row.verdict)]
-            for row in rows.itertuples()
-        ]
-    notes = (
-        "For the simulations, the tolerance is three of our Monte Carlo standard errors plus the "
-        "printed value's rounding. Fits that run away are not allowed to widen it."
-    )
-    return Table([["", "Printed", "Ours", "Tolerance", "Verdict"]], body, notes, align="lrrrl")
-
-
 def numbers(entries: pd.DataFrame) -> dict[str, str]:
     groups = {
         "all": entries,
-        "claims": entries[entries["section"] == claims.SECTION],
+        "sim": entries[entries["section"].str.startswith("Simulations")],
         **{
             column.lower(): entries[entries["section"].str.contains(f"{column} column")]
             for column in cells.COLUMNS.values()
@@ -97,11 +77,10 @@ def numbers(entries: pd.DataFrame) -> dict[str, str]:
     quoted = {}
     for group, rows in groups.items():
         quoted[f"ledger.{group}"] = number(len(rows), 0)
-        for verdict in (REPRODUCED, EXPLAINED, DIFFERS, TRANSCRIBED):
+        for verdict in USUAL:
             name = f"ledger.{group}.{verdict.split()[-1]}"
             quoted[name] = number((rows["verdict"] == verdict).sum(), 0)
-    quoted["ledger.claims.fail"] = number(groups["claims"]["note"].str.endswith("fails").sum(), 0)
-    return quoted
+    return quoted | {f"ledger.claims.{k}": str(n) for k, n in claims.tally(entries).items()}
 
 
 def _short(verdict: str) -> str:

@@ -3,14 +3,13 @@
 import pandas as pd
 
 from replication.panels.departures import DESIGNS
-from replication.panels.exhibits import statistics
+from replication.panels.exhibits import monte_carlo, statistics
 from replication.publishing.formats import number, percent
 from replication.publishing.tables import Row, Span, Table
 
 ESTIMATORS = {"mle": "Likelihood", "gmm": "GMM", "user": "The user"}
 SYMBOLS = {"alpha": "α", "sigma[x]": "σ"}
 SOUND = ["none", "few"]
-COVERAGE = 0.9  # the aim for the user, in every design
 
 
 def warned(fits: pd.DataFrame) -> pd.DataFrame:
@@ -34,10 +33,12 @@ def table(fits: pd.DataFrame) -> Table:
                 row += [number(x["bias"], 3), number(x["rmse"], 3), number(100 * x["coverage"], 1)]
             body.append(row)
     failed = found["failed"].xs("alpha", level="parameter").groupby("estimator").sum()
+    count = fits["replication"].nunique()
     notes = (
-        f"Each design has {fits['replication'].nunique():,} data sets of 150 markets, unless it "
+        f"Each design has {count:,} data sets of 150 markets, unless it "
         "says otherwise. α is 1 and σ is 2; with cost-plus prices α is 0.15, and there is no σ. "
-        "Cover is the percentage of 95% intervals that hold the truth. GMM has optimal instruments "
+        "Cover is the percentage of 95% intervals that hold the truth, with a Monte Carlo error "
+        f"near {monte_carlo(count)}. GMM has optimal instruments "
         "and both sides' moments. Fits that failed are left out: "
         f"{', '.join(f'{failed[x]:.0f}' for x in ESTIMATORS)}, in the order of the columns."
     )
@@ -53,12 +54,6 @@ def numbers(fits: pd.DataFrame) -> dict[str, str]:
     values = {f"{name}.{k}": percent(x, 1) for (name, k), x in rates.stack().items()}
     worst = found["coverage"].groupby(["economy", "estimator"]).min()
     values |= {f"{name}.{who}.coverage": percent(x, 1) for (name, who), x in worst.items()}
-    rmse, user = found["rmse"].unstack().loc[SOUND], worst.xs("user", level="estimator")
-    short = [DESIGNS[name].title.lower() for name in DESIGNS if user[name] < COVERAGE]
-    values |= {
-        "price": number((rmse["user"] / rmse["mle"]).max()),
-        "met": str(len(user) - len(short)),
-        "designs": str(len(user)),
-        "short": "; ".join(short) or "none",
-    }
+    rmse = found["rmse"].unstack().loc[SOUND]
+    values["price"] = number((rmse["user"] / rmse["mle"]).max())
     return {f"departure.{name}": text for name, text in values.items()}

@@ -15,7 +15,15 @@ from replication.publishing.tables import Row, Section, Span, Table
 CRITICAL = stats.norm.ppf(0.975)
 ESTIMATORS = {"paper": "The paper's MLE", "ours": "Our MLE", "gmm": "Optimal GMM"}
 ASSUMED = ["effects", "persistent", "heavy", "all"]  # the economies in which our law is right
-SYMBOLS = {"alpha": "α", "rho": "ρ"}
+SYMBOLS = {
+    "alpha": "α",
+    "sigma[x]": "σ, x",
+    "sigma[prices]": "σ, price",
+    "rho": "ρ",
+    "ar[xi]": "a, ξ",
+    "ar[u]": "a, u",
+    "df": "κ",
+}
 STEPS = {
     "paper": "Independent and normal",
     "student": "Student's law",
@@ -67,29 +75,37 @@ def targets(found: pd.DataFrame) -> pd.DataFrame:
 
 
 def study_table(found: pd.DataFrame, replications: int) -> Table:
+    """Every nonlinear parameter, and every parameter of the law's persistence and tails."""
     body: list[Row | Section] = []
     for name, economy in ECONOMIES.items():
-        body += _block(found, name, "alpha", economy.title)
-        if "rho" in economy.parameters:
-            body += _block(found, name, "rho", economy.title)
+        body.append(Section(economy.title))
+        cells = found.loc[name]
+        for parameter in filter(cells.index.unique("parameter").__contains__, SYMBOLS):
+            row = [SYMBOLS[parameter]]
+            for _, x in cells.loc[parameter].reindex(list(ESTIMATORS)).iterrows():
+                errors = (
+                    number(np.nan if parameter == "df" else x[k], 3) for k in ("bias", "rmse")
+                )
+                row += [*errors, number(100 * x["coverage"], 1)]
+            body.append(row)
+    failed = found["failed"].xs("alpha", level="parameter").groupby("estimator").sum()
     notes = (
-        f"Each economy has {replications:,} data sets, and α is 1; ρ is 0.5. Monte Carlo errors "
-        "are in parentheses. Coverage is of 95% intervals. A fit that failed, or whose optimal "
-        "instruments could not be built, is counted in the last column and in no other."
+        f"Each economy has {replications:,} data sets. Cover is the percentage of 95% intervals "
+        f"that hold the truth, with a Monte Carlo error near {monte_carlo(replications)}. A σ near "
+        "zero takes its interval from its square. We give only coverage for κ, which has no finite "
+        "estimate when a sample's tails look normal. Fits that failed are left out: "
+        f"{', '.join(f'{failed[x]:.0f}' for x in ESTIMATORS)}, in the order of the columns."
     )
-    return Table([["", "Bias", "RMSE", "Mean s.e.", "Coverage, %", "Failed"]], body, notes)
+    header: list[Row] = [
+        ["", *(Span(title, 3) for title in ESTIMATORS.values())],
+        ["", *["Bias", "RMSE", "Cover"] * 3],
+    ]
+    return Table(header, body, notes)
 
 
-def _block(found: pd.DataFrame, name: str, parameter: str, title: str) -> list[Row | Section]:
-    rows: list[Row | Section] = [Section(f"{title}: {SYMBOLS[parameter]}")]
-    cells = found.loc[name].loc[parameter]
-    for estimator in filter(cells.index.__contains__, ESTIMATORS):
-        x = cells.loc[estimator]
-        errors = [f"{number(x[k], 3)} ({number(x[f'{k}_error'], 3)})" for k in ("bias", "rmse")]
-        coverage = f"{number(100 * x['coverage'], 1)} ({number(100 * x['coverage_error'], 1)})"
-        label = ESTIMATORS[estimator]
-        rows.append([label, *errors, number(x["std_error"], 3), coverage, number(x["failed"], 0)])
-    return rows
+def monte_carlo(replications: int) -> str:
+    """The standard error of a coverage of 95%, in points."""
+    return f"{number(100 * np.sqrt(0.95 * 0.05 / replications), 1)} points"
 
 
 def rejections(tests: pd.DataFrame) -> pd.DataFrame:
@@ -130,7 +146,6 @@ def automobile_table(fits: pd.DataFrame) -> Table:
                 [
                     STEPS[x["step"]] + ("" if x["converged"] else " (not converged)"),
                     f"{number(x['alpha'], 1)} ({number(x['std_error'], 1)})",
-                    number(x["simulation_error"], 1),
                     number(few.get(x["step"], np.nan), 1),
                     number(x["log_likelihood"], 0),
                     number(x["sigmas"], 0),
@@ -140,11 +155,11 @@ def automobile_table(fits: pd.DataFrame) -> Table:
                 ]
             )
     header: list[Row] = [
-        ["", "", "Sim.", "On the", "", "", "", "", Span("Against GMM, p", 2)],
-        ["", "α (s.e.)", "error", "AGS draws", "ℓ", "σ's", "Elast.", "Markup", "Both", "Demand"],
+        ["", "", "α on the", "", "", "", "", Span("Against GMM, p", 2)],
+        ["", "α (s.e.)", "AGS draws", "ℓ", "σ's", "Elast.", "Markup", "Both", "Demand"],
     ]
     notes = (
-        f"On {DRAWS:,} draws a year from our sampler, but for the third column of figures. Effects "
+        f"On {DRAWS:,} draws a year from our sampler, except where the header says. Effects "
         "are for firms and years, in both equations. The σ's are those above zero, of five. The "
         "elasticity is the mean own-price one, and the markup the median share of price. A p-value "
         "is missing where the instruments are too weak to pass the fit. GMM is clustered by "
@@ -156,21 +171,18 @@ def automobile_table(fits: pd.DataFrame) -> Table:
 def numbers(found: pd.DataFrame, tests: pd.DataFrame, cars: pd.DataFrame) -> dict[str, str]:
     values: dict[str, str] = {}
     for (economy, parameter, estimator), x in found.iterrows():
-        if parameter in SYMBOLS:
+        if parameter == "alpha":
             key = f"panel.{economy}.{parameter}.{estimator}"
             values |= {f"{key}.{name}": number(x[name], 3) for name in ("bias", "rmse")}
             values[f"{key}.coverage"] = percent(x["coverage"], 1)
-    ours, aims = found.xs(("alpha", "ours"), level=(1, 2)).loc[ASSUMED], targets(found)
+    ours = found.xs(("alpha", "ours"), level=(1, 2)).loc[ASSUMED]
+    every = found.xs("ours", level="estimator").loc[ASSUMED, "coverage"]
+    values |= {f"panel.every.{k}": percent(every.agg(k), 1) for k in ("min", "max")}
     values |= {f"panel.coverage.{k}": percent(ours["coverage"].agg(k), 1) for k in ("min", "max")}
-    values["panel.bias.max"] = number((ours["bias"].abs() / ours["std_error"]).max())
-    values |= {"panel.aims.met": str(aims.to_numpy().sum()), "panel.aims": str(aims.size)}
     for (economy, test), rate in rejections(tests).stack().items():
         values[f"panel.conduct.{economy}.{test}"] = percent(rate, 1)
-    values["panel.effects.sigma_p.coverage"] = percent(
-        found.loc[("effects", "sigma[prices]", "ours"), "coverage"], 1
-    )
     for step, x in cars[cars["draws"] == "converged"].set_index("step").iterrows():
-        names = "alpha", "std_error", "simulation_error"
+        names = "alpha", "std_error"
         values |= {f"panel.auto.{step}.{name}": number(x[name], 1) for name in names}
         values[f"panel.auto.{step}.elasticity"] = number(x["mean_own_elasticity"])
         values[f"panel.auto.{step}.markup"] = percent(x["median_markup"])

@@ -27,6 +27,14 @@ def use_style() -> None:
     plt.style.use(ASSETS / "figure.mplstyle")
 
 
+def picture(figure: Figure) -> Image:
+    """A figure for a report alone, which the paper does not take."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", metadata=NO_METADATA["png"])
+    plt.close(figure)
+    return Image(buffer.getvalue())
+
+
 class Exhibits:
     """One notebook's files in <output>/exhibits/. Creating it sets the style of figures.
 

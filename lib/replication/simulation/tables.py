@@ -5,8 +5,8 @@ import pandas as pd
 from replication.publishing.formats import Latex, number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 from replication.simulation.design import SCENARIOS, TRUTH
-from replication.simulation.labels import ESTIMATORS, PARAMETERS
-from replication.simulation.summary import UNUSABLE, mean_peaks
+from replication.simulation.labels import ESTIMATORS, PARAMETERS, STATISTICS
+from replication.simulation.summary import RUNAWAY, UNUSABLE, mean_peaks
 
 PRINTED = ("gmm", "mle_published")
 SHORT = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
@@ -38,15 +38,43 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
         ["", *(Span(label, 1 + (name in PRINTED)) for name, label in ESTIMATORS.items())],
         ["", "Printed", "Ours", "Ours", "Printed", "Ours", "Ours"],
     ]
-    notes = f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
-    notes += (
-        "parentheses. † marks a printed value that is more than three of them, plus rounding, from "
-        "ours."
-        if comparison["judged"].any()
-        else "parentheses. They are too few to judge the printed values by."
+    notes = (
+        f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
+        f"parentheses. {_dagger(comparison)}"
     )
     notes += RULES.get(statistic, "")
     return Table(header, body, notes, align="llrrlrr")
+
+
+def alpha_table(comparison: pd.DataFrame) -> Table:
+    """The price coefficient's RMSE and coverage: what the four tables come to."""
+    cells = comparison.xs("alpha", level="parameter").sort_index()
+    body: list[Row | Section] = []
+    for statistic in ("rmse", "coverage"):
+        body.append(Section(STATISTICS[statistic]))
+        for name, scenario in SCENARIOS.items():
+            row = [scenario.label]
+            for estimator in ESTIMATORS:
+                cell = cells.loc[statistic, name, estimator]
+                if estimator in PRINTED:
+                    row.append(("†" if cell["miss"] else "") + number(cell["printed"]))
+                row.append(number(cell["value"]))
+            body.append(row)
+    header: list[Row] = [
+        ["", Span("GMM", 3), Span("Maximum likelihood", 3)],
+        ["", "Printed", "Ours", "Optimal", "Printed", "Published", "Correct"],
+    ]
+    notes = f"The true α is 1, and coverage is of 95% intervals. {_dagger(comparison)}"
+    return Table(header, body, notes)
+
+
+def _dagger(comparison: pd.DataFrame) -> str:
+    if not comparison["judged"].any():
+        return "The replications are too few to judge the printed values by."
+    return (
+        "† marks a printed value outside our tolerance: rounding, plus three Monte Carlo errors "
+        f"computed without the fits whose α is over {RUNAWAY} times the truth."
+    )
 
 
 def counts_table(counts: pd.DataFrame) -> Table:
@@ -93,19 +121,12 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
     elasticities = fits.groupby(["scenario", "estimator"])["elasticity_absolute_bias"].mean()
     for (scenario, estimator), value in elasticities.items():
         quoted[f"sim.elasticity.{scenario}.{estimator}"] = number(value)
-    printed = comparison["printed"].notna().sum()
-    rmse = comparison.loc["rmse"].xs("gmm", level="estimator").dropna(subset="printed")
-    near = (rmse["value"] / rmse["printed"] - 1).abs() <= 0.1
     return quoted | {
         "sim.replications": number(counts["fits"].max(), 0),
         "sim.fits": number(counts["fits"].sum(), 0),
         "sim.failed": number(counts["failed"].sum(), 0),
         "sim.no_estimate": number(counts["missing"].sum(), 0),
-        "sim.gmm_rmse.cells": number(len(near), 0),
-        "sim.gmm_rmse.near": number(near.sum(), 0),
-        "sim.cells": number(printed, 0),
         "sim.missed": number(comparison["miss"].sum(), 0),
-        "sim.matched": number(comparison["judged"].sum() - comparison["miss"].sum(), 0),
     }
 
 

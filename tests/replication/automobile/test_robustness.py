@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
-from replication.automobile import diagnostics, rows, shocks
+from replication.automobile import diagnostics, optimal, rows
 from replication.automobile.profiles import profile
-from replication.automobile.specification import NONLINEAR, model, original_draws, products
+from replication.automobile.specification import NONLINEAR, products
+from replication.publishing.errors import BuildError
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 CARS = products()
@@ -51,14 +52,12 @@ def test_criterion_at_its_own_residuals_is_hansens_j(first_step, gmm_cg):
     assert_allclose(tests[["chi_square", "degrees", "p_value"]].iloc[0], gmm_cg.hansen_j, 1e-5)
 
 
-def test_simulated_data_imply_the_shocks_that_made_them(original, gmm_cg):
-    residuals = gmm_cg.residuals().to_numpy().T
-    made = shocks.flipped(residuals, MODELS, np.random.default_rng(0))
-    cars, _ = shocks.simulate(original, gmm_cg.estimates, made)
-    fit = model(original_draws(), cars).fit_mle(fixed=gmm_cg.estimates[NONLINEAR])
-    expected = np.log(gmm_cg.costs().clip(lower=0.001)) + (made - residuals)[1]
-    assert_allclose(np.log(fit.costs()), expected, atol=1e-7)
-    assert np.abs(made - residuals).max() > 1
+def test_the_optional_instruments_may_be_absent_but_not_another_file(tmp_path):
+    path = tmp_path / "instruments.parquet"
+    assert optimal.column(path).empty
+    CARS.to_parquet(path)
+    with pytest.raises(BuildError, match=optimal.SHA256):
+        optimal.column(path)
 
 
 def test_profile_holds_alpha_and_is_least_at_the_estimate(original, first_step, gmm_cg):

@@ -44,14 +44,6 @@ ESTIMATORS = {
     "printed_gmm_optimal": "CG",
 }
 LIKELIHOODS = {"mle": "Correct likelihood", "mle_published": "Published likelihood"}
-CG_DRAWS = 10_000  # a year, as in Conlon and Gortmaker (2020)
-STAGES = {
-    "two_steps": "two-step GMM, as for our column",
-    "one_step": "one-step GMM",
-    "ags": "our AGS estimates",
-    "blp": "BLP's printed α and σ",
-    "iterated": "our column itself",
-}
 
 
 def parameter_rows() -> Iterator[Section | tuple[str, str]]:

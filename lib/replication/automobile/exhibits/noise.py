@@ -26,7 +26,6 @@ def spreads(draws: pd.DataFrame) -> pd.DataFrame:
                 "tried": rows["replicate"].nunique(),
                 "std_error": alpha["std_error"].median(),
                 "reported": alpha["simulation_error"].median(),
-                "warned": alpha["warned"].sum(),
                 "elasticity": alpha["mean_own_elasticity"].mean(),
                 "sigma": sigmas["estimate"].mean(),
             }
@@ -46,14 +45,13 @@ def draws_table(found: pd.DataFrame) -> Table:
                     f"{x['count']:.0f} of {x['tried']:.0f}",
                     *(number(x[name], 1) for name in ("mean", "min", "max")),
                     *(number(x[name]) for name in ("std", "reported", "std_error")),
-                    number(x["warned"], 0),
                     *(number(x[name]) for name in ("sigma", "elasticity")),
                 ]
                 for size, x in found.loc[estimator].loc[rule].iterrows()
             ]
     return Table(
         [
-            ["", "", Span("α over samples", 4), Span("A fit's own", 3), Span("Mean", 2)],
+            ["", "", Span("α over samples", 4), Span("A fit's own", 2), Span("Mean", 2)],
             [
                 "Draws a year",
                 "Fits",
@@ -63,7 +61,6 @@ def draws_table(found: pd.DataFrame) -> Table:
                 "S.d.",
                 "Sim.",
                 "S.e.",
-                "Warn",
                 "σ",
                 "Elast.",
             ],
@@ -71,14 +68,13 @@ def draws_table(found: pd.DataFrame) -> Table:
         body,
         notes="Fits counts the searches that converged, and the other columns are of those. Sim. "
         "and S.e. are the medians of the simulation error and the standard error that a fit "
-        "reports for α; on BLP's recipe the first is a lower bound. Warn counts the fits that say "
-        "that some estimate depends on the draws.",
+        "reports for α; on BLP's recipe the first is a lower bound.",
     )
 
 
 def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
     """α on each set of draws, against the printed estimate and its interval."""
-    figure, panels = plt.subplots(1, 3, figsize=(6.5, 3.3), sharey=True)
+    figure, panels = plt.subplots(1, 3, figsize=(6.5, 3.0), sharey=True)
     alphas = draws[(draws["parameter"] == "alpha") & draws["converged"]]
     sizes = sorted(set(alphas.loc[alphas["rule"] == "ours", "draws"]))
     for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
@@ -142,10 +138,15 @@ def powers_table(powers: pd.DataFrame) -> Table:
 
 
 def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -> dict[str, str]:
+    """Those named `ours` are for our sampler's fewest draws."""
     values: dict[str, str] = {}
     for (estimator, rule, size), x in found.iterrows():
-        key = f"{estimator}.{rule if rule == 'recipe' else size}"
-        values |= {f"{key}.{name}": number(x[name], 0) for name in ("count", "tried", "warned")}
+        sizes = found.loc[estimator].loc[rule].index
+        if rule != "recipe" and size != sizes.min():
+            continue
+        key = f"{estimator}.{rule}"
+        values[f"{key}.draws"] = number(size, 0)
+        values |= {f"{key}.{name}": number(x[name], 0) for name in ("count", "tried")}
         values |= {f"{key}.{name}": number(x[name], 1) for name in ("mean", "min", "max")}
         values |= {f"{key}.{name}": number(x[name]) for name in ("std", "reported", "elasticity")}
         if rule == "recipe":

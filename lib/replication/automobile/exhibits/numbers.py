@@ -60,13 +60,23 @@ def _agreement(results: Results) -> Numbers:
     yield "gmm_ags.se_factor", number(results.ags_factor, 3)
     yield "gmm_ags.alpha_se_scaled", number(scaled["alpha"])
     yield "gmm_ags.max_scaled_se_gap", number(left.abs().max(), 3)
-    if "gmm_optimal" in results.fits.index:
-        # The trend's printed standard error rounds to zero, so ours stands in for it.
-        printed = results.printed.loc["gmm_optimal", "std_error"]
-        errors = printed.where(printed > 0, results.ours.loc["gmm_optimal", "std_error"])
-        distances = results.gaps("gmm_optimal").abs() / errors
-        yield "gmm_optimal.max_gap_in_se", number(distances.max())
-        yield "gmm_optimal.within_one_se", number((distances < 1).sum(), 0)
+    yield "cg.finding", cg_finding(results)
+
+
+def cg_finding(results: Results) -> str:
+    """A sentence on the CG column, which a run may not have."""
+    if "gmm_optimal" not in results.ours.index:
+        return "This run was made without those instruments, and leaves the column unchecked."
+    ours, printed = results.ours.loc["gmm_optimal"], results.printed.loc["gmm_optimal"]
+    near = results.gaps("gmm_optimal").abs() <= ours["std_error"] / 10
+    found, theirs = (
+        f"{number(x['estimate']['alpha'])} ({number(x['std_error']['alpha'])})"
+        for x in (ours, printed)
+    )
+    return (
+        f"With them we find α = {found} against the printed {theirs}, and {near.sum()} of the "
+        f"{len(near)} estimates lie within a tenth of a standard error of print."
+    )
 
 
 def _precision(results: Results) -> Numbers:

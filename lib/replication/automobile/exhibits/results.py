@@ -7,6 +7,17 @@ import pandas as pd
 
 from replication.paths import PUBLISHED, RAW
 
+KEYS = ["estimator", "parameter"]
+
+
+def read_estimates(output: str | Path) -> pd.DataFrame:
+    """By estimator and parameter. The CG column has its own file, which may be empty or absent."""
+    main = pd.read_csv(Path(output, "automobile.csv")).query("estimator != 'gmm_optimal'")
+    optional = Path(output, "automobile_optimal.csv")
+    if optional.exists() and len(column := pd.read_csv(optional)):
+        main = pd.concat([main, column])
+    return main.set_index(KEYS)
+
 
 @dataclass(frozen=True)
 class Results:
@@ -21,12 +32,11 @@ class Results:
 
     @classmethod
     def read(cls, output: str | Path) -> "Results":
-        keys = ["estimator", "parameter"]
         products = pd.read_csv(Path(output, "automobile_products.csv"))
         wide = products.pivot(index="row", columns="estimator")
         return cls(
-            ours=pd.read_csv(Path(output, "automobile.csv"), index_col=keys),
-            printed=pd.read_csv(PUBLISHED / "automobile.csv", index_col=keys),
+            ours=read_estimates(output),
+            printed=pd.read_csv(PUBLISHED / "automobile.csv", index_col=KEYS),
             footnote=pd.read_csv(Path(output, "automobile_footnote.csv"), index_col="parameter"),
             fits=pd.read_csv(Path(output, "automobile_fits.csv"), index_col="estimator"),
             elasticities=wide["own_elasticity"],

@@ -14,9 +14,7 @@ class Robustness:
     optima: pd.DataFrame
     profiles: pd.DataFrame
     diagnostics: pd.DataFrame
-    shocks: pd.DataFrame
     influence: pd.DataFrame
-    rebuilds: pd.DataFrame
 
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":
@@ -26,12 +24,3 @@ class Robustness:
         """The converged points of a profile, by α."""
         rows = self.profiles[self.profiles["estimator"] == estimator]
         return rows[rows["converged"]].set_index("alpha")
-
-    def experiment(self) -> pd.DataFrame:
-        """The converged fits of the experiment, summarised by kind of shock and of draws."""
-        converged = self.shocks[self.shocks["converged"]].groupby(["shocks", "rule"], sort=False)
-        return (
-            converged["alpha"]
-            .agg(["count", "mean", "min", "max"])
-            .join(converged[["draws", "years_with_two_equilibria"]].mean())
-        )

@@ -14,7 +14,6 @@ def robustness_numbers(results: Robustness) -> dict[str, str]:
         "optima": _optima,
         "profile": _profiles,
         "diagnostics": _diagnostics,
-        "shocks": _shocks,
         "influence": _influence,
     }
     return {
@@ -76,17 +75,6 @@ def _diagnostics(results: Robustness) -> Numbers:
             yield f"{test.estimator}.{test.shock}.{test.statistic}", text
     hansen = results.diagnostics.query("statistic == 'criterion'").dropna()
     yield "hansen_degrees", number(hansen["degrees"].item(), 0)
-
-
-def _shocks(results: Robustness) -> Numbers:
-    yield "replications", number(results.shocks["replication"].nunique(), 0)
-    yield "true_alpha", number(results.shocks["true_alpha"].iloc[0], 1)
-    yield "failed", number((~results.shocks["converged"]).sum(), 0)
-    converged = results.shocks[results.shocks["converged"]]
-    yield "min_alpha", number(converged["alpha"].min(), 1)
-    for (kind, rule), row in results.experiment().iterrows():
-        for statistic in ("mean", "min", "max", "years_with_two_equilibria"):
-            yield f"{kind}.{rule}.{statistic}", number(row[statistic], 1)
 
 
 def _influence(results: Robustness) -> Numbers:

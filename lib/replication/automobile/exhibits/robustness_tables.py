@@ -24,11 +24,6 @@ STATISTICS = {
     "heteroskedasticity": "R² of square on regressors",
     "instruments": "R² on instruments",
 }
-SHOCK_KINDS = {
-    "normal": "Independent normal",
-    "shuffled": "Residuals, shuffled",
-    "flipped": "Residuals, signs flipped by model",
-}
 
 
 def slips_table(results: Robustness) -> Table:
@@ -110,32 +105,6 @@ def diagnostics_table(results: Robustness) -> Table:
         "zero; GMM needs only the R² on instruments to be. Each p is from a Wald test clustered "
         "by car model, which takes the parameters as known. The last row uses the GMM column's "
         "weights throughout, and in that column is Hansen's J.",
-    )
-
-
-def shocks_table(results: Robustness) -> Table:
-    body = [
-        [
-            SHOCK_KINDS[kind],
-            f"{number(row['draws'], 0)} {'Sobol' if rule == 'sobol' else rule}",
-            *(number(row[name], 1) for name in ("mean", "min", "max")),
-            number(row["count"], 0),
-            number(row["years_with_two_equilibria"], 1),
-        ]
-        for (kind, rule), row in results.experiment().iterrows()
-    ]
-    return Table(
-        [
-            ["", "", Span("α, correct MLE", 3), "", "Years with"],
-            ["Shocks", "Draws", "Mean", "Min.", "Max.", "Fits", "two equilibria"],
-        ],
-        body,
-        notes="Prices and shares are simulated for the data's cars at the PyBLP-style GMM "
-        f"estimate, so the true α is {number(results.shocks['true_alpha'].iloc[0], 1)}. Fits "
-        f"counts the searches that converged, of {results.shocks['replication'].nunique()}. The "
-        "last column is the mean number of years in which low and high starting prices lead to "
-        "different local equilibria; the data are those from the low start.",
-        align="llrrrrr",
     )
 
 

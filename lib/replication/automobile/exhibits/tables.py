@@ -27,7 +27,7 @@ def likelihood_table(results: Results) -> Table:
         name, label = entry
         cells = [label, *_pair(results.printed, "mle_published", name, 2)]
         for estimator, places in fitted.items():
-            cells += _pair(results.ours, estimator, name, places, places)
+            cells += _pair(results.ours, estimator, name, 2, places)
         body.append(cells)
     fits = results.fits.reindex(list(fitted))
 
@@ -39,9 +39,8 @@ def likelihood_table(results: Results) -> Table:
     body += [
         Section(),
         fact("Draws a year", "draws", partial(number, decimals=0)),
-        fact("Simulation error, α", "alpha_simulation_error", number),
-        fact("Log-likelihood, ℓ", "log_likelihood", partial(number, decimals=3)),
-        fact("Mean own elasticity", "mean_own_elasticity", partial(number, decimals=3)),
+        fact("Log-likelihood, ℓ", "log_likelihood", partial(number, decimals=1)),
+        fact("Mean own elasticity", "mean_own_elasticity", number),
         fact("Median markup", "median_markup", percent),
         ["Merger, % on price", "", "", *merger],
     ]
@@ -53,24 +52,21 @@ def likelihood_table(results: Results) -> Table:
         ],
         body,
         notes="Printed values are transcribed. Standard errors are in parentheses, and a σ at zero "
-        "has none. They invert the Hessian, but GMM's are clustered by car model. On the paper's "
-        "draws the simulation error is a lower bound. The published ℓ lacks a term, so it is not "
-        "comparable with the correct one. The merger is of the two largest makers of 1990, and "
-        "the figure is the mean rise in their prices; a dash means that there is no equilibrium, "
-        "or that a quick run leaves the column out.",
+        "has none. They invert the Hessian, but GMM's are clustered by car model. The published "
+        "ℓ lacks a term, so it is not comparable with the correct one. The merger is of the two "
+        "largest makers of 1990, and the figure is the mean rise in their prices.",
     )
 
 
 def gmm_table(results: Results) -> Table:
-    """The three printed GMM columns, and ours. What a quick run leaves out is a dash."""
+    """The three printed GMM columns, and ours. What a run leaves out is a dash."""
     printed, ours = results.printed, results.ours
     columns = [
         (printed, "blp_1995", 2),
         (printed, "gmm_ags", 2),
-        (ours, "gmm_ags", 3),
-        (ours, "gmm_cg", 3),
+        (ours, "gmm_ags", 2),
         (printed, "gmm_optimal", 2),
-        (ours, "gmm_optimal", 3),
+        (ours, "gmm_optimal", 2),
     ]
     body: list[Row | Section] = []
     for entry in parameter_rows():
@@ -79,18 +75,17 @@ def gmm_table(results: Results) -> Table:
             continue
         name, label = entry
         pairs = [_pair(frame, estimator, name, decimals) for frame, estimator, decimals in columns]
-        body += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
-    objectives = results.fits["objective"].reindex(["gmm_ags", "gmm_cg", "gmm_optimal"])
-    ags, cg, optimal = map(number, objectives)
+        body.append([label, *(cell for pair in pairs for cell in pair)])
+    titles = "Printed", "Printed", "Ours", "Printed", "Ours"
     return Table(
         [
-            ["", "BLP", Span("AGS", 2), "As PyBLP", Span("CG", 2)],
-            ["", "Printed", "Printed", "Ours", "Ours", "Printed", "Ours"],
+            ["", Span("BLP", 2), Span("AGS", 4), Span("CG", 4)],
+            ["", *(Span(title, 2) for title in titles)],
         ],
-        [*body, Section(), ["Criterion", "", "", ags, cg, "", optimal]],
+        body,
         notes="Standard errors are in parentheses, and ours are clustered by car model. Our AGS "
-        "and PyBLP columns use the original draws, and differ only in how the moments are centred. "
-        "Our CG column uses our own Halton draws and approximately optimal instruments.",
+        "column uses the original draws. Our CG column uses Conlon and Mortimer's instruments and "
+        "PyBLP's Halton draws, and is blank in a run without those instruments.",
     )
 
 
