@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from replication.ledger import claims
-from replication.ledger.entries import REPRODUCED, Run, counted, unchecked
+from replication.ledger.entries import DIFFERS, Run, counted, unchecked
 from replication.paths import RECORD
 from replication.publishing.formats import number
 from replication.publishing.tables import Row, Span, Table
@@ -28,7 +28,7 @@ def sentences(run: Run) -> Iterator[str]:
     ledger, ours = run.read("ledger.csv"), run.automobile["estimate"]
     gap = (ours["mle_published"] - run.printed_automobile["estimate"]["mle_published"]).abs().max()
     column = ledger[ledger["section"].str.contains("MLE column")]
-    verb = "reproduce" if (column["verdict"] == REPRODUCED).all() else "do not all reproduce"
+    verb = "do not all reproduce" if (column["verdict"] == DIFFERS).any() else "reproduce"
     published, correct = (number(ours[name, "alpha"], 1) for name in ("mle_published", "mle"))
     yield (
         f"**The automobile estimates {verb}**, to within {number(gap, 4)}, under a likelihood with "
