@@ -84,7 +84,7 @@ def numbers(entries: pd.DataFrame) -> dict[str, str]:
 
 
 def _short(verdict: str) -> str:
-    return "not judged" if verdict == NOT_JUDGED else verdict
+    return "not judged" if verdict == NOT_JUDGED else verdict.removeprefix("only ")
 
 
 def _verdict(verdict: str) -> str:
