@@ -142,13 +142,16 @@ $(call notebook,panel_departures,simulation,,panel_departures.csv)
 $(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
 endif
 $(call notebook,cereal,automobile,,cereal.csv)
+ifdef FULL
+$(call notebook,minivans,automobile,,minivans.csv)
+endif
 $(call notebook,tutorial,automobile,$(RAW),)
 
 # The order in which notebooks start. Those that use one core go first, longest first. The studies,
 # which use every core, then fill whatever is idle, so that no long notebook is left to run alone.
 ORDER := automobile_draws automobile_estimates panel_automobiles automobile_optimal \
-	automobile_optima simulation_readings simulation_likelihood automobile_influence tutorial \
-	cereal automobile_profiles automobile_checks automobile_diagnostics \
+	automobile_optima minivans simulation_readings simulation_likelihood automobile_influence \
+	tutorial cereal automobile_profiles automobile_checks automobile_diagnostics \
 	panel_departures panel_simulation simulation_run
 
 # ---- Reports and the paper -----------------------------------------------------------------------

@@ -43,6 +43,7 @@ RULES = {
         ("reading", "scenario", "replication", *_FIT), _SIMULATED, 0.005
     ),
     "cereal.csv": Rule(("parameter",), {"estimate": (1e-4, 1e-4), "std_error": (1e-4, 1e-3)}),
+    "minivans.csv": Rule(_FIT, {"estimate": (1e-3, 1e-3), "std_error": (1e-3, 1e-3)}),
     "panel_automobiles.csv": Rule(("step", "draws"), {"alpha": (5e-3, 0.0)}),
     # Where tails are nearly normal, df is large and barely determined.
     "panel_simulation.csv": Rule(
