@@ -14,7 +14,7 @@ from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
-from replication.simulation.design import STARTS, THETA, Replication, generate
+from replication.simulation.design import THETA, Replication, generate
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
@@ -78,14 +78,12 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     """Makes the given replications and fits each with every estimator."""
     replications = generate(seed, scenario, indices)
     batch = Batch([replication.sample for replication in replications])
-    # The estimators share their starts, so the markets are solved there once.
-    likelihood, samples = Likelihood(batch), np.repeat(range(len(indices)), STARTS).tolist()
-    points = likelihood.but(rough=True)(samples, np.vstack([each.starts for each in replications]))
-    starts = [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
-    estimates = {
-        "mle": maximum_likelihood(likelihood, starts),
-        "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
-        "gmm": two_steps(batch, replications, starts),
+    mle = maximum_likelihood(Likelihood(batch), [each.starts for each in replications])
+    maxima = list(map(_maxima, mle, replications))
+    estimates: dict[str, list[Estimate]] = {
+        "mle": mle,
+        "mle_published": maximum_likelihood(PublishedLikelihood(batch), maxima),
+        "gmm": two_steps(batch, replications, [starts[:1] for starts in maxima]),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
 
@@ -118,6 +116,11 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
                 }
             )
     return fits
+
+
+def _maxima(mle: Estimate, replication: Replication) -> Starts:
+    """Where the other estimators start. They reuse the work done on the markets there."""
+    return [end for end in mle.optima if end.converged] or replication.starts
 
 
 def std_errors(estimate: Estimate) -> Array:

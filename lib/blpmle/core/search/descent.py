@@ -18,6 +18,24 @@ from blpmle.core.search.space import Space, View
 
 ITERATIONS = 200
 COARSE = 0.02  # a step that promises more than this is evaluated roughly
+# A search crawls once the radius has cut this many of its steps to under this length.
+CRAWLS, CRAWL = 4, 0.25
+# It is given up if this many more steps, each gaining what its last few did, would leave it behind.
+HORIZON, RECENT = 20, 4
+BEHIND = 10.0  # no search is given up that is closer to the best than this
+
+
+class Field:
+    """The searches of one sample."""
+
+    best = np.inf  # the lowest value at which any has ended
+
+
+class LeftBehind(Exception):
+    """Ends a search that crawls far above the end of another, as one does between poles."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
 
 
 def descend(
@@ -28,6 +46,7 @@ def descend(
     shortest: float = 0.0,
     request: Callable[[Array], Request] | None = None,
     probes: Sequence[Array] = (),
+    field: Field | None = None,
 ) -> Generator[Request, list[Point], Point]:
     """Goes downhill until the model of the objective promises less than `tolerance`.
 
@@ -38,6 +57,7 @@ def descend(
     shortest: it also ends before a step shorter than this. request: asks for each θ, in a search
     that is being finished. Any other may be stopped for a better one in the same basin.
     probes: steps to evaluate along with any point that is likely to be the end.
+    field: the other searches, which may leave this one behind.
     """
     view, radius = space.view(point), 1.0
     if hessian is not None:
@@ -46,6 +66,7 @@ def descend(
     secants = Secants(view.place, hessian)
     # Single precision blurs the objective by about a millionth for each row.
     coarse = max(COARSE, 3e-5 * point.residuals.shape[1])
+    crawls, values = 0, []
     for iteration in range(ITERATIONS + 1):
         model = secants.hessian(*view[:3])
         step = bounded_step(view, model, radius)
@@ -56,6 +77,12 @@ def descend(
         ended = ended or (space.logarithmic and space.ran_away(point.theta) and step[ALPHA] > 0)
         if ended and not point.terms.rough:
             break
+        crawls += not inside and radius < CRAWL
+        values.append(point.value)
+        if field is not None and crawls >= CRAWLS and not inside:
+            pace = (values[-RECENT - 1 :][0] - point.value) / RECENT
+            if point.value - field.best > max(BEHIND, HORIZON * pace):
+                raise LeftBehind(point)
         theta = point.theta if ended else space.moved(point.theta, view, step)
         heading = Heading(view.place + step, model, point.value) if inside else None
         rough = bool(promised > coarse and not ended and request is None)

@@ -13,7 +13,7 @@ import numpy as np
 
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.descent import bounded_step, descend
+from blpmle.core.search.descent import Field, LeftBehind, bounded_step, descend
 from blpmle.core.search.driver import Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
@@ -95,11 +95,12 @@ def _centred(start: Start, centring: Centring) -> Start:
 def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
     spaces = [Space.of(x, objective.limits, objective.jacobian) for x in objective.batch.samples]
     begun = [(r, m, start) for r, own in enumerate(starts) for m, start in enumerate(own)]
-    searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
+    fields = [Field() for _ in starts]
+    searches = [(r, _compete(start, spaces[r], objective, fields[r])) for r, _, start in begun]
     rough: list[list[Optimum]] = [[] for _ in starts]
-    for point, numbers in drive(objective, searches):
+    for end, numbers in drive(objective, searches):
         members = tuple(sorted(begun[number][1] for number in numbers))
-        rough[begun[numbers[0]][0]].append(unproven(point, Status.INFEASIBLE, members))
+        rough[begun[numbers[0]][0]].append(replace(end, starts=members))
 
     checks = [
         (r, _finish(end, replace(spaces[r], relative=None), objective, SHORT if final else INTERIM))
@@ -112,14 +113,26 @@ def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> li
     return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
 
 
+def _compete(
+    start: Start, space: Space, objective: Objective, field: Field
+) -> Generator[Request, list[Point], Optimum]:
+    try:
+        point = yield from _approach(start, space, objective, field)
+    except LeftBehind as search:
+        return unproven(search.point, Status.LEFT_BEHIND)
+    if not (space.ran_away(point.theta) or objective.is_at_pole(point)):
+        field.best = min(field.best, point.value)
+    return unproven(point, Status.INFEASIBLE)
+
+
 def _approach(
-    start: Start, space: Space, objective: Objective
+    start: Start, space: Space, objective: Objective, field: Field
 ) -> Generator[Request, list[Point], Point]:
     """Finds a feasible point at or near the start, and descends from it."""
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
     steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
-    down = partial(descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps)
+    down = partial(descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field)
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
@@ -151,7 +164,7 @@ def _finish(
 ) -> Generator[Request, list[Point], Optimum]:
     """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
     point, units = end.point, space.units
-    if not point.feasible:
+    if not point.feasible or end.status is Status.LEFT_BEHIND:
         return end
     if space.ran_away(point.theta):
         return replace(end, status=Status.RUNAWAY)

@@ -16,6 +16,7 @@ class Status(Enum):
     INFEASIBLE = "no feasible point was found from this start"
     AT_EDGE = "the search ended next to infeasible points"
     UNSETTLED = "the search did not settle"
+    LEFT_BEHIND = "the search was given up, since it crawled far behind another"
     NO_ALPHA = "alpha fell to zero"
     RUNAWAY = (
         "alpha ran off towards infinity, where markups vanish",
