@@ -57,6 +57,7 @@ from pathlib import Path
 
 from replication.automobile import estimates, optimal, rows
 from replication.automobile.specification import population, sampler
+from replication.checking import fewer_checks
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
@@ -74,18 +75,6 @@ mle
 # %% tags=["shown"]
 gmm_ags = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, centre_clusters=True)
 gmm_cg = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True)
-
-# %% [markdown]
-# The paper's CG column is quoted from Conlon and Gortmaker (2020). Following their recipe, we run
-# `gmm_cg` on 10,000 scrambled Halton draws a year, build approximate optimal instruments at that
-# estimate, and take one more step. Its errors treat a σ at zero as known. A quick run leaves
-# this out.
-
-# %% tags=["shown"]
-halton = optimal.halton_model()
-if scale == "full":
-    first_stage = halton.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, progress=False)
-    gmm_optimal = halton.fit_gmm(optimal_instruments=first_stage, known_zeros=True, progress=False)
 
 # %% [markdown]
 # ## On converged draws
@@ -110,18 +99,19 @@ fits = {
     "mle_converged": (converged, [], 2048),
 }
 if scale == "full":
-    fits["gmm_optimal"] = gmm_optimal, ["printed BLP"], optimal.CG_DRAWS
-    fit = enough.fit_mle(published.estimates, 1, likelihood=PublishedLikelihood, progress=False)
-    fits["mle_published_converged"] = fit, ["our published MLE"], 2048
     more = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(8192))
-    fit = more.fit_gmm(
-        printed["blp_1995"], 1, initial_update=True, centre_clusters=True, progress=False
-    )
-    fits["gmm_ags_converged"] = fit, ["printed BLP"], 8192
-by_year = {
-    fit.estimator: symmetric.fit_mle(fit.estimates, 1, std_errors="clustered", **variant)
-    for fit, variant in ((mle, {}), (published, {"likelihood": PublishedLikelihood}))
-}
+    with fewer_checks(simulation_errors=True):
+        fit = enough.fit_mle(published.estimates, 1, likelihood=PublishedLikelihood, progress=False)
+        fits["mle_published_converged"] = fit, ["our published MLE"], 2048
+        fit = more.fit_gmm(
+            printed["blp_1995"], 1, initial_update=True, centre_clusters=True, progress=False
+        )
+        fits["gmm_ags_converged"] = fit, ["printed BLP"], 8192
+with fewer_checks():
+    by_year = {
+        fit.estimator: symmetric.fit_mle(fit.estimates, 1, std_errors="clustered", **variant)
+        for fit, variant in ((mle, {}), (published, {"likelihood": PublishedLikelihood}))
+    }
 parameters = pd.concat(
     rows.parameters(name, rows.converged(fit), by_year.get(name))
     for name, (fit, *_) in fits.items()
@@ -151,10 +141,10 @@ summaries.set_index("estimator").T.fillna("")
 # ## Elasticities at the printed parameters
 #
 # The paper's scatter compares the MLE with three GMM columns. We invert the shares at each column's
-# printed α and σ: on the original draws for BLP and AGS, and on our Halton draws for CG.
+# printed α and σ: on the original draws for BLP and AGS, and on 10,000 Halton draws for CG.
 
 # %%
-columns = {"blp_1995": original, "gmm_ags": original, "gmm_optimal": halton}
+columns = {"blp_1995": original, "gmm_ags": original, "gmm_optimal": optimal.halton_model()}
 products = pd.concat(
     [rows.products(name, fit) for name, (fit, *_) in fits.items()]
     + [

@@ -5,7 +5,8 @@
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
 # assumption at a time: Student's law, persistence by model, a spread that varies with the
 # characteristics, and firm and year effects, without and with the correction of their bias. Then
-# all but the spread together. Each is fitted on 512 households a year from our sampler.
+# all but the spread together. Each is fitted on 512 households a year from our sampler, from
+# the library's central start.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -18,16 +19,17 @@ from pathlib import Path
 import pandas as pd
 
 from blpmle import BLPWarning
+from replication.checking import fewer_checks
 from replication.panels import automobiles
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # the summaries print them
-fits = {step: automobiles.fit(step, "converged") for step in automobiles.STEPS}
+fits = automobiles.fits("converged", starts=1)
 fits["paper"]
 
 # %% [markdown]
-# That is the default fit. Its check against GMM points to optimal instruments built from it, on
+# That is the default likelihood. Its check against GMM points to optimal instruments built from it, on
 # both sides' moments or on demand's alone. We take both, from the first fit and from the last.
 
 # %%
@@ -52,13 +54,15 @@ fits["all"].diagnose(more_draws=False)
 # %% [markdown]
 # ## On the paper's draws
 #
-# Here is α from the same likelihoods on the 400 symmetric draws, beside the above.
+# Here is α from the same likelihoods on the 400 symmetric draws, beside the above. On these a
+# likelihood can have several maxima, so there are three starts.
 
 # %%
-steps = list(automobiles.STEPS)
-rows += [automobiles.row(step, "symmetric", automobiles.fit(step, "symmetric")) for step in steps]
+with fewer_checks():
+    few = automobiles.fits("symmetric", starts=3)
+rows += [automobiles.bare_row(step, "symmetric", fit) for step, fit in few.items()]
 write_csv(table := pd.DataFrame(rows), Path(output, "panel_automobiles.csv"))
-table.pivot(index="step", columns="draws", values="alpha").loc[steps].round(1)
+table.pivot(index="step", columns="draws", values="alpha").loc[list(few)].round(1)
 
 # %%
 first, last = (fits[step].estimates["alpha"] for step in ("paper", "all"))

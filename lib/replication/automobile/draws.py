@@ -13,14 +13,16 @@ from replication.automobile.specification import (
     sampler,
     symmetric_draws,
 )
+from replication.checking import fewer_checks
 from replication.published import PublishedLikelihood
 from replication.seeds import SEEDS
 
 SAMPLES = 20
-GROWING = {256: 8, 1_024: 4, 4_096: 2}  # consumers a year, and the number of seeds
+GROWING = {256: 4, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
 POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024
 
 
+@fewer_checks(simulation_errors=True)
 def by_recipe() -> pd.DataFrame:
     """As in the paper, the likelihoods take each sample with its mirror image, and GMM without."""
     first, frames = estimates.at(sampled_model(sampler(ENOUGH)), printed("blp_1995")), []
@@ -32,6 +34,7 @@ def by_recipe() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
+@fewer_checks(simulation_errors=True)
 def growing() -> pd.DataFrame:
     frames = []
     for size, seeds in GROWING.items():
@@ -42,6 +45,7 @@ def growing() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
+@fewer_checks(simulation_errors=True)
 def by_power() -> pd.DataFrame:
     """The correct likelihood, with price divided by income to each power."""
     fits = {x: sampled_model(sampler(ENOUGH), x).fit_mle(progress=False) for x in POWERS}

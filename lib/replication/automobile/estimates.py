@@ -10,6 +10,7 @@ import pandas as pd
 from blpmle import Fit, Model
 from replication.automobile.rows import converged
 from replication.automobile.specification import NONLINEAR, printed
+from replication.checking import fewer_checks
 
 
 def gmm_cg(model: Model, steps: Literal[1, 2] = 2) -> Fit:
@@ -18,6 +19,7 @@ def gmm_cg(model: Model, steps: Literal[1, 2] = 2) -> Fit:
     return converged(model.fit_gmm(start, 1, steps=steps, initial_update=True, progress=False))
 
 
+@fewer_checks()
 def at(model: Model, values: pd.Series) -> Fit:
     """The fit at given α and σ. GMM's is defined even where a cost is negative."""
     return converged(model.fit_gmm(fixed=values[NONLINEAR], steps=1, progress=False))

@@ -6,6 +6,7 @@ from blpmle import Model
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import rows
 from replication.automobile.specification import PRINTED, printed
+from replication.checking import fewer_checks
 from replication.published import NoLogCostTerm, PrintedSign, PublishedLikelihood
 from replication.seeds import SEEDS
 
@@ -13,6 +14,7 @@ VARIANTS = (Likelihood, PrintedSign, NoLogCostTerm, PublishedLikelihood)
 SCATTERED = 8
 
 
+@fewer_checks()
 def slips(model: Model) -> pd.DataFrame:
     """A row for each variant and parameter. All start at the printed MLE."""
     frames = []
@@ -30,6 +32,7 @@ def slips(model: Model) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
+@fewer_checks()
 def ends(variant: type[Likelihood], model: Model) -> pd.DataFrame:
     """A row for each distinct end, from every printed column and from scattered starts.
 

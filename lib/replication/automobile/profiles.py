@@ -7,10 +7,12 @@ import pandas as pd
 
 from blpmle import Fit
 from replication.automobile.specification import NONLINEAR
+from replication.checking import fewer_checks
 
 GRID = (20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0)
 
 
+@fewer_checks()
 def profile(
     estimator: str, estimate: Callable[..., Fit], anchor: pd.Series, grid: Sequence[float] = GRID
 ) -> pd.DataFrame:

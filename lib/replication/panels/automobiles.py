@@ -50,10 +50,14 @@ def model(draws: str, effects: bool) -> Model:
     )
 
 
-def fit(step: str, draws: str) -> Fit:
-    """From the default three starts."""
-    effects, options = STEPS[step]
-    return model(draws, effects).fit_mle(progress=False, **options)
+def fits(draws: str, starts: int) -> dict[str, Fit]:
+    """Each step, from that many starts; a corrected one, from the maximum before its correction."""
+    models, found = {effects: model(draws, effects) for effects in (False, True)}, dict[str, Fit]()
+    for step, (effects, options) in STEPS.items():
+        plain = found.get(f"{step}_plain")
+        begin = (None, starts) if plain is None else (plain.estimates, 1)
+        found[step] = models[effects].fit_mle(*begin, progress=False, **options)
+    return found
 
 
 def by_gmm(likelihood: Fit, supply: bool) -> Fit:
@@ -62,8 +66,9 @@ def by_gmm(likelihood: Fit, supply: bool) -> Fit:
     return likelihood.model.fit_gmm(optimal_instruments=likelihood, **options)
 
 
-def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
-    estimates, tests = fitted.estimates, fitted.agreement
+def bare_row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
+    """What needs no check."""
+    estimates = fitted.estimates
     if estimates.isna().all():
         return {"step": step, "draws": draws, "converged": False}
     return {
@@ -72,7 +77,6 @@ def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
         "converged": fitted.converged,
         "alpha": estimates["alpha"],
         "std_error": fitted.std_errors["alpha"],
-        "simulation_error": fitted.simulation_errors["alpha"],
         "sigmas": int((estimates.filter(like="sigma") > 0).sum()),
         "uncorrected_alpha": fitted.optima.loc[0, "alpha"],
         "optima": int(fitted.optima["converged"].sum()),
@@ -80,6 +84,15 @@ def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
         **{name: estimates.get(name) for name in ("ar[xi]", "ar[u]", "df")},
         "mean_own_elasticity": fitted.own_elasticities().mean(),
         "median_markup": fitted.markups(relative=True).median(),
+    }
+
+
+def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
+    bare, tests = bare_row(step, draws, fitted), fitted.agreement
+    if "alpha" not in bare:
+        return bare
+    return bare | {
+        "simulation_error": fitted.simulation_errors["alpha"],
         "no_equilibrium": len(fitted.diagnose(more_draws=False).no_equilibrium),
         **({} if tests is None else tests["p_value"].add_prefix("p_").to_dict()),
         "disagrees": any("disagrees with GMM" in warning for warning in fitted.warnings),

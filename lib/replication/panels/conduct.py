@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import blpmle
+from replication.checking import fewer_checks
 from replication.panels.economies import BOTH, HEAVY, LASTING, SEARCH, Economy
 
 SIZE, POPULAR = (40, 4, 4), {"beta[Intercept]": 0.0}
@@ -23,6 +24,7 @@ OWNERS = {"true": {}, "first": {2: 1}, "last": {4: 3}, "cartel": {2: 1, 3: 1, 4:
 TESTS = {"size": ("first", "last"), "merger": ("true", "first"), "cartel": ("true", "cartel")}
 
 
+@fewer_checks()
 def statistics(name: str, seed: int) -> list[dict[str, Any]]:
     """Vuong's z for each test; NaN if one of its fits did not converge."""
     economy = SETTINGS[name]

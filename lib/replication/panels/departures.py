@@ -6,6 +6,7 @@ warning gives.
 
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 
 import blpmle
 from blpmle.core.layout import Array, crossed
+from replication.checking import fewer_checks
 from replication.panels.economies import COST, DEMAND, SEARCH, rows_of, with_shocks
 
 SHOCKS = [[0.2, 0.1], [0.1, 0.2]]  # the covariance of (ξ, u), before any departure
@@ -62,7 +64,7 @@ DESIGNS = {
 def economy(name: str, seed: int) -> tuple[blpmle.Model, dict[str, float]]:
     """The model that the user states, and the truth."""
     design, rng = DESIGNS[name], np.random.default_rng([seed, 2])
-    table = blpmle.simulate(design.markets, seed=seed)
+    table = _products(design.markets, seed)
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     if name == "cost_plus":
         return blpmle.Model(_cost_plus(table, *shocks.T), DEMAND, COST, log_costs=True), COST_PLUS
@@ -70,6 +72,12 @@ def economy(name: str, seed: int) -> tuple[blpmle.Model, dict[str, float]]:
     return blpmle.Model(with_shocks(table, shocks), DEMAND, COST, "0 + x"), table.attrs[
         "parameters"
     ]
+
+
+@cache
+def _products(markets: int, seed: int) -> pd.DataFrame:
+    """The designs share their products, and differ in shocks and prices."""
+    return blpmle.simulate(markets, seed=seed)
 
 
 def _cost_plus(table: pd.DataFrame, xi: Array, u: Array) -> pd.DataFrame:
@@ -84,15 +92,21 @@ def estimates(name: str, seed: int) -> list[dict[str, Any]]:
     """GMM has both sides' moments, and is clustered by market if there are enough."""
     model, truth = economy(name, seed)
     mle, cluster = model.fit_mle(**SEARCH), "market_ids" if len(model.markets) >= 30 else None
-    gmm = model.fit_gmm(optimal_instruments=mle, cluster=cluster, progress=False)
+    gmm = _gmm(mle, cluster)
     warning = next((x for x in mle.warnings if "disagrees with GMM" in x), "")
     user, doubt = mle, ""
     if call := CALL.search(warning):
         user, doubt = gmm, "pricing" if call[2] else "law"
         if call[2] or call[1] != cluster:
-            options: Any = {"cluster": call[1], "supply": not call[2], "progress": False}
-            user = model.fit_gmm(optimal_instruments=mle, **options)
+            user = _gmm(mle, call[1], supply=not call[2])
     doubt = doubt or ("weak" if any("has not passed" in x for x in mle.warnings) else "none")
     return [
         row | {"doubt": doubt} for row in rows_of({"mle": mle, "gmm": gmm, "user": user}, truth)
     ]
+
+
+@fewer_checks()
+def _gmm(mle: blpmle.Fit, cluster: str | None, supply: bool = True) -> blpmle.Fit:
+    return mle.model.fit_gmm(
+        optimal_instruments=mle, cluster=cluster, supply=supply, progress=False
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import blpmle
+from replication.checking import fewer_checks
 
 DEMAND, COST = "1 + x + prices", "1 + x + w"
 LASTING, HEAVY = {"ar[xi]": 0.8, "ar[u]": 0.8}, {"df": 4.0}
@@ -47,7 +48,11 @@ class Economy:
             "gmm": model.fit_gmm(optimal_instruments=True, cluster=cluster, **SEARCH),
         }
         if self.law or self.effects:
-            fits["paper"] = model.fit_mle(bias_correction=False, **SEARCH)
+            # Under the paper's law, our own search has already found this maximum.
+            ends = fits["ours"].optima
+            start = ends.iloc[0] if not self.law and ends["converged"].iloc[0] else None
+            start = None if start is None else start[ends.columns.intersection(model.parameters)]
+            fits["paper"] = model.fit_mle(start, bias_correction=False, **SEARCH)
         return fits
 
 
@@ -80,6 +85,7 @@ ECONOMIES = {
 }
 
 
+@fewer_checks()
 def estimates(name: str, seed: int) -> list[dict[str, Any]]:
     products = ECONOMIES[name].products(seed)
     return rows_of(ECONOMIES[name].fits(products), products.attrs["parameters"])

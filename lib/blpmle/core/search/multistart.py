@@ -132,7 +132,9 @@ def _approach(
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
     steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
-    down = partial(descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field)
+    down = partial(
+        descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field
+    )
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
@@ -189,7 +191,9 @@ def _finish(
         point = yield from descend(point, space, TOLERANCE, measured, request=at)
         moved = np.abs((point.theta - probes[0].theta) / units).max()
         optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
-        if not moved or (optimum.converged and moved <= (SHORT if objective.jacobian else STALE)):
+        stale = SHORT if objective.jacobian else STALE
+        # After a move shorter than its own steps, another Hessian would be the same.
+        if moved <= (stale if optimum.converged else DIFFERENCE):
             break
     else:
         optimum = replace(optimum, status=Status.UNSETTLED)
