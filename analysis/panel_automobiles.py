@@ -29,8 +29,8 @@ fits = automobiles.fits("converged", starts=1)
 fits["paper"]
 
 # %% [markdown]
-# That is the default likelihood. Its check against GMM points to optimal instruments built from it, on
-# both sides' moments or on demand's alone. We take both, from the first fit and from the last.
+# That is the default likelihood. Its check against GMM points to optimal instruments built from it,
+# on both sides' moments or on demand's alone. We take both, from the first fit and from the last.
 
 # %%
 for first in ("paper", "all"):

@@ -8,7 +8,7 @@ import torch
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import Array, Batch, Codes, Sample
 from blpmle.core.market.terms import Terms
-from blpmle.core.search.multistart import minimise
+from blpmle.core.search.multistart import near_minimum
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
 from blpmle.draws.newton import followers, moves, on
@@ -57,7 +57,7 @@ def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> 
     start = points[0].theta.clip(_off_zero(estimate, sample))
     for k in range(REFITS):
         other = estimate.objective.but(batch=Batch([population.draw(size, 1 + k)]))
-        points.append(minimise(other, [start[None]], final=False)[0][0].point)
+        points.append(near_minimum(other, start))
     if not all(point.feasible for point in points):
         return np.full(len(estimate.parameters), np.inf)
     return np.std([np.r_[x.theta, followers(estimate, x)] for x in points], 0, ddof=1)

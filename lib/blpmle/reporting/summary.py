@@ -47,11 +47,11 @@ def parameter_table(spec: Specification, result: Result, level: float) -> pd.Dat
     bounds |= {
         name: part.bounds for part in parts_of(spec, result.settings.law) for name in part.names
     }
-    for name, (least, most) in bounds.items():
-        if least <= table.at[name, "estimate"]:  # GMM's α can be negative
-            table.loc[name, ["lower", "upper"]] = table.loc[name, ["lower", "upper"]].clip(
-                least, most
-            )
+    least, most = np.transpose([bounds.get(name, (-np.inf, np.inf)) for name in table.index])
+    inside = least <= table["estimate"].to_numpy()  # GMM's α can be negative
+    for side in ("lower", "upper"):
+        limits = table[side].to_numpy()
+        table[side] = np.where(inside, limits.clip(least, most), limits)
     return table
 
 

@@ -15,6 +15,8 @@ from blpmle.core.market.systems import demand_at
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
 ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
 ROUGH = 3e-3, 40  # both of those, for an instrument
+# Under this error the iteration is nearly linear, so extrapolating it leads to the same prices.
+LINEAR = 3e-3
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ def _iterate(
     """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
     active = torch.arange(len(delta))
+    last, aims = torch.zeros_like(prices), prices.clone()  # each market's last step, and its end
     slowest = float(torch.as_tensor(demand_at(markets, theta, delta).scale).min())
     for _ in range(int(iterations / slowest)):
         now, part = prices[active], kept[active]
@@ -111,13 +114,24 @@ def _iterate(
         if OUTPUT in markets.form.places:  # rising costs would make a whole step overshoot
             rising = cost_slopes(markets, demand.theta, demand.shares, marginal).clamp(min=0)
             part = part - rising * demand.own_slopes
-        prices[active] -= conditions / (part * demand.own_slopes + markets.padding)
+        step = -conditions / (part * demand.own_slopes + markets.padding)
+        aim, weight = now + step, _secant_weight(step, last[active], errors[active])
+        prices[active] = aim - weight * (aim - aims[active])
+        last[active], aims[active] = step, aim
         remaining = (errors[active] > tolerance).nonzero()[:, 0]
         if len(remaining) == 0:
             break
         if len(remaining) < len(active):
             markets, active = markets.select(remaining), active[remaining]
     return prices, errors
+
+
+def _secant_weight(step: Tensor, last: Tensor, error: Tensor) -> Tensor:
+    """(B, 1) Anderson's (1965) weight on the last iterate, where the steps are small and shrink."""
+    change = step - last
+    weight = (step * change).sum(1) / change.square().sum(1)
+    shrinking = step.square().sum(1) < last.square().sum(1)
+    return torch.where(shrinking & (error < LINEAR), weight, 0.0)[:, None]
 
 
 def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Tensor:

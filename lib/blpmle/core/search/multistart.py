@@ -21,6 +21,7 @@ from blpmle.core.search.space import FLOOR, Space
 from blpmle.core.search.status import Ending, Status
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
+LOOSE = 1e-3  # at which a search that proves nothing ends: a twentieth of a standard error
 TOLERANCE = 1e-11  # and at which that stops: about five millionths of a standard error
 DIFFERENCE = 1e-6  # the step of the finite-difference Hessian, in natural units
 STALE = 0.05  # how far from an end that may have been measured, to judge it
@@ -64,6 +65,7 @@ class Optimum(Ending):
 # A value of θ; or another objective's point or optimum, whose work on the markets is reused.
 Start: TypeAlias = Array | Point | Optimum
 Starts: TypeAlias = Array | Sequence[Start]
+Descent: TypeAlias = Callable[..., Generator[Request, list[Point], Point]]
 
 
 def minimise(
@@ -84,6 +86,19 @@ def minimise(
     ]
     found = zip(centrings, _minimise(objective.but(batch=batch), begun, final), strict=True)
     return [[optimum.centred(c.reversed()) for optimum in optima] for c, optima in found]
+
+
+def near_minimum(objective: Objective, start: Array) -> Point:
+    """Where a loose search ends, with no proof that it is a minimum. The batch has one sample."""
+    (sample,) = objective.batch.samples
+    centring = Centring.of(sample)
+    if centred := centring.matters and not objective.limits.holds_alpha:
+        sample, start = centring.sample(sample), centring.theta(start)
+        objective = objective.but(batch=Batch([sample], objective.batch.inversion))
+    space = Space.of(sample, objective.limits, objective.jacobian)
+    down = partial(descend, space=space, tolerance=LOOSE, shortest=INTERIM)
+    ((point, _),) = drive(objective, [(0, _approach(start, space, objective, down))])
+    return centring.reversed().point(point) if centred else point
 
 
 def _centred(start: Start, centring: Centring) -> Start:
@@ -116,8 +131,14 @@ def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> li
 def _compete(
     start: Start, space: Space, objective: Objective, field: Field
 ) -> Generator[Request, list[Point], Optimum]:
+    # Where the Hessian must be measured at the very end, an early one would have to be repeated.
+    tolerance = TOLERANCE if objective.jacobian else NEAR
+    steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
+    down = partial(
+        descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field
+    )
     try:
-        point = yield from _approach(start, space, objective, field)
+        point = yield from _approach(start, space, objective, down)
     except LeftBehind as search:
         return unproven(search.point, Status.LEFT_BEHIND)
     if not (space.ran_away(point.theta) or objective.is_at_pole(point)):
@@ -126,15 +147,9 @@ def _compete(
 
 
 def _approach(
-    start: Start, space: Space, objective: Objective, field: Field
+    start: Start, space: Space, objective: Objective, down: Descent
 ) -> Generator[Request, list[Point], Point]:
     """Finds a feasible point at or near the start, and descends from it."""
-    # Where the Hessian must be measured at the very end, an early one would have to be repeated.
-    tolerance = TOLERANCE if objective.jacobian else NEAR
-    steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
-    down = partial(
-        descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field
-    )
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
