@@ -18,7 +18,7 @@ from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
 
 seed, saved = SEEDS["panels"], Path(output, "replications")  # a run that was stopped resumes
-fits = study.run(economies.estimates, seed, economies.ECONOMIES, 300, saved)
+fits = study.run(economies.estimates, seed, economies.ECONOMIES, 200, saved)
 write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
 
 # %% [markdown]

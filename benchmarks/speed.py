@@ -4,6 +4,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import median
 from typing import Any, TypeVar
 
@@ -12,9 +13,11 @@ import torch
 
 import peer
 import plain
-from blpmle import Fit
+from blpmle import Fit, Model, simulate
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
+from blpmle.core.market.terms import Terms
+from blpmle.core.search.objective import Assessment
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg
 from replication.seeds import SEEDS
@@ -24,6 +27,7 @@ from replication.simulation.estimate import run_block, two_steps
 Result = TypeVar("Result")
 SCENARIO, REPLICATIONS = "low_covariance", 20
 PEER = "PyBLP loosened"
+STRAGGLER, SEEDS_TRIED = 4, range(1_000, 1_300)  # times the median; the search was tuned on others
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
@@ -98,6 +102,30 @@ def simulated_fits() -> Iterator[str]:
     yield f"{PEER}: {times[PEER] / REPLICATIONS:.2f} s a replication, largest gap {gaps.max():.0e}"
     for name in runs:
         yield f"{name}: {times[name] / REPLICATIONS:.3f} s; {times[PEER] / times[name]:.1f} × PyBLP"
+
+
+def stragglers() -> Iterator[str]:
+    """Default fits with a random price coefficient, where a start can fall among poles."""
+    evaluated, costs = [], []
+
+    class Counted(Likelihood):
+        def assess(self, samples: torch.Tensor, terms: Terms) -> Assessment:
+            evaluated.append(len(samples))
+            return super().assess(samples, terms)
+
+    for seed in SEEDS_TRIED:
+        products = simulate(markets=30, parameters={"sigma[prices]": 0.2}, seed=seed)
+        model = Model(products, "1 + x + prices", "1 + x + w", "0 + x + prices")
+        evaluated.clear()
+        with warnings.catch_warnings(action="ignore"):
+            _, seconds = timed(partial(model.fit_mle, likelihood=Counted, progress=False))
+        costs.append((seconds, sum(evaluated)))
+    for name, cost in zip(("CPU seconds", "evaluations"), np.transpose(costs), strict=True):
+        ratios = cost / np.median(cost)
+        yield (
+            f"{name}: median {np.median(cost):.3g}, at most {ratios.max():.1f} times that; "
+            f"{np.sum(ratios > STRAGGLER)} of {len(cost)} fits over {STRAGGLER} times"
+        )
 
 
 def one_evaluation() -> Iterator[str]:

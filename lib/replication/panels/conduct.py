@@ -28,10 +28,11 @@ TESTS = {"size": ("first", "last"), "merger": ("true", "first"), "cartel": ("tru
 def statistics(name: str, seed: int) -> list[dict[str, Any]]:
     """Vuong's z for each test; NaN if one of its fits did not converge."""
     economy = SETTINGS[name]
-    products, fits = economy.products(seed), {}
+    products, fits = economy.products(seed), dict[str, blpmle.Fit]()
     for owners, mergers in OWNERS.items():
         model = economy.model(products.assign(firm_ids=products["firm_ids"].replace(mergers)))
-        fits[owners] = model.fit_mle(**economy.law, **SEARCH)
+        start = fits["true"].estimates if fits and fits["true"].converged else None
+        fits[owners] = model.fit_mle(start, **economy.law, **SEARCH)
     return [
         {
             "test": test,

@@ -61,7 +61,7 @@ SCENARIOS = {
 
 @dataclass(frozen=True)
 class Replication:
-    """One data set in equilibrium, with the starts that all estimators share."""
+    """One data set in equilibrium, with its random starts."""
 
     truth: Sample  # with the true ownership and form of costs
     sample: Sample  # as the estimators see it

@@ -4,11 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
+import blpmle
 from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.descent import _ball_step
-from blpmle.core.search.multistart import minimise
+from blpmle.core.search.multistart import minimise, near_minimum
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.status import Status
 from replication.simulation.design import THETA, generate
@@ -153,3 +154,38 @@ def test_starts_in_one_basin_share_a_search_and_its_end_is_exact():
     )
     np.testing.assert_allclose(together.point.gradient, fresh.gradient, atol=1e-5)
     assert together.point.value == pytest.approx(fresh.value, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
+@pytest.mark.parametrize("seed", [100, 139, 190])
+def test_a_start_that_crawls_between_poles_is_given_up(seed):
+    products = blpmle.simulate(markets=30, parameters={"sigma[prices]": 0.2}, seed=seed)
+    model, rounds = blpmle.Model(products, "1 + x + prices", "1 + x + w", "0 + x + prices"), []
+
+    class Counted(Likelihood):
+        def assess(self, samples, terms):
+            rounds.append(len(samples))
+            return super().assess(samples, terms)
+
+    ends = model.fit_mle(likelihood=Counted, progress=False).optima
+    assert len(rounds) < 40
+    assert ends["converged"].tolist() == [True, False]
+    assert ends["message"][1] == Status.LEFT_BEHIND.words
+
+
+def test_a_much_worse_optimum_is_still_reached():
+    def function(t):
+        return 90 * ((t[0] - 1) * (t[0] - 4)) ** 2 - 30 * t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2
+
+    best, other = search(function, [4, 1, 1], [0.3, 5, 5])
+    assert best.converged
+    assert other.converged
+    assert other.point.value - best.point.value > 80
+
+
+def test_a_loose_search_ends_near_the_minimum():
+    (replication,) = generate(0, "low_covariance", [0])
+    likelihood, start = Likelihood(Batch([replication.sample])), replication.starts[0]
+    best = minimise(likelihood, [start[None]])[0][0].point
+    assert likelihood([0], start[None])[0].value > best.value + 1
+    assert near_minimum(likelihood, start).value == pytest.approx(best.value, abs=0.01)
