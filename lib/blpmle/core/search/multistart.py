@@ -13,7 +13,7 @@ import numpy as np
 
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.descent import bounded_step, descend
+from blpmle.core.search.descent import Field, LeftBehind, bounded_step, descend
 from blpmle.core.search.driver import Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
@@ -21,6 +21,7 @@ from blpmle.core.search.space import FLOOR, Space
 from blpmle.core.search.status import Ending, Status
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
+LOOSE = 1e-3  # at which a search that proves nothing ends: a twentieth of a standard error
 TOLERANCE = 1e-11  # and at which that stops: about five millionths of a standard error
 DIFFERENCE = 1e-6  # the step of the finite-difference Hessian, in natural units
 STALE = 0.05  # how far from an end that may have been measured, to judge it
@@ -64,6 +65,7 @@ class Optimum(Ending):
 # A value of θ; or another objective's point or optimum, whose work on the markets is reused.
 Start: TypeAlias = Array | Point | Optimum
 Starts: TypeAlias = Array | Sequence[Start]
+Descent: TypeAlias = Callable[..., Generator[Request, list[Point], Point]]
 
 
 def minimise(
@@ -86,6 +88,19 @@ def minimise(
     return [[optimum.centred(c.reversed()) for optimum in optima] for c, optima in found]
 
 
+def near_minimum(objective: Objective, start: Array) -> Point:
+    """Where a loose search ends, with no proof that it is a minimum. The batch has one sample."""
+    (sample,) = objective.batch.samples
+    centring = Centring.of(sample)
+    if centred := centring.matters and not objective.limits.holds_alpha:
+        sample, start = centring.sample(sample), centring.theta(start)
+        objective = objective.but(batch=Batch([sample], objective.batch.inversion))
+    space = Space.of(sample, objective.limits, objective.jacobian)
+    down = partial(descend, space=space, tolerance=LOOSE, shortest=INTERIM)
+    ((point, _),) = drive(objective, [(0, _approach(start, space, objective, down))])
+    return centring.reversed().point(point) if centred else point
+
+
 def _centred(start: Start, centring: Centring) -> Start:
     if isinstance(start, Optimum):
         return start.centred(centring)
@@ -95,11 +110,12 @@ def _centred(start: Start, centring: Centring) -> Start:
 def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
     spaces = [Space.of(x, objective.limits, objective.jacobian) for x in objective.batch.samples]
     begun = [(r, m, start) for r, own in enumerate(starts) for m, start in enumerate(own)]
-    searches = [(r, _approach(start, spaces[r], objective)) for r, _, start in begun]
+    fields = [Field() for _ in starts]
+    searches = [(r, _compete(start, spaces[r], objective, fields[r])) for r, _, start in begun]
     rough: list[list[Optimum]] = [[] for _ in starts]
-    for point, numbers in drive(objective, searches):
+    for end, numbers in drive(objective, searches):
         members = tuple(sorted(begun[number][1] for number in numbers))
-        rough[begun[numbers[0]][0]].append(unproven(point, Status.INFEASIBLE, members))
+        rough[begun[numbers[0]][0]].append(replace(end, starts=members))
 
     checks = [
         (r, _finish(end, replace(spaces[r], relative=None), objective, SHORT if final else INTERIM))
@@ -112,14 +128,28 @@ def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> li
     return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
 
 
-def _approach(
-    start: Start, space: Space, objective: Objective
-) -> Generator[Request, list[Point], Point]:
-    """Finds a feasible point at or near the start, and descends from it."""
+def _compete(
+    start: Start, space: Space, objective: Objective, field: Field
+) -> Generator[Request, list[Point], Optimum]:
     # Where the Hessian must be measured at the very end, an early one would have to be repeated.
     tolerance = TOLERANCE if objective.jacobian else NEAR
     steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
-    down = partial(descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps)
+    down = partial(
+        descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field
+    )
+    try:
+        point = yield from _approach(start, space, objective, down)
+    except LeftBehind as search:
+        return unproven(search.point, Status.LEFT_BEHIND)
+    if not (space.ran_away(point.theta) or objective.is_at_pole(point)):
+        field.best = min(field.best, point.value)
+    return unproven(point, Status.INFEASIBLE)
+
+
+def _approach(
+    start: Start, space: Space, objective: Objective, down: Descent
+) -> Generator[Request, list[Point], Point]:
+    """Finds a feasible point at or near the start, and descends from it."""
     if isinstance(start, Optimum):
         probes, start = start.probes, start.point
         if probes and objective.can_reuse(probes[0]):
@@ -151,7 +181,7 @@ def _finish(
 ) -> Generator[Request, list[Point], Optimum]:
     """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
     point, units = end.point, space.units
-    if not point.feasible:
+    if not point.feasible or end.status is Status.LEFT_BEHIND:
         return end
     if space.ran_away(point.theta):
         return replace(end, status=Status.RUNAWAY)
@@ -176,7 +206,9 @@ def _finish(
         point = yield from descend(point, space, TOLERANCE, measured, request=at)
         moved = np.abs((point.theta - probes[0].theta) / units).max()
         optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
-        if not moved or (optimum.converged and moved <= (SHORT if objective.jacobian else STALE)):
+        stale = SHORT if objective.jacobian else STALE
+        # After a move shorter than its own steps, another Hessian would be the same.
+        if moved <= (stale if optimum.converged else DIFFERENCE):
             break
     else:
         optimum = replace(optimum, status=Status.UNSETTLED)
