@@ -21,6 +21,9 @@ LEAST_SIGMA = (
     0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
 )
 DIGITS = 30  # of a scrambled point
+# Calibration changes a weight by at most this factor. It counts a change of 10% in all of them as
+# much as an error of 0.001% in the controls.
+FACTOR, STIFFNESS = 4.0, 1e-8
 BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
 
 
@@ -75,10 +78,23 @@ class Population:
             # What the weights lack of one goes mostly to those who buy nothing, and move no share.
             idle = weights * (1 - tilt.buying[drawn] + STORED)
             weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
+            if tilt.controls is not None:
+                weights = _calibrated(weights, tilt.controls[:, chosen])
             weights /= weights.sum()
         tastes = np.vstack([sign * normal for sign in signs])
         nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
         return nodes, np.tile(weights / len(signs), len(signs))
+
+
+def _calibrated(weights: Array, controls: Array) -> Array:
+    """The nearest weights that give each control a mean of one (Deville and Särndal, 1992)."""
+    loadings, factors = controls * weights, np.ones(len(weights))
+    ridge = STIFFNESS * len(controls) / len(weights) * np.eye(len(controls))
+    for _ in range(3):  # a weight that has met its bound leaves the rest to the others
+        free = loadings * ((factors > 1 / FACTOR) & (factors < FACTOR))
+        step = np.linalg.solve(free @ free.T + ridge, 1 - loadings @ factors) @ free
+        factors = (factors + step).clip(1 / FACTOR, FACTOR)
+    return weights * factors
 
 
 @lru_cache(8)

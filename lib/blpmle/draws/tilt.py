@@ -18,6 +18,7 @@ LONGEST = 2.0  # shift of the tastes, which keeps their weight under exp(2) befo
 WIDEST = 0.3  # how much wider a taste is drawn, if it matters much
 WEAK = 0.6  # a taste that spreads utilities less gets no tilt, whose weights would only add noise
 GRID, FEWEST, MOST = 2**16, 16, 256  # types × tastes that are tried, and the limits on the tastes
+CONTROLS = 12  # products, from the cheapest to the dearest, whose sales the draws must reproduce
 STEPS = 8  # of the inversion
 LIMIT = 300  # on a utility, so that the product of two odds is finite
 
@@ -28,6 +29,7 @@ class Tilt(NamedTuple):
     buying: Array  # how likely each of those is to buy
     shift: Array  # (σ,) tastes are drawn around this, and then mirrored
     spread: Array  # (σ,) with these standard deviations
+    controls: Array | None = None  # (·, types) functions whose mean in the population is one
 
 
 def untilted(people: Sample, market: int) -> Tilt:
@@ -66,7 +68,13 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
     order = np.argsort(by_type, kind="stable")
     strength = np.tanh((effects**2 - WEAK**2).clip(0))
     spread = 1 + WIDEST * strength / np.sqrt(max(strength.sum(), 1))
-    return Tilt(order, chances[order], buying[order], shift * (strength > 0), spread)
+    ranks = np.linspace(0, len(rows) - 1, min(len(rows), CONTROLS)).round().astype(int)
+    few = np.lexsort([shares, people.prices[rows]])[ranks]
+    sales = left[few] * (right[few] @ staying.T)
+    controls = np.vstack([sales, sales * np.abs(people.price_slopes(theta, market)), weights**0])
+    controls /= (controls @ weights)[:, None]
+    shift, usable = shift * (strength > 0), controls[np.isfinite(controls).all(1)]
+    return Tilt(order, chances[order], buying[order], shift, spread, usable)
 
 
 @lru_cache(8)
