@@ -36,6 +36,8 @@ alphas.pivot(index="replicate", columns="estimator", values="estimate").round(1)
 
 # %% [markdown]
 # ## More draws, from our sampler
+#
+# The likelihoods settle by 1,024 a year, so only GMM goes further.
 
 # %%
 ours = draws.growing()

@@ -18,8 +18,8 @@ from replication.published import PublishedLikelihood
 from replication.seeds import SEEDS
 
 SAMPLES = 20
-GROWING = {256: 4, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
-POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024
+GROWING = {256: 6, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
+POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024  # on which the likelihoods have settled
 
 
 @fewer_checks(simulation_errors=True)
@@ -36,11 +36,12 @@ def by_recipe() -> pd.DataFrame:
 
 @fewer_checks(simulation_errors=True)
 def growing() -> pd.DataFrame:
+    """Only GMM goes on to more draws than are enough for the likelihoods."""
     frames = []
     for size, seeds in GROWING.items():
         for replicate in range(1, 1 + seeds):
             cars = sampled_model(sampler(size, replicate))
-            for name, fit in _fits(cars, cars, starts=1):
+            for name, fit in _fits(cars if size <= ENOUGH else None, cars, starts=1):
                 frames.append(_rows(name, fit).assign(rule="ours", draws=size, replicate=replicate))
     return pd.concat(frames, ignore_index=True)
 
@@ -53,10 +54,12 @@ def by_power() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _fits(mirrored: Model, plain: Model, starts: int) -> Iterator[tuple[str, Fit]]:
+def _fits(mirrored: Model | None, plain: Model, starts: int) -> Iterator[tuple[str, Fit]]:
     blp, own = printed("blp_1995"), printed("mle_published")
-    yield "mle", mirrored.fit_mle(blp, starts, progress=False)
-    yield "mle_published", mirrored.fit_mle(own, 1, likelihood=PublishedLikelihood, progress=False)
+    if mirrored is not None:
+        yield "mle", mirrored.fit_mle(blp, starts, progress=False)
+        published = mirrored.fit_mle(own, 1, likelihood=PublishedLikelihood, progress=False)
+        yield "mle_published", published
     yield (
         "gmm_ags",
         plain.fit_gmm(blp, 1, initial_update=True, centre_clusters=True, progress=False),

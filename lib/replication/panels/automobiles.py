@@ -51,10 +51,14 @@ def model(draws: str, effects: bool) -> Model:
 
 
 def fits(draws: str, starts: int) -> dict[str, Fit]:
-    """Each step, from that many starts; a corrected one, from the maximum before its correction."""
+    """Each step, from that many starts.
+
+    On given draws a corrected fit starts at the maximum that it corrects. On the sampler that
+    start would tilt the draws elsewhere, and the two fits would differ by more than the correction.
+    """
     models, found = {effects: model(draws, effects) for effects in (False, True)}, dict[str, Fit]()
     for step, (effects, options) in STEPS.items():
-        plain = found.get(f"{step}_plain")
+        plain = found.get(f"{step}_plain") if draws == "symmetric" else None
         begin = (None, starts) if plain is None else (plain.estimates, 1)
         found[step] = models[effects].fit_mle(*begin, progress=False, **options)
     return found

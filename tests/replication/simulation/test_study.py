@@ -38,7 +38,7 @@ def blocks_run(monkeypatch):
 
 
 def assert_recorded(results, replications):
-    """The record was made in blocks of 50, by two workers, in one go."""
+    """The record was made in blocks of 100, by two workers, in one go."""
     record = pd.read_csv(RECORD / "simulation.csv")
     record = record[record["scenario"].isin(SCENARIO) & (record["replication"] < replications)]
     pd.testing.assert_frame_equal(results.estimates, record.reset_index(drop=True), atol=1e-4)

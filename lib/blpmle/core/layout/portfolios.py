@@ -102,11 +102,13 @@ class Portfolios:
 
 def find_portfolios(owners: Sequence[tuple[Array, Array]], products: int) -> list[Portfolios]:
     """Portfolios, in a few classes of like size. owners: each market's firms, stakes."""
+    if all(firms is stakes for firms, stakes in owners):
+        return _firms_as_portfolios([firms for firms, _ in owners], products)
     found = [(b, *portfolio) for b, pair in enumerate(owners) for portfolio in _components(*pair)]
     classes = []
     while found:
         size = max(len(rows) for _, rows, _ in found)
-        least = size // SPREAD if size > 2 * SPREAD else 0
+        least = _too_small_for(size)
         chosen = [portfolio for portfolio in found if len(portfolio[1]) > least]
         found = [portfolio for portfolio in found if len(portfolio[1]) <= least]
         shape = (len(owners), np.bincount([b for b, _, _ in chosen]).max(), size)
@@ -119,6 +121,30 @@ def find_portfolios(owners: Sequence[tuple[Array, Array]], products: int) -> lis
             used[b] += 1
         firms, stakes = torch.from_numpy(factors)
         classes.append(Portfolios(torch.from_numpy(members), firms, stakes, products))
+    return classes
+
+
+def _too_small_for(size: int) -> int:
+    """The largest portfolio that is not padded to this size."""
+    return size // SPREAD if size > 2 * SPREAD else 0
+
+
+def _firms_as_portfolios(owners: Sequence[Array], products: int) -> list[Portfolios]:
+    """The same where no firm has a stake in another, for all markets at once."""
+    owned = np.zeros((len(owners), max(firms.shape[1] for firms in owners), products), bool)
+    for slot, firms in zip(owned, owners, strict=True):
+        slot[: firms.shape[1], : len(firms)] = firms.T
+    sizes, classes = owned.sum(2), []
+    while size := int(sizes.max()):
+        chosen = sizes > _too_small_for(size)
+        market, firm, product = np.nonzero(owned & chosen[..., None])
+        group, place = chosen.cumsum(1)[market, firm], owned.cumsum(2)[market, firm, product]
+        members = np.zeros((len(owners), group.max(), size), np.int64)
+        real = np.zeros((*members.shape, 1))
+        members[market, group - 1, place - 1], real[market, group - 1, place - 1] = product, 1
+        ones = torch.from_numpy(real)
+        classes.append(Portfolios(torch.from_numpy(members), ones, ones, products))
+        sizes = np.where(chosen, 0, sizes)
     return classes
 
 
