@@ -115,7 +115,7 @@ $(call notebook,automobile_noise,automobile,$(CARS) $(ESTIMATES) \
 $(call notebook,automobile_robustness,automobile,$(CARS) $(call results,automobile \
 	$(addprefix automobile_,slips optima profiles diagnostics influence)), \
 	$(call exhibits,slips.tex automobile_robustness.json))
-$(call notebook,panel_exhibits,simulation,$(call results,panel_simulation panel_conduct \
+$(call notebook,panel_exhibits,simulation,$(call results,panel_simulation \
 	panel_departures panel_automobiles),$(call exhibits,panel_study.tex \
 	panel_departures.tex panel_automobiles.tex panel_exhibits.json))
 endif
@@ -137,7 +137,7 @@ $(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
 $(call notebook,simulation_readings,simulation,,simulation_readings.csv)
 $(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
 ifdef FULL
-$(call notebook,panel_simulation,simulation,,panel_simulation.csv panel_conduct.csv)
+$(call notebook,panel_simulation,simulation,,panel_simulation.csv)
 $(call notebook,panel_departures,simulation,,panel_departures.csv)
 $(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
 endif

@@ -18,12 +18,12 @@ from replication.panels import exhibits as panels
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
-fits, tests, cars, wrong = (
+fits, cars, wrong = (
     pd.read_csv(Path(output, f"panel_{name}.csv"))
-    for name in ("simulation", "conduct", "automobiles", "departures")
+    for name in ("simulation", "automobiles", "departures")
 )
 found, exhibits = panels.statistics(fits), Exhibits(output, "panel_exhibits")
-exhibits.numbers(n := panels.numbers(found, tests, cars) | departures.numbers(wrong))
+exhibits.numbers(n := panels.numbers(found, cars) | departures.numbers(wrong))
 answer(f"""Where its law is right, our likelihood's intervals for α cover
 {n["panel.coverage.min"]} to {n["panel.coverage.max"]}. On the automobiles it moves α from
 {n["panel.auto.paper.alpha"]} to {n["panel.auto.all.alpha"]}.""")
@@ -39,16 +39,6 @@ exhibits.table("panel_study", panels.study_table(found, fits["replication"].nuni
 
 # %%
 panels.targets(found)
-
-# %% [markdown]
-# ## Vuong's test of conduct
-#
-# Two ownership structures give two densities for the same shares and prices, so we compare them
-# without instruments. With four like firms, a merger of the first two and one of the last two are
-# equally wrong, which gives the test's size.
-
-# %%
-panels.conduct_table(tests)
 
 # %% [markdown]
 # ## When the assumptions are wrong

@@ -12,7 +12,7 @@ scale = "full"
 # %%
 from pathlib import Path
 
-from replication.panels import conduct, economies, study
+from replication.panels import economies, study
 from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
@@ -29,18 +29,6 @@ write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
 alpha = fits.query("parameter == 'alpha' and converged")
 coverage = alpha.groupby(["economy", "estimator"], sort=False)["covered"].mean().unstack()
 coverage.round(3)
-
-# %% [markdown]
-# ## Testing conduct
-#
-# Four like firms set their own prices. Vuong's test should not choose between two mergers that are
-# equally wrong, and should prefer the truth to a merger and to a cartel. These are its rates of
-# rejection at the 5% level.
-
-# %%
-tests = study.run(conduct.statistics, seed, conduct.SETTINGS, 200, saved)
-write_csv(tests, Path(output, "panel_conduct.csv"), digits=7)
-(tests["z"].abs() > 1.96).groupby([tests["economy"], tests["test"]], sort=False).mean().unstack()
 
 # %%
 ours, paper = (

@@ -23,15 +23,18 @@ import minivans  # noqa: E402
 import models  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
+import vuong  # noqa: E402
 from replication.publishing.files import write  # noqa: E402
 
 CASES = {
     "defaults": baseline.default_fits,
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
+    "stragglers": speed.stragglers,
     "cereal": models.cereal,
     "minivans": minivans.against_pyblp,
     "conduct": conduct.wrong_laws,
+    "vuong": vuong.rejections,
     "nested": models.nested,
     "panels": models.panels,
     "effects": models.many_effects,

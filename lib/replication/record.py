@@ -50,7 +50,6 @@ RULES = {
         ("economy", "replication", *_FIT), _SIMULATED | {"estimate": (1e-4, 1e-3)}, 0.005
     ),
     "panel_departures.csv": Rule(("economy", "replication", *_FIT), _SIMULATED, 0.005),
-    "panel_conduct.csv": Rule(("economy", "replication", "test"), {"z": (1e-3, 0.0)}, 0.005),
     "simulation_likelihood.csv": Rule(
         ("replication", "estimator", "sigma_x"),
         {"log_likelihood": (1e-4, 0.0), "gmm_loss": (1e-3, 1e-4)},

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from replication.panels import conduct, departures, economies, exhibits, study
+from replication.panels import departures, economies, exhibits, study
 from replication.paths import RECORD
 from replication.seeds import SEEDS
 
@@ -13,7 +13,6 @@ from replication.seeds import SEEDS
     ("work", "name", "file"),
     [
         *((economies.estimates, name, "panel_simulation.csv") for name in economies.ECONOMIES),
-        (conduct.statistics, "modelled", "panel_conduct.csv"),
         *((departures.estimates, name, "panel_departures.csv") for name in ("rising", "cost_plus")),
     ],
 )

@@ -18,7 +18,7 @@ from replication.published import PublishedLikelihood
 from replication.seeds import SEEDS
 
 SAMPLES = 20
-GROWING = {256: 6, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
+GROWING = {256: 5, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
 POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024  # on which the likelihoods have settled
 
 

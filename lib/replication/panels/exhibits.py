@@ -7,7 +7,6 @@ from scipy import stats
 from replication.automobile.exhibits.robustness_tables import p_value
 from replication.panels.automobiles import DRAWS
 from replication.panels.automobiles import STEPS as LIKELIHOODS
-from replication.panels.conduct import SETTINGS, TESTS
 from replication.panels.economies import ECONOMIES
 from replication.publishing.formats import number, percent
 from replication.publishing.tables import Row, Section, Span, Table
@@ -108,30 +107,6 @@ def monte_carlo(replications: int) -> str:
     return f"{number(100 * np.sqrt(0.95 * 0.05 / replications), 1)} points"
 
 
-def rejections(tests: pd.DataFrame) -> pd.DataFrame:
-    """By economy and test. Power counts only rejections in favour of the truth."""
-    evidence = tests["z"].where(tests["test"] != "size", tests["z"].abs())
-    return (evidence > CRITICAL).groupby([tests["economy"], tests["test"]]).mean().unstack()
-
-
-def conduct_table(tests: pd.DataFrame) -> Table:
-    rates, count = rejections(tests), tests["replication"].nunique()
-
-    def cell(rate: float) -> str:
-        return f"{number(100 * rate, 1)} ({number(100 * np.sqrt(rate * (1 - rate) / count), 1)})"
-
-    body = [[x.title, *map(cell, rates.loc[name, list(TESTS)])] for name, x in SETTINGS.items()]
-    header: list[Row] = [
-        ["", "Size", Span("Power against", 2)],
-        ["Shocks", "", "A merger", "A cartel"],
-    ]
-    notes = (
-        f"Rejections at the 5% level, in percent of {count:,} data sets, with Monte Carlo errors. "
-        f"Tests with a fit that failed: {tests['z'].isna().sum()}."
-    )
-    return Table(header, body, notes)
-
-
 def automobile_table(fits: pd.DataFrame) -> Table:
     few = fits[fits["draws"] == "symmetric"].set_index("step")
     few = few["alpha"].where(few["converged"])
@@ -168,7 +143,7 @@ def automobile_table(fits: pd.DataFrame) -> Table:
     return Table(header, body, notes)
 
 
-def numbers(found: pd.DataFrame, tests: pd.DataFrame, cars: pd.DataFrame) -> dict[str, str]:
+def numbers(found: pd.DataFrame, cars: pd.DataFrame) -> dict[str, str]:
     values: dict[str, str] = {}
     for (economy, parameter, estimator), x in found.iterrows():
         if parameter == "alpha":
@@ -179,8 +154,6 @@ def numbers(found: pd.DataFrame, tests: pd.DataFrame, cars: pd.DataFrame) -> dic
     every = found.xs("ours", level="estimator").loc[ASSUMED, "coverage"]
     values |= {f"panel.every.{k}": percent(every.agg(k), 1) for k in ("min", "max")}
     values |= {f"panel.coverage.{k}": percent(ours["coverage"].agg(k), 1) for k in ("min", "max")}
-    for (economy, test), rate in rejections(tests).stack().items():
-        values[f"panel.conduct.{economy}.{test}"] = percent(rate, 1)
     for step, x in cars[cars["draws"] == "converged"].set_index("step").iterrows():
         names = "alpha", "std_error"
         values |= {f"panel.auto.{step}.{name}": number(x[name], 1) for name in names}

@@ -50,12 +50,9 @@ def moments(batch: Batch, replications: Sequence[Replication]) -> Moments:
     return Moments(batch, [(z := instruments(each.truth), z) for each in replications])
 
 
-def two_steps(
-    batch: Batch, replications: Sequence[Replication], starts: Sequence[Starts] | None = None
-) -> list[Estimate]:
+def two_steps(batch: Batch, replications: Sequence[Replication]) -> list[Estimate]:
     """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
-    starts = starts or [each.starts for each in replications]
-    return gmm(moments(batch, replications), starts, Weighting())
+    return gmm(moments(batch, replications), [each.starts for each in replications], Weighting())
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
@@ -67,7 +64,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     estimates: dict[str, list[Estimate]] = {
         "mle": mle,
         "mle_published": maximum_likelihood(PublishedLikelihood(batch), maxima),
-        "gmm": two_steps(batch, replications, [starts[:1] for starts in maxima]),
+        "gmm": two_steps(batch, replications),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
 
@@ -103,7 +100,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
 
 
 def _maxima(mle: Estimate, replication: Replication) -> Starts:
-    """Where the other estimators start. They reuse the work done on the markets there."""
+    """Where the published likelihood starts. It reuses the work done on the markets there."""
     return [end for end in mle.optima if end.converged] or replication.starts
 
 
