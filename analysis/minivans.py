@@ -47,9 +47,8 @@ gmm
 # %%
 held = minivans.minivan_surplus(minivans.at_constant_costs(gmm), products)["estimate"]
 moving = minivans.minivan_surplus(gmm, products)
-pd.DataFrame({"costs held": {"estimate": held}, "costs follow output": moving}).T.round(2).fillna(
-    ""
-)
+table = pd.DataFrame({"costs held": {"estimate": held}, "costs follow output": moving})
+table.T.style.format(precision=2, na_rep="")
 
 # %% [markdown]
 # ## Maximum likelihood

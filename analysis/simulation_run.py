@@ -2,8 +2,8 @@
 # # Simulations: are the data in equilibrium, and do the fits converge?
 #
 # Each replication draws 20 markets, solves their Bertrand-Nash equilibrium, and fits four
-# estimators: the correct likelihood from three random starts, and the others from its maxima. Its
-# numbers depend only on the master seed, the scenario and its index. Finished blocks are saved as
+# estimators: GMM and the correct likelihood from three random starts, and the others from those.
+# Its numbers depend only on the master seed, the scenario and its index. Finished blocks are saved as
 # they arrive, so an interrupted run resumes.
 
 # %% tags=["parameters"]

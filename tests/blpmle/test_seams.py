@@ -1,7 +1,4 @@
-"""A new part of the law, and the check in docs/architecture.md: each one class and one line."""
-
-import re
-from pathlib import Path
+"""A new part of the law, and a new check: each one class and one line."""
 
 import numpy as np
 import pandas as pd
@@ -14,8 +11,6 @@ from blpmle.core.laws.part import Part
 from blpmle.shocks import PARTS
 
 F = "1 + x + prices", "1 + x + w", "0 + x"
-PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
-(CHECK,) = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 
@@ -88,7 +83,12 @@ def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_pat
 @pytest.mark.parametrize("method", ["fit_mle", "fit_gmm"])
 def test_a_new_check_is_raised_printed_and_saved(method, tmp_path):
     model = blpmle.Model(blpmle.simulate(20), *F)
-    exec(CHECK, {})
+
+    def inelastic(case):
+        if count := (case.state.own_elasticities() > -1).sum():
+            yield f"Demand is inelastic for {count} products. Check their prices."
+
+    CHECKS.append(inelastic)
     assert getattr(model, method)().warnings == []
     with pytest.warns(blpmle.BLPWarning, match="Demand is inelastic"):
         fit = getattr(model, method)(fixed={"alpha": 0.3})

@@ -56,5 +56,6 @@ def test_the_reference_names_all_that_is_public(mle, capsys):
 def test_the_stated_limits_are_the_real_ones():
     stated = re.findall(r"\| ([\d,]+) \|$", page("own-data.md"), re.M)
     real = "MAX_PRODUCTS", "MAX_NODES", "MAX_PRODUCTS_TIMES_NODES", "MAX_DESIGN_CELLS"
-    real += "MAX_MODEL_CELLS", "MAX_FILE_ROWS", "MAX_FILE_CELLS", "MAX_FILE_BYTES"
+    real += "MAX_MODEL_CELLS", "MAX_MICRO_CELLS"
+    real += "MAX_FILE_ROWS", "MAX_FILE_CELLS", "MAX_FILE_BYTES"
     assert stated == [f"{getattr(limits, name):,}" for name in real]

@@ -153,6 +153,16 @@ def test_a_file_with_nests_and_day_first_dates_opens_as_it_was_fitted(name, gues
         assert fit.counterfactual(characteristics={"kind": 1}).shares.gt(0).all()
 
 
+def test_a_file_of_version_5_opens_with_its_survey_output_and_conduct():
+    fit = blpmle.load(Path(__file__).with_name("version-5.fit"))
+    refit = fit.model.fit_mle(fit.estimates, 1)
+    assert {"kappa", "gamma[shares]", "pi[x, age]"} <= set(fit.estimates.index)
+    assert_allclose(fit.estimates, refit.estimates, rtol=1e-3, atol=1e-3)
+    assert_allclose(fit.micro, refit.micro, rtol=1e-3)
+    assert_allclose(fit.effects()["effect"], refit.effects()["effect"], atol=1e-2)
+    assert_allclose(fit.merger({1: 2}).prices, refit.merger({1: 2}).prices, rtol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def saved(mle, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "fit"

@@ -15,13 +15,13 @@ from blpmle.core.estimators.instruments import demand_instruments, optimal_instr
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout import Array, Batch
-from blpmle.core.search.multistart import Optimum, Start, Starts, minimise
+from blpmle.core.search.multistart import Optimum, Start, Starts, minimise, near_minimum
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.status import Status
 
 Fitted = TypeVar("Fitted", bound=Objective)
 # The likelihood takes a survey's covariance as known, at its own estimate. That is found by turns.
-REWEIGHINGS, SETTLED = 12, 1e-4
+ROUGH_TURNS, TURNS, SETTLED = 2, 12, 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,30 @@ def maximum_likelihood(
     objective: Likelihood, starts: Sequence[Starts]
 ) -> list[Estimate[Likelihood]]:
     """starts: those of each sample."""
+    if len(objective.whitener) and isinstance(first := starts[0][0], np.ndarray):
+        objective, first = _roughly_weighed(objective, first)
+        starts = [[first, *starts[0][1:]]]
     estimates, found = [], minimise(objective, starts)
-    for _ in range(REWEIGHINGS if len(objective.whitener) else 0):
-        before, objective = objective.whitener, objective.but()
-        objective.weigh_survey(found[0][0].point)
-        found = [_traced(minimise(objective, found)[0], found[0])]
-        if np.abs(objective.whitener @ np.linalg.inv(before) - np.eye(len(before))).max() < SETTLED:
+    for _ in range(TURNS if len(objective.whitener) else 0):
+        (again := objective.but()).weigh_survey(found[0][0].point)
+        change = again.whitener @ np.linalg.inv(objective.whitener)
+        if np.abs(change - np.eye(len(change))).max() < SETTLED:
             break
+        objective, found = again, [_traced(minimise(again, found)[0], found[0])]
     for r, optima in enumerate(found):
         measured = information(objective, r, optima[0]) if optima[0].point.feasible else None
         estimates.append(likelihood_estimate(objective, r, optima, measured))
     return estimates
+
+
+def _roughly_weighed(objective: Likelihood, theta: Array) -> tuple[Likelihood, Array]:
+    """The first turns, whose ends need no Hessian."""
+    for _ in range(ROUGH_TURNS):
+        if not (point := near_minimum(objective, theta)).feasible:
+            break
+        objective, theta = objective.but(), point.theta
+        objective.weigh_survey(point)
+    return objective, theta
 
 
 def likelihood_estimate(
