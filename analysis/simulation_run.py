@@ -2,9 +2,9 @@
 # # Simulations: are the data in equilibrium, and do the fits converge?
 #
 # Each replication draws 20 markets, solves their Bertrand-Nash equilibrium, and fits four
-# estimators: GMM and the correct likelihood from three random starts, and the others from those.
-# Its numbers depend only on the master seed, the scenario and its index. Finished blocks are saved as
-# they arrive, so an interrupted run resumes.
+# estimators; `docs/simulation.md` says where each search starts. Its numbers depend only on the
+# master seed, the scenario and its index. Finished blocks are saved as they arrive, so an
+# interrupted run resumes.
 
 # %% tags=["parameters"]
 output = "build/quick"

@@ -12,7 +12,7 @@ from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
 
 ENOUGH = 0.25  # of a standard error: where the draws stop growing, and errors start to be shown
-PILOT = 128  # consumers a market, for the first estimate
+PILOT = 128  # consumers a market, for the first estimate; twice that, if it fails
 
 Run = Callable[[Specification, Settings, Array], Result]
 
@@ -40,11 +40,13 @@ def sampled(
     if (population := spec.population) is None:
         return spec, run(spec, settings, starts)
     size = population.size or min(FIRST_SIZE, population.most)
-    theta = starts[0]
+    theta, quick = starts[0], replace(settings, steps=1, bias_correction=False, checked=False)
     if len(settings.fixed) < starts.shape[1]:
-        quick = replace(settings, bias_correction=False, checked=False)
-        first = run(tilted_at(spec, theta, min(size, PILOT)), quick, starts[:1])
-        theta = first.theta if first.best.converged else theta
+        for pilot in sorted({min(size, PILOT), min(size, 2 * PILOT)}):
+            first = run(tilted_at(spec, theta, pilot), quick, starts[:1])
+            if first.best.converged:
+                theta = first.theta
+                break
     while True:
         drawn = tilted_at(spec, theta, size)
         # With `initial_update` the first start defines the weights, and so must stay.

@@ -18,7 +18,7 @@ from replication.published import PublishedLikelihood
 from replication.seeds import SEEDS
 
 SAMPLES = 20
-GROWING = {256: 5, 1_024: 3, 4_096: 2}  # consumers a year, and the number of seeds
+GROWING = {256: 5, 1_024: 2, 4_096: 2}  # consumers a year, and the number of seeds
 POWERS, ENOUGH = (0.0, 0.25, 0.5, 0.75, 1.0), 1_024  # on which the likelihoods have settled
 
 
@@ -49,8 +49,9 @@ def growing() -> pd.DataFrame:
 @fewer_checks(simulation_errors=True)
 def by_power() -> pd.DataFrame:
     """The correct likelihood, with price divided by income to each power."""
-    fits = {x: sampled_model(sampler(ENOUGH), x).fit_mle(starts=1, progress=False) for x in POWERS}
-    frames = [_rows("mle", fit).assign(power=power, draws=ENOUGH) for power, fit in fits.items()]
+    size = min(GROWING)
+    fits = {x: sampled_model(sampler(size), x).fit_mle(starts=1, progress=False) for x in POWERS}
+    frames = [_rows("mle", fit).assign(power=power, draws=size) for power, fit in fits.items()]
     return pd.concat(frames, ignore_index=True)
 
 

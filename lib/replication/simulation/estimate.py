@@ -12,9 +12,10 @@ from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood,
 from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
+from blpmle.core.search.objective import Objective
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
-from replication.simulation.design import THETA, Replication, generate
+from replication.simulation.design import STARTS, THETA, Replication, generate
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
@@ -52,7 +53,20 @@ def moments(batch: Batch, replications: Sequence[Replication]) -> Moments:
 
 def two_steps(batch: Batch, replications: Sequence[Replication]) -> list[Estimate]:
     """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
-    return gmm(moments(batch, replications), [each.starts for each in replications], Weighting())
+    objective = moments(batch, replications)
+    if batch.form.log_costs:  # the floor on costs gives the criterion several minima
+        return gmm(objective, [each.starts for each in replications], Weighting())
+    return gmm(objective, best_starts(objective, replications), Weighting())
+
+
+def best_starts(objective: Objective, replications: Sequence[Replication]) -> list[Starts]:
+    """The best of each one's random starts. The others nearly always lead to the same end."""
+    samples = np.repeat(range(len(replications)), STARTS).tolist()
+    points = objective.but(rough=True)(samples, np.vstack([each.starts for each in replications]))
+    best = [
+        min(points[k : k + STARTS], key=lambda x: x.value) for k in range(0, len(points), STARTS)
+    ]
+    return [[x] if x.feasible else each.starts for x, each in zip(best, replications, strict=True)]
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:

@@ -10,7 +10,7 @@ from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import gmm
 from blpmle.core.layout import Array, Batch, Sample
 from replication.simulation.design import TRUTH, generate
-from replication.simulation.estimate import polynomial, std_errors
+from replication.simulation.estimate import best_starts, polynomial, std_errors
 
 BLOCK = 50
 SCENARIO = "low_covariance"  # of those with normal shocks and the right model, we miss it most
@@ -67,9 +67,10 @@ def try_readings(seed: int, replications: int, scenario: str = SCENARIO) -> pd.D
     for first in range(0, replications, BLOCK):
         indices = range(first, min(first + BLOCK, replications))
         data = generate(seed, scenario, indices)
-        batch, starts = Batch([each.sample for each in data]), [each.starts for each in data]
+        batch = Batch([each.sample for each in data])
         for label, build in READINGS.items():
-            fits = gmm(Moments(batch, [build(each.truth) for each in data]), starts, Weighting())
+            moments = Moments(batch, [build(each.truth) for each in data])
+            fits = gmm(moments, best_starts(moments, data), Weighting())
             rows += [
                 {
                     "reading": label,

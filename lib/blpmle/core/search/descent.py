@@ -15,6 +15,7 @@ from blpmle.core.search.driver import Heading, Request
 from blpmle.core.search.objective import Point
 from blpmle.core.search.secants import Secants
 from blpmle.core.search.space import Space, View
+from blpmle.core.search.status import Status
 
 ITERATIONS = 200
 COARSE = 0.02  # a step that promises more than this is evaluated roughly
@@ -22,7 +23,8 @@ COARSE = 0.02  # a step that promises more than this is evaluated roughly
 CRAWLS, CRAWL = 4, 0.25
 # It is given up if this many more steps, each gaining what its last few did, would leave it behind.
 HORIZON, RECENT = 20, 4
-BEHIND = 10.0  # no search is given up that is closer to the best than this
+BEHIND = 10.0  # no search is given up that is closer to the best than this, unless it is stuck:
+STUCK, TINY = 12, 2e-3  # so many of its steps were this short, as they are along a kink
 
 
 class Field:
@@ -31,11 +33,11 @@ class Field:
     best = np.inf  # the lowest value at which any has ended
 
 
-class LeftBehind(Exception):
-    """Ends a search that crawls far above the end of another, as one does between poles."""
+class GivenUp(Exception):
+    """Ends a search that crawls while another has ended, as one does between poles."""
 
-    def __init__(self, point: Point) -> None:
-        self.point = point
+    def __init__(self, point: Point, status: Status) -> None:
+        self.point, self.status = point, status
 
 
 def descend(
@@ -66,7 +68,7 @@ def descend(
     secants = Secants(view.place, hessian)
     # Single precision blurs the objective by about a millionth for each row.
     coarse = max(COARSE, 3e-5 * point.residuals.shape[1])
-    crawls, values = 0, []
+    crawls, stuck, values = 0, 0, []
     for iteration in range(ITERATIONS + 1):
         model = secants.hessian(*view[:3])
         step = bounded_step(view, model, radius)
@@ -78,11 +80,14 @@ def descend(
         if ended and not point.terms.rough:
             break
         crawls += not inside and radius < CRAWL
+        stuck += not inside and radius < TINY
         values.append(point.value)
         if field is not None and crawls >= CRAWLS and not inside:
             pace = (values[-RECENT - 1 :][0] - point.value) / RECENT
             if point.value - field.best > max(BEHIND, HORIZON * pace):
-                raise LeftBehind(point)
+                raise GivenUp(point, Status.LEFT_BEHIND)
+            if stuck >= STUCK and np.isfinite(field.best):
+                raise GivenUp(point, Status.UNSETTLED)
         theta = point.theta if ended else space.moved(point.theta, view, step)
         heading = Heading(view.place + step, model, point.value) if inside else None
         rough = bool(promised > coarse and not ended and request is None)

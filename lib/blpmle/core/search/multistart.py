@@ -13,7 +13,7 @@ import numpy as np
 
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.descent import Field, LeftBehind, bounded_step, descend
+from blpmle.core.search.descent import Field, GivenUp, bounded_step, descend
 from blpmle.core.search.driver import Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
@@ -139,8 +139,8 @@ def _compete(
     )
     try:
         point = yield from _approach(start, space, objective, down)
-    except LeftBehind as search:
-        return unproven(search.point, Status.LEFT_BEHIND)
+    except GivenUp as search:
+        return unproven(search.point, search.status)
     if not (space.ran_away(point.theta) or objective.is_at_pole(point)):
         field.best = min(field.best, point.value)
     return unproven(point, Status.INFEASIBLE)
@@ -181,7 +181,7 @@ def _finish(
 ) -> Generator[Request, list[Point], Optimum]:
     """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
     point, units = end.point, space.units
-    if not point.feasible or end.status is Status.LEFT_BEHIND:
+    if not point.feasible or end.status in (Status.LEFT_BEHIND, Status.UNSETTLED):
         return end
     if space.ran_away(point.theta):
         return replace(end, status=Status.RUNAWAY)
