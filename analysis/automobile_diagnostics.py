@@ -23,7 +23,7 @@ from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
 products = pd.read_csv(Path(output, "automobile_products.csv"))
-products = products[~products["estimator"].str.contains("^gmm_optimal|_converged")]
+products = products[~products["estimator"].str.endswith("_converged")]
 
 # %% [markdown]
 # ## The residuals

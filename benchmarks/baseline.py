@@ -58,7 +58,7 @@ def _timed(build, method: str) -> tuple[float, np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
         model, started = build(), time.process_time()
         fit = getattr(model, method)(progress=False)
-    return time.process_time() - started, np.r_[fit.estimates, fit.std_errors["alpha"]]
+    return time.process_time() - started, fit.estimates.to_numpy()
 
 
 def _released_model(archive: bytes) -> type:

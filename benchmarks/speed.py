@@ -27,7 +27,7 @@ from replication.simulation.estimate import run_block, two_steps
 Result = TypeVar("Result")
 SCENARIO, REPLICATIONS = "low_covariance", 20
 PEER = "PyBLP loosened"
-STRAGGLER, SEEDS_TRIED = 4, range(1_000, 1_300)  # times the median; the search was tuned on others
+STRAGGLER, SEEDS_TRIED = 4, range(2_000, 2_300)  # times the median; the search was tuned on others
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:

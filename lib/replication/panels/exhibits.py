@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from replication.automobile.exhibits.robustness_tables import p_value
 from replication.panels.automobiles import DRAWS
@@ -11,7 +10,6 @@ from replication.panels.economies import ECONOMIES
 from replication.publishing.formats import number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 
-CRITICAL = stats.norm.ppf(0.975)
 ESTIMATORS = {"paper": "The paper's MLE", "ours": "Our MLE", "gmm": "Optimal GMM"}
 ASSUMED = ["effects", "persistent", "heavy", "all"]  # the economies in which our law is right
 SYMBOLS = {

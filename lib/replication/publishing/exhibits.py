@@ -51,11 +51,6 @@ class Exhibits:
         write(self._path(name, "tex"), table.latex())
         return table
 
-    def long_table(self, name: str, table: Table, caption: str) -> Table:
-        """Save a table that runs over pages. It carries its caption, and the label tab:<name>."""
-        write(self._path(name, "tex"), table.long_latex(caption, f"tab:{name}"))
-        return table
-
     def figure(self, name: str, figure: Figure) -> Image:
         for kind, metadata in NO_METADATA.items():
             buffer = io.BytesIO()

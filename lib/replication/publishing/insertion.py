@@ -83,7 +83,7 @@ def insert(source: str, content: Content, *, partial: bool = False, name: str = 
         if kind == "number":
             numbers[exhibit] = r"\textrm{(not computed)}"
         elif kind == "table":
-            tables[exhibit] = _stand_in(exhibit, "".join(lines[blocks[f"table {exhibit}"]]))
+            tables[exhibit] = Table(header=[], body=[[NOT_COMPUTED]]).latex()
         else:
             lines[line] = _without_figure(lines[line], exhibit)
 
@@ -138,13 +138,6 @@ def _absent(
         absent += [(line, "number", x) for x in RESULT.findall(prose) if x not in content.numbers]
         absent += [(line, "figure", x) for x in FIGURE.findall(prose) if x not in figures]
     return sorted(absent)
-
-
-def _stand_in(name: str, recorded: str) -> str:
-    """A real table, so that the caption keeps its number and references to it resolve."""
-    table = Table(header=[], body=[[NOT_COMPUTED]])
-    long = r"\begin{longtable}" in recorded
-    return table.long_latex(name.replace("_", " "), f"tab:{name}") if long else table.latex()
 
 
 def _without_figure(line: str, name: str) -> str:

@@ -57,16 +57,6 @@ class Table:
         lines = [rf"\begin{{tabular}}{{{self.align}}}", *self._head(), *self._body()]
         return "\n".join([*lines, r"\end{tabular}", *self._notes(), ""])
 
-    def long_latex(self, caption: str, label: str) -> str:
-        """A longtable, which breaks across pages and so cannot stand in a table environment."""
-        lines = [
-            rf"\begin{{longtable}}{{{self.align}}}",
-            rf"\caption{{{to_latex(caption)}}}\label{{{label}}}\\",
-            *(*self._head(), r"\endfirsthead", *self._head(), r"\endhead"),
-            *self._body(),
-        ]
-        return "\n".join([*lines, r"\end{longtable}", *self._notes(), ""])
-
     def _head(self) -> list[str]:
         lines = [r"\toprule"]
         for row in self.header:

@@ -18,6 +18,7 @@ MARKETS = 20
 FIRMS = (2, 5, 10)  # in a market
 PRODUCTS = (3, 4, 5)  # of a firm
 STARTS = 3
+POINTS = 9  # of the Gauss-Hermite rule, in each dimension
 REPLICATIONS = {"full": 1_000, "quick": 10}
 TRUTH = {"alpha": 1.0, "sigma[x]": 3.0, "sigma[prices]": 0.2}
 THETA = np.array(list(TRUTH.values()))
@@ -35,7 +36,6 @@ class Scenario:
     log_costs: bool = False
     assumes_log_costs: bool = False
     assumes_single_products: bool = False
-    points: int = 9  # of the Gauss-Hermite rule, in each dimension
 
 
 _NONE, _LOW = (0.2, 0.0, 0.2), (0.2, 0.1, 0.2)
@@ -71,14 +71,9 @@ class Replication:
     residual: float  # of the equilibrium's first-order conditions, over shares
 
 
-def generate(
-    seed: int, scenario: str, indices: Sequence[int], design: Scenario | None = None
-) -> list[Replication]:
-    """The given replications. Each depends only on the seed, the scenario's name and its index.
-
-    design: in place of the scenario's own, with the same random numbers.
-    """
-    design = design or SCENARIOS[scenario]
+def generate(seed: int, scenario: str, indices: Sequence[int]) -> list[Replication]:
+    """The given replications. Each depends only on the seed, the scenario's name and its index."""
+    design = SCENARIOS[scenario]
     key = zlib.crc32(scenario.encode())
     drafts = [_draw(np.random.default_rng([seed, key, index]), design) for index in indices]
     batch = Batch([draft.truth for draft in drafts])
@@ -116,8 +111,8 @@ def draw_errors(rng: np.random.Generator, design: Scenario, count: int) -> Array
 
 
 @cache
-def _consumers(points: int) -> tuple[Array, Array]:
-    rule = gauss_hermite(2, points)
+def _consumers() -> tuple[Array, Array]:
+    rule = gauss_hermite(2, POINTS)
     return np.vstack([-np.ones(len(rule.weights)), rule.nodes.T]), rule.weights
 
 
@@ -132,7 +127,7 @@ def _draw(rng: np.random.Generator, design: Scenario) -> Replication:
     regressors = np.column_stack([np.ones_like(x), x, w])
     index = regressors @ design.gamma + u
     costs = np.exp(index) if design.log_costs else index
-    prices, (nodes, weights) = costs + 1 / THETA[0], _consumers(design.points)
+    prices, (nodes, weights) = costs + 1 / THETA[0], _consumers()
     market, options = market_of_firm[firm], {"cost": "1 + x + w", "log_costs": design.log_costs}
     statement = Statement(options, market, prices, {"x": x, "prices": prices})
     sample = Sample(

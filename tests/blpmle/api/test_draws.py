@@ -117,6 +117,14 @@ def test_draws_are_mirrored_fresh_and_of_bounded_weight(sampled, pairs, seed, al
     assert len({nodes[1, 0] for nodes in sample.nodes}) == MARKETS
 
 
+def test_calibrated_draws_give_the_populations_shares(sampled):
+    """With income alone, the population's own shares are exact, and δ follows from them."""
+    held = {"fixed": {"alpha": 3.0}, "steps": 1}
+    models = sampled(32, random=None), sampled(2 * TYPES, random=None)
+    few, whole = (model.fit_gmm(**held).residuals()["xi"] for model in models)
+    assert 0 < (few - whole).abs().max() < 1e-3
+
+
 def test_the_seed_sets_the_fit_and_the_order_of_the_agents_does_not(drawn, sampled, people):
     shuffled = people.sample(frac=1, random_state=0)
     assert sampled(agents=shuffled).fit_mle(starts=1).estimates.equals(drawn.estimates)

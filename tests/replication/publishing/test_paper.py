@@ -14,7 +14,7 @@ from replication.publishing.tables import Section, Span, Table
 
 SOURCE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
-\usepackage{lmodern,amsmath,amsthm,booktabs,longtable,graphicx,natbib}
+\usepackage{lmodern,amsmath,amsthm,booktabs,graphicx,natbib}
 \newtheorem{proposition}{Proposition}
 % BEGIN numbers
 % END numbers
@@ -47,8 +47,10 @@ Proposition \ref{prop:true}, Tables \ref{tab:short} and \ref{tab:long}, Figure \
 \bibliography{references}
 \appendix
 \section{More}\label{sec:more}
+\begin{table}\caption{Everything}\label{tab:long}
 % BEGIN table long
 % END table long
+\end{table}
 \end{document}
 """
 REFERENCES = "See (1), (3), Section 1, Appendix A, Proposition 1, Tables 1 and 2, Figure 1."
@@ -65,7 +67,7 @@ def exhibits(tmp_path_factory):
         notes="A note.",
     )
     made.table("short", table)
-    made.long_table("long", table, "Everything")
+    made.table("long", table)
     made.numbers({"mle.slope_1": number(-1234.5)})
     figure, axes = plt.subplots(figsize=(6.5, 1.5))
     axes.plot([[0, 1, 2], [1, 3, 2]])

@@ -20,9 +20,9 @@ from blpmle.core.search.status import Status
 ITERATIONS = 200
 COARSE = 0.02  # a step that promises more than this is evaluated roughly
 # A search crawls once the radius has cut this many of its steps to under this length.
-CRAWLS, CRAWL = 4, 0.25
+CRAWLS, CRAWL = 8, 0.25
 # It is given up if this many more steps, each gaining what its last few did, would leave it behind.
-HORIZON, RECENT = 20, 4
+HORIZON, RECENT = 20, 8
 BEHIND = 10.0  # no search is given up that is closer to the best than this, unless it is stuck:
 STUCK, TINY = 12, 2e-3  # so many of its steps were this short, as they are along a kink
 

@@ -12,7 +12,7 @@ KEYS = ["estimator", "parameter"]
 
 def read_estimates(output: str | Path) -> pd.DataFrame:
     """By estimator and parameter. The CG column has its own file, which may be empty or absent."""
-    main = pd.read_csv(Path(output, "automobile.csv")).query("estimator != 'gmm_optimal'")
+    main = pd.read_csv(Path(output, "automobile.csv"))
     optional = Path(output, "automobile_optimal.csv")
     if optional.exists() and len(column := pd.read_csv(optional)):
         main = pd.concat([main, column])

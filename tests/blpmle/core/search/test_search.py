@@ -175,9 +175,9 @@ def test_a_start_that_crawls_between_poles_is_given_up(seed):
 
 def test_a_much_worse_optimum_is_still_reached():
     def function(t):
-        return 90 * ((t[0] - 1) * (t[0] - 4)) ** 2 - 30 * t[0] + (t[1] - 1) ** 2 + (t[2] - 1) ** 2
+        return (t[0] - 1) ** 2 + 20 * ((t[1] - 1) * (t[1] - 4)) ** 2 - 30 * t[1] + (t[2] - 1) ** 2
 
-    best, other = search(function, [4, 1, 1], [0.3, 5, 5])
+    best, other = search(function, [1, 4, 1], [1, 0.9, 1])
     assert best.converged
     assert other.converged
     assert other.point.value - best.point.value > 80
