@@ -10,7 +10,6 @@ import pyblp
 
 import blpmle
 import peer
-from replication.automobile.specification import symmetric_draws
 from replication.panels import automobiles
 from scaling import peak
 from speed import PEER, around_peer, in_turn, timed
@@ -111,7 +110,8 @@ def panels() -> Iterator[str]:
             assert model.fit_mle(**law, progress=False).converged
 
     def cars(everything: bool) -> None:
-        assert automobiles.fit("all" if everything else "paper", symmetric_draws()).converged
+        absorbs, options = automobiles.STEPS["all" if everything else "paper"]
+        assert automobiles.model("symmetric", absorbs).fit_mle(**options, progress=False).converged
 
     for name, case, turns in (("30 simulated markets", simulated, 3), ("automobiles", cars, 1)):
         runs = {"default": partial(case, False), "all": partial(case, True)}

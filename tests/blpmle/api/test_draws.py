@@ -117,12 +117,15 @@ def test_draws_are_mirrored_fresh_and_of_bounded_weight(sampled, pairs, seed, al
     assert len({nodes[1, 0] for nodes in sample.nodes}) == MARKETS
 
 
-def test_calibrated_draws_give_the_populations_shares(sampled):
-    """With income alone, the population's own shares are exact, and δ follows from them."""
-    held = {"fixed": {"alpha": 3.0}, "steps": 1}
-    models = sampled(32, random=None), sampled(2 * TYPES, random=None)
-    few, whole = (model.fit_gmm(**held).residuals()["xi"] for model in models)
-    assert 0 < (few - whole).abs().max() < 1e-3
+def test_calibration_takes_out_most_of_the_error_in_mean_utilities(sampled, monkeypatch):
+    """With income alone, enough draws are the population itself."""
+
+    def shocks(size):
+        return sampled(size, random=None).fit_gmm(fixed={"alpha": 3.0}, steps=1).residuals()["xi"]
+
+    exact, calibrated = shocks(2 * TYPES), shocks(32)
+    monkeypatch.setattr(population, "FACTOR", 1.0)
+    assert (calibrated - exact).std() < (shocks(32) - exact).std() / 5
 
 
 def test_the_seed_sets_the_fit_and_the_order_of_the_agents_does_not(drawn, sampled, people):
