@@ -198,7 +198,8 @@ JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(or $(filter 1 2 3,$(CORES)),4))
 FLAGS := $(firstword -$(MAKEFLAGS))
 ASKING := $(if $(filter --%,$(FLAGS)),,$(findstring n,$(FLAGS))$(findstring q,$(FLAGS)))
 
-all: $(if $(ASKING),verdict) | $(SETUP)
+# The stamps come first, since Make would pass over a notebook that waits for one, and lose ORDER.
+all: $(if $(ASKING),verdict,$(RAW) $(SUPPLIED)) | $(SETUP)
 	$(if $(ASKING),,@$(MAKE) $(JOBS) verdict)
 
 # The last word of a run: the ledger's totals, agreement with the record, and the exit status.

@@ -14,6 +14,8 @@ import torch
 import peer
 import plain
 from blpmle import Fit, Model, simulate
+from blpmle.core.estimators.moments import Weighting
+from blpmle.core.estimators.procedures import Estimate, gmm
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market.terms import Terms
@@ -21,8 +23,8 @@ from blpmle.core.search.objective import Assessment
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg
 from replication.seeds import SEEDS
-from replication.simulation.design import generate
-from replication.simulation.estimate import run_block, two_steps
+from replication.simulation.design import Replication, generate
+from replication.simulation.estimate import moments, run_block
 
 Result = TypeVar("Result")
 SCENARIO, REPLICATIONS = "low_covariance", 20
@@ -90,9 +92,13 @@ def simulated_fits() -> Iterator[str]:
         with warnings.catch_warnings(action="ignore"):
             return [peer.theta(peer.simulated_gmm(*problem)) for problem in problems]
 
+    def our_gmm(some: list[Replication]) -> list[Estimate]:
+        objective = moments(Batch([r.sample for r in some]), some)
+        return gmm(objective, [r.starts for r in some], Weighting())
+
     runs = {
-        "GMM": lambda: two_steps(Batch([r.sample for r in replications]), replications),
-        "GMM one at a time": lambda: [two_steps(Batch([r.sample]), [r]) for r in replications],
+        "GMM": lambda: our_gmm(replications),
+        "GMM one at a time": lambda: [our_gmm([r]) for r in replications],
         "data and all four estimators": lambda: run_block(seed, SCENARIO, indices),
     }
     results, times = in_turn(runs | {PEER: their_gmm}, around_peer(list(runs)))
