@@ -80,13 +80,13 @@ gmm_cg = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True)
 # ## On converged draws
 #
 # Each fit above warns that it depends on its draws. Here the agents are the whole population, 4,096
-# quantiles of income in each year, and `blpmle.integration.importance` draws from them: 1,024
+# quantiles of income in each year, and `blpmle.integration.importance` draws from them: 2,048
 # households a year for the likelihoods, and 4,096 for GMM, which settles more slowly. A quick run
 # fits the correct likelihood alone.
 
 # %% tags=["shown"]
 whole = {"agents": population(), "log_costs": True, "income": "income"}
-enough = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(1024))
+enough = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(2048))
 converged = enough.fit_mle(progress=False)
 converged
 
@@ -96,13 +96,13 @@ fits = {
     "mle_published": (published, ["printed MLE"], 400),
     "gmm_ags": (gmm_ags, ["printed BLP"], 200),
     "gmm_cg": (gmm_cg, ["printed BLP"], 200),
-    "mle_converged": (converged, [], 1024),
+    "mle_converged": (converged, [], 2048),
 }
 if scale == "full":
     more = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(4096))
     with fewer_checks(simulation_errors=True):
         fit = enough.fit_mle(published.estimates, 1, likelihood=PublishedLikelihood, progress=False)
-        fits["mle_published_converged"] = fit, ["our published MLE"], 1024
+        fits["mle_published_converged"] = fit, ["our published MLE"], 2048
         fit = more.fit_gmm(
             printed["blp_1995"], 1, initial_update=True, centre_clusters=True, progress=False
         )

@@ -14,7 +14,7 @@ from replication.automobile.specification import (
 
 EFFECTS = "firm_ids + market_ids"
 SPREAD = "hpwt + air + mpd + space"
-DRAWS = 256  # a year, from our sampler
+DRAWS = 512  # a year, from our sampler
 
 # Each is whether there are effects, and the options of `fit_mle`.
 STEPS: dict[str, tuple[bool, dict[str, Any]]] = {

@@ -12,7 +12,7 @@ from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood,
 from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.multistart import Starts
-from blpmle.core.search.objective import Objective
+from blpmle.core.search.objective import Objective, Point
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
 from replication.simulation.design import STARTS, THETA, Replication, generate
@@ -61,23 +61,24 @@ def two_steps(batch: Batch, replications: Sequence[Replication]) -> list[Estimat
 
 def best_starts(objective: Objective, replications: Sequence[Replication]) -> list[Starts]:
     """The best of each one's random starts. The others nearly always lead to the same end."""
+    return [[min(own, key=lambda x: x.value)] for own in _at_starts(objective, replications)]
+
+
+def _at_starts(objective: Objective, replications: Sequence[Replication]) -> list[list[Point]]:
     samples = np.repeat(range(len(replications)), STARTS).tolist()
     points = objective.but(rough=True)(samples, np.vstack([each.starts for each in replications]))
-    best = [
-        min(points[k : k + STARTS], key=lambda x: x.value) for k in range(0, len(points), STARTS)
-    ]
-    return [[x] if x.feasible else each.starts for x, each in zip(best, replications, strict=True)]
+    return [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
 
 
 def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     """Makes the given replications and fits each with every estimator."""
     replications = generate(seed, scenario, indices)
     batch = Batch([replication.sample for replication in replications])
-    mle = maximum_likelihood(Likelihood(batch), [each.starts for each in replications])
-    maxima = list(map(_maxima, mle, replications))
+    # The likelihoods share their starts, so the markets are solved there once.
+    starts = _at_starts(likelihood := Likelihood(batch), replications)
     estimates: dict[str, list[Estimate]] = {
-        "mle": mle,
-        "mle_published": maximum_likelihood(PublishedLikelihood(batch), maxima),
+        "mle": maximum_likelihood(likelihood, starts),
+        "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
         "gmm": two_steps(batch, replications),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
@@ -111,11 +112,6 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
                 }
             )
     return fits
-
-
-def _maxima(mle: Estimate, replication: Replication) -> Starts:
-    """Where the published likelihood starts. It reuses the work done on the markets there."""
-    return [end for end in mle.optima if end.converged] or replication.starts
 
 
 def std_errors(estimate: Estimate) -> Array:
