@@ -40,14 +40,10 @@ exhibits.table("ledger_totals", tables.totals_table(entries))
 #
 # A number is *reproduced* if ours is within the tolerance, and zero is not. If zero would have
 # passed too, the check is *uninformative*. An automobile estimate may be 0.002 from print, and its
-# standard error 0.01. A simulated cell may be three of our Monte Carlo errors away, plus rounding;
-# fits that run away are left out of that error.
+# standard error 0.01. A simulated cell may be three of our Monte Carlo errors away, plus rounding.
 #
-# An entry is *explained* only if a computation turns our number into one that reproduces. There
-# are two:
-#
-# - **AGS's standard errors:** ours are multiplied by √(models / rows).
-# - **Runaway fits:** the few whose α is over ten times the truth are left out.
+# An entry is *explained* only if a computation turns our number into one that reproduces. That is
+# so of AGS's standard errors, once ours are multiplied by √(models / rows).
 #
 # Anything else *differs*, however near it is. What the paper quotes from Berry, Levinsohn and Pakes
 # (1995) is *only transcribed*. The CG column is *not checked* unless its instruments are supplied.

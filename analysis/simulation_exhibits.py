@@ -26,8 +26,7 @@ estimates, fits, curves, readings = (
 comparison, counts = summary.comparison(estimates), summary.counts(estimates)
 exhibits = Exhibits(output, "simulation_exhibits")
 n = tables.numbers(comparison, counts, fits) | misses.numbers(comparison, readings)
-runaways = estimates[summary.ran_away(estimates)].query("parameter == 'alpha'")
-exhibits.numbers(n | {"sim.runaways": str(len(runaways))})
+exhibits.numbers(n)
 answer(
     f"""With a correct model, α's RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum
     likelihood and {n["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""

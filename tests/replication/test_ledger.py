@@ -136,7 +136,7 @@ def test_an_explanation_fails_when_its_evidence_does(output):
     assert entry()[["verdict", "evidence"]].tolist() == ["differs", ""]
 
 
-def test_a_cell_far_from_print_without_its_runaways_is_not_explained(output):
+def test_a_cell_far_from_print_differs(output):
     edit(output / "simulation.csv", "estimator == 'gmm' and parameter == 'alpha'", "estimate", 3)
     cells = ledger(output).query("section.str.contains('bias') and item.str.endswith('GMM, α')")
     assert cells["verdict"].tolist() == ["differs"] * 7

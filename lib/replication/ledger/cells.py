@@ -9,7 +9,6 @@ import pandas as pd
 from replication.ledger.entries import (
     NOT_CHECKED,
     NOT_JUDGED,
-    RUNAWAYS,
     TRANSCRIBED,
     Entry,
     Run,
@@ -70,7 +69,7 @@ def simulation(run: Run) -> Iterator[Entry]:
     for statistic, title in STATISTICS.items():
         for (scenario, estimator, parameter), cell in cells.loc[statistic].iterrows():
             method = "GMM" if estimator == "gmm" else "MLE"
-            printed, ours, steady, tolerance = cell[["printed", "value", "steady", "tolerance"]]
+            printed, ours, tolerance = cell[["printed", "value", "tolerance"]]
             yield Entry(
                 f"Simulations: {title}",
                 f"{SCENARIOS[scenario].label}: {method}, {_symbol(parameter)}",
@@ -79,10 +78,6 @@ def simulation(run: Run) -> Iterator[Entry]:
                 number(tolerance, 3),
                 matched(ours, printed, tolerance) if run.complete else NOT_JUDGED,
                 "simulation.csv",
-            ).explained(
-                matched(steady, printed, tolerance),
-                RUNAWAYS,
-                f"Without runaways: {number(steady, 3)}",
             )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from replication.ledger.entries import REPRODUCED, RUNAWAYS, Entry, Run, judged
+from replication.ledger.entries import REPRODUCED, Entry, Run, judged
 from replication.publishing.formats import number, percent
 from replication.simulation.design import TRUTH
 from replication.simulation.summary import mean_peaks, with_errors
@@ -117,7 +117,6 @@ def simulation(run: Run) -> Iterator[Entry]:
     printed, ours = run.comparison["printed"], run.comparison["value"]
     for claim in SIMULATION_CLAIMS:
         published, correct = (claim.measure(ours, mle) for mle in ("mle_published", "mle"))
-        steady = claim.measure(run.comparison["steady"], "mle_published")
         yield Entry(
             SECTION,
             claim.item,
@@ -127,10 +126,6 @@ def simulation(run: Run) -> Iterator[Entry]:
             judged(claim.low <= published <= claim.high, run.complete),
             "simulation.csv",
             _with_correct(claim.show(correct), claim.low <= correct <= claim.high, run.complete),
-        ).explained(
-            judged(claim.low <= steady <= claim.high),
-            RUNAWAYS,
-            f"Without runaways: {claim.show(steady)}",
         )
 
     rows = with_errors(run.simulation).query(

@@ -18,7 +18,6 @@ NOT_CHECKED = "not checked"  # for want of the optional input
 NOT_JUDGED = "not judged in a quick run"
 USUAL = (REPRODUCED, UNINFORMATIVE, EXPLAINED, DIFFERS, TRANSCRIBED)
 VERDICTS = (*USUAL, NOT_CHECKED, NOT_JUDGED)
-RUNAWAYS = "a few GMM fits that run away"
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,12 @@ def misses_table(comparison: pd.DataFrame) -> Table:
                 SCENARIOS[scenario].label,
                 Latex(f"{'GMM' if estimator == 'gmm' else 'MLE'}, {PARAMETERS[parameter]}"),
                 number(cell["printed"]),
-                *(number(cell[name], 3) for name in ("value", "steady", "tolerance")),
+                *(number(cell[name], 3) for name in ("value", "tolerance")),
             ]
             for (_, scenario, estimator, parameter), cell in rows.iterrows()
         ]
-    header = ["Scenario", "Cell", "Printed", "Ours", "Without runaways", "Tolerance"]
-    return Table([header], body, align="llrrrr")
+    header = ["Scenario", "Cell", "Printed", "Ours", "Tolerance"]
+    return Table([header], body, align="llrrr")
 
 
 def under_readings(readings: pd.DataFrame) -> pd.DataFrame:

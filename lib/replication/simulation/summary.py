@@ -11,7 +11,6 @@ CRITICAL = 1.96
 # The paper leaves out GMM errors for σ_price from this size up, and those that do not exist.
 UNUSABLE = 1_000
 ROUNDING = 0.005
-RUNAWAY = 10  # times the true α
 
 
 def with_errors(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -60,25 +59,15 @@ def printed_statistics() -> pd.Series:
     return pd.read_csv(PUBLISHED / "simulation.csv").set_index(["statistic", *CELL])["value"]
 
 
-def ran_away(estimates: pd.DataFrame) -> pd.Series:
-    """For each row, whether its fit's α is so far off that it alone would set a cell's RMSE."""
-    far = (estimates["parameter"] == "alpha") & (estimates["estimate"] > RUNAWAY * TRUTH["alpha"])
-    fits = [estimates[name] for name in ("scenario", "replication", "estimator")]
-    return far.groupby(fits).transform("any")
-
-
 def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
     """`statistics`, with the `printed` value where there is one, and whether we `miss` it.
 
     The tolerance is three of our Monte Carlo errors plus the printed value's rounding. With fewer
-    replications than the paper's, no cell is `judged`. Runaway fits stay in `value`, but may not
-    widen the tolerance until anything would match. `steady` is the value without them.
+    replications than the paper's, no cell is `judged`.
     """
     table = statistics(estimates)
     table["printed"] = printed_statistics()
-    steady = statistics(estimates[~ran_away(estimates)]).reindex(table.index)
-    table["steady"] = steady["value"]
-    table["tolerance"] = 3 * np.fmin(table["mc_error"], steady["mc_error"]) + ROUNDING
+    table["tolerance"] = 3 * table["mc_error"] + ROUNDING
     complete = estimates["replication"].nunique() >= REPLICATIONS["full"]
     table["judged"] = table["printed"].notna() & complete
     table["miss"] = table["judged"] & ~(

@@ -6,7 +6,7 @@ from replication.publishing.formats import Latex, number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 from replication.simulation.design import SCENARIOS, TRUTH
 from replication.simulation.labels import ESTIMATORS, PARAMETERS, STATISTICS
-from replication.simulation.summary import RUNAWAY, UNUSABLE, mean_peaks
+from replication.simulation.summary import UNUSABLE, mean_peaks
 
 PRINTED = ("gmm", "mle_published")
 SHORT = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
@@ -71,10 +71,7 @@ def alpha_table(comparison: pd.DataFrame) -> Table:
 def _dagger(comparison: pd.DataFrame) -> str:
     if not comparison["judged"].any():
         return "The replications are too few to judge the printed values by."
-    return (
-        "† marks a printed value outside our tolerance: rounding, plus three Monte Carlo errors "
-        f"computed without the fits whose α is over {RUNAWAY} times the truth."
-    )
+    return "† marks a printed value outside our tolerance: rounding, plus three Monte Carlo errors."
 
 
 def counts_table(counts: pd.DataFrame) -> Table:
@@ -108,11 +105,6 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
         )
         for (statistic, scenario, estimator, parameter), value in comparison["value"].items()
     }
-    for (statistic, scenario, estimator), value in (
-        comparison["steady"].xs("alpha", level="parameter").items()
-    ):
-        if (scenario, estimator) == ("supply_misspecified", "gmm"):
-            quoted[f"sim.steady.{statistic}"] = number(value)
     by_estimator = counts.groupby("estimator").sum()
     for estimator, row in by_estimator.iterrows():
         quoted[f"sim.failed.{estimator}"] = number(row["failed"], 0)

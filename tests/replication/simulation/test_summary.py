@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from replication.ledger.entries import matched
 from replication.simulation.summary import comparison, counts, statistics
 
 
@@ -53,10 +54,9 @@ def test_a_printed_cell_is_missed_only_beyond_its_tolerance():
         assert table["miss"]["bias"].item() is missed
 
 
-def test_a_runaway_fit_stays_in_the_value_and_does_not_widen_the_tolerance():
+def test_a_runaway_fit_stays_in_the_value_and_earns_no_match():
     draws = 1.12 + 0.4 * np.random.default_rng(0).standard_normal(1_000)
     draws[0] = 300
     rmse = comparison(cell(draws, 0.3, parameter="alpha")).loc["rmse"].iloc[0]
     assert rmse["value"] > 9
-    assert rmse["miss"]
-    assert rmse["steady"] == pytest.approx(np.sqrt(np.mean((draws[1:] - 1) ** 2)))
+    assert matched(*rmse[["value", "printed", "tolerance"]]) == "uninformative"
