@@ -49,9 +49,8 @@ def growing() -> pd.DataFrame:
 @fewer_checks(simulation_errors=True)
 def by_power() -> pd.DataFrame:
     """The correct likelihood, with price divided by income to each power."""
-    size = min(GROWING)
-    fits = {x: sampled_model(sampler(size), x).fit_mle(starts=1, progress=False) for x in POWERS}
-    frames = [_rows("mle", fit).assign(power=power, draws=size) for power, fit in fits.items()]
+    fits = {x: sampled_model(sampler(ENOUGH), x).fit_mle(starts=1, progress=False) for x in POWERS}
+    frames = [_rows("mle", fit).assign(power=power, draws=ENOUGH) for power, fit in fits.items()]
     return pd.concat(frames, ignore_index=True)
 
 
