@@ -153,7 +153,7 @@ def numbers(found: pd.DataFrame, cars: pd.DataFrame) -> dict[str, str]:
     values |= {f"panel.every.{k}": percent(every.agg(k), 1) for k in ("min", "max")}
     values |= {f"panel.coverage.{k}": percent(ours["coverage"].agg(k), 1) for k in ("min", "max")}
     for step, x in cars[cars["draws"] == "converged"].set_index("step").iterrows():
-        names = "alpha", "std_error"
+        names = "alpha", "std_error", "simulation_error"
         values |= {f"panel.auto.{step}.{name}": number(x[name], 1) for name in names}
         values[f"panel.auto.{step}.elasticity"] = number(x["mean_own_elasticity"])
         values[f"panel.auto.{step}.markup"] = percent(x["median_markup"])

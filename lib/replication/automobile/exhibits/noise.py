@@ -76,7 +76,6 @@ def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
     """α on each set of draws, against the printed estimate and its interval."""
     figure, panels = plt.subplots(1, 3, figsize=(6.5, 3.0), sharey=True)
     alphas = draws[(draws["parameter"] == "alpha") & draws["converged"]]
-    sizes = sorted(set(alphas.loc[alphas["rule"] == "ours", "draws"]))
     for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
         printed = results.printed.loc[
             ("gmm_ags" if name == "gmm_ags" else "mle_published", "alpha")
@@ -95,6 +94,7 @@ def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
             places, fresh, 11, "C1", zorder=3, linewidths=0, label="Fresh, by BLP's recipe"
         )
         ours = own[own["rule"] == "ours"]
+        sizes = sorted(set(ours["draws"]))
         order = ours.groupby("draws")["replicate"].transform(lambda x: x - x.mean())
         places = 2 + np.searchsorted(sizes, ours["draws"]) + 0.08 * order
         axes.scatter(
