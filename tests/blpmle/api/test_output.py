@@ -144,3 +144,12 @@ def test_with_effects_clusters_and_demand_alone():
 def test_other_terms_in_output_are_refused(build, terms):
     with pytest.raises(blpmle.InputError, match=r"must be shares or log\(shares\)"):
         build(cost=f"1 + w + {terms}")
+
+
+def test_a_slope_that_runs_away_is_named():
+    """Here the likelihood peaks beyond infinity, at a slope of the other sign."""
+    model = economy("log(shares)", 0.2, False)[1]()
+    with pytest.warns(blpmle.BLPWarning) as caught:
+        fit = model.fit_mle({"gamma[log(shares)]": -20}, starts=1)
+    assert not fit.converged
+    assert any("slope of costs in output ran off" in str(x.message) for x in caught)

@@ -75,7 +75,7 @@ def descend(
         length, promised = np.sqrt(step @ step), -(view.gradient + step @ model / 2) @ step
         inside = bool(length < 0.9 * radius)
         ended = inside and bool(promised < tolerance or length < shortest)
-        ended = ended or radius < 1e-9 or iteration == ITERATIONS
+        ended = ended or radius < 1e-9 or iteration == ITERATIONS or space.too_steep(point.theta)
         ended = ended or (space.logarithmic and space.ran_away(point.theta) and step[ALPHA] > 0)
         if ended and not point.terms.rough:
             break

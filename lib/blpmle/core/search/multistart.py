@@ -141,7 +141,8 @@ def _compete(
         point = yield from _approach(start, space, objective, down)
     except GivenUp as search:
         return unproven(search.point, search.status)
-    if not (space.ran_away(point.theta) or objective.is_at_pole(point)):
+    far = space.ran_away(point.theta) or space.too_steep(point.theta)
+    if not (far or objective.is_at_pole(point)):
         field.best = min(field.best, point.value)
     return unproven(point, Status.INFEASIBLE)
 
@@ -185,6 +186,8 @@ def _finish(
         return end
     if space.ran_away(point.theta):
         return replace(end, status=Status.RUNAWAY)
+    if space.too_steep(point.theta):
+        return replace(end, status=Status.TOO_STEEP)
 
     def at(theta: Array) -> Request:
         if objective.can_reuse(point) and (np.abs(theta - probes[0].theta) <= reach * units).all():
@@ -248,6 +251,8 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
         status = Status.NO_ALPHA
     elif space.ran_away(point.theta):
         status = Status.RUNAWAY
+    elif space.too_steep(point.theta):
+        status = Status.TOO_STEEP
     elif curvature <= FLAT * np.abs(values).max(initial=1.0):
         status = Status.FLAT
     elif promised > SETTLED:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.layout import ALPHA, Array, Sample
+from blpmle.core.layout import ALPHA, OUTPUT, Array, Sample
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
 
@@ -14,6 +14,7 @@ from blpmle.core.search.starts import natural_units
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
 RUNAWAY = 1e3  # α in those units, where markups are under a thousandth of prices
+STEEP = 100  # a slope at which a standard deviation of output adds thirty prices to a cost
 
 
 class View(NamedTuple):
@@ -42,6 +43,7 @@ class Space:
     relative: np.ndarray | None = None  # the θ taken as ratios to α
     logarithmic: bool = False  # whether α is then taken in logs
     box: tuple[Array, Array] | None = None  # any other bounds, on θ that are not relative
+    output: np.ndarray | None = None  # the slope of costs in output, if that is free
 
     @classmethod
     def of(cls, sample: Sample, limits: Limits, logarithmic: bool) -> "Space":
@@ -51,7 +53,8 @@ class Space:
             relative[ALPHA] = False
         box = (limits.lower, limits.upper) if limits.bounded.any() else None
         units = natural_units(sample)
-        return cls(units, limits.positive, free, limits.sigmas, relative, logarithmic, box)
+        output = form.mask(OUTPUT) & free if OUTPUT in form.places else None
+        return cls(units, limits.positive, free, limits.sigmas, relative, logarithmic, box, output)
 
     def clipped(self, theta: Array) -> Array:
         """With the free parameters brought within their bounds."""
@@ -67,6 +70,12 @@ class Space:
 
     def ran_away(self, theta: Array) -> bool:
         return bool(self.free[ALPHA] and theta[ALPHA] > RUNAWAY * self.units[ALPHA])
+
+    def too_steep(self, theta: Array) -> bool:
+        """Whether output swamps the cost equation, which then explains output and not costs."""
+        return self.output is not None and bool(
+            (abs(theta / self.units)[self.output] > STEEP).any()
+        )
 
     def at_floor(self, theta: Array) -> np.ndarray:
         return theta <= self._floors

@@ -22,6 +22,10 @@ class Status(Enum):
         "alpha ran off towards infinity, where markups vanish",
         "Check the prices for mistakes, or add a stronger cost shifter.",
     )
+    TOO_STEEP = (
+        "the slope of costs in output ran off towards infinity",
+        "Start it at the other sign, add a demand shifter that costs leave out, or use GMM.",
+    )
     AT_POLE = (
         "the search ran to a pole of the likelihood, where a cost reaches zero",
         "Use linear costs or normal shocks, or check the cheapest rows and the market size.",
