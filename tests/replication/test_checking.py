@@ -13,8 +13,8 @@ def test_fewer_checks_change_no_interval_and_the_rest_come_back():
     with fewer_checks(simulation_errors=True):
         measured = model.fit_mle()
     whole = model.fit_mle()
-    assert bare.agreement is None
-    assert whole.agreement is not None
+    assert bare.agreement["p_value"].isna().all()
+    assert whole.agreement["p_value"].notna().all()
     assert bare.simulation_errors.isna().all()
     assert measured.simulation_errors.equals(whole.simulation_errors)
     assert bare.confidence_intervals().equals(whole.confidence_intervals())
