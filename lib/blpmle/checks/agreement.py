@@ -103,11 +103,8 @@ def _tested(case: Case, step: Step, groups: Groups) -> Agreement:
 
 def _doubts_pricing(case: Case, demand: Step, lift: Array, groups: Groups) -> bool:
     """Whether the supply moments move GMM from where demand's alone would put it."""
-    objective, point, units = (
-        case.estimate.objective,
-        case.estimate.best.point,
-        natural_units(case.spec.sample),
-    )
+    objective, point = case.estimate.objective.but(jacobian=False), case.estimate.best.point
+    units = natural_units(case.spec.sample)
     shift, limits = np.nan_to_num(demand.shift), objective.limits
     at = point.theta + lift
     moved = np.sqrt((point.theta**2 + 2 * at * shift).clip((OFF_ZERO * units) ** 2))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 THREADED = 64  # MKL splits a factorisation among its threads from about twice this size
 
@@ -56,8 +57,8 @@ class Definite:
     def solve(self, right: Tensor) -> Tensor:
         if self._pivots is not None:
             return torch.linalg.lu_solve(self._factor, self._pivots, right)
-        half = torch.linalg.solve_triangular(self._factor, right, upper=False)
-        return torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
+        half = solve_triangular(self._factor, right, upper=False)
+        return solve_triangular(self._factor.mT, half, upper=True)
 
     def inverse(self) -> Tensor:
         if self._pivots is not None:
@@ -70,9 +71,11 @@ class Definite:
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹, and a factor whose `log_product` is log |det A|."""
-    factor, pivots, _ = _by_lu(torch.linalg.lu_factor_ex, matrix)
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return torch.linalg.lu_solve(factor, pivots, identity.expand_as(matrix)), factor
+    factor, pivots, _ = _by_lu(torch.linalg.lu_factor_ex, matrix.mT)
+    # A = U' L' P'. MKL solves from the right twice as fast as from the left, in single precision.
+    order = torch.lu_unpack(factor, pivots, unpack_data=False)[0]
+    half = solve_triangular(factor.mT, order, upper=True, left=False, unitriangular=True)
+    return solve_triangular(factor.mT, half, upper=False, left=False), factor
 
 
 def log_product(triangle: Tensor) -> Tensor:

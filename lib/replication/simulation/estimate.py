@@ -11,7 +11,6 @@ from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.multistart import Starts
 from blpmle.core.search.objective import Objective, Point
 from replication.elasticities import own_elasticities
 from replication.published import PublishedLikelihood
@@ -51,22 +50,26 @@ def moments(batch: Batch, replications: Sequence[Replication]) -> Moments:
     return Moments(batch, [(z := instruments(each.truth), z) for each in replications])
 
 
-def two_steps(batch: Batch, replications: Sequence[Replication]) -> list[Estimate]:
-    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones."""
-    objective = moments(batch, replications)
-    if batch.form.log_costs:  # the floor on costs gives the criterion several minima
-        return gmm(objective, [each.starts for each in replications], Weighting())
-    return gmm(objective, best_starts(objective, replications), Weighting())
+def two_steps(objective: Moments, starts: Sequence[Sequence[Point]]) -> list[Estimate]:
+    """The paper's GMM estimator: two steps, from 2SLS weights to robust ones.
+
+    Under linear costs it takes the best start, since the others nearly always lead to its end. The
+    floor on log costs gives the criterion several minima.
+    """
+    if not objective.batch.form.log_costs:
+        samples = np.repeat(range(len(starts)), STARTS).tolist()
+        again = _by_sample(objective.reuse(samples, [point for own in starts for point in own]))
+        starts = [[min(own, key=lambda point: point.value)] for own in again]
+    return gmm(objective, starts, Weighting())
 
 
-def best_starts(objective: Objective, replications: Sequence[Replication]) -> list[Starts]:
-    """The best of each one's random starts. The others nearly always lead to the same end."""
-    return [[min(own, key=lambda x: x.value)] for own in _at_starts(objective, replications)]
-
-
-def _at_starts(objective: Objective, replications: Sequence[Replication]) -> list[list[Point]]:
+def at_starts(objective: Objective, replications: Sequence[Replication]) -> list[list[Point]]:
     samples = np.repeat(range(len(replications)), STARTS).tolist()
-    points = objective.but(rough=True)(samples, np.vstack([each.starts for each in replications]))
+    starts = np.vstack([each.starts for each in replications])
+    return _by_sample(objective.but(rough=True)(samples, starts))
+
+
+def _by_sample(points: list[Point]) -> list[list[Point]]:
     return [points[first : first + STARTS] for first in range(0, len(points), STARTS)]
 
 
@@ -74,12 +77,12 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     """Makes the given replications and fits each with every estimator."""
     replications = generate(seed, scenario, indices)
     batch = Batch([replication.sample for replication in replications])
-    # The likelihoods share their starts, so the markets are solved there once.
-    starts = _at_starts(likelihood := Likelihood(batch), replications)
+    # The estimators share their starts, so the markets are solved there once.
+    starts = at_starts(likelihood := Likelihood(batch), replications)
     estimates: dict[str, list[Estimate]] = {
         "mle": maximum_likelihood(likelihood, starts),
         "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
-        "gmm": two_steps(batch, replications),
+        "gmm": two_steps(moments(batch, replications), starts),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
 

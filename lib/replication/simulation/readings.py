@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.estimators.instruments import differentiation, with_regressors
-from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.estimators.procedures import gmm
+from blpmle.core.estimators.moments import Moments
 from blpmle.core.layout import Array, Batch, Sample
 from replication.simulation.design import TRUTH, generate
-from replication.simulation.estimate import best_starts, polynomial, std_errors
+from replication.simulation.estimate import at_starts, polynomial, std_errors, two_steps
 
 BLOCK = 50
 SCENARIO = "low_covariance"  # of those with normal shocks and the right model, we miss it most
@@ -70,7 +69,7 @@ def try_readings(seed: int, replications: int, scenario: str = SCENARIO) -> pd.D
         batch = Batch([each.sample for each in data])
         for label, build in READINGS.items():
             moments = Moments(batch, [build(each.truth) for each in data])
-            fits = gmm(moments, best_starts(moments, data), Weighting())
+            fits = two_steps(moments, at_starts(moments, data))
             rows += [
                 {
                     "reading": label,

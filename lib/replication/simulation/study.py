@@ -32,7 +32,7 @@ def run_study(
     seed: int = SEEDS["simulation"],
     scheduler: str = "",
     workers: int | None = None,
-    block_size: int = 100,
+    block_size: int = 200,
 ) -> Results:
     """Replications 0 … `replications` − 1 of each scenario, resuming from `directory`."""
     scenarios, code = list(scenarios), code_fingerprint()

@@ -91,7 +91,8 @@ def gmm_steps(
     actual = residual_derivatives(objective.projection, 0, point).numpy()
     survey = survey_slopes(objective, point, actual.shape[2])
     if lift.any():
-        (lifted,) = objective([0], (point.theta + lift)[None], [point], invert=False)
+        above = (point.theta + lift)[None]
+        (lifted,) = objective.but(jacobian=False)([0], above, [point], invert=False)
         actual[..., :size] = np.where(lift > 0, lifted.terms.derivatives, actual[..., :size])
         survey[:, :size] = np.where(
             lift > 0, survey_slopes(objective, lifted, size), survey[:, :size]

@@ -5,6 +5,7 @@ Jacobian has the gradient −tr A. Correcting for fixed effects needs other trac
 clusters that cut across markets need its diagonal.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Batch, Markets
-from blpmle.core.linalg import solve
+from blpmle.core.linalg import invert, solve
 from blpmle.core.market.automatic import at_fixed_shares
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at
@@ -31,6 +32,10 @@ class _Linearised:
         self.supply = Supply(self.demand)
         costs = (self.supply.costs + markets.padding)[..., None]
         self.per_shock = costs if markets.form.log_costs else torch.ones_like(costs)
+
+    @property
+    def by_cost(self) -> Tensor:
+        return self.supply.owned_slopes * self.per_shock.mT
 
     @cached_property
     def conditions_by_delta(self) -> Tensor:
@@ -72,21 +77,42 @@ def by_row(
     result = torch.zeros(1, batch.row_count + 1, len(theta), dtype=torch.float64)
     for points, markets in batch.chunks(torch.tensor([0])):
         levels = _gather(markets, terms.levels[markets.rows, 0])
-        local, size = torch.tensor(theta).expand(len(points), -1), levels.shape[1]
-        unit = torch.eye(2 * size, dtype=torch.float64).expand(len(points), -1, -1)
-        left, right = (
-            torch.cat([unit, torch.cat(_sides(markets, more), 1)], 2).chunk(2, 1)
-            for more in (-pair[0], pair[1])
-        )
-        outcomes = (here := _Linearised(markets, local, levels[..., 0])).outcomes(*right)
-        before, columns = here.shocks(*outcomes), []
+        local, columns = torch.tensor(theta).expand(len(points), -1), []
+        here = _Linearised(markets, local, levels[..., 0])
+        parts = _parts(here, _sides(markets, pair[0]), _sides(markets, pair[1]))
+        before = parts(here)
         for step in torch.diag(torch.tensor(STEP * units)):
             there = _Linearised(markets, local + step, levels[..., 0] + levels[..., 1:] @ step)
-            triples = zip(left, there.shocks(*outcomes), before, strict=True)
-            change = torch.stack([weight * (new - old) for weight, new, old in triples]).sum(0)
-            columns.append(change.sum(2) / step.sum())
+            columns.append((parts(there) - before) / step.sum())
         markets.scatter(torch.stack(columns, 2), points, result)
     return result[0, :-1].numpy()
+
+
+def _parts(
+    here: _Linearised, left: tuple[Tensor, ...], right: tuple[Tensor, ...]
+) -> Callable[[_Linearised], Tensor]:
+    """A function of the markets at a nearby θ, (B, J), whose derivative here is `by_row`.
+
+    With K = M⁻¹ N, A = M⁻¹ (dN K⁻¹ − dM). Its diagonal needs neither dF_δ nor a new factorisation.
+    """
+    conditions, owned = here.conditions_by_delta, here.by_cost
+    to_delta, to_cost, to_price = (
+        invert(x)[0] for x in (here.demand.by_delta, owned, here.supply.conditions_by_price)
+    )
+    across = to_cost @ conditions @ to_delta
+    by_delta, by_cost = -to_price @ conditions, to_price @ owned  # how prices follow each shock
+    outcomes = here.outcomes(*right) if right[0].shape[2] else None
+
+    def parts(there: _Linearised) -> Tensor:
+        slopes = there.demand.by_price
+        supply = to_cost @ there.supply.conditions_by_price - across @ slopes
+        whole = supply * by_cost.mT - to_cost * there.by_cost.mT
+        whole -= to_delta * (slopes @ by_delta + there.demand.by_delta).mT
+        if outcomes is None:
+            return whole.sum(2)
+        return whole.sum(2) - (torch.stack(left) * torch.stack(there.shocks(*outcomes))).sum((0, 3))
+
+    return parts
 
 
 def _sides(markets: Markets, values: Array) -> tuple[Tensor, ...]:

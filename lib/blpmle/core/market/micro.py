@@ -20,7 +20,8 @@ def survey_parts(
     """
     chosen, people = markets.market.numpy(), markets.weights.shape[1]
     base, part, product = (torch.from_numpy(x[chosen]) for x in parts[:3])
-    values = torch.from_numpy(parts.values[chosen, :, :people]).to(theta.dtype)
+    values = torch.from_numpy(parts.values).index_select(0, markets.market)
+    values = values[..., :people].to(theta.dtype)
     adder = (part[:, None] == torch.arange(base.shape[1])[:, None]).to(theta.dtype)
     rows, d_delta = (torch.arange(len(chosen))[:, None], product), deltas[..., 1:]
     if p is None:
@@ -31,9 +32,10 @@ def survey_parts(
             each = [at_fixed_shares(total, theta, delta, d_delta) for total in totals.unbind(1)]
         return torch.cat([(base + totals.detach())[..., None], torch.stack(each, 1)], 2)
     x, nu = markets.characteristics, taste_derivatives(markets, theta)
-    weighted, d_delta = values.mul_(p[rows]), d_delta[..., markets.form.tastes]
+    taken = p.flatten(0, 1).index_select(0, (rows[0] * p.shape[1] + product).flatten())
+    weighted, d_delta = taken.view_as(values).mul_(values), d_delta[..., markets.form.tastes]
     by_agent, mean = adder @ weighted, torch.bmm(x.mT, p).mul_(nu).baddbmm_(d_delta.mT, p)
-    by_row = (weighted @ nu.mT) * x[rows] + weighted.sum(2, keepdim=True) * d_delta[rows]
+    by_row = (nu @ weighted.mT).mT * x[rows] + weighted.sum(2, keepdim=True) * d_delta[rows]
     slopes = pad(adder @ by_row - by_agent @ mean.mT, (0, theta.shape[1] - nu.shape[1]))
     return torch.cat([(base + by_agent.sum(2))[..., None], slopes], 2)
 

@@ -18,7 +18,9 @@ from blpmle.core.search.space import Space, View
 from blpmle.core.search.status import Status
 
 ITERATIONS = 200
-COARSE = 0.02  # a step that promises more than this is evaluated roughly
+COARSE = 0.02  # a gain that rough values can judge
+FINE = 1e-4  # the part of that which rough gradients can. A step that promises less is exact
+WILD = 3.0  # a step that loses this many times its promise tells nothing of the curvature
 # A search crawls once the radius has cut this many of its steps to under this length.
 CRAWLS, CRAWL = 8, 0.25
 # It is given up if this many more steps, each gaining what its last few did, would leave it behind.
@@ -68,15 +70,16 @@ def descend(
     secants = Secants(view.place, hessian)
     # Single precision blurs the objective by about a millionth for each row.
     coarse = max(COARSE, 3e-5 * point.residuals.shape[1])
-    crawls, stuck, values = 0, 0, []
+    fine, crawls, stuck, values = FINE * coarse, 0, 0, []
     for iteration in range(ITERATIONS + 1):
         model = secants.hessian(*view[:3])
         step = bounded_step(view, model, radius)
         length, promised = np.sqrt(step @ step), -(view.gradient + step @ model / 2) @ step
         inside = bool(length < 0.9 * radius)
-        ended = inside and bool(promised < tolerance or length < shortest)
-        ended = ended or radius < 1e-9 or iteration == ITERATIONS or space.too_steep(point.theta)
-        ended = ended or (space.logarithmic and space.ran_away(point.theta) and step[ALPHA] > 0)
+        away = space.gone(point.theta)
+        stopped = radius < 1e-9 or iteration == ITERATIONS or away is Status.TOO_STEEP
+        stopped = stopped or (away is Status.RUNAWAY and space.logarithmic and step[ALPHA] > 0)
+        ended = stopped or (inside and bool(promised < tolerance or length < shortest))
         if ended and not point.terms.rough:
             break
         crawls += not inside and radius < CRAWL
@@ -88,9 +91,9 @@ def descend(
                 raise GivenUp(point, Status.LEFT_BEHIND)
             if stuck >= STUCK and np.isfinite(field.best):
                 raise GivenUp(point, Status.UNSETTLED)
-        theta = point.theta if ended else space.moved(point.theta, view, step)
-        heading = Heading(view.place + step, model, point.value) if inside else None
-        rough = bool(promised > coarse and not ended and request is None)
+        theta = point.theta if stopped else space.moved(point.theta, view, step)
+        heading = Heading(view.place, point.value, view.gradient, model, step if inside else None)
+        rough = bool(promised > fine and not ended and request is None)
         wanted = [theta, *(theta + h for h in probes if ended or (inside and not rough))]
         trial, *neighbours = (
             yield request(theta) if request else Request(wanted, point, True, rough, heading)
@@ -98,20 +101,23 @@ def descend(
         if neighbours:
             trial = replace(trial, neighbours=neighbours)
         gain = point.value - trial.value + rounding(point)
+        other = space.view(trial) if trial.feasible else None
+        if other is not None and promised < coarse and (point.terms.rough or trial.terms.rough):
+            by_slopes = (view.gradient + other.gradient) @ (view.place - other.place) / 2
+            gain = by_slopes if abs(gain - by_slopes) < coarse / 10 else gain
         if point.terms.rough and not rough and (ended or gain < promised / 4):
-            # The rough value may be to blame, so the search goes on from an exact one.
-            if not (ended or gain > -coarse / 10):
+            # The rough point may be to blame, so the search goes on from an exact one.
+            if not (stopped or gain > -coarse / 10):
                 (trial,) = yield Request([point.theta], point)
             if not trial.feasible:
                 return trial
-            point, view, coarse = trial, space.view(trial), np.inf
+            point, view, fine = trial, space.view(trial), np.inf
             continue
         if gain < promised / 4:
             radius = float(length) / (1.5 if gain > 0 else 3)
         elif gain > 0.7 * promised:
             radius = min(max(radius, 2 * float(length)), 1e3)
-        if trial.feasible:
-            other = space.view(trial)
+        if other is not None and gain > -WILD * max(promised, 1):
             if gain > 0:
                 point, view, other = trial, other, view
             secants.add(*other[:3])

@@ -13,20 +13,33 @@ Last = TypeVar("Last")
 # Two searches are in one basin once the minima of their models are this close: in natural units,
 # and in the objective, where 1/2 is a standard error of the likelihood.
 SAME_PLACE, SAME_LEVEL = 0.1, 0.5
+# A search also gives way once it stands in the bowl of a better one that has little left to gain:
+# this near, by the same two measures, with the value and slope that the bowl has, up to a factor.
+BOWL_PLACE, BOWL_LEVEL, LITTLE, FACTOR = 1.5, 10.0, 1.0, 3.0
 ROUGH_WORK = 20_000_000  # multiplications, under which torch's cost for each call dominates
 
 
 class Heading(NamedTuple):
-    """Where a search expects its minimum to be, all in natural units."""
+    """Where a search is, and its model of the objective there, all in natural units."""
 
     place: Array
+    value: float
+    gradient: Array
     hessian: Array
-    value: float  # the best that it has reached
+    step: Array | None  # to the model's minimum, if that is within reach
 
-    def agrees_with(self, other: "Heading") -> bool:
-        apart = self.place - other.place
-        rise = max(apart @ self.hessian @ apart, apart @ other.hessian @ apart) / 2
-        return bool(np.abs(apart).max() < SAME_PLACE and rise < SAME_LEVEL)
+    def takes_in(self, other: "Heading") -> bool:
+        """Whether the other search would only find this one's minimum again."""
+        if self.step is None:
+            return False
+        apart, gain = other.place - self.place - self.step, -self.gradient @ self.step / 2
+        if other.step is not None and np.abs(ends := apart + other.step).max() < SAME_PLACE:
+            return bool(max(ends @ x.hessian @ ends for x in (self, other)) / 2 < SAME_LEVEL)
+        rise = apart @ self.hessian @ apart / 2
+        if gain > LITTLE or rise > BOWL_LEVEL or np.abs(apart).max() > BOWL_PLACE:
+            return False
+        found = other.value - self.value + gain, other.gradient @ apart / 2
+        return all(rise / FACTOR < each < rise * FACTOR for each in found)
 
 
 class Request(NamedTuple):
@@ -75,7 +88,7 @@ def _overtaken(headings: dict[int, Heading], running: dict[int, Request]) -> lis
     leaders: list[int] = []
     pairs = []
     for number in sorted(headings, key=lambda number: headings[number].value):
-        same = (other for other in leaders if headings[number].agrees_with(headings[other]))
+        same = (other for other in leaders if headings[other].takes_in(headings[number]))
         if number in running and (leader := next(same, None)) is not None:
             pairs.append((number, leader))
         else:

@@ -141,8 +141,7 @@ def _compete(
         point = yield from _approach(start, space, objective, down)
     except GivenUp as search:
         return unproven(search.point, search.status)
-    far = space.ran_away(point.theta) or space.too_steep(point.theta)
-    if not (far or objective.is_at_pole(point)):
+    if not (space.gone(point.theta) or objective.is_at_pole(point)):
         field.best = min(field.best, point.value)
     return unproven(point, Status.INFEASIBLE)
 
@@ -184,10 +183,8 @@ def _finish(
     point, units = end.point, space.units
     if not point.feasible or end.status in (Status.LEFT_BEHIND, Status.UNSETTLED):
         return end
-    if space.ran_away(point.theta):
-        return replace(end, status=Status.RUNAWAY)
-    if space.too_steep(point.theta):
-        return replace(end, status=Status.TOO_STEEP)
+    if away := space.gone(point.theta):
+        return replace(end, status=away)
 
     def at(theta: Array) -> Request:
         if objective.can_reuse(point) and (np.abs(theta - probes[0].theta) <= reach * units).all():
@@ -249,10 +246,8 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
     status = Status.CONVERGED
     if space.at_floor(point.theta)[ALPHA]:
         status = Status.NO_ALPHA
-    elif space.ran_away(point.theta):
-        status = Status.RUNAWAY
-    elif space.too_steep(point.theta):
-        status = Status.TOO_STEEP
+    elif away := space.gone(point.theta):
+        status = away
     elif curvature <= FLAT * np.abs(values).max(initial=1.0):
         status = Status.FLAT
     elif promised > SETTLED:

@@ -9,11 +9,13 @@ import numpy as np
 from blpmle.core.layout import ALPHA, OUTPUT, Array, Sample
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
+from blpmle.core.search.status import Status
 
 # σ is kept this far above zero, in natural units. With symmetric nodes the gradient vanishes at
 # zero whatever the data say; just above it, its sign tells a minimum from a saddle.
 FLOOR = 1e-6
 RUNAWAY = 1e3  # α in those units, where markups are under a thousandth of prices
+LINEAR = 0.5  # above this in natural units, an objective follows a σ more than its square
 STEEP = 100  # a slope at which a standard deviation of output adds thirty prices to a cost
 
 
@@ -68,14 +70,12 @@ class Space:
         reach = 1e-9 * self.units
         return self.free * (1.0 * (theta >= self.box[1] - reach) - (theta <= self.box[0] + reach))
 
-    def ran_away(self, theta: Array) -> bool:
-        return bool(self.free[ALPHA] and theta[ALPHA] > RUNAWAY * self.units[ALPHA])
-
-    def too_steep(self, theta: Array) -> bool:
-        """Whether output swamps the cost equation, which then explains output and not costs."""
-        return self.output is not None and bool(
-            (abs(theta / self.units)[self.output] > STEEP).any()
-        )
+    def gone(self, theta: Array) -> Status | None:
+        """Whether markups vanish, or output so swamps costs that their equation explains output."""
+        if self.output is not None and (abs(theta / self.units)[self.output] > STEEP).any():
+            return Status.TOO_STEEP
+        far = self.free[ALPHA] and theta[ALPHA] > RUNAWAY * self.units[ALPHA]
+        return Status.RUNAWAY if far else None
 
     def at_floor(self, theta: Array) -> np.ndarray:
         return theta <= self._floors
@@ -117,14 +117,16 @@ class Space:
     def view(self, point: Point) -> View:
         """An objective that depends on σ through σ² has f'' = 4σ² F'' + f'/σ.
 
-        Its own curvature is the first term, and vanishes at zero; the second is added here. A
-        parameter falls by at most nine tenths in a step, until it is close to its floor.
+        Its own curvature is the first term, and vanishes at zero; the second is added here, less
+        what would make a large σ overshoot from below. A parameter falls by at most nine tenths in
+        a step, until it is close to its floor.
         """
         place, slopes = self.slopes(point.theta)
         gradient, structure = point.gradient @ slopes, slopes.T @ point.curvature @ slopes
         ratio = gradient / np.maximum(place, FLOOR)
         # With asymmetric nodes f' does not vanish at zero, and f'/σ is no curvature there.
         plausible = np.abs(ratio) < max(structure.trace(), 1.0)
+        ratio = np.where(ratio < 0, ratio / (1 + (place / LINEAR) ** 2), ratio)
         structure.flat[:: len(place) + 1] += np.where(self.sigmas & plausible, ratio, 0)
         lowest = np.where(place > 0.02, place / 10, FLOOR)
         least = np.where(self.positive, np.minimum(lowest - place, 0), -np.inf)

@@ -9,7 +9,7 @@ from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import gmm, optimal_gmm
 from blpmle.core.layout import Batch
 from replication.simulation.design import generate
-from replication.simulation.estimate import instruments, two_steps
+from replication.simulation.estimate import at_starts, instruments, moments, two_steps
 from synthetic import economy
 
 pyblp = peer.pyblp
@@ -39,8 +39,8 @@ def agree(estimate, results):
 )
 def test_the_studys_gmm_estimators_equal_pyblps(scenario, index, optimal):
     (replication,) = generate(20211124, scenario, [index])
-    batch = Batch([replication.sample])
-    estimates = two_steps(batch, [replication])
+    objective = moments(Batch([replication.sample]), [replication])
+    estimates = two_steps(objective, at_starts(objective, [replication]))
     results = peer.simulated_gmm(peer.simulated_problem(replication), replication.starts)
     assert agree(estimates[0], results)
 
