@@ -10,11 +10,10 @@ from blpmle.core.estimators.instruments import differentiation, with_regressors
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
 from blpmle.core.layout import Array, Batch, Sample
-from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.objective import Objective, Point
 from replication.elasticities import own_elasticities
-from replication.published import PublishedLikelihood
 from replication.simulation.design import STARTS, THETA, Replication, generate
+from replication.simulation.sharing import Following, Leading
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
 
@@ -78,10 +77,10 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
     replications = generate(seed, scenario, indices)
     batch = Batch([replication.sample for replication in replications])
     # The estimators share their starts, so the markets are solved there once.
-    starts = at_starts(likelihood := Likelihood(batch), replications)
+    starts = at_starts(likelihood := Leading(batch), replications)
     estimates: dict[str, list[Estimate]] = {
         "mle": maximum_likelihood(likelihood, starts),
-        "mle_published": maximum_likelihood(PublishedLikelihood(batch), starts),
+        "mle_published": maximum_likelihood(Following(likelihood), starts),
         "gmm": two_steps(moments(batch, replications), starts),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())

@@ -140,7 +140,15 @@ class Objective(ABC):
 
         Without `invert`, the prediction stands in for the solution.
         """
-        index, theta = torch.tensor(list(samples)), np.array(theta, dtype=np.float64)
+        points = self._solved(samples, np.array(theta, dtype=np.float64), near, invert)
+        if self.progress is not None:
+            self.progress(len(points), min(point.value for point in points))
+        return points
+
+    def _solved(
+        self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
+    ) -> list[Point]:
+        index = torch.tensor(list(samples))
         at, guess = torch.from_numpy(theta), None
         if near is not None:
             guess = torch.from_numpy(np.array(list(map(_predict, near, theta))))
@@ -152,8 +160,6 @@ class Objective(ABC):
             terms = solve(index[bad], at[bad], None if guess is None else guess[bad])
             for s, point in zip(bad, self._points(index[bad], theta[bad], terms), strict=True):
                 points[s] = point
-        if self.progress is not None:
-            self.progress(len(points), min(point.value for point in points))
         return points
 
     def coefficients(self, sample: int, point: Point) -> Array:
