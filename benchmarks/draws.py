@@ -6,6 +6,7 @@ counts a fit that fails at wherever it stopped.
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from unittest import mock
@@ -16,10 +17,14 @@ import pandas as pd
 import blpmle
 from blpmle.integration import importance
 from peer import pyblp
+from replication.automobile import draws
 from replication.automobile import specification as automobile
+from replication.checking import fewer_checks
 from speed import blp_start, timed
 
 SEEDS = range(1_000, 1_005)  # none was used to tune the sampler
+SPREAD_SEEDS = range(2_000, 2_020)  # nor any of these to tune its error
+MATTERS = 0.1  # of a standard error: a smaller spread widens an interval by under half a percent
 OURS, THEIRS = (32, 128, 256), (320, 1_280, 2_560)
 CANDIDATES = 16  # for each of PyBLP's importance draws, of whom about a tenth buy
 FORMULAS = tuple(
@@ -81,3 +86,27 @@ def errors() -> Iterator[str]:
                 alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in SEEDS]).T
                 error = np.sqrt(np.mean((alphas - truth) ** 2))
                 yield f"{kind}, {size:,} draws: error {error:.2f} in {np.median(times):.1f} s"
+
+
+@fewer_checks(simulation_errors=True)
+def spreads() -> Iterator[str]:
+    """At 256 draws, the median of each simulation error over the estimate's spread across seeds.
+
+    It passes if that is within a factor of two for α, and wherever the spread matters.
+    """
+    fits = defaultdict(list)
+    with warnings.catch_warnings(action="ignore"):
+        for seed in SPREAD_SEEDS:
+            cars = automobile.sampled_model(importance(256, seed))
+            for name, fit in (*draws.likelihoods(cars, 1), draws.gmm(cars)):
+                if fit.converged:
+                    fits[name].append(fit)
+    for name, found in fits.items():
+        spread = pd.DataFrame([fit.estimates for fit in found]).std()
+        sizes = spread / pd.DataFrame([fit.std_errors for fit in found]).median()
+        ratios = pd.DataFrame([fit.simulation_errors for fit in found]).median() / spread
+        judged = ratios[(sizes >= MATTERS) | (ratios.index == "alpha")]
+        verdict = "passes" if judged.between(0.5, 2).all() else "FAILS"
+        yield f"{name}, {len(found)} converged, {verdict}: {judged.min():.2f} to {judged.max():.2f}"
+        for x in ratios.index:
+            yield f"  {x}: spread {spread[x]:.2g}, or {sizes[x]:.3f} s.e.; ratio {ratios[x]:.2f}"

@@ -45,6 +45,7 @@ CASES = {
     "correction": correction.coverage,
     "checks": checks.cost,
     "draws": draws.errors,
+    "spreads": draws.spreads,
     "memory": scaling.memory,
     "markets": scaling.markets,
 }

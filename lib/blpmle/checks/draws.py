@@ -18,8 +18,7 @@ from blpmle.draws.newton import moves, on
 from blpmle.draws.reweighting import by_reweighting, disturbances
 
 NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
-MANY_MARKETS = 16  # over which one more set of draws measures an error that is negligible
-LONG_STEP = 1.0  # in standard errors. Beyond it, Newton's step can overstate a move tenfold
+SETS, MANY_MARKETS = 3, 16  # other sets of draws; or fewer, if so many markets show no error
 SIGNIFICANT = 4.0  # for twice a gain in log-likelihood
 CENTRED = 1e-3  # a mean of the tastes that is too small to press a σ to zero
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
@@ -57,13 +56,13 @@ def simulation_errors(case: Case) -> Findings:
 def _measured(case: Case, size: int) -> Measured:
     spec, estimate, sample = case.spec, case.estimate, case.spec.sample
     if (population := spec.population) is not None:
-        many = len(sample.nodes) >= MANY_MARKETS
-        found = errors.by_scrambling(estimate, sample, population, 1 if many else 3)
-        if many and _largest_ratio(case, found) > NEGLIGIBLE:
-            found = errors.by_scrambling(estimate, sample, population, 2)
+        for sets, found in enumerate(errors.by_scrambling(estimate, sample, population), 1):
+            many = sets * len(sample.nodes) >= MANY_MARKETS
+            if sets == SETS or (many and _largest_ratio(case, found) < NEGLIGIBLE):
+                break
         # Draws that grow need no more than a sign to go on, and a corrected fit is no optimum.
         final = population.size is not None and not case.result.settings.bias_correction
-        if final and _largest_ratio(case, found) > LONG_STEP:
+        if final and _largest_ratio(case, found) >= LARGE_SHIFT:
             found = errors.by_refitting(estimate, sample, population)
         return Measured(
             found,

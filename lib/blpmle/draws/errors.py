@@ -1,6 +1,8 @@
 """How far other draws of our own, or a finer rule, would move each estimate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import torch
@@ -13,58 +15,69 @@ from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
 from blpmle.draws.newton import followers, moves, on
 from blpmle.draws.population import LEAST_SIGMA, Population
+from blpmle.draws.small_sigmas import excursions
 
 MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
+SMALL = 0.2  # in natural units: a σ that other draws may take to zero, or from it
 REFITS = 4
 ROWS = 100_000  # of mixes that are assessed together
 
 
-def by_scrambling(estimate: Estimate, sample: Sample, population: Population, count: int) -> Array:
-    """The spread of one Newton step, over mixes of the fit's own draws and `count` other sets."""
-    size, base = sample.most_consumers, estimate.best.point
-    least, lifted = _off_zero(estimate, sample), None
-    if (base.theta < least).any() and (up := on(estimate, sample, base.theta.clip(least))).feasible:
-        base = lifted = up
-    draws = (population.draw(size, 1 + k) for k in range(count))
-    others = [on(estimate, each, base.theta, rough=True) for each in draws]
-    terms, rng = Terms.stack([x.terms for x in (base, *others)]), np.random.default_rng(0)
+def by_scrambling(estimate: Estimate, sample: Sample, population: Population) -> Iterator[Array]:
+    """The spread of one Newton step over mixes of the fit's own draws and other sets, of which
+    each figure has one more."""
+    best, units = estimate.best.point, natural_units(sample)
+    small, sets = estimate.objective.limits.sigmas & (best.theta < SMALL * units), [[best]]
+    if small.any():
+        lifted = on(estimate, sample, best.theta + small * LEAST_SIGMA * units, rough=True)
+        sets += [[lifted]] if lifted.feasible else []
+    for others in count(1):
+        drawn, times = population.draw(sample.most_consumers, others), np.sqrt(1 + 1 / others)
+        for points in sets:
+            points.append(on(estimate, drawn, points[0].theta, rough=True))
+        mixes = zip(*(_mixes(estimate, sample, points) for points in sets), strict=True)
+        if len(kept := [x for x in mixes if all(point.feasible for point in x)]) < MIXES // 4:
+            yield np.full(len(estimate.parameters), np.inf)
+            continue
+        below, *above = zip(*kept, strict=True)
+        found = times * moves(estimate, below, estimate.held | (small & bool(above)))
+        if above:
+            found += excursions(estimate, sets[1][0], below, above[0], times)
+        yield found.std(0, ddof=1)
+
+
+def _mixes(estimate: Estimate, sample: Sample, sets: list[Point]) -> list[Point]:
+    """The objective at these points' θ, where each market has the draws of any of them."""
+    base, terms, rng = sets[0], Terms.stack([x.terms for x in sets]), np.random.default_rng(0)
 
     def mixed(choice: Codes) -> Point:
         sets, market = torch.from_numpy(choice), torch.arange(len(choice))
         levels = terms.levels[sets[sample.market], torch.arange(len(sample.market))]
-        jacobians = (
-            terms.jacobians[sets, market] if terms.jacobians.shape[1] else terms.jacobians[0]
-        )
+        jacobians = terms.jacobians[(sets, market) if terms.jacobians.shape[1] else 0]
         parts = None if terms.parts is None else terms.parts[sets, market]
         inverted = terms.inverted[sets, market]
         return replace(base, terms=Terms(levels, levels, jacobians, inverted, parts=parts))
 
-    choices = rng.integers(1 + count, size=(MIXES, len(sample.nodes)))
+    choices = rng.integers(len(sets), size=(MIXES, len(sample.nodes)))
     together = max(1, ROWS // len(sample.market))
-    points = [
+    return [
         point
         for part in np.split(choices, range(together, MIXES, together))
         for point in estimate.objective.reuse([0] * len(part), list(map(mixed, part)))
     ]
-    if len(kept := [point for point in points if point.feasible]) < MIXES // 4:
-        return np.full(len(estimate.parameters), np.inf)
-    return moves(estimate, kept, lifted).std(0, ddof=1) * np.sqrt(1 + 1 / count)
 
 
 def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> Array:
-    """The spread of whole searches, for moves that are too long for one step."""
+    """The spread of whole searches, for moves that one step may mistake."""
     size, points = sample.most_consumers, [estimate.best.point]
-    start = points[0].theta.clip(_off_zero(estimate, sample))
+    least = np.where(estimate.objective.limits.sigmas, LEAST_SIGMA * natural_units(sample), -np.inf)
+    start = points[0].theta.clip(least)
     for k in range(REFITS):
         other = estimate.objective.but(batch=Batch([population.draw(size, 1 + k)]))
         points.append(near_minimum(other, start))
     if not all(point.feasible for point in points):
         return np.full(len(estimate.parameters), np.inf)
     return np.std([np.r_[x.theta, followers(estimate, x)] for x in points], 0, ddof=1)
-
-
-def _off_zero(estimate: Estimate, sample: Sample) -> Array:
-    return np.where(estimate.objective.limits.sigmas, LEAST_SIGMA * natural_units(sample), -np.inf)
 
 
 def by_finer_rule(estimate: Estimate, finer: Sample) -> Array:

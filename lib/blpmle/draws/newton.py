@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import Array, Batch, Sample
@@ -23,36 +22,32 @@ def on(
     return other([0], (base.theta if theta is None else theta)[None], [base])[0]
 
 
-def moves(estimate: Estimate, points: Sequence[Point], lifted: Point | None = None) -> Array:
+def moves(estimate: Estimate, points: Sequence[Point], held: np.ndarray | None = None) -> Array:
     """(points, parameters) to the estimate that each point's consumers would give.
 
-    lifted: the fit's own objective where the points are, if that is with some σ raised off zero.
-    Steps are then taken in each σ², which may leave zero or reach it.
+    held: (K,) the θ that stay, if they are more than the estimate's own.
     """
-    best, limits = estimate.best.point, estimate.objective.limits
-    base = lifted or best
-    raised = base.theta != best.theta
-    free = np.flatnonzero(~estimate.held | raised)
-    gradients = np.array([x.gradient for x in points]) - np.where(raised, 0, best.gradient)
+    best, held = estimate.best.point, estimate.held if held is None else held
+    free = np.flatnonzero(~held)
+    gradients = np.array([x.gradient for x in points]) - best.gradient
     if not np.isfinite(gradients).all():
         return np.full((len(points), len(estimate.parameters)), np.inf)
     block, steps = np.ix_(free, free), np.zeros(gradients.shape)
-    if lifted is None and estimate.information is not None:
-        inverse = estimate.information.covariance(estimate.held)[block]
+    if estimate.information is not None:
+        inverse = estimate.information.covariance(held)[block]
+    elif estimate.best.probes:
+        inverse = inverted(estimate.best.second_differences(lambda point: point.gradient)[block])
     else:
-        hessian = base.curvature[block]
-        if lifted is None and estimate.best.probes:
-            hessian = estimate.best.second_differences(lambda point: point.gradient)[block]
-        scale = np.outer(*2 * [np.diag(hessian) ** -0.5])
-        inverse = np.linalg.inv(hessian * scale + FLAT * np.eye(len(free))) * scale
+        inverse = inverted(best.curvature[block])
     steps[:, free] = -gradients[:, free] @ inverse
-    shifts = steps
-    if lifted is not None:
-        sigmas, at = limits.sigmas[free], base.theta[limits.sigmas]
-        steps[:, free] = [_above(x, inverse, sigmas, -at / 2) for x in steps[:, free]]
-        shifts = steps.copy()
-        shifts[:, limits.sigmas] = np.sqrt((at**2 + 2 * at * steps[:, limits.sigmas]).clip(0)) - at
-    return np.c_[shifts, _following(estimate, base, points, steps, free)]
+    here, slopes = following(estimate, best, ~held)
+    there = np.array([followers(estimate, point) for point in points])
+    return np.c_[steps, there - here + steps[:, free] @ slopes]
+
+
+def inverted(hessian: Array) -> Array:
+    scale = np.outer(*2 * [np.diag(hessian) ** -0.5])
+    return np.linalg.inv(hessian * scale + FLAT * np.eye(len(hessian))) * scale
 
 
 def followers(estimate: Estimate, point: Point) -> Array:
@@ -62,20 +57,8 @@ def followers(estimate: Estimate, point: Point) -> Array:
     return np.r_[estimate.objective.coefficients(0, point), point.shocks.parameters]
 
 
-def _above(step: Array, inverse: Array, bounded: np.ndarray, least: Array) -> Array:
-    """The best step of a quadratic with this inverse Hessian, by the dual of its lower bounds."""
-    if (step[bounded] >= least).all():
-        return step
-    root = np.linalg.cholesky(inverse[np.ix_(bounded, bounded)])
-    return (
-        step + inverse[:, bounded] @ nnls(root.T, np.linalg.solve(root, least - step[bounded]))[0]
-    )
-
-
-def _following(
-    estimate: Estimate, base: Point, points: Sequence[Point], steps: Array, free: np.ndarray
-) -> Array:
-    """The changes in β, γ and the law: those at the points, and those that follow the steps."""
+def following(estimate: Estimate, base: Point, free: np.ndarray) -> tuple[Array, Array]:
+    """The `followers` at a point, and their slopes in the free θ."""
     objective, rest = estimate.objective, partial(followers, estimate)
 
     def along(step: Array) -> Point:
@@ -84,7 +67,6 @@ def _following(
         return replace(base, theta=base.theta + step, terms=replace(base.terms, levels=levels))
 
     nudges = (DIFFERENCE * np.diag(natural_units(objective.batch.samples[0])))[free]
-    near = [along(step) for step in (0 * steps[0], *nudges)]
+    near = [along(step) for step in (0 * base.theta, *nudges)]
     here, *nudged = map(rest, objective.reuse([0] * len(near), near))
-    slopes = (np.reshape(nudged, (len(free), len(here))) - here) / nudges.sum(1)[:, None]
-    return np.array(list(map(rest, points))) - here + steps[:, free] @ slopes
+    return here, (np.reshape(nudged, (len(nudges), len(here))) - here) / nudges.sum(1)[:, None]

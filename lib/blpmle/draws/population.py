@@ -17,13 +17,12 @@ from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
 from blpmle.integration import normal_quantiles
 
 FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
-LEAST_SIGMA = (
-    0.1  # in natural units: where the slope in a σ, which is zero at zero, can be measured
-)
+LEAST_SIGMA = 0.1  # in natural units: where the slope in a σ, zero at zero, can be measured
 DIGITS = 30  # of a scrambled point
 # Calibration changes a weight by at most this factor. It counts a change of 10% in all of them as
 # much as an error of 0.001% in the controls.
 FACTOR, STIFFNESS = 4.0, 1e-8
+PER_PRODUCT = 5  # the fewest weights for each product that they are calibrated to
 BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
 
 
@@ -79,7 +78,7 @@ class Population:
             idle = weights * (1 - tilt.buying[drawn] + STORED)
             weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
             if tilt.controls is not None:
-                weights = _calibrated(weights, tilt.controls[:, chosen])
+                weights = _calibrated(weights, tilt.controls[..., chosen])
             weights /= weights.sum()
         tastes = np.vstack([sign * normal for sign in signs])
         nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
@@ -88,6 +87,9 @@ class Population:
 
 def _calibrated(weights: Array, controls: Array) -> Array:
     """The nearest weights that give each control a mean of one (Deville and Särndal, 1992)."""
+    most = min(len(controls), len(weights) // PER_PRODUCT)
+    few = np.linspace(len(controls) - 1, 0, most).round().astype(int)
+    controls = np.vstack([*controls[few], weights**0])
     loadings, factors = controls * weights, np.ones(len(weights))
     ridge = STIFFNESS * len(controls) / len(weights) * np.eye(len(controls))
     for _ in range(3):  # a weight that has met its bound leaves the rest to the others

@@ -29,7 +29,7 @@ class Tilt(NamedTuple):
     buying: Array  # how likely each of those is to buy
     shift: Array  # (σ,) tastes are drawn around this, and then mirrored
     spread: Array  # (σ,) with these standard deviations
-    controls: Array | None = None  # (·, types) functions whose mean in the population is one
+    controls: Array | None = None  # (products, 2, types) whose mean in the population is one
 
 
 def untilted(people: Sample, market: int) -> Tilt:
@@ -71,9 +71,9 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
     ranks = np.linspace(0, len(rows) - 1, min(len(rows), CONTROLS)).round().astype(int)
     few = np.lexsort([shares, people.prices[rows]])[ranks]
     sales = left[few] * (right[few] @ staying.T)
-    controls = np.vstack([sales, sales * np.abs(people.price_slopes(theta, market)), weights**0])
-    controls /= (controls @ weights)[:, None]
-    shift, usable = shift * (strength > 0), controls[np.isfinite(controls).all(1)]
+    controls = np.stack([sales, sales * np.abs(people.price_slopes(theta, market))], 1)
+    controls /= (controls @ weights)[..., None]
+    shift, usable = shift * (strength > 0), controls[np.isfinite(controls).all((1, 2))]
     return Tilt(order, chances[order], buying[order], shift, spread, usable)
 
 

@@ -8,8 +8,11 @@ from blpmle.core.estimators.instruments import REDUNDANT
 from blpmle.core.layout import OUTPUT, PRICES, Array, Sample
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
-_WORDS = {"prices": "price", "within_nest_shares": "shares within nests"}
-_WORDS["within_subnest_shares"] = "shares within subnests"
+_WORDS = {
+    "prices": "price",
+    "within_nest_shares": "shares within nests",
+    "within_subnest_shares": "shares within subnests",
+}
 
 
 def endogenous(sample: Sample, side: int, fixed: Sequence[int]) -> dict[str, Array]:

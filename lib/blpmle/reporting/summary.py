@@ -32,15 +32,17 @@ _TITLES = {
 
 def parameter_table(spec: Specification, result: Result, level: float) -> pd.DataFrame:
     table = wald(result.parameters, result.std_errors, level, pd.Index(result.names(spec)))
+    lower, upper = (table[side].to_numpy(copy=True) for side in ("lower", "upper"))
     if not result.settings.known_zeros:
         # Near zero it is σ² that is normal, and its interval reaches zero twice as soon.
-        theta = table.iloc[: len(result.theta)]
-        near = squared(spec.form) & (theta["lower"] < theta["estimate"] / 2) & (theta["lower"] > 0)
-        table.loc[theta.index[near & ~theta.index.isin(result.settings.bounds)], "lower"] = 0.0
+        own = lower[: len(result.theta)]
+        near = squared(spec.form) & (own < result.theta / 2) & (own > 0)
+        own[near & ~np.isin(spec.form.names, list(result.settings.bounds))] = 0.0
     if result.zero_errors is not None:
         reach = wald(0 * result.theta, result.zero_errors, level, table.index[: len(result.theta)])
-        upper = reach["upper"].pow(np.where(squared(spec.form), 0.5, 1)).dropna()
-        table.loc[upper.index, "lower"], table.loc[upper.index, "upper"] = 0.0, upper
+        ends = reach["upper"].to_numpy() ** np.where(squared(spec.form), 0.5, 1)
+        at_zero = np.flatnonzero(~np.isnan(ends))
+        lower[at_zero], upper[at_zero] = 0.0, ends[at_zero]
     bounds = dict(
         zip(spec.form.names, np.transpose(domain(spec, result.settings.bounds)), strict=True)
     )
@@ -48,10 +50,10 @@ def parameter_table(spec: Specification, result: Result, level: float) -> pd.Dat
         name: part.bounds for part in parts_of(spec, result.settings.law) for name in part.names
     }
     least, most = np.transpose([bounds.get(name, (-np.inf, np.inf)) for name in table.index])
-    inside = least <= table["estimate"].to_numpy()  # GMM's α can be negative
-    for side in ("lower", "upper"):
-        limits = table[side].to_numpy()
-        table[side] = np.where(inside, limits.clip(least, most), limits)
+    inside = least <= result.parameters  # GMM's α can be negative
+    table["lower"], table["upper"] = np.where(
+        inside, np.clip([lower, upper], least, most), [lower, upper]
+    )
     return table
 
 

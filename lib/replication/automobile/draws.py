@@ -1,6 +1,6 @@
 """The main table's estimators on other draws: fresh ones by BLP's recipe, and more of our own."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -28,7 +28,7 @@ def by_recipe() -> pd.DataFrame:
     first, frames = estimates.at(sampled_model(sampler(ENOUGH)), printed("blp_1995")), []
     for replicate in range(SAMPLES):
         drawn = recipe.sample(first, SEEDS["automobile_draws"] * 100 + replicate)
-        for name, fit in _fits(model(symmetric_draws(drawn)), model(drawn), starts=3):
+        for name, fit in (*likelihoods(model(symmetric_draws(drawn)), 3), gmm(model(drawn))):
             size = recipe.HOUSEHOLDS * (1 if name == "gmm_ags" else 2)
             frames.append(_rows(name, fit).assign(rule="recipe", draws=size, replicate=replicate))
     return pd.concat(frames, ignore_index=True)
@@ -41,7 +41,7 @@ def growing() -> pd.DataFrame:
     for size, seeds in GROWING.items():
         for replicate in range(1, 1 + seeds):
             cars = sampled_model(sampler(size, replicate))
-            for name, fit in _fits(cars if size <= ENOUGH else None, cars, starts=1):
+            for name, fit in (*(likelihoods(cars, 1) if size <= ENOUGH else ()), gmm(cars)):
                 frames.append(_rows(name, fit).assign(rule="ours", draws=size, replicate=replicate))
     return pd.concat(frames, ignore_index=True)
 
@@ -54,16 +54,17 @@ def by_power() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _fits(mirrored: Model | None, plain: Model, starts: int) -> Iterator[tuple[str, Fit]]:
+def likelihoods(cars: Model, starts: int) -> list[tuple[str, Fit]]:
     blp, own = printed("blp_1995"), printed("mle_published")
-    if mirrored is not None:
-        yield "mle", mirrored.fit_mle(blp, starts, progress=False)
-        published = mirrored.fit_mle(own, 1, likelihood=PublishedLikelihood, progress=False)
-        yield "mle_published", published
-    yield (
-        "gmm_ags",
-        plain.fit_gmm(blp, 1, initial_update=True, centre_clusters=True, progress=False),
-    )
+    return [
+        ("mle", cars.fit_mle(blp, starts, progress=False)),
+        ("mle_published", cars.fit_mle(own, 1, likelihood=PublishedLikelihood, progress=False)),
+    ]
+
+
+def gmm(cars: Model) -> tuple[str, Fit]:
+    options: Any = {"initial_update": True, "centre_clusters": True, "progress": False}
+    return "gmm_ags", cars.fit_gmm(printed("blp_1995"), 1, **options)
 
 
 def _rows(name: str, fit: Fit) -> pd.DataFrame:

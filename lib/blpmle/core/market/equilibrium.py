@@ -15,6 +15,7 @@ from blpmle.core.market.systems import demand_at
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
 ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
 ROUGH = 3e-3, 40  # both of those, for an instrument
+PATIENCE, HOPEFUL = 250, 0.3  # a market is given up if so many never bring its error this low
 # Under this error the iteration is nearly linear, so extrapolating it leads to the same prices.
 LINEAR = 3e-3
 
@@ -103,7 +104,8 @@ def _iterate(
     active = torch.arange(len(delta))
     last, aims = torch.zeros_like(prices), prices.clone()  # each market's last step, and its end
     slowest = float(torch.as_tensor(demand_at(markets, theta, delta).scale).min())
-    for _ in range(int(iterations / slowest)):
+    least = torch.full_like(errors, torch.inf)
+    for done in range(int(iterations / slowest)):
         now, part = prices[active], kept[active]
         demand = demand_at(markets.at_prices(now), theta[active], delta[active])
         marginal = marginal_costs(markets, demand.theta, demand.shares, costs[active])
@@ -118,7 +120,10 @@ def _iterate(
         aim, weight = now + step, _secant_weight(step, last[active], errors[active])
         prices[active] = aim - weight * (aim - aims[active])
         last[active], aims[active] = step, aim
-        remaining = (errors[active] > tolerance).nonzero()[:, 0]
+        least, going = torch.minimum(least, errors), errors[active] > tolerance
+        if done * slowest > PATIENCE:
+            going &= least[active] < HOPEFUL
+        remaining = going.nonzero()[:, 0]
         if len(remaining) == 0:
             break
         if len(remaining) < len(active):

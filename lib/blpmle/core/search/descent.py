@@ -103,7 +103,7 @@ def descend(
         gain = point.value - trial.value + rounding(point)
         other = space.view(trial) if trial.feasible else None
         if other is not None and promised < coarse and (point.terms.rough or trial.terms.rough):
-            by_slopes = (view.gradient + other.gradient) @ (view.place - other.place) / 2
+            by_slopes = float((view.gradient + other.gradient) @ (view.place - other.place)) / 2
             gain = by_slopes if abs(gain - by_slopes) < coarse / 10 else gain
         if point.terms.rough and not rough and (ended or gain < promised / 4):
             # The rough point may be to blame, so the search goes on from an exact one.
@@ -117,7 +117,7 @@ def descend(
             radius = float(length) / (1.5 if gain > 0 else 3)
         elif gain > 0.7 * promised:
             radius = min(max(radius, 2 * float(length)), 1e3)
-        if other is not None and gain > -WILD * max(promised, 1):
+        if other is not None and gain > -WILD * max(float(promised), 1):
             if gain > 0:
                 point, view, other = trial, other, view
             secants.add(*other[:3])

@@ -112,6 +112,8 @@ class Table:
         """A column of ids or categories, as typed. With `plain`, Stata's numbers for its labels."""
         column = self.cells.iloc[:, position] if plain else self._shown(position)
         absent = column.isna().to_numpy()
+        if column.dtype.kind in "iu" and not absent.any():
+            return column.tolist()
         values = column.to_numpy() if column.dtype.kind == "f" else column.tolist()
         labels = ["" if gap else ids.label(v) for v, gap in zip(values, absent, strict=True)]
         name = self._name(position)
