@@ -142,6 +142,18 @@ def test_the_error_is_the_spread_over_seeds(sampled, method, size):
     assert ratios.between(0.5, 2).all(), ratios
 
 
+@pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
+def test_so_it_is_for_a_sigma_that_other_draws_would_take_from_zero(sampled):
+    """The truth has no taste for w, and some seeds find a little."""
+    start = TRUTH | {"sigma[w]": 0.3}
+    fits = [sampled(64, seed, random="0 + x + w").fit_mle(start, 1) for seed in range(12)]
+    estimates = pd.DataFrame([fit.estimates for fit in fits])
+    assert 0 < (estimates["sigma[w]"] == 0).sum() < len(fits)
+    errors = pd.DataFrame([fit.simulation_errors for fit in fits])
+    ratios = errors.pow(2).mean().pow(0.5) / estimates.std()
+    assert ratios.between(0.5, 2).all(), ratios
+
+
 def test_too_few_draws_are_shown_and_pointed_out(sampled):
     fit = sampled(8).fit_mle(TRUTH, 1)
     assert said(fit, "other samples of 8 consumers a market")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from blpmle.core.layout import Markets
 from blpmle.core.linalg import Definite
-from blpmle.core.market.demand import Demand, tastes
+from blpmle.core.market.demand import RANGE, Demand, tastes
 from blpmle.core.market.systems import demand_at
 
 TOLERANCE = 1e-14  # on the contraction's step, which for the logit is log s_j − log ŝ_j
@@ -37,11 +37,14 @@ def newton(markets: Markets, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tens
     active = torch.arange(len(delta))
     reach = torch.full((len(delta), 1), 4.0, dtype=delta.dtype)  # the longest step allowed
     for _ in range(NEWTON_ROUNDS[delta.dtype]):
-        shift, gap, moved = _chord_steps(demand_at(markets, theta[active], delta[active]), reach)
+        demand = demand_at(markets, theta[active], delta[active])
+        shift, gap, moved = _chord_steps(demand, reach)
         error = gap.abs().amax(1)
         delta[active] += torch.where(moved, shift, gap)
         reach = torch.where(moved, (2 * reach).clamp(max=32), (reach / 4).clamp(min=0.05))
         done = (error <= TOLERANCES[delta.dtype]) | (~moved[:, 0] & (error <= ROUNDING))
+        # A long shift can raise odds that were held at the edge of their range, and so mislead.
+        done &= (shift / demand.scale).abs().amax(1) < RANGE[delta.dtype] / 6
         solved[active] = done
         remaining = (~done & error.isfinite()).nonzero()[:, 0]
         if len(remaining) == 0:

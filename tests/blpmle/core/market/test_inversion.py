@@ -6,6 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import blpmle
 from blpmle.core.layout import Batch
 from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.market.logit import Logit
@@ -83,3 +84,18 @@ def test_the_fast_route_hands_extreme_tastes_to_newton(theta):
     assert terms.inverted.all()
     shares = Logit(markets, local, markets.gather(terms.outcomes[:, 0], points)).shares
     np.testing.assert_allclose(shares, markets.shares, rtol=1e-10)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_a_long_shift_in_tight_nests_is_not_taken_for_a_solution(rough):
+    table = blpmle.simulate(12, 4, parameters={"rho": 0.95, "sigma[x]": 0.2}, seed=1)
+    formulas = "1 + x + prices", "1 + x + w", "0 + x"
+    model = blpmle.Model(table[table["shares"] > 1e-7], *formulas, nests="nesting_ids")
+    batch, theta = Batch([model._specification.sample]), torch.tensor([[1.3, 0.2, 0.98]]).double()
+    exact = evaluate(batch, ONE, theta).outcomes[:, 0]
+    for seed in range(4):
+        guess = exact + torch.tensor(np.random.default_rng(seed).normal(0, 1, exact.shape))
+        terms = evaluate(batch, ONE, theta, guess, rough=rough)
+        solved = terms.inverted[0, batch.samples[0].market]
+        np.testing.assert_allclose(terms.outcomes[0, 0, solved], exact[0, solved], atol=1e-3)
+        assert rough or solved.all()

@@ -9,6 +9,7 @@ from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.descent import _ball_step
+from blpmle.core.search.driver import Heading
 from blpmle.core.search.multistart import minimise, near_minimum
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.status import Status
@@ -189,3 +190,26 @@ def test_a_loose_search_ends_near_the_minimum():
     best = minimise(likelihood, [start[None]])[0][0].point
     assert likelihood([0], start[None])[0].value > best.value + 1
     assert near_minimum(likelihood, start).value == pytest.approx(best.value, abs=0.01)
+
+
+def test_a_search_gives_way_only_where_it_fits_a_better_ones_bowl():
+    bowl, here = np.diag([4.0, 1.0]), np.array([0.5, 1.0])
+    leader = Heading(np.zeros(2), 0.0, np.zeros(2), bowl, np.zeros(2))
+    inside = Heading(here, here @ bowl @ here / 2, bowl @ here, np.eye(2), None)
+    assert leader.takes_in(inside)
+    assert not leader.takes_in(inside._replace(gradient=-inside.gradient))  # beyond a ridge
+    assert not leader.takes_in(inside._replace(value=0.1))  # in a hollow of its own
+    assert not leader._replace(step=None).takes_in(inside)
+
+
+def test_only_the_end_of_a_search_and_its_probes_are_exact():
+    (replication,), exact = generate(0, "low_covariance", [0]), []
+
+    class Counted(Likelihood):
+        def assess(self, samples, terms):
+            exact.extend([not terms.rough] * len(samples))
+            return super().assess(samples, terms)
+
+    (best,) = minimise(Counted(Batch([replication.sample])), [replication.starts[:1]])[0]
+    assert best.converged
+    assert sum(exact) <= 7 < len(exact)  # the end, three probes, and steps from those alone
