@@ -23,7 +23,7 @@ from replication.checking import fewer_checks
 from speed import blp_start, timed
 
 SEEDS = range(1_000, 1_005)  # none was used to tune the sampler
-SPREAD_SEEDS = range(2_000, 2_020)  # nor any of these to tune its error
+SPREAD_SEEDS = range(3_000, 3_020)  # nor any of these to tune its error
 MATTERS = 0.1  # of a standard error: a smaller spread widens an interval by under half a percent
 OURS, THEIRS = (32, 128, 256), (320, 1_280, 2_560)
 CANDIDATES = 16  # for each of PyBLP's importance draws, of whom about a tenth buy

@@ -1,6 +1,6 @@
 """How far other draws or finer nodes would move each estimate, and whether that matters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,9 +16,11 @@ from blpmle.draws import errors
 from blpmle.draws.finer import finer_nodes
 from blpmle.draws.newton import moves, on
 from blpmle.draws.reweighting import by_reweighting, disturbances
+from blpmle.estimation.result import Result
+from blpmle.inputs.specification import Specification
 
 NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
-SETS, MANY_MARKETS = 3, 16  # other sets of draws; or fewer, if so many markets show no error
+MANY_MARKETS = 16  # over which one more set of draws measures an error that is negligible
 SIGNIFICANT = 4.0  # for twice a gain in log-likelihood
 CENTRED = 1e-3  # a mean of the tastes that is too small to press a σ to zero
 SCREENED = 2_000_000  # the most rows × nodes for which `_gap` saves time
@@ -41,34 +43,36 @@ class Measured(NamedTuple):
 def simulation_errors(case: Case) -> Findings:
     if not case.estimate.best.converged or np.isnan(case.result.std_errors).all():
         return
-    found = _measured(case, case.spec.sample.most_consumers)
-    yield (result := replace(case.result, simulation=found.errors))
-    ratios, effect = result.simulation_ratios, found.effect
+    spec, sample = case.spec, case.spec.sample
+    if spec.population is None:
+        found = _measured(case, sample.most_consumers)
+        yield (result := replace(case.result, simulation=found.errors))
+        yield from dependence(spec, result, *found[1:])
+        return
+    # The sampler gives its own warning, since it can refit first.
+    counts = (1, 3) if len(sample.nodes) >= MANY_MARKETS else (3,)
+    for spread in errors.by_scrambling(case.estimate, sample, spec.population, counts):
+        if _largest_ratio(case, spread) < NEGLIGIBLE:
+            break
+    yield replace(case.result, simulation=spread)
+
+
+def dependence(
+    spec: Specification, result: Result, cause: str, advice: str, effect: str | None = None
+) -> Iterator[str]:
+    """The warning, if the result's simulation errors or some other effect call for it."""
+    ratios = result.simulation_ratios
     if np.isinf(ratios.max()):
         effect = "make this estimate infeasible"
     elif ratios.max() >= LARGE_SHIFT:
         k = ALPHA if ratios[ALPHA] >= LARGE_SHIFT else int(ratios.argmax())
-        effect = f"move {result.names(case.spec)[k]} by {amount(ratios[k])}"
+        effect = f"move {result.names(spec)[k]} by {amount(ratios[k])}"
     if effect:
-        yield f"The estimates depend on {found.cause} would {effect}. {found.advice}"
+        yield f"The estimates depend on {cause} would {effect}. {advice}"
 
 
 def _measured(case: Case, size: int) -> Measured:
     spec, estimate, sample = case.spec, case.estimate, case.spec.sample
-    if (population := spec.population) is not None:
-        for sets, found in enumerate(errors.by_scrambling(estimate, sample, population), 1):
-            many = sets * len(sample.nodes) >= MANY_MARKETS
-            if sets == SETS or (many and _largest_ratio(case, found) < NEGLIGIBLE):
-                break
-        # Draws that grow need no more than a sign to go on, and a corrected fit is no optimum.
-        final = population.size is not None and not case.result.settings.bias_correction
-        if final and _largest_ratio(case, found) >= LARGE_SHIFT:
-            found = errors.by_refitting(estimate, sample, population)
-        return Measured(
-            found,
-            f"the draws: other samples of {size:,} consumers a market",
-            "Raise the `size` of the importance sampler, or pass size=None.",
-        )
     finer = finer_nodes(sample, False) if _looks_normal(sample) else ""
     by_taste = bool(spec.form.random) and isinstance(finer, str)
     sampled = by_taste or spec.node_source != "rule"

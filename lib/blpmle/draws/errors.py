@@ -1,40 +1,41 @@
 """How far other draws of our own, or a finer rule, would move each estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 import torch
 
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout import Array, Batch, Codes, Sample
+from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.market.terms import Terms
-from blpmle.core.search.multistart import near_minimum
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
-from blpmle.draws.newton import followers, moves, on
+from blpmle.draws.newton import moves, on
 from blpmle.draws.population import LEAST_SIGMA, Population
 from blpmle.draws.small_sigmas import excursions
 
 MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
 SMALL = 0.2  # in natural units: a σ that other draws may take to zero, or from it
-REFITS = 4
+
 ROWS = 100_000  # of mixes that are assessed together
 
 
-def by_scrambling(estimate: Estimate, sample: Sample, population: Population) -> Iterator[Array]:
-    """The spread of one Newton step over mixes of the fit's own draws and other sets, of which
-    each figure has one more."""
+def by_scrambling(
+    estimate: Estimate, sample: Sample, population: Population, counts: Sequence[int]
+) -> Iterator[Array]:
+    """The spread of one Newton step, over mixes of the fit's own draws and so many other sets."""
     best, units = estimate.best.point, natural_units(sample)
     small, sets = estimate.objective.limits.sigmas & (best.theta < SMALL * units), [[best]]
     if small.any():
         lifted = on(estimate, sample, best.theta + small * LEAST_SIGMA * units, rough=True)
         sets += [[lifted]] if lifted.feasible else []
-    for others in count(1):
-        drawn, times = population.draw(sample.most_consumers, others), np.sqrt(1 + 1 / others)
-        for points in sets:
-            points.append(on(estimate, drawn, points[0].theta, rough=True))
+    for count in counts:
+        for scramble in range(len(sets[0]), 1 + count):
+            drawn = population.draw(sample.most_consumers, scramble)
+            for points in sets:
+                points.append(on(estimate, drawn, points[0].theta, rough=True))
+        times = np.sqrt(1 + 1 / count)
         mixes = zip(*(_mixes(estimate, sample, points) for points in sets), strict=True)
         if len(kept := [x for x in mixes if all(point.feasible for point in x)]) < MIXES // 4:
             yield np.full(len(estimate.parameters), np.inf)
@@ -56,7 +57,7 @@ def _mixes(estimate: Estimate, sample: Sample, sets: list[Point]) -> list[Point]
         jacobians = terms.jacobians[(sets, market) if terms.jacobians.shape[1] else 0]
         parts = None if terms.parts is None else terms.parts[sets, market]
         inverted = terms.inverted[sets, market]
-        return replace(base, terms=Terms(levels, levels, jacobians, inverted, parts=parts))
+        return replace(base, terms=Terms(levels, levels, jacobians, inverted, True, parts))
 
     choices = rng.integers(len(sets), size=(MIXES, len(sample.nodes)))
     together = max(1, ROWS // len(sample.market))
@@ -65,19 +66,6 @@ def _mixes(estimate: Estimate, sample: Sample, sets: list[Point]) -> list[Point]
         for part in np.split(choices, range(together, MIXES, together))
         for point in estimate.objective.reuse([0] * len(part), list(map(mixed, part)))
     ]
-
-
-def by_refitting(estimate: Estimate, sample: Sample, population: Population) -> Array:
-    """The spread of whole searches, for moves that one step may mistake."""
-    size, points = sample.most_consumers, [estimate.best.point]
-    least = np.where(estimate.objective.limits.sigmas, LEAST_SIGMA * natural_units(sample), -np.inf)
-    start = points[0].theta.clip(least)
-    for k in range(REFITS):
-        other = estimate.objective.but(batch=Batch([population.draw(size, 1 + k)]))
-        points.append(near_minimum(other, start))
-    if not all(point.feasible for point in points):
-        return np.full(len(estimate.parameters), np.inf)
-    return np.std([np.r_[x.theta, followers(estimate, x)] for x in points], 0, ddof=1)
 
 
 def by_finer_rule(estimate: Estimate, finer: Sample) -> Array:

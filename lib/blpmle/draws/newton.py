@@ -64,7 +64,8 @@ def following(estimate: Estimate, base: Point, free: np.ndarray) -> tuple[Array,
     def along(step: Array) -> Point:
         levels = base.terms.levels.clone()
         levels[..., 0] += levels[..., 1:] @ torch.from_numpy(step)
-        return replace(base, theta=base.theta + step, terms=replace(base.terms, levels=levels))
+        terms = replace(base.terms, levels=levels, rough=False)  # the law must be solved exactly
+        return replace(base, theta=base.theta + step, terms=terms)
 
     nudges = (DIFFERENCE * np.diag(natural_units(objective.batch.samples[0])))[free]
     near = [along(step) for step in (0 * base.theta, *nudges)]

@@ -23,7 +23,7 @@ DIGITS = 30  # of a scrambled point
 # much as an error of 0.001% in the controls.
 FACTOR, STIFFNESS = 4.0, 1e-8
 PER_PRODUCT = 5  # the fewest weights for each product that they are calibrated to
-BAND, BANDS = 16, 16  # the fewest pairs that are whitened together, and the most such groups
+BAND, BANDS = 8, 16  # the fewest pairs that are whitened together, and the most such groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Population:
         chosen, unit = tilt.order[drawn], normal_quantiles(uniform[:, 0 if lone else 1 :])
         if weak.any():
             ranks = uniform[:, 0] if not lone else None if weak.all() else unit @ tilt.shift
-            unit[:, weak] = _whitened(unit[:, weak], ranks)
+            unit[:, weak] = _whitened(unit[:, weak], (tilt.shift + unit)[:, ~weak], ranks)
         normal = tilt.shift + tilt.spread * unit
         mirror = (normal + tilt.shift) / tilt.spread
         mixed = np.logaddexp(*(-np.sum(x**2, 1) / 2 for x in (unit, mirror)))
@@ -115,16 +115,18 @@ def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> Array:
     return ((digits.astype(np.int64) & 1) @ 0.5 ** np.arange(1, 1 + DIGITS)).T + 0.5 ** (DIGITS + 1)
 
 
-def _whitened(tastes: Array, ranks: Array | None) -> Array:
-    """(I, ·) with exact second moments within each band of like types.
+def _whitened(tastes: Array, strong: Array, ranks: Array | None) -> Array:
+    """(I, ·) with exact second moments in each band of like types, and none with a strong taste.
 
     A weak taste acts on shares through its square, so this takes out most of its noise: a σ can no
     longer profit from the chance that the few rich buyers drew large tastes.
     """
-    if not (bands := min(len(tastes) // max(BAND, 3 * tastes.shape[1]), BANDS)):
+    width = tastes.shape[1] + strong.shape[1]
+    if not (bands := min(len(tastes) // max(BAND, 3 * width // 2), BANDS)):
         return tastes
     for own in [slice(None)] if ranks is None else np.array_split(np.argsort(ranks), bands):
-        band = tastes[own]
+        basis = np.linalg.qr(strong[own])[0]
+        band = tastes[own] - basis @ (basis.T @ tastes[own])
         values, vectors = np.linalg.eigh(band.T @ band / len(band))
         tastes[own] = band @ (vectors / np.sqrt(values)) @ vectors.T
     return tastes

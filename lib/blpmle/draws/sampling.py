@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from blpmle.checks.case import LARGE_SHIFT
+from blpmle.checks.draws import dependence
 from blpmle.core.layout import Array
 from blpmle.core.search.starts import natural_units
 from blpmle.draws.population import FIRST_SIZE, LEAST_SIGMA
@@ -12,6 +14,7 @@ from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
 
 ENOUGH = 0.25  # of a standard error: where the draws stop growing, and errors start to be shown
+REFITS = 4
 PILOT = 128  # consumers a market, for the first estimate; twice that, if it fails
 
 Run = Callable[[Specification, Settings, Array], Result]
@@ -54,8 +57,10 @@ def sampled(
             starts[0] if settings.initial_update else _off_zero(spec, settings, theta, starts[0])
         )
         result = run(drawn, settings, np.vstack([start, starts[1:]]))
-        if population.size is not None or not result.best.converged:
+        if not result.best.converged:
             return drawn, result
+        if population.size is not None:
+            return drawn, _warned(drawn, _refitted(run, drawn, settings, start, result))
         if (excess := result.simulation_ratios.max() / ENOUGH) < 1:
             return drawn, result
         if size >= population.most:
@@ -64,8 +69,30 @@ def sampled(
                 f"simulation error is still {excess * ENOUGH:.2f} of its standard error. Report "
                 "`simulation_errors` too, give a larger `size`, or simplify the random tastes."
             )
+            result = _warned(drawn, result)
             return drawn, replace(result, warnings=[*result.warnings, note])
         size, theta = min(size * (2 if excess < 2 else 4), population.most), result.theta
+
+
+def _refitted(
+    run: Run, spec: Specification, settings: Settings, start: Array, result: Result
+) -> Result:
+    """One Newton step can mistake a long move, and misses what the draws do to GMM's weights. So
+    an error that would warn is measured by whole fits, unless each needs a bias correction."""
+    if result.simulation_ratios.max() < LARGE_SHIFT or settings.bias_correction:
+        return result
+    assert spec.population is not None
+    samples = (spec.population.draw(spec.sample.most_consumers, 1 + k) for k in range(REFITS))
+    quick = replace(settings, checked=False)
+    fits = [result, *(run(replace(spec, sample=each), quick, start[None]) for each in samples)]
+    spread = np.std([fit.parameters for fit in fits], 0, ddof=1)
+    return replace(result, simulation=np.nan_to_num(spread, nan=np.inf))
+
+
+def _warned(spec: Specification, result: Result) -> Result:
+    cause = f"the draws: other samples of {spec.sample.most_consumers:,} consumers a market"
+    advice = "Raise the `size` of the importance sampler, or pass size=None."
+    return replace(result, warnings=[*result.warnings, *dependence(spec, result, cause, advice)])
 
 
 def _off_zero(spec: Specification, settings: Settings, theta: Array, start: Array) -> Array:

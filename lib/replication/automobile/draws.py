@@ -34,15 +34,16 @@ def by_recipe() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-@fewer_checks(simulation_errors=True)
 def growing() -> pd.DataFrame:
-    """Only GMM goes on to more draws than are enough for the likelihoods."""
+    """Only GMM goes on to more draws than are enough for the likelihoods. On many draws one seed's
+    simulation errors must do, since they can take four refits."""
     frames = []
     for size, seeds in GROWING.items():
         for replicate in range(1, 1 + seeds):
             cars = sampled_model(sampler(size, replicate))
-            for name, fit in (*(likelihoods(cars, 1) if size <= ENOUGH else ()), gmm(cars)):
-                frames.append(_rows(name, fit).assign(rule="ours", draws=size, replicate=replicate))
+            with fewer_checks(simulation_errors=size < ENOUGH or replicate == 1):
+                fits = [*(likelihoods(cars, 1) if size <= ENOUGH else ()), gmm(cars)]
+            frames += [_rows(*x).assign(rule="ours", draws=size, replicate=replicate) for x in fits]
     return pd.concat(frames, ignore_index=True)
 
 

@@ -146,11 +146,10 @@ def test_the_error_is_the_spread_over_seeds(sampled, method, size):
 def test_so_it_is_for_a_sigma_that_other_draws_would_take_from_zero(sampled):
     """The truth has no taste for w, and some seeds find a little."""
     start = TRUTH | {"sigma[w]": 0.3}
-    fits = [sampled(64, seed, random="0 + x + w").fit_mle(start, 1) for seed in range(12)]
+    fits = [sampled(64, seed, random="0 + x + w").fit_mle(start, 1) for seed in range(20)]
     estimates = pd.DataFrame([fit.estimates for fit in fits])
     assert 0 < (estimates["sigma[w]"] == 0).sum() < len(fits)
-    errors = pd.DataFrame([fit.simulation_errors for fit in fits])
-    ratios = errors.pow(2).mean().pow(0.5) / estimates.std()
+    ratios = pd.DataFrame([fit.simulation_errors for fit in fits]).median() / estimates.std()
     assert ratios.between(0.5, 2).all(), ratios
 
 

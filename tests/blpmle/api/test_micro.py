@@ -12,7 +12,6 @@ from scipy import stats
 
 import blpmle
 from blpmle.cli import main
-from blpmle.core.estimators.procedures import SETTLED
 from peers import EXACT, TIGHT, F, instrumented
 
 FORMULAS = "1 + x + prices", "1 + x + w", "0 + x"
@@ -124,7 +123,7 @@ def test_the_likelihood_gains_the_normal_density_of_the_means(data, likelihood):
     theirs = by_pyblp(data, theta, method="1s", optimization=pyblp.Optimization("return"))
     law = stats.multivariate_normal(theirs.micro_values.ravel(), theirs.micro_covariances)
     gain = likelihood.log_likelihood - without.log_likelihood
-    assert gain == pytest.approx(law.logpdf(data[2]["value"]), abs=SETTLED)
+    assert gain == pytest.approx(law.logpdf(data[2]["value"]), abs=1e-4)
     assert_allclose(likelihood.micro["model"], law.mean, rtol=1e-8)
     assert_allclose(likelihood.micro["std_error"] ** 2, np.diag(law.cov), rtol=1e-7)
     assert "age given x > 0.5" in str(likelihood)
