@@ -5,8 +5,8 @@
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
 # assumption at a time: Student's law, persistence by model, a spread that varies with the
 # characteristics, and firm and year effects, without and with the correction of their bias. Then
-# all but the spread together. Each is fitted on 512 households a year from our sampler, from
-# the library's central start.
+# all but the spread together. Each is fitted on 512 households a year from our sampler, and the
+# last on 1,024, from the library's central start.
 
 # %% tags=["parameters"]
 output = "build/full"

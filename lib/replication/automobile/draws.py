@@ -35,13 +35,13 @@ def by_recipe() -> pd.DataFrame:
 
 
 def growing() -> pd.DataFrame:
-    """Only GMM goes on to more draws than are enough for the likelihoods. On many draws one seed's
-    simulation errors must do, since they can take four refits."""
+    """Only GMM goes on to more draws than are enough for the likelihoods. Simulation errors can
+    take four refits, so on enough draws only one seed has them, and on more none."""
     frames = []
     for size, seeds in GROWING.items():
         for replicate in range(1, 1 + seeds):
             cars = sampled_model(sampler(size, replicate))
-            with fewer_checks(simulation_errors=size < ENOUGH or replicate == 1):
+            with fewer_checks(simulation_errors=size < ENOUGH or (size, replicate) == (ENOUGH, 1)):
                 fits = [*(likelihoods(cars, 1) if size <= ENOUGH else ()), gmm(cars)]
             frames += [_rows(*x).assign(rule="ours", draws=size, replicate=replicate) for x in fits]
     return pd.concat(frames, ignore_index=True)

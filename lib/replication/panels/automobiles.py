@@ -14,7 +14,7 @@ from replication.automobile.specification import (
 
 EFFECTS = "firm_ids + market_ids"
 SPREAD = "hpwt + air + mpd + space"
-DRAWS = 512  # a year, from our sampler
+DRAWS, MORE_DRAWS = 512, 1_024  # a year, from our sampler. With all three features σ's return
 
 # Each is whether there are effects, and the options of `fit_mle`.
 STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
@@ -29,7 +29,7 @@ STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
 }
 
 
-def model(draws: str, effects: bool) -> Model:
+def model(draws: str, effects: bool, size: int = DRAWS) -> Model:
     """draws: "symmetric" for the paper's, or "converged".
 
     A model name that two cars share in a year makes two series, in the order of the file.
@@ -42,7 +42,7 @@ def model(draws: str, effects: bool) -> Model:
         COST.removesuffix(" + trend") if effects else COST,
         DEMAND,
         symmetric_draws() if draws == "symmetric" else population(),
-        integration=None if draws == "symmetric" else sampler(DRAWS),
+        integration=None if draws == "symmetric" else sampler(size),
         log_costs=True,
         income="income",
         absorb=EFFECTS if effects else None,
@@ -56,11 +56,12 @@ def fits(draws: str, starts: int) -> dict[str, Fit]:
     On given draws a corrected fit starts at the maximum that it corrects. On the sampler that
     start would tilt the draws elsewhere, and the two fits would differ by more than the correction.
     """
-    models, found = {effects: model(draws, effects) for effects in (False, True)}, dict[str, Fit]()
+    found = dict[str, Fit]()
     for step, (effects, options) in STEPS.items():
         plain = found.get(f"{step}_plain") if draws == "symmetric" else None
         begin = (None, starts) if plain is None else (plain.estimates, 1)
-        found[step] = models[effects].fit_mle(*begin, progress=False, **options)
+        cars = model(draws, effects, MORE_DRAWS if step.startswith("all") else DRAWS)
+        found[step] = cars.fit_mle(*begin, progress=False, **options)
     return found
 
 

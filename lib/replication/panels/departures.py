@@ -15,7 +15,7 @@ import pandas as pd
 import blpmle
 from blpmle.core.layout import Array, crossed
 from replication.checking import fewer_checks
-from replication.panels.economies import COST, DEMAND, SEARCH, rows_of, with_shocks
+from replication.panels.economies import COST, DEMAND, SEARCH, model_of, rows_of, with_shocks
 
 SHOCKS = [[0.2, 0.1], [0.1, 0.2]]  # the covariance of (ξ, u), before any departure
 SLOPE, SHARED = 1.2, 0.4  # of the log standard deviation in x; the s.d. of a group's own shock
@@ -64,20 +64,19 @@ DESIGNS = {
 def economy(name: str, seed: int) -> tuple[blpmle.Model, dict[str, float]]:
     """The model that the user states, and the truth."""
     design, rng = DESIGNS[name], np.random.default_rng([seed, 2])
-    table = _products(design.markets, seed)
+    table, model = _products(design.markets, seed)
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     if name == "cost_plus":
         return blpmle.Model(_cost_plus(table, *shocks.T), DEMAND, COST, log_costs=True), COST_PLUS
     shocks = shocks if design.twist is None else design.twist(table, shocks, rng)
-    return blpmle.Model(with_shocks(table, shocks), DEMAND, COST, "0 + x"), table.attrs[
-        "parameters"
-    ]
+    return model_of(with_shocks(table, model, shocks)), table.attrs["parameters"]
 
 
 @cache
-def _products(markets: int, seed: int) -> pd.DataFrame:
+def _products(markets: int, seed: int) -> tuple[pd.DataFrame, blpmle.Model]:
     """The designs share their products, and differ in shocks and prices."""
-    return blpmle.simulate(markets, seed=seed)
+    table = blpmle.simulate(markets, seed=seed)
+    return table, model_of(table)
 
 
 def _cost_plus(table: pd.DataFrame, xi: Array, u: Array) -> pd.DataFrame:

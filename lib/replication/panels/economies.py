@@ -62,14 +62,18 @@ def broken(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     product, spread = table["product_ids"].to_numpy(), 0.5 + table["x"].to_numpy()
     lasting = rng.exponential(size=(2, product.max() + 1))[:, product]
     first, second = (lasting + rng.exponential(size=(2, len(table))) - 2) * spread / np.sqrt(2)
-    return with_shocks(table, np.c_[0.45 * first, 0.11 * first + 0.3 * second])
+    return with_shocks(table, model_of(table), np.c_[0.45 * first, 0.11 * first + 0.3 * second])
 
 
-def with_shocks(table: pd.DataFrame, shocks: np.ndarray) -> pd.DataFrame:
-    """A simulated table, in equilibrium under other shocks, (N, 2)."""
+def model_of(table: pd.DataFrame) -> blpmle.Model:
+    return blpmle.Model(table, DEMAND, COST, "0 + x")
+
+
+def with_shocks(table: pd.DataFrame, model: blpmle.Model, shocks: np.ndarray) -> pd.DataFrame:
+    """A simulated table, in its model's equilibrium under other shocks, (N, 2)."""
     truth = {name: x for name, x in table.attrs["parameters"].items() if name != "sigma[prices]"}
     given = pd.DataFrame(shocks, columns=["xi", "u"])
-    found = blpmle.Model(table, DEMAND, COST, "0 + x").equilibrium(truth, given)
+    found = model.equilibrium(truth, given)
     return table.assign(prices=found["prices"], shares=found["shares"])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from replication.automobile.exhibits.robustness_tables import p_value
-from replication.panels.automobiles import DRAWS
+from replication.panels.automobiles import DRAWS, MORE_DRAWS
 from replication.panels.automobiles import STEPS as LIKELIHOODS
 from replication.panels.economies import ECONOMIES
 from replication.publishing.formats import number, percent
@@ -132,11 +132,12 @@ def automobile_table(fits: pd.DataFrame) -> Table:
         ["", "α (s.e.)", "AGS draws", "ℓ", "σ's", "Elast.", "Markup", "Both", "Demand"],
     ]
     notes = (
-        f"On {DRAWS:,} draws a year from our sampler, except where the header says. Effects "
-        "are for firms and years, in both equations. The σ's are those above zero, of five. The "
-        "elasticity is the mean own-price one, and the markup the median share of price. A p-value "
-        "is missing where the instruments are too weak to pass the fit. GMM is clustered by "
-        "model, and has the effects of the likelihood that its instruments are built from."
+        f"On {DRAWS:,} draws a year from our sampler, and {MORE_DRAWS:,} with all three features, "
+        "except where the header says. Effects are for firms and years, in both equations. The "
+        "σ's are those above zero, of five. The elasticity is the mean own-price one, and the "
+        "markup the median share of price. A p-value is missing where the instruments are too "
+        "weak to pass the fit. GMM is clustered by model, and has the effects of the likelihood "
+        "that its instruments are built from."
     )
     return Table(header, body, notes)
 

@@ -68,7 +68,8 @@ def draws_table(found: pd.DataFrame) -> Table:
         body,
         notes="Fits counts the searches that converged, and the other columns are of those. Sim. "
         "and S.e. are the medians of the simulation error and the standard error that a fit "
-        "reports for α; on BLP's recipe the first is a lower bound.",
+        "reports for α; on BLP's recipe the first is a lower bound, and on the most draws it is "
+        "not measured.",
     )
 
 
