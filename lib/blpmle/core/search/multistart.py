@@ -29,6 +29,7 @@ STALE = 0.05  # how far from an end that may have been measured, to judge it
 SHORT = 1e-4
 INTERIM = 3e-3  # and over this, to 1e-8
 NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
+ESCAPE = 0.01  # and one at a saddle there goes on from this
 CHECKS, RETREATS = 6, 30  # the most Hessians at one end, and steps back from an infeasible start
 SETTLED = 1e-8  # the most that Newton's step may still promise at a minimum
 FLAT = 1e-9  # under this part of the largest curvature, differences cannot tell one from zero
@@ -206,6 +207,13 @@ def _finish(
         point = yield from descend(point, space, TOLERANCE, measured, request=at)
         moved = np.abs((point.theta - probes[0].theta) / units).max()
         optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
+        # A σ at zero has no slope to show that the way down is up.
+        saddle = space.at_floor(point.theta) & space.sigmas & (np.diag(measured) < 0)
+        if optimum.status is Status.FLAT and saddle.any():
+            (trial,) = yield Request([point.theta + ESCAPE * units * saddle], point)
+            if trial.value < point.value:
+                point = trial
+                continue
         stale = SHORT if objective.jacobian else STALE
         # After a move shorter than its own steps, another Hessian would be the same.
         if moved <= (stale if optimum.converged else DIFFERENCE):
@@ -237,9 +245,12 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
     side = space.at_bound(point.theta)
     boundary = at_zero(point.theta, space) | (side != 0)
     # At a floor, a slope that is only the curvature times the floor does not hold σ there.
-    held = space.at_floor(point.theta) & (gradient > 10 * FLOOR * np.abs(np.diag(hessian)))
+    floor = space.at_floor(point.theta)
+    held = floor & (gradient > 10 * FLOOR * np.abs(hessian) @ floor)
     moving = space.free & ~held & (side * gradient >= 0)
-    values = np.linalg.eigvalsh(hessian[np.ix_(moving, moving)])
+    # Two σ's at zero can only rise, so a positive cross term opens no way down.
+    pairs = np.outer(floor, floor) & ~np.eye(len(floor), dtype=bool)
+    values = np.linalg.eigvalsh(np.where(pairs, hessian.clip(max=0), hessian)[moving][:, moving])
     curvature = float(values[0]) if moving.any() else np.inf
     step = bounded_step(space.view(point), hessian, 1.0)
     promised = -(gradient @ step + step @ hessian @ step / 2)

@@ -47,6 +47,18 @@ def test_a_saddle_at_sigma_zero_is_left():
     assert best.point.theta[2] == 0
 
 
+@pytest.mark.parametrize(("own", "end"), [(-0.1, 0.05**0.5), (0.1, 0.0)])
+def test_two_sigmas_at_zero_are_judged_by_the_ways_that_they_can_go(own, end):
+    """The cross term gives the second a rising slope just above zero, whatever its own term."""
+
+    def function(t):
+        return (t[0] - 1) ** 2 + t[1] ** 2 + 3 * t[1] * t[2] + own * t[2] ** 2 + t[2] ** 4
+
+    (best,) = search(function, [1, 0, 0])
+    assert best.converged
+    np.testing.assert_allclose(best.point.theta, [1, 0, end], atol=1e-4)
+
+
 def test_a_slope_holds_sigma_at_zero_despite_negative_curvature():
     def function(t):
         return (t[0] - 1) ** 2 + (t[1] - 1) ** 2 + np.log(0.5 + t[2])
