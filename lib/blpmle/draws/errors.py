@@ -17,7 +17,6 @@ from blpmle.draws.small_sigmas import excursions
 
 MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
 SMALL = 0.2  # in natural units: a σ that other draws may take to zero, or from it
-
 ROWS = 100_000  # of mixes that are assessed together
 
 
@@ -52,11 +51,11 @@ def _mixes(estimate: Estimate, sample: Sample, sets: list[Point]) -> list[Point]
     base, terms, rng = sets[0], Terms.stack([x.terms for x in sets]), np.random.default_rng(0)
 
     def mixed(choice: Codes) -> Point:
-        sets, market = torch.from_numpy(choice), torch.arange(len(choice))
-        levels = terms.levels[sets[sample.market], torch.arange(len(sample.market))]
-        jacobians = terms.jacobians[(sets, market) if terms.jacobians.shape[1] else 0]
-        parts = None if terms.parts is None else terms.parts[sets, market]
-        inverted = terms.inverted[sets, market]
+        cells = torch.from_numpy(choice), torch.arange(len(choice))
+        levels = terms.levels[cells[0][sample.market], torch.arange(len(sample.market))]
+        jacobians = terms.jacobians[cells if terms.jacobians.shape[1] else 0]
+        parts = None if terms.parts is None else terms.parts[cells]
+        inverted = terms.inverted[cells]
         return replace(base, terms=Terms(levels, levels, jacobians, inverted, True, parts))
 
     choices = rng.integers(len(sets), size=(MIXES, len(sample.nodes)))

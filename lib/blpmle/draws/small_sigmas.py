@@ -51,9 +51,8 @@ def excursions(
     for _ in range(SWEEPS):
         for k, tried in enumerate(np.outer(units[small], PLACES)):
             rise, rises[:, k] = tried**2 - start[k] ** 2, 0
-            values = np.outer(linear[:, k], tried) + np.outer(
-                by_square[:, k] + rises @ bend[k], rise
-            )
+            slope = by_square[:, k] + rises @ bend[k]
+            values = np.outer(linear[:, k], tried) + np.outer(slope, rise)
             rises[:, k] = rise[np.argmin(values + bend[k, k] * rise**2 / 2, 1)]
     steps = np.zeros((len(rises), len(small)))
     steps[:, rest], steps[:, small] = -rises @ response.T, rises / (2 * lift)

@@ -93,10 +93,10 @@ class Survey:
         size, members = len(self.values), sample.market_rows()
         cross = np.zeros((2 * size, 2 * size))
         for t, (kind, given, gaps) in enumerate(self.cells(sample)):
-            weights, masses = sample.weights[t], np.zeros(given.shape[1:])
+            weights, of_kind = sample.weights[t], np.eye(given.shape[1])[kind].T
             alike = sample.shares[members[t], None] / weights.sum() * np.ones(len(weights))
             inside = alike if probabilities is None else probabilities(t)
-            np.add.at(masses, kind, np.vstack([1 - inside.sum(0), inside]) * weights)
+            masses = of_kind @ np.vstack([1 - inside.sum(0), inside]) * weights
             both = np.concatenate([gaps, given]).reshape(2 * size, -1)
             cross += both * masses.ravel() @ both.T
         counted = np.diag(cross)[size:]

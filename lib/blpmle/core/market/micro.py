@@ -20,22 +20,27 @@ def survey_parts(
     """
     chosen, people = markets.market.numpy(), markets.weights.shape[1]
     base, part, product = (torch.from_numpy(x[chosen]) for x in parts[:3])
-    values = torch.from_numpy(parts.values).index_select(0, markets.market)
-    values = values[..., :people].to(theta.dtype)
+    values = torch.from_numpy(parts.values[..., :people])
     adder = (part[:, None] == torch.arange(base.shape[1])[:, None]).to(theta.dtype)
     rows, d_delta = (torch.arange(len(chosen))[:, None], product), deltas[..., 1:]
     if p is None:
         with torch.enable_grad():
             theta, delta = theta.clone().requires_grad_(), deltas[..., 0].clone().requires_grad_()
-            weighted = demand_at(markets, theta, delta).probabilities[rows] * values
+            weighted = demand_at(markets, theta, delta).probabilities[rows] * values[chosen].to(
+                theta
+            )
             totals = (adder @ weighted.sum(2, keepdim=True))[..., 0]
             each = [at_fixed_shares(total, theta, delta, d_delta) for total in totals.unbind(1)]
         return torch.cat([(base + totals.detach())[..., None], torch.stack(each, 1)], 2)
     x, nu = markets.characteristics, taste_derivatives(markets, theta)
-    taken = p.flatten(0, 1).index_select(0, (rows[0] * p.shape[1] + product).flatten())
-    weighted, d_delta = taken.view_as(values).mul_(values), d_delta[..., markets.form.tastes]
-    by_agent, mean = adder @ weighted, torch.bmm(x.mT, p).mul_(nu).baddbmm_(d_delta.mT, p)
-    by_row = (nu @ weighted.mT).mT * x[rows] + weighted.sum(2, keepdim=True) * d_delta[rows]
+    weighted = p.flatten(0, 1).index_select(0, (rows[0] * p.shape[1] + product).flatten())
+    weighted, d_delta = weighted.view(*product.shape, -1), d_delta[..., markets.form.tastes]
+    by_agent = p.new_zeros(*base.shape, people)
+    for b, market in enumerate(chosen):  # one at a time, since a copy of the values would cost more
+        by_agent[b].index_add_(0, part[b], weighted[b].mul_(values[market].to(p)))
+    mean = torch.bmm(x.mT, p).mul_(nu).baddbmm_(d_delta.mT, p)
+    sums = (pad(nu, (0, 0, 1, 0), value=1) @ weighted.mT).mT
+    by_row = sums[..., 1:] * x[rows] + sums[..., :1] * d_delta[rows]
     slopes = pad(adder @ by_row - by_agent @ mean.mT, (0, theta.shape[1] - nu.shape[1]))
     return torch.cat([(base + by_agent.sum(2))[..., None], slopes], 2)
 
