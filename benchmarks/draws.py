@@ -23,6 +23,7 @@ from replication.checking import fewer_checks
 from speed import blp_start, timed
 
 SEEDS = range(1_000, 1_005)  # none was used to tune the sampler
+MORE_SEEDS, CLOSE = range(1_000, 1_025), {("ours", 128), ("PyBLP Halton", 1_280)}  # five tie them
 SPREAD_SEEDS = range(3_000, 3_020)  # nor any of these to tune its error
 MATTERS = 0.1  # of a standard error: a smaller spread widens an interval by under half a percent
 OURS, THEIRS = (32, 128, 256), (320, 1_280, 2_560)
@@ -83,7 +84,8 @@ def errors() -> Iterator[str]:
         yield f"alpha on 8,192 draws: {truth:.3f}"
         for kind, (sizes, build) in kinds.items():
             for size in sizes:
-                alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in SEEDS]).T
+                seeds = MORE_SEEDS if (kind, size) in CLOSE else SEEDS
+                alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in seeds]).T
                 error = np.sqrt(np.mean((alphas - truth) ** 2))
                 yield f"{kind}, {size:,} draws: error {error:.2f} in {np.median(times):.1f} s"
 
