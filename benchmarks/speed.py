@@ -156,7 +156,7 @@ def profile() -> Iterator[str]:
     near = likelihood([0], theta)
     _, seconds = timed(lambda: likelihood([0], 1.01 * theta, near), 9)
     with torch.profiler.profile(with_flops=True) as recorded:
-        likelihood([0], 1.01 * theta, near)
+        _, total = timed(lambda: likelihood([0], 1.01 * theta, near))
     events = recorded.key_averages()
     flops = sum(event.flops for event in events if "mm" in event.key) / 1e9
     yield f"limit: {limit:.1f} GFLOP/s in a product of 1,500 × 1,500 matrices"
@@ -164,13 +164,5 @@ def profile() -> Iterator[str]:
         f"one step: {flops:.2f} GFLOP of matrix products in {seconds:.3f} s, "
         f"or {flops / seconds / limit:.0%} of the limit"
     )
-    kinds = {
-        "matrix products": ("mm",),
-        "factors, solves and inverses": ("linalg", "cholesky"),
-    }
-    total = left = sum(event.self_cpu_time_total for event in events)
-    for kind, marks in kinds.items():
-        spent = sum(e.self_cpu_time_total for e in events if any(mark in e.key for mark in marks))
-        left -= spent
-        yield f"{kind}: {spent / total:.0%}"
-    yield f"elementwise arithmetic, sums and copies: {left / total:.0%}"
+    spent = sum(event.self_cpu_time_total for event in events if "mm" in event.key) / 1e6
+    yield f"matrix products: {spent / total:.0%} of its time"

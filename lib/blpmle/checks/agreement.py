@@ -9,7 +9,7 @@ from blpmle.checks.case import Case, Findings, amount
 from blpmle.checks.precision import VAGUE
 from blpmle.checks.pulls import Groups, groups_of
 from blpmle.core.estimators.hausman import Step, gmm_steps, hausman, variance
-from blpmle.core.estimators.zeros import OFF_ZERO, lifts, squared
+from blpmle.core.estimators.zeros import OFF_ZERO, lifts, per_lifted, squared
 from blpmle.core.layout import ALPHA, Array, Codes
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
@@ -50,7 +50,7 @@ def _findings(case: Case) -> Findings:
     # A step from zero is on the scale of the slopes at the lift.
     errors = result.std_errors[: len(lift)]
     if result.zero_errors is not None:
-        scale = np.where(squared(spec.form) & (lift > 0), 2 * lift, 1)
+        scale = per_lifted(spec.form, result.theta, lift)
         errors = np.where(lift > 0, result.zero_errors / scale, errors)
     moves = np.nan_to_num(np.abs([step.shift for step in steps]) / errors)
     far = [

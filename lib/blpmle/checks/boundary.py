@@ -1,5 +1,7 @@
 """Estimates at a bound."""
 
+import numpy as np
+
 from blpmle.checks.case import Case, Findings
 from blpmle.shocks import parts_of
 
@@ -9,12 +11,14 @@ def at_bounds(case: Case) -> Findings:
     if not (names := result.on_boundary(spec)):
         return
     values = dict(zip(result.names(spec), result.parameters, strict=True))
-    if zero := [name for name in names if values[name] == 0]:
+    sigmas = set(np.array(spec.form.names)[case.estimate.objective.limits.sigmas])
+    if zero := [name for name in names if values[name] == 0 or name in sigmas]:
+        where = "at or too near zero" if any(values[name] for name in zero) else "at zero"
         others = "The others allow for it, and its interval runs up from zero."
         if result.zero_errors is None:
             others = "The others treat it as known."
         yield (
-            f"On the boundary at zero: {', '.join(zero)}. A parameter there has no standard error. "
+            f"On the boundary {where}: {', '.join(zero)}. A parameter there has no standard error. "
             f"{others}"
         )
     advice = {name: block.advice for block in spec.form.blocks for name in block.names}

@@ -8,6 +8,10 @@ from scipy.linalg import lapack
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from blpmle.core.loops import eliminate
+
+SMALL = 400  # up to this size, plain elimination inverts a matrix faster than LAPACK
+RIDGE = 1e-9  # what an inverse rests on in a direction that has no curvature
 THREADED = 64  # MKL splits a factorisation among its threads from about twice this size
 
 
@@ -60,26 +64,25 @@ class Definite:
         half = solve_triangular(self._factor, right, upper=False)
         return solve_triangular(self._factor.mT, half, upper=True)
 
-    def inverse(self) -> Tensor:
-        if self._pivots is not None:
-            return self.solve(torch.eye(self._factor.shape[1], dtype=self._factor.dtype))
-        return torch.cholesky_inverse(self._factor).mT
 
-    def log_determinant(self) -> Tensor:
-        return log_product(self._factor) * (2 if self._pivots is None else 1)
-
-
-def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A⁻¹, and a factor whose `log_product` is log |det A|."""
+def invert(matrix: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """A⁻¹ and log |det A|. It may overwrite A, which past each of the `sizes` is ±I."""
+    if matrix.shape[1] <= SMALL:
+        inverse, logs = eliminate(matrix, sizes)
+        return inverse, logs
     factor, pivots, _ = _by_lu(torch.linalg.lu_factor_ex, matrix.mT)
     # A = U' L' P'. MKL solves from the right twice as fast as from the left, in single precision.
     order = torch.lu_unpack(factor, pivots, unpack_data=False)[0]
     half = solve_triangular(factor.mT, order, upper=True, left=False, unitriangular=True)
-    return solve_triangular(factor.mT, half, upper=False, left=False), factor
+    inverse = solve_triangular(factor.mT, half, upper=False, left=False)
+    return inverse, diagonal(factor).abs().log().sum(1)
 
 
-def log_product(triangle: Tensor) -> Tensor:
-    return diagonal(triangle).abs().log().sum(-1)
+def ridged_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a positive semidefinite matrix, in any units."""
+    own = np.diag(matrix)
+    scale = np.outer(*2 * [np.sqrt(np.where(own > 0, own, 1.0))])
+    return np.linalg.inv(matrix / scale + RIDGE * np.eye(len(matrix))) / scale
 
 
 def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.estimators.zeros import SMALL
 from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
@@ -16,7 +17,6 @@ from blpmle.draws.population import LEAST_SIGMA, Population
 from blpmle.draws.small_sigmas import excursions
 
 MIXES = 32  # markets are drawn apart, so their scrambles can be mixed at little cost
-SMALL = 0.2  # in natural units: a σ that other draws may take to zero, or from it
 ROWS = 100_000  # of mixes that are assessed together
 
 

@@ -9,7 +9,8 @@ import torch
 
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import Array, Batch, Sample
-from blpmle.core.search.multistart import DIFFERENCE, FLAT
+from blpmle.core.linalg import ridged_inverse
+from blpmle.core.search.multistart import DIFFERENCE
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
 
@@ -36,18 +37,15 @@ def moves(estimate: Estimate, points: Sequence[Point], held: np.ndarray | None =
     if estimate.information is not None:
         inverse = estimate.information.covariance(held)[block]
     elif estimate.best.probes:
-        inverse = inverted(estimate.best.second_differences(lambda point: point.gradient)[block])
+        inverse = ridged_inverse(
+            estimate.best.second_differences(lambda point: point.gradient)[block]
+        )
     else:
-        inverse = inverted(best.curvature[block])
+        inverse = ridged_inverse(best.curvature[block])
     steps[:, free] = -gradients[:, free] @ inverse
     here, slopes = following(estimate, best, ~held)
     there = np.array([followers(estimate, point) for point in points])
     return np.c_[steps, there - here + steps[:, free] @ slopes]
-
-
-def inverted(hessian: Array) -> Array:
-    scale = np.outer(*2 * [np.diag(hessian) ** -0.5])
-    return np.linalg.inv(hessian * scale + FLAT * np.eye(len(hessian))) * scale
 
 
 def followers(estimate: Estimate, point: Point) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import Array
+from blpmle.core.linalg import ridged_inverse
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
-from blpmle.draws.newton import following, inverted
+from blpmle.draws.newton import following
 
 PLACES = np.r_[0, np.geomspace(1e-3, 2, 400)]  # in natural units: where each σ is tried
 SWEEPS = 4
@@ -31,7 +32,7 @@ def excursions(
     small = lifted.theta != best.theta
     rest, start, lift = ~estimate.held & ~small, best.theta[small], lifted.theta[small]
     cross = lifted.curvature[np.ix_(rest, small)] / (2 * lift)
-    response = inverted(lifted.curvature[np.ix_(rest, rest)]) @ cross  # of the rest, to a fall in s
+    response = ridged_inverse(lifted.curvature[np.ix_(rest, rest)]) @ cross  # to a fall in s
     bend = lifted.curvature[np.ix_(small, small)] / np.outer(2 * lift, 2 * lift)
     bend -= cross.T @ response
 

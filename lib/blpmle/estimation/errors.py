@@ -7,8 +7,8 @@ import numpy as np
 
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
-from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.estimators.zeros import errors_at_zero, lifted_information, lifts
+from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
+from blpmle.core.estimators.zeros import lifted_information, lifts, per_lifted, with_near_zeros
 from blpmle.core.layout import Array
 from blpmle.estimation.result import Settings
 
@@ -16,6 +16,9 @@ from blpmle.estimation.result import Settings
 def of_likelihood(estimate: Estimate[Likelihood], settings: Settings) -> Estimate[Likelihood]:
     if (own := estimate.information) is None:
         return estimate
+    if estimate.best.converged and not (settings.known_zeros or settings.bias_correction):
+        optima = [with_near_zeros(estimate.objective, estimate.best), *estimate.optima[1:]]
+        estimate = likelihood_estimate(estimate.objective, 0, optima, own)
     if settings.clusters is not None:
         estimate = replace(estimate, covariance=own.covariance(estimate.held, settings.clusters))
     if settings.known_zeros or not estimate.best.converged:
@@ -46,6 +49,7 @@ def _widened(
     """As it was, if the data cannot measure those θ at all."""
     if np.isnan(wider := covariance(estimate.held & (lift == 0))).all():
         return estimate
-    errors, held = errors_at_zero(estimate.objective.batch.form, lift, wider), np.flatnonzero(lift)
+    scale = per_lifted(estimate.objective.batch.form, estimate.best.point.theta, lift)
+    errors, held = np.sqrt(np.diag(wider)[: len(lift)]) * scale, np.flatnonzero(lift)
     wider[held] = wider[:, held] = np.nan
     return replace(estimate, covariance=wider, zero_errors=errors)

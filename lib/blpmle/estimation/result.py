@@ -134,7 +134,10 @@ class Result:
         found = self.simulation() if callable(self.simulation) else self.simulation
         if found is None:
             return self.parameters * np.nan
-        return np.where(np.isnan(self.std_errors) & found.any(), np.nan, found)
+        missing = np.isnan(self.std_errors) & found.any()
+        if self.zero_errors is not None:  # a σ that is only near zero keeps its own
+            missing[: len(self.theta)] &= np.isnan(self.zero_errors) | (self.theta == 0)
+        return np.where(missing, np.nan, found)
 
     @property
     def simulation_ratios(self) -> Array:

@@ -39,8 +39,9 @@ def parameter_table(spec: Specification, result: Result, level: float) -> pd.Dat
         near = squared(spec.form) & (own < result.theta / 2) & (own > 0)
         own[near & ~np.isin(spec.form.names, list(result.settings.bounds))] = 0.0
     if result.zero_errors is not None:
-        reach = wald(0 * result.theta, result.zero_errors, level, table.index[: len(result.theta)])
-        ends = reach["upper"].to_numpy() ** np.where(squared(spec.form), 0.5, 1)
+        power, names = 1 + squared(spec.form), table.index[: len(result.theta)]
+        reach = wald(result.theta**power, result.zero_errors, level, names)
+        ends = reach["upper"].to_numpy() ** (1 / power)
         at_zero = np.flatnonzero(~np.isnan(ends))
         lower[at_zero], upper[at_zero] = 0.0, ends[at_zero]
     bounds = dict(

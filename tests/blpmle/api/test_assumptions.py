@@ -281,6 +281,28 @@ def test_a_sigma_at_zero_widens_the_other_errors_and_has_an_interval(build, meth
         assert profile < just_off["upper"] < 4 * profile
 
 
+def test_a_sigma_that_the_draws_hold_just_above_zero_counts_as_at_zero(tmp_path):
+    """A product rule has no chance correlations, and puts that σ at zero itself."""
+    formulas = "1 + x + prices", "1 + x + w", "0 + x + w"
+    for seed in range(20):
+        table = blpmle.simulate(40, seed=seed)
+        drawn = blpmle.Model(table, *formulas, integration=blpmle.integration.importance(128))
+        if 0 < (fit := drawn.fit_mle(starts=1)).estimates["sigma[w]"] < 0.1:
+            break
+    exact = blpmle.Model(table, *formulas, integration=7).fit_mle(starts=1)
+    assert exact.estimates["sigma[w]"] == 0 < fit.estimates["sigma[w]"]
+    assert fit.on_boundary == ["sigma[w]"]
+    assert any("too near zero: sigma[w]" in warning for warning in fit.warnings)
+    assert fit.std_errors["alpha"] == pytest.approx(exact.std_errors["alpha"], rel=0.1)
+    ours, theirs = (x.confidence_intervals().loc["sigma[w]", "upper"] for x in (fit, exact))
+    assert ours == pytest.approx(theirs, rel=0.1)
+    assert (
+        drawn.fit_mle(starts=1, known_zeros=True).std_errors["alpha"]
+        < 0.75 * exact.std_errors["alpha"]
+    )
+    assert reloaded(fit, tmp_path).confidence_intervals().equals(fit.confidence_intervals())
+
+
 def test_the_command_line_has_the_options(build, rising, wrong, tmp_path, capsys):
     rising.to_csv(path := tmp_path / "products.csv", index=False)
     base = ["fit", str(path), "--demand", "1 + x + prices", "--random", "0 + x", "--cost", "x + w"]

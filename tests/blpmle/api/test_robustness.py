@@ -212,7 +212,7 @@ def test_gmm_with_product_dummies_clustered_by_product_equals_absorbing_them(bui
 
 
 def test_a_search_that_stops_at_the_cost_floor_names_it(build):
-    products = blpmle.simulate(markets=40, seed=4, parameters={"gamma[Intercept]": -0.3})
+    products = blpmle.simulate(markets=40, seed=5, parameters={"gamma[Intercept]": -0.3})
     fit = build(products, random=None, log_costs=True).fit_gmm()
     assert not fit.converged
     (warning,) = said(fit, "did not converge")

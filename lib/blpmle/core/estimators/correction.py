@@ -15,7 +15,7 @@ from numpy.linalg import LinAlgError
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
-from blpmle.core.estimators.zeros import lifts, probed, with_zeros
+from blpmle.core.estimators.zeros import lifts, probed, with_near_zeros, with_zeros
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.market import feedback
 from blpmle.core.market.terms import Terms
@@ -96,6 +96,8 @@ def corrected(plain: Estimate[Likelihood], starts: Sequence[Array]) -> Estimate[
         found = find_root(equations.at, equations.derivative, batch.samples[0], limits, theta, near)
         if found.converged:
             break
+    if found.converged:
+        found = with_near_zeros(equations.likelihood, found)
     end = replace(found, point=centring.reversed().point(found.point), starts=plain.best.starts)
     measured = equations.information if found.converged else None
     if measured is not None:

@@ -160,6 +160,6 @@ def _step(
     for side in range(sides):
         slope, known = effects[side].absorb(actual[side, :, used[0]]), expected[side][:, used]
         known = known / np.linalg.norm(known, axis=0).clip(1e-300)
-        left = slope - known @ np.linalg.lstsq(known.T @ known, known.T @ slope)[0]
+        left = slope - known @ np.linalg.lstsq(known.T @ known, known.T @ slope, rcond=None)[0]
         noise = noise + weights[side, :, 0] * left
     return Step(shift, pulls, 1 / max(float(np.sum(np.square(noise))), 1e-300))

@@ -19,6 +19,7 @@ from blpmle.core.estimators.information import residual_derivatives, survey_slop
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.layout import Array, Codes
+from blpmle.core.linalg import ridged_inverse
 from blpmle.core.search.objective import Objective, Point
 
 FALSE_ALARMS = 0.002  # the chance that normal shocks give any misfit
@@ -27,7 +28,6 @@ WRECKED = 1e4  # a fit that one row moves by so many says nothing of rows far le
 # No misfit can hide if all distances are under 70% of the bound for one, and the extreme rows have
 # under a third or so of any estimate's variance.
 MILD, WEAK = 1.4, 0.35
-RIDGE = 1e-9  # what a coefficient is left to rest on when its only rows are set aside
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class LinearLikelihood(Linearised):
             precision = np.linalg.inv(shocks @ cross @ shocks.T / count)
             if sweep < 2:
                 shift[k:] -= (
-                    _inverse(weigh(linear, linear)) @ weigh(linear, shocks[..., None])[:, 0]
+                    ridged_inverse(weigh(linear, linear)) @ weigh(linear, shocks[..., None])[:, 0]
                 )
         gradient = weigh(self.slopes[..., :k], shocks[..., None])[:, 0]
         gradient += self.rest.sum(0) - self.rest[rows].sum(0)
@@ -174,7 +174,7 @@ class LinearLikelihood(Linearised):
         extended = np.concatenate([self.slopes, endogenous], 2)
         curvature = weigh(extended, extended)
         curvature[:size, :size] += self.survey.T @ self.survey
-        inverse = _inverse(curvature)[:, :size]
+        inverse = ridged_inverse(curvature)[:, :size]
         pull = self.columns @ (np.tensordot(precision, extended, 1) @ (inverse @ self.watch.T))
         return _Step(shift - inverse[:size, :k] @ gradient, inverse[:size], pull)
 
@@ -202,8 +202,8 @@ class LinearMoments(Linearised):
         # As in `Moments.reweight`, this lets a dummy's own moment have no variance.
         widths = [z.shape[1] for z in self.instruments]
         loadings = np.repeat(errors.std(1), widths)[:, None] * slopes[:, self.free :]
-        weighted = slopes.T @ _inverse(spread + loadings @ loadings.T)
-        inverse = _inverse(weighted @ slopes + self.survey.T @ self.survey)
+        weighted = slopes.T @ ridged_inverse(spread + loadings @ loadings.T)
+        inverse = ridged_inverse(weighted @ slopes + self.survey.T @ self.survey)
         response, to_survey = inverse @ weighted, inverse @ self.survey.T
         parts = np.split(self.watch @ response, widths[:-1], axis=1)
         pull = np.stack([z @ part.T for z, part in zip(self.instruments, parts, strict=True)])
@@ -213,11 +213,3 @@ class LinearMoments(Linearised):
 
 def _distances(errors: Array, sigma: Array) -> Array:
     return np.sum(errors * (np.linalg.inv(sigma) @ errors), 0)
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of a positive semidefinite matrix, in any units."""
-    diagonal = np.diag(matrix)
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    scale = np.outer(scale, scale)
-    return np.linalg.inv(matrix / scale + RIDGE * np.eye(len(matrix))) / scale

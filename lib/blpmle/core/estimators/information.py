@@ -29,7 +29,7 @@ class Information:
     scores: Array  # (T, P) by market
     to_parameters: Array  # (P − 3, P) from these coordinates to θ, β, γ and the law but Σ
     market: Codes
-    row_scores: Callable[[], Array]  # (N, P), which cost several evaluations
+    row_scores: Callable[[bool], Array]  # (N, P), roughly if asked. They cost several evaluations
     law_held: np.ndarray  # which of the law's coordinates are fixed, or at a bound
     survey: Array  # (M, P) the scores' loadings on the independent errors of any micro moments
     lift: Array | None = None  # (K,) how far off zero it was measured, in any θ that ended there
@@ -42,7 +42,8 @@ class Information:
         """
         meat = None
         if clusters is not None:
-            sums = Effects([clusters]).dummies.T @ self._rows(not is_within(self.market, clusters))
+            rows = self._shared() if is_within(self.market, clusters) else self.row_scores(False)
+            sums = Effects([clusters]).dummies.T @ rows
             sums -= sums.mean(0)
             meat = sums.T @ sums * (len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan)
             meat += self.survey.T @ self.survey
@@ -52,13 +53,12 @@ class Information:
         """(N + M, K) each row's part in the error of θ, and then the survey's loadings. Only a
         market's sum is right, unless `exact`."""
         inverse = sandwich(self.hessian, None, np.eye(len(self.hessian)), self._known(held))
-        rows = self._rows(exact)
+        rows = self.row_scores(True) if exact else self._shared()
         rows = np.vstack([rows - rows.mean(0), self.survey])
         return -rows @ np.nan_to_num(inverse) @ self.to_parameters[: len(held)].T
 
-    def _rows(self, exact: bool) -> Array:
-        shared = (self.scores / np.bincount(self.market)[:, None])[self.market]
-        return self.row_scores() if exact else shared
+    def _shared(self) -> Array:
+        return (self.scores / np.bincount(self.market)[:, None])[self.market]
 
     def in_theta(self, size: int) -> Array:
         """The Hessian in θ, as the other parameters follow."""
@@ -97,10 +97,10 @@ def information(likelihood: Likelihood, sample: int, optimum: Optimum) -> Inform
         return gradient + likelihood.survey_criterion(other.terms)[0, 1:]
 
     @cache
-    def row_scores() -> Array:
+    def row_scores(rough: bool) -> Array:
         """A row's part in the Jacobian is the one that gives its score a mean of zero."""
         units, projector = natural_units(data), point.shocks.projector
-        rest = feedback.by_row(batch, point.theta, point.terms, units, projector)
+        rest = feedback.by_row(batch, point.theta, point.terms, units, projector, rough)
         rows = by_row.numpy().copy()
         rows[:, :size] -= rest + data.form.log_costs * by_cost.numpy()
         return rows

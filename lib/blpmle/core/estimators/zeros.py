@@ -17,16 +17,34 @@ from blpmle.core.layout import Array, Form
 from blpmle.core.market.terms import evaluate
 from blpmle.core.search.multistart import DIFFERENCE, Optimum
 from blpmle.core.search.objective import Limits, Objective, Point
+from blpmle.core.search.roots import even_sigmas
 from blpmle.core.search.starts import natural_units
 from blpmle.core.search.status import Status
 
 OFF_ZERO = 0.05  # in natural units
+OFF_ZERO_SQUARED = 0.15  # any nearer, a σ's slope is mostly its draws' correlation with others
+SMALL = 0.2  # likewise: a σ that other draws may take to zero, or from it
+INDISTINCT = 0.25  # a σ² over the standard error that it would have if all else were known
+
+
+def with_near_zeros(likelihood: Likelihood, end: Optimum) -> Optimum:
+    """The same end, with any σ that cannot be told from zero on its boundary.
+
+    A chance correlation among the draws can hold a σ just above zero while the likelihood presses
+    it down. The Hessian there is that of the pressure, and would pass the σ off as known.
+    """
+    (sample,), point = likelihood.batch.samples, end.point
+    small = even_sigmas(sample, likelihood.limits) & (point.theta < SMALL * natural_units(sample))
+    sizes = point.theta * np.sqrt(np.abs(np.diag(point.curvature))) / 2
+    return replace(end, boundary=end.boundary | (small & (sizes < INDISTINCT)))
 
 
 def lifts(objective: Objective, end: Optimum) -> Array:
     """(K,) how far off zero each θ that ended there is measured."""
-    zero = end.boundary & ~objective.limits.fixed & (end.point.theta == 0)
-    return OFF_ZERO * natural_units(objective.batch.samples[0]) * zero
+    limits = objective.limits
+    zero = end.boundary & ~limits.fixed & (limits.sigmas | (end.point.theta == 0))
+    lift = np.where(squared(objective.batch.form), OFF_ZERO_SQUARED, OFF_ZERO)
+    return lift * natural_units(objective.batch.samples[0]) * zero
 
 
 def squared(form: Form) -> np.ndarray:
@@ -36,10 +54,9 @@ def squared(form: Form) -> np.ndarray:
     return found
 
 
-def errors_at_zero(form: Form, lift: Array, covariance: Array) -> Array:
-    """(K,) from the covariance at the lifted point; NaN for a θ that is not at zero."""
-    errors = np.sqrt(np.diag(covariance)[: len(lift)]) * np.where(squared(form), 2 * lift, 1)
-    return np.where(lift > 0, errors, np.nan)
+def per_lifted(form: Form, theta: Array, lift: Array) -> Array:
+    """(K,) the error of a θ at zero, or of its square, for a unit of error at the lifted point."""
+    return np.where(lift > 0, np.where(squared(form), 2 * (theta + lift), 1), np.nan)
 
 
 def probed(likelihood: Likelihood, point: Point, free: np.ndarray) -> Optimum:

@@ -18,8 +18,9 @@ from blpmle.core.layout.survey import Parts
 CHUNK_ENTRIES = 500_000
 # A group is split when its padding would waste more multiplications than a call to torch costs.
 GROUP_WASTE = 2_000_000
+LIGHT_WORK = 500_000  # a sample under this costs mostly in calls, and not in arithmetic
 # The chunks of the last few calls are kept for another with the same samples, if they are small.
-REMEMBERED, REMEMBERED_SIZE = 4, 250_000
+REMEMBERED, REMEMBERED_SIZE = 4, 600_000
 
 
 class Batch:
@@ -39,7 +40,8 @@ class Batch:
         # The work and the layout's size, for one sample on average.
         shapes = [(*group.shares.shape, group.weights.shape[1]) for group in self.groups]
         self.work = sum(b * _work(j, i) for b, j, i in shapes) / len(samples)
-        self._size = sum(g.nodes.numel() + 4 * g.firms.numel() for g in self.groups) / len(samples)
+        stored = sum(g.nodes.numel() + 2 * g.firms.numel() for g in self.groups)
+        self._size = (stored + sum(b * j * j for b, j, _ in shapes)) / len(samples)
         self.fits_single = all(map(_fits_single, samples))
         self._kept: dict[tuple[int, ...], list[tuple[Tensor, Markets]]] = {}
         _keep_freed_memory()

@@ -11,11 +11,7 @@ from torch import Tensor
 
 from blpmle.core.arrays import Array, Codes
 from blpmle.core.layout.form import ALPHA, Form
-from blpmle.core.layout.portfolios import Portfolios, find_portfolios
 from blpmle.core.layout.sample import Sample
-
-# Portfolios pay once a market's products, and all markets' products² × agents, pass these.
-FEWEST_PRODUCTS, LEAST_WORK = 16, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,6 @@ class Markets:
     weights: Tensor  # (B, I)
     firms: Tensor  # (B, J, F) one where firm f owns product j
     stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
-    classes: tuple[Portfolios, ...]  # none if the markets are too small to gain by them
     groups: Mapping[str, Tensor]  # (B, J) each, with −1 for padding
     data: Mapping[str, Tensor]  # (B, J, ·) each
     traits: Tensor | None = None  # (B, ·, I) the consumers' rows after ν
@@ -54,11 +49,6 @@ class Markets:
     @cached_property
     def real(self) -> Tensor:
         return 1 - self.padding
-
-    @cached_property
-    def portfolios(self) -> tuple[Portfolios, ...]:
-        whole = Portfolios(None, self.firms[:, None], self.stakes[:, None], self.rows.shape[1])
-        return self.classes or (whole,)
 
     @cached_property
     def on_price(self) -> Tensor:
@@ -81,12 +71,6 @@ class Markets:
             return torch.bmm(self.ownership * scale[:, None], values)
         return torch.bmm(self.stakes, torch.bmm((self.firms * scale[..., None]).mT, values))
 
-    def owners_sums(self, values: Tensor) -> Tensor:
-        """O' values."""
-        if 2 * self.firms.shape[2] > self.firms.shape[1]:
-            return torch.bmm(self.ownership.mT, values)
-        return torch.bmm(self.firms, torch.bmm(self.stakes.mT, values))
-
     def select(self, index: Tensor, products: int | None = None) -> "Markets":
         """The given markets, which may repeat, cut to `products` columns."""
         return Markets(
@@ -101,7 +85,6 @@ class Markets:
             self.weights[index],
             self.firms[:, :products, :products].index_select(0, index),
             self.stakes[:, :products, :products].index_select(0, index),
-            tuple(each.select(index, products or self.rows.shape[1]) for each in self.classes),
             {name: x[:, :products].index_select(0, index) for name, x in self.groups.items()},
             {name: x[:, :products].index_select(0, index) for name, x in self.data.items()},
             None if self.traits is None else self.traits[index],
@@ -110,10 +93,9 @@ class Markets:
     def single(self) -> "Markets":
         """The same markets in single precision."""
         names = "shares", "characteristics", "nodes", "weights", "firms", "stakes"
-        classes = (replace(b, firms=b.firms.float(), stakes=b.stakes.float()) for b in self.classes)
         arrays = {name: getattr(self, name).float() for name in names}
         data = {name: x.float() for name, x in self.data.items()}
-        return replace(self, **arrays, classes=tuple(classes), data=data)
+        return replace(self, **arrays, data=data)
 
     def at_prices(self, prices: Tensor) -> "Markets":
         """The same markets with other prices. The observed shares no longer apply."""
@@ -133,10 +115,6 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
     """The markets of the given (sample, market, rows)."""
     chosen = [(samples[r], t, rows) for r, t, rows in members]
     owners = [_owners(*member) for member in chosen]
-    products = max(len(rows) for _, _, rows in members)
-    work = sum(len(rows) ** 2 * (len(rows) + len(sample.weights[t])) for sample, t, rows in chosen)
-    large = products > FEWEST_PRODUCTS and work > LEAST_WORK
-    large = large and samples[0].form.supply and samples[0].form.is_logit
     firms, named = _padded([firms for firms, _ in owners]), samples[0].groups
     whole = all(firms is stakes for firms, stakes in owners)
     sample, market, size = np.array([(r, t, len(rows)) for r, t, rows in members]).T.copy()
@@ -161,7 +139,6 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
         firms=firms,
         stakes=firms if whole else _padded([stakes for _, stakes in owners]),
-        classes=tuple(find_portfolios(owners, products)) if large else (),
         groups={x: by_product([each.groups[x] for each in samples], -1) for x in named},
         data={x: by_product([each.data[x] for each in samples]) for x in samples[0].data},
         traits=nodes[:, len(form.terms) :] if form.applied else None,

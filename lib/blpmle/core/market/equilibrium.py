@@ -10,14 +10,14 @@ from blpmle.core.layout import OUTPUT, Array, Batch, Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.output import cost_slopes, marginal_costs
 from blpmle.core.market.supply import are_concave
-from blpmle.core.market.systems import demand_at
+from blpmle.core.market.systems import allows_single, demand_at
 
 TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
 ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
-ROUGH = 3e-3, 40  # both of those, for an instrument
 PATIENCE, HOPEFUL = 250, 0.3  # a market is given up if so many never bring its error this low
 # Under this error the iteration is nearly linear, so extrapolating it leads to the same prices.
 LINEAR = 3e-3
+ROUGH = 3e-3, 40, np.inf  # the tolerance, iterations and that error, for an instrument
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,14 @@ def solve_prices(
 def rough_outcome(batch: Batch, theta: Array, delta: Tensor, costs: Tensor) -> Array:
     """(2, N) one sample's prices and shares near an equilibrium, unchecked. δ and costs: (1, N)."""
     found = delta.new_zeros(1, batch.row_count + 1, 2)
-    for points, markets in batch.chunks(torch.tensor([0])):
-        at, mean = torch.tensor(theta)[None][points], markets.gather(delta, points)
-        given = markets.gather(costs, points), markets.real + markets.padding, markets.real
-        prices, _ = _iterate(markets, at, mean, *given, *ROUGH)
+    for points, markets in batch.chunks(torch.tensor([0]), allows_single(batch)):
+        at = torch.tensor(theta).to(markets.shares)[None][points]
+        mean, marginal = (markets.gather(x, points).to(at) for x in (delta, costs))
+        prices, _ = _iterate(
+            markets, at, mean, marginal, torch.ones_like(mean), markets.real, *ROUGH
+        )
         shares = demand_at(markets.at_prices(prices), at, mean).shares
-        markets.scatter(torch.stack([prices, shares], 2), points, found)
+        markets.scatter(torch.stack([prices, shares], 2).double(), points, found)
     return found[0, :-1].numpy().T
 
 
@@ -98,6 +100,7 @@ def _iterate(
     free: Tensor,
     tolerance: float = TOLERANCE,
     iterations: int = ITERATIONS,
+    linear: float = LINEAR,
 ) -> tuple[Tensor, Tensor]:
     """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
     prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
@@ -117,7 +120,7 @@ def _iterate(
             rising = cost_slopes(markets, demand.theta, demand.shares, marginal).clamp(min=0)
             part = part - rising * demand.own_slopes
         step = -conditions / (part * demand.own_slopes + markets.padding)
-        aim, weight = now + step, _secant_weight(step, last[active], errors[active])
+        aim, weight = now + step, _secant_weight(step, last[active], errors[active] < linear)
         prices[active] = aim - weight * (aim - aims[active])
         last[active], aims[active] = step, aim
         least, going = torch.minimum(least, errors), errors[active] > tolerance
@@ -131,12 +134,12 @@ def _iterate(
     return prices, errors
 
 
-def _secant_weight(step: Tensor, last: Tensor, error: Tensor) -> Tensor:
-    """(B, 1) Anderson's (1965) weight on the last iterate, where the steps are small and shrink."""
+def _secant_weight(step: Tensor, last: Tensor, near: Tensor) -> Tensor:
+    """(B, 1) Anderson's (1965) weight on the last iterate, where it is `near` and steps shrink."""
     change = step - last
     weight = (step * change).sum(1) / change.square().sum(1)
     shrinking = step.square().sum(1) < last.square().sum(1)
-    return torch.where(shrinking & (error < LINEAR), weight, 0.0)[:, None]
+    return torch.where(shrinking & near, weight, 0.0)[:, None]
 
 
 def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Tensor:

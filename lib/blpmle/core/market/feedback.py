@@ -16,10 +16,10 @@ from blpmle.core.layout import Array, Batch, Markets
 from blpmle.core.linalg import invert, solve
 from blpmle.core.market.automatic import at_fixed_shares
 from blpmle.core.market.supply import Supply
-from blpmle.core.market.systems import demand_at
+from blpmle.core.market.systems import allows_single, demand_at
 from blpmle.core.market.terms import Terms
 
-STEP = 1e-6  # in natural units
+STEPS = {torch.float64: 1e-6, torch.float32: 1e-3}  # in natural units
 
 
 class _Linearised:
@@ -46,11 +46,11 @@ class _Linearised:
     def shocks(self, shares: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
         delta = solve(self.demand.by_delta, shares - self.demand.by_price @ prices)
         moved = self.conditions_by_delta @ delta + self.supply.conditions_by_price @ prices
-        return delta, solve(self.supply.owned_slopes, moved) / self.per_shock
+        return delta, solve(self.by_cost, moved)
 
     def outcomes(self, delta: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        moved = self.supply.owned_slopes @ (cost * self.per_shock)
-        prices = solve(self.supply.conditions_by_price, moved - self.conditions_by_delta @ delta)
+        moved = self.by_cost @ cost - self.conditions_by_delta @ delta
+        prices = solve(self.supply.conditions_by_price, moved)
         return self.demand.by_delta @ delta + self.demand.by_price @ prices, prices
 
 
@@ -71,20 +71,29 @@ def traces(batch: Batch, theta: Array, terms: Terms, left: Array, right: Array) 
 
 @torch.no_grad()
 def by_row(
-    batch: Batch, theta: Array, terms: Terms, units: Array, pair: tuple[Array, Array]
+    batch: Batch,
+    theta: Array,
+    terms: Terms,
+    units: Array,
+    pair: tuple[Array, Array],
+    rough: bool = False,
 ) -> Array:
-    """(N, K) each row's part in tr A_k, less its part in the `traces` of a pair, at one point."""
+    """(N, K) each row's part in tr A_k, less its part in the `traces` of a pair, at one point.
+
+    rough: whether two or three digits will do.
+    """
     result = torch.zeros(1, batch.row_count + 1, len(theta), dtype=torch.float64)
-    for points, markets in batch.chunks(torch.tensor([0])):
+    single = rough and allows_single(batch) and not pair[0].size
+    for points, markets in batch.chunks(torch.tensor([0]), single):
         levels = _gather(markets, terms.levels[markets.rows, 0])
-        local, columns = torch.tensor(theta).expand(len(points), -1), []
+        local, columns = torch.tensor(theta).to(levels).expand(len(points), -1), []
         here = _Linearised(markets, local, levels[..., 0])
         parts = _parts(here, _sides(markets, pair[0]), _sides(markets, pair[1]))
         before = parts(here)
-        for step in torch.diag(torch.tensor(STEP * units)):
+        for step in torch.diag(torch.tensor(STEPS[levels.dtype] * units).to(levels)):
             there = _Linearised(markets, local + step, levels[..., 0] + levels[..., 1:] @ step)
             columns.append((parts(there) - before) / step.sum())
-        markets.scatter(torch.stack(columns, 2), points, result)
+        markets.scatter(torch.stack(columns, 2).double(), points, result)
     return result[0, :-1].numpy()
 
 
@@ -97,7 +106,8 @@ def _parts(
     """
     conditions, owned = here.conditions_by_delta, here.by_cost
     to_delta, to_cost, to_price = (
-        invert(x)[0] for x in (here.demand.by_delta, owned, here.supply.conditions_by_price)
+        invert(x.clone(), here.demand.markets.size)[0]
+        for x in (here.demand.by_delta, owned, here.supply.conditions_by_price)
     )
     across = to_cost @ conditions @ to_delta
     by_delta, by_cost = -to_price @ conditions, to_price @ owned  # how prices follow each shock
@@ -122,4 +132,4 @@ def _sides(markets: Markets, values: Array) -> tuple[Tensor, ...]:
 
 
 def _gather(markets: Markets, values: Tensor) -> Tensor:
-    return values * markets.real[..., None]
+    return values.to(markets.real) * markets.real[..., None]

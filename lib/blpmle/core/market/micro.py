@@ -26,9 +26,8 @@ def survey_parts(
     if p is None:
         with torch.enable_grad():
             theta, delta = theta.clone().requires_grad_(), deltas[..., 0].clone().requires_grad_()
-            weighted = demand_at(markets, theta, delta).probabilities[rows] * values[chosen].to(
-                theta
-            )
+            choices = demand_at(markets, theta, delta).probabilities
+            weighted = choices[rows] * values[chosen].to(theta)
             totals = (adder @ weighted.sum(2, keepdim=True))[..., 0]
             each = [at_fixed_shares(total, theta, delta, d_delta) for total in totals.unbind(1)]
         return torch.cat([(base + totals.detach())[..., None], torch.stack(each, 1)], 2)

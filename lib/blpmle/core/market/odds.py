@@ -1,21 +1,22 @@
 """The logit inversion's fast route: Newton's method on exp(V), which is computed once.
 
-When δ moves by d, row j of exp(V) grows by exp(d_j). So a step costs two matrix-vector products,
-and the choice probabilities at the solution cost no second exponential.
+When δ moves by d, row j of exp(V) grows by exp(d_j). So the shares cost two matrix-vector products,
+and the choice probabilities at the solution cost no second exponential. Conjugate gradients find
+each step with such products too, and never form ∂s/∂δ.
 """
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
 from blpmle.core.layout import Markets
-from blpmle.core.linalg import Definite, diagonal
+from blpmle.core.loops import Floats, Places, combine, dots, helper, on_tensors
 from blpmle.core.market.demand import RANGE, tastes
-from blpmle.core.market.inversion import TOLERANCE, TOLERANCES, newton
+from blpmle.core.market.inversion import TOLERANCES, newton
+from blpmle.core.market.logit import exponentials
 
-ROUNDS, STEPS = 6, 12
-FAR = 0.3  # a gap in log shares
+PLAIN_STEPS, STEPS = 12, 24
+FAR = 0.2  # a gap in log shares
 
 
 def choices(
@@ -25,12 +26,14 @@ def choices(
     odds, outside = _odds(markets, theta, guess)
     growth, delta, solved = markets.real[:, None], guess, None
     if invert:
-        shift, errors = _solve(markets, odds, outside)
-        delta, growth = guess + shift[:, 0], growth * shift.exp()
-        if errors is not None:
-            solved = errors <= TOLERANCES[errors.dtype]
+        tolerance = TOLERANCES[odds.dtype]
+        given = markets.weights, markets.shares, markets.size
+        growth, errors = _solve(odds, outside[:, 0], *given, tolerance / 4)
+        delta, growth = guess + (growth + markets.padding).log_(), growth[:, None]
+        if not errors.max() <= tolerance:
+            solved = errors <= tolerance
         # In single precision, what is hard is left for double.
-        if errors is not None and solved is not None and errors.dtype == torch.float64:
+        if solved is not None and odds.dtype == torch.float64:
             hard = (~solved).nonzero()[:, 0]
             few = markets.select(hard)
             begin = torch.where(errors[hard, None] < 0.1, delta[hard], guess[hard])
@@ -42,66 +45,97 @@ def choices(
 
 
 def _odds(markets: Markets, theta: Tensor, delta: Tensor) -> tuple[Tensor, Tensor]:
-    """exp(V), (B, J, I), and the outside good's, (B, 1, I), up to a factor for each agent."""
     utilities = torch.baddbmm(delta[..., None], markets.characteristics, tastes(markets, theta))
-    best = utilities.new_zeros(len(delta), 1, utilities.shape[2])
-    least, most = map(float, torch.aminmax(utilities))
-    limit = RANGE[utilities.dtype]
-    if not most < limit / 2:
-        best = utilities.amax(1, keepdim=True).clamp_(min=0)
-        utilities.sub_(best)
-    if -limit < least <= most < limit / 2:
-        return utilities.exp_(), best.exp_()
-    # What is under the range becomes zero. Left at its edge, it would count when multiplied by a
-    # poor agent's squared price slope.
-    odds = utilities.clamp_(min=-limit - 1).exp_()
-    return torch.threshold_(odds, math.exp(-limit), 0.0), best.neg_().exp_()
+    return exponentials(utilities, RANGE[utilities.dtype])
 
 
-def _solve(markets: Markets, odds: Tensor, outside: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The shift in δ, (B, 1, J), and each market's error unless all are within the tolerance.
+@on_tensors
+def _solve(
+    odds: Floats, outside: Floats, weights: Floats, shares: Floats, sizes: Places, goal: float
+) -> tuple[Floats, Floats]:
+    """exp(d), (B, J), which is zero for padding; and each market's largest gap in log shares.
 
     Nothing here guards against divergence: a market that is left unsolved goes to `newton`.
     """
-    weights, real, padding = (x[:, None] for x in (markets.weights, markets.real, markets.padding))
-    target, shift, growth = markets.shares[:, None] + padding, torch.zeros_like(real), real
-
-    def predict() -> tuple[Tensor, Tensor, Tensor]:
-        totals = torch.baddbmm(outside, growth, odds)
-        shares = torch.addcmul(padding, growth, torch.bmm(weights / totals, odds.mT))
-        return totals, shares, (target / shares).log_()
-
-    totals, shares, gap = predict()
-    error, tolerance = float(gap.abs().max()), TOLERANCES[odds.dtype]
-    if error > FAR:
-        # Far away, Newton's steps mislead. These are exact for plain logit, and need no matrix.
-        wanted = weights.sum(2, keepdim=True) - markets.shares.sum(1)[:, None, None]
-        for _ in range(STEPS):
-            staying = (weights * outside / totals).sum(2, keepdim=True)
-            shift.add_(gap).sub_((wanted / staying).log_() * real)
-            growth = shift.exp().mul_(real)
-            totals, shares, gap = predict()
-            if not (error := float(gap.abs().max())) > FAR / 2:
+    count, products, agents = odds.shape
+    growths, errors = np.zeros((count, products), odds.dtype), np.empty(count, odds.dtype)
+    by_product, by_agent = np.empty((6, products), odds.dtype), np.empty((2, agents), odds.dtype)
+    found, gap, step, every = by_product[0], by_product[1], by_product[2], np.arange(products)
+    totals, ratios = by_agent[0], by_agent[1]
+    for b in range(count):
+        growth, n, before, wanted = growths[b], sizes[b], np.inf, 0.0
+        for i in range(agents):
+            wanted += weights[b, i]
+        for j in range(n):
+            growth[j], wanted = 1, wanted - shares[b, j]
+        for done in range(STEPS + 1):
+            combine(growth, odds[b], every, n, totals)
+            staying = odds.dtype.type(0)
+            for i in range(agents):
+                totals[i] += outside[b, i]
+                ratios[i] = weights[b, i] / totals[i]
+                staying += ratios[i] * outside[b, i]
+            dots(ratios, odds[b], every, n, found)
+            error = 0.0
+            for j in range(n):
+                found[j] *= growth[j]
+                gap[j] = np.log(shares[b, j] / found[j])
+                error = np.inf if np.isnan(gap[j]) else max(error, abs(gap[j]))
+            errors[b], stalled = error, before / 3 < error < 400 * goal
+            if error <= goal or stalled or error == np.inf or done == STEPS:
                 break
-    for done in range(ROUNDS):
-        if error <= tolerance:
-            return shift, None
-        if done and odds.dtype == torch.float64 and (error < 100 * tolerance or _few_left(gap)):
+            if error > FAR and done < PLAIN_STEPS:
+                # Far away, Newton's steps mislead. These are exact for plain logit.
+                for j in range(n):
+                    growth[j] *= shares[b, j] / found[j] * staying / wanted
+                continue
+            for i in range(agents):
+                ratios[i] /= totals[i]
+            enough = max(min(error, 0.2) * error / 4, goal / 4)
+            _newton_step(odds[b], growth, by_product, by_agent, every, n, enough)
+            for j in range(n):
+                growth[j] *= np.exp(min(max(step[j], -2.0), 2.0))
+            before = error
+    return growths, errors
+
+
+@helper
+def _newton_step(
+    odds: Floats,
+    growth: Floats,
+    by_product: Floats,
+    by_agent: Floats,
+    every: Places,
+    n: int,
+    enough: float,
+) -> None:
+    """Solves S_δ step = s ∘ gap, until what is left of the gap is small `enough`.
+
+    S_δ = diag(s) − D ⟨odds, odds⟩_r D, for D = diag(growth). The first rows of `by_product` are s,
+    the gap and the step; r is the second of `by_agent`. The rest is room to work in.
+    """
+    shares, gap, step = by_product[0], by_product[1], by_product[2]
+    way, grown, image, sums = by_product[3], by_product[4], by_product[5], by_agent[0]
+    length = 0.0
+    for j in range(n):
+        step[j], way[j] = 0, gap[j]
+        length += shares[j] * gap[j] * gap[j]
+    for _ in range(n + 5):
+        for j in range(n):
+            grown[j] = growth[j] * way[j]
+        combine(grown, odds, every, n, sums)
+        for i in range(len(sums)):
+            sums[i] *= by_agent[1, i]
+        dots(sums, odds, every, n, image)
+        bend, last, length, error = 0.0, length, 0.0, 0.0
+        for j in range(n):
+            image[j] = way[j] - growth[j] * image[j] / shares[j]
+            bend += shares[j] * way[j] * image[j]
+        for j in range(n):
+            step[j] += last / bend * way[j]
+            gap[j] -= last / bend * image[j]
+            length, error = length + shares[j] * gap[j] * gap[j], max(error, abs(gap[j]))
+        if not error > enough:
             break
-        # S_δ = D (diag(s) / D² − ⟨odds, odds⟩) D, for D = diag(growth).
-        slopes = torch.bmm(odds * (-weights / totals**2), odds.mT).mul_(growth).mul_(growth.mT)
-        diagonal(slopes).add_(shares[:, 0])
-        factor, scale = Definite(slopes), shares
-        for _ in range(STEPS):
-            step = factor.solve((scale * gap).mT).mT
-            shift.add_(step.clamp_(-2, 2) if error > 0.1 else step)
-            growth = shift.exp().mul_(real)
-            totals, shares, gap = predict()
-            before, error = error, float(gap.abs().max())
-            if not tolerance < error < before / 6:
-                break
-    return shift, None if error <= tolerance else gap.abs().amax((1, 2))
-
-
-def _few_left(gap: Tensor) -> bool:
-    return len(gap) > 8 and int((gap.abs().amax((1, 2)) <= TOLERANCE).sum()) > 0.9 * len(gap)
+        for j in range(n):
+            way[j] = gap[j] + length / last * way[j]

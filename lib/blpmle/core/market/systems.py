@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from blpmle.core.layout import Form, Markets
+from blpmle.core.layout import Batch, Form, Markets
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.logit import Logit
 
@@ -17,3 +17,8 @@ def demand_at(markets: Markets, theta: Tensor, delta: Tensor) -> Demand:
 def has_own_tangents(form: Form) -> bool:
     """Whether its system's closed forms give all the derivatives in θ."""
     return (form.system or Logit).tangents is not Demand.tangents and not form.applied
+
+
+def allows_single(batch: Batch) -> bool:
+    """Whether rough work on it can be in single precision, which only closed forms withstand."""
+    return batch.fits_single and (batch.form.is_logit or has_own_tangents(batch.form))

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import OUTPUT, Array, Batch, Markets
+from blpmle.core.layout.batch import LIGHT_WORK
 from blpmle.core.market import automatic, closed_forms, odds
 from blpmle.core.market.inversion import SOLVERS, first_guess
 from blpmle.core.market.micro import survey_parts
-from blpmle.core.market.systems import has_own_tangents
+from blpmle.core.market.systems import allows_single
 
 
 @dataclass(frozen=True)
@@ -127,11 +128,11 @@ def evaluate(
     survey = batch.parts
     parts = survey and theta.new_zeros(count, *survey.base.shape, width)
     solver = batch.inversion if invert else None
-    rough = rough and solver == "newton" and batch.fits_single
-    rough = rough and (batch.form.is_logit or has_own_tangents(batch.form))
-    if rough:
+    rough = rough and solver == "newton" and allows_single(batch)
+    # Small samples gain nothing by it, and are spared compiling the loops a second time.
+    if single := rough and batch.work > LIGHT_WORK:
         theta, guess = theta.float(), None if guess is None else guess.float()
-    for points, markets in batch.chunks(samples, rough):
+    for points, markets in batch.chunks(samples, single):
         # The closed forms keep no graph, and this makes each of many small operations cheaper.
         with torch.inference_mode(batch.form.is_logit), torch.no_grad():
             local = theta[points]

@@ -109,9 +109,10 @@ def descend(
             # The rough point may be to blame, so the search goes on from an exact one.
             if not (stopped or gain > -coarse / 10):
                 (trial,) = yield Request([point.theta], point)
-            if not trial.feasible:
+                other = space.view(trial) if trial.feasible else None
+            if other is None:
                 return trial
-            point, view, fine = trial, space.view(trial), np.inf
+            point, view, fine = trial, other, np.inf
             continue
         if gain < promised / 4:
             radius = float(length) / (1.5 if gain > 0 else 3)

@@ -12,12 +12,13 @@ from typing import TypeAlias
 import numpy as np
 
 from blpmle.core.layout import ALPHA, Array, Batch
+from blpmle.core.layout.batch import LIGHT_WORK
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.descent import Field, GivenUp, bounded_step, descend
 from blpmle.core.search.driver import Request, drive
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.probes import extrapolated, hessian
-from blpmle.core.search.space import FLOOR, Space
+from blpmle.core.search.space import FLOOR, RUNAWAY, Space
 from blpmle.core.search.status import Ending, Status
 
 NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
@@ -34,7 +35,6 @@ CHECKS, RETREATS = 6, 30  # the most Hessians at one end, and steps back from an
 SETTLED = 1e-8  # the most that Newton's step may still promise at a minimum
 FLAT = 1e-9  # under this part of the largest curvature, differences cannot tell one from zero
 ONE_PLACE, ONE_LEVEL = 0.03, 20 * NEAR  # how far apart two searches may stop at one optimum
-LIGHT_WORK = 500_000  # under this, a round of evaluations costs little more for having more points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -260,7 +260,9 @@ def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) 
     elif away := space.gone(point.theta):
         status = away
     elif curvature <= FLAT * np.abs(values).max(initial=1.0):
-        status = Status.FLAT
+        # On its way to infinity, α can reach ground too flat for the search to go on.
+        far = space.free[ALPHA] and point.theta[ALPHA] > RUNAWAY / 10 * space.units[ALPHA]
+        status = Status.RUNAWAY if far else Status.FLAT
     elif promised > SETTLED:
         status = Status.SLOPING
     slope = float(np.abs(gradient[moving & ~boundary]).max(initial=0.0))

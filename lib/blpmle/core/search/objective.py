@@ -20,6 +20,7 @@ from blpmle.core.market.state import State
 from blpmle.core.market.terms import Terms, evaluate
 
 COST_FLOOR = 0.001  # that of Andrews, Gentzkow and Shapiro (2017), in `price_units`
+BLUR = 1e-4  # the part of a typical cost under which single precision leaves few digits
 
 # The values (S,), gradients (S, K), curvatures (S, K, K) and shocks at S points.
 Assessment = tuple[Array, Array, Array, list[Shocks]]
@@ -155,12 +156,19 @@ class Objective(ABC):
         solve = partial(evaluate, self.batch, jacobian=self.jacobian)
         terms = solve(index, at, guess, invert=invert, rough=self.rough)
         points = self._points(index, theta, terms)
-        # Where rough work fails, it proves nothing.
-        if terms.rough and (bad := (~terms.inverted.all(1)).nonzero()[:, 0].tolist()):
+        if terms.rough and (bad := self._blurred(index, terms).nonzero()[:, 0].tolist()):
             terms = solve(index[bad], at[bad], None if guess is None else guess[bad])
             for s, point in zip(bad, self._points(index[bad], theta[bad], terms), strict=True):
                 points[s] = point
         return points
+
+    def _blurred(self, samples: Tensor, terms: Terms) -> Tensor:
+        """(S,) where rough work proves nothing: it failed, or cannot tell the log of a cost."""
+        failed = ~terms.inverted.all(1)
+        if not self.batch.form.log_costs or self.floors_costs:
+            return failed
+        least = terms.costs.masked_fill(~self.batch.present[samples], torch.inf).amin(1)
+        return failed | (least.abs() < BLUR * terms.costs.mean(1))
 
     def coefficients(self, sample: int, point: Point) -> Array:
         """β and γ."""

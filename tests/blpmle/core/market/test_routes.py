@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 
 from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import Batch, Block, at_outcome
-from blpmle.core.layout import markets as layout
 from blpmle.core.likelihood import Likelihood
+from blpmle.core.market import feedback
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.terms import evaluate
+from blpmle.core.search.starts import natural_units
 from synthetic import KINDS, central_differences, economy, equilibrium
 
 ONE = torch.tensor([0])
@@ -40,23 +41,21 @@ def under(demand, sample):
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
-@given(seed=st.integers(0, 10**6), kind=st.sampled_from(KINDS), blocks=st.booleans())
-def test_both_routes_give_the_same_terms(seed, kind, blocks):
+@given(seed=st.integers(0, 10**6), kind=st.sampled_from(KINDS), firms=st.sampled_from([1, 3, 51]))
+def test_both_routes_give_the_same_terms(seed, kind, firms):
     sample, theta, *_ = economy(seed, kind, sizes=(7, 1, 4, 30, 9))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "LEAST_WORK", 0 if blocks else np.inf)
-        batch = Batch([sample])
-    assert (len(batch.groups[0].classes) > 1) == blocks
+    sample = replace(sample, firm=np.arange(51) % firms)
     fast, plain = (
         evaluate(each, ONE, torch.tensor(1.1 * theta)[None], jacobian=True)
-        for each in (batch, Batch([under(Bare, sample)]))
+        for each in (Batch([sample]), Batch([under(Bare, sample)]))
     )
     assert_allclose(fast.levels, plain.levels, atol=1e-10)
     assert_allclose(fast.jacobians, plain.jacobians, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_rough_terms_are_good_to_single_precision(kind):
+def test_rough_terms_are_good_to_single_precision(monkeypatch, kind):
+    monkeypatch.setattr("blpmle.core.market.terms.LIGHT_WORK", 0)
     sample, theta, *_ = economy(kind=kind)
     exact, rough = (
         evaluate(Batch([sample]), ONE, torch.tensor(theta)[None], jacobian=True, rough=flag)
@@ -65,6 +64,17 @@ def test_rough_terms_are_good_to_single_precision(kind):
     assert (exact.rough, rough.rough) == (False, True)
     assert 0 < (exact.levels - rough.levels).abs().max() < 1e-4
     assert_allclose(exact.jacobians, rough.jacobians, atol=1e-3)
+
+
+@pytest.mark.parametrize("log_costs", [False, True])
+def test_rows_share_out_the_jacobians_gradient_in_either_precision(log_costs):
+    sample, theta, *_ = economy(log_costs=log_costs)
+    (point,) = Likelihood(batch := Batch([sample]))([0], theta[None])
+    given = batch, theta, point.terms, natural_units(sample), point.shocks.projector
+    exact, rough = (feedback.by_row(*given, rough=flag) for flag in (False, True))
+    wanted = point.terms.d_log_jacobians.sum(0) + log_costs * point.terms.cost_index[:, 1:].sum(0)
+    assert_allclose(-exact.sum(0), wanted, rtol=1e-4, atol=1e-4)
+    assert 0 < np.abs(rough - exact).max() < 0.01 * np.abs(exact).max()
 
 
 def test_a_new_system_gets_its_equilibrium_its_jacobian_and_its_fit():

@@ -8,6 +8,7 @@ import peer
 import plain
 from blpmle.core.layout import Batch, at_outcome
 from blpmle.core.likelihood import Likelihood
+from blpmle.core.market import equilibrium as equilibria
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.logit import Logit
 from blpmle.core.market.supply import Supply
@@ -90,3 +91,13 @@ def test_a_market_with_no_equilibrium_is_named():
     by_row = (torch.tensor(values)[None] for values in (delta, costs))
     found = solve_prices(Batch([replace(sample, nodes=nodes)]), theta[None], *by_row)
     assert np.flatnonzero(~found.solved[0]).tolist() == [3]
+
+
+def test_only_a_market_that_never_comes_near_an_equilibrium_is_given_up(monkeypatch):
+    sample, theta, delta, costs = economy()
+    given = Batch([at_outcome(sample, 1.05 * sample.prices, sample.shares)]), theta[None]
+    given += tuple(torch.tensor(values)[None] for values in (delta, costs))
+    monkeypatch.setattr(equilibria, "PATIENCE", 1)
+    np.testing.assert_allclose(solve_prices(*given).prices[0], sample.prices, rtol=1e-10)
+    monkeypatch.setattr(equilibria, "HOPEFUL", 1e-9)
+    assert not solve_prices(*given).solved.any()
