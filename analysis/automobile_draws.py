@@ -58,6 +58,6 @@ powers.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].roun
 
 # %%
 wide = alphas.query("estimator == 'mle'")["estimate"]
-most = ours.query("estimator == 'mle' and parameter == 'alpha' and draws == draws.max()")
+most = ours.query("estimator == 'mle' and parameter == 'alpha'").query("draws == draws.max()")
 answer(f"""On fresh samples of the paper's kind the correct α is anything from {wide.min():.0f} to
 {wide.max():.0f}. On many draws it is {most["estimate"].mean():.1f}.""")

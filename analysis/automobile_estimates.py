@@ -37,14 +37,19 @@ published
 
 # %% [markdown]
 # A footnote of the paper explains the mirrored draws: without them, σ for air conditioning is
-# estimated at zero. Here is the same search on the original draws.
+# estimated at zero. On the original draws the likelihood has many local maxima, and rounding can
+# decide which one a search reaches. So we take the highest from four starts at and around the
+# printed estimates and one where that σ is small, and keep only that σ.
 
 # %% tags=["shown"]
 original = blpmle.Model(cars, tastes, cost, tastes, draws, log_costs=True, income="income")
-footnote = original.fit_mle(
-    printed["mle_published"], starts=1, likelihood=PublishedLikelihood, known_zeros=True
-)
-footnote.on_boundary
+small = printed["mle_published"].mask(lambda x: x.index == "sigma[air]", 0.1)
+searches = [
+    original.fit_mle(start, count, likelihood=PublishedLikelihood, known_zeros=True)
+    for start, count in ((printed["mle_published"], 4), (small, 1))
+]
+footnote = max(searches, key=lambda fit: (fit.converged, fit.log_likelihood))
+pd.concat(fit.optima for fit in searches)[["log_likelihood", "converged", "alpha", "sigma[air]"]]
 
 # %% [markdown]
 # ## The correct likelihood
@@ -118,6 +123,7 @@ parameters = pd.concat(
 )
 write_csv(parameters, Path(output, "automobile.csv"))
 footnote_rows = rows.parameters("mle_published", rows.converged(footnote))
+footnote_rows = footnote_rows.query("parameter == 'sigma[air]'")
 write_csv(footnote_rows, Path(output, "automobile_footnote.csv"))
 side_by_side = parameters.pivot(index="parameter", columns="estimator", values="estimate")
 side_by_side.loc[original.parameters].round(3)

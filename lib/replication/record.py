@@ -17,6 +17,7 @@ class Rule:
     # thousands of fits this share of rows may differ.
     allowance: float = 0.0
     optional: bool = False  # the file has no rows if its input was not supplied
+    unstable: tuple[str, ...] = ()  # estimators whose rows must be there, and may hold any value
 
 
 _FIT = ("estimator", "parameter")
@@ -28,7 +29,8 @@ _SIMULATED = {"estimate": (1e-4, 0.0), "std_error": (1e-4, 0.01), "converged": (
 RULES = {
     "automobile.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_footnote.csv": Rule(_FIT, _AUTOMOBILE),
-    "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE),
+    # Like the published likelihood, this variant has several maxima, but it starts at none.
+    "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE, unstable=("mle_no_log_cost_term",)),
     # On fresh draws, the published likelihood and GMM have many optima of like value.
     "automobile_draws.csv": Rule(("rule", "draws", "replicate", *_FIT), _AUTOMOBILE, 0.1),
     "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
@@ -98,6 +100,8 @@ def _compare(
     for column, (absolute, relative) in rule.columns.items():
         new, old = (both[label].to_numpy(float) for label in (column, f"{column}_recorded"))
         differs |= ~np.isclose(new, old, relative, absolute, equal_nan=True)
+    if rule.unstable:
+        differs &= unmatched | ~both["estimator"].isin(rule.unstable).to_numpy()
     count = int(differs.sum())
     message = f"{count:,} of {len(both):,} rows differ"
     if count:

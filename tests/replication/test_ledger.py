@@ -11,6 +11,7 @@ from replication.ledger import claims
 from replication.ledger.entries import Run, matched
 from replication.ledger.tables import ledger
 from replication.paths import PUBLISHED, RECORD, ROOT
+from replication.publishing.answers import answer
 from replication.publishing.insertion import Content, insert
 from replication.seeds import SEEDS
 from replication.simulation.readings import try_readings
@@ -94,6 +95,18 @@ def test_the_ledger_has_every_printed_number(output):
 def test_the_verdict_allows_for_rounding_and_no_more(output, rows, change, status):
     edit(output / "simulation.csv", rows, "estimate", change)
     assert report(output) == status
+
+
+@pytest.mark.parametrize(("variant", "status"), [("no_log_cost_term", 0), ("printed_sign", 1)])
+def test_only_a_search_among_many_maxima_may_end_elsewhere(output, variant, status):
+    edit(output / "automobile_slips.csv", f"estimator == 'mle_{variant}'", "estimate", 0.4)
+    assert report(output) == status
+
+
+def test_an_answer_with_a_missing_number_is_refused():
+    assert answer("Finance is\n fine.").data.endswith("Finance is fine.")
+    with pytest.raises(ValueError, match="lacks a number"):
+        answer(f"It is {float('nan'):.1f}.")
 
 
 def test_only_a_quick_run_may_have_fewer_rows(output):

@@ -42,13 +42,14 @@ def original_draws() -> pd.DataFrame:
 
 def symmetric_draws(given: pd.DataFrame | None = None) -> pd.DataFrame:
     """The original draws or others, and a copy with the taste for air conditioning negated."""
-    columns, years = [*NODES, "income"], []
-    for year, draws in (original_draws() if given is None else given).groupby("market_ids"):
-        rule = mirrored(Rule(draws[columns].to_numpy(), draws["weights"].to_numpy()), AIR)
-        years.append(
-            pd.DataFrame(rule.nodes, columns=columns).assign(market_ids=year, weights=rule.weights)
-        )
-    return pd.concat(years, ignore_index=True)
+    draws, columns = original_draws() if given is None else given, [*NODES, "income"]
+    nodes, weights = draws[columns].to_numpy(), draws["weights"].to_numpy()
+    years = draws.groupby("market_ids").indices
+    rules = [mirrored(Rule(nodes[rows], weights[rows]), AIR) for rows in years.values()]
+    return pd.DataFrame(np.vstack([rule.nodes for rule in rules]), columns=columns).assign(
+        market_ids=np.repeat(np.array(list(years)), [len(rule.weights) for rule in rules]),
+        weights=np.concatenate([rule.weights for rule in rules]),
+    )
 
 
 def log_income_means() -> pd.Series:

@@ -7,7 +7,7 @@ from replication.manifest import NAME, Manifest, gather, read
 from replication.paths import RECORD
 from replication.publishing.steps import commit, duration
 
-MAIN_PACKAGES = ("blpmle", "torch", "numpy", "scipy", "pandas", "matplotlib")
+MAIN_PACKAGES = ("blpmle", "torch", "numba", "numpy", "scipy", "pandas", "matplotlib")
 
 
 def section(output: Path, steps: Sequence[str], scale: str) -> list[str]:

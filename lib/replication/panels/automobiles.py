@@ -1,5 +1,6 @@
 """The automobile data under our likelihood, one feature at a time."""
 
+from functools import cache
 from typing import Any
 
 from blpmle import Fit, Model
@@ -56,11 +57,11 @@ def fits(draws: str, starts: int) -> dict[str, Fit]:
     On given draws a corrected fit starts at the maximum that it corrects. On the sampler that
     start would tilt the draws elsewhere, and the two fits would differ by more than the correction.
     """
-    found = dict[str, Fit]()
+    found, built = dict[str, Fit](), cache(model)
     for step, (effects, options) in STEPS.items():
         plain = found.get(f"{step}_plain") if draws == "symmetric" else None
         begin = (None, starts) if plain is None else (plain.estimates, 1)
-        cars = model(draws, effects, MORE_DRAWS if step.startswith("all") else DRAWS)
+        cars = built(draws, effects, MORE_DRAWS if step.startswith("all") else DRAWS)
         found[step] = cars.fit_mle(*begin, progress=False, **options)
     return found
 

@@ -30,14 +30,14 @@ def timed(output: Path, name: str, *, on_cluster: bool = False) -> Iterator[list
     The system gives the CPU time of this process and of every descendant that has been waited for.
     The step adds the seconds of any others to the list that this yields.
     """
-    print(f"{name}: running", file=sys.stderr)
+    sys.stderr.write(f"{name}: running\n")  # in one piece, since steps run side by side
     started_at, start, cpu_start = commit(), time.monotonic(), _cpu_seconds()
     others: list[float] = []
     yield others
     wall, cpu = time.monotonic() - start, _cpu_seconds() - cpu_start + sum(others)
     step = Step(round(wall, 1), started_at, round(cpu, 1), on_cluster)
     write(output / "steps" / f"{name}.json", json.dumps(step._asdict()) + "\n")
-    print(f"{name}: done in {duration(step.seconds)}", file=sys.stderr)
+    sys.stderr.write(f"{name}: done in {duration(step.seconds)}\n")
 
 
 def read_step(output: Path, name: str) -> Step | None:

@@ -26,7 +26,7 @@ def code_fingerprint(library: Path = ROOT / "lib", source: Path | None = None) -
     source: the module that makes it, if not the main study's.
     """
     digest = hashlib.sha256()
-    for package in ("numpy", "scipy", "torch"):
+    for package in ("numba", "numpy", "scipy", "torch"):
         digest.update(version(package).partition("+")[0].encode())
     source = source or library / "replication" / "simulation" / "estimate.py"
     for path in (source, *closure(source, library)):

@@ -40,8 +40,10 @@ def test_the_replication_uses_only_the_public_interface():
     assert not re.search(r"[\w)]\._(?!asdict)[a-z]", text)
 
 
-def test_sigma_air_is_zero_on_the_original_draws(original):
-    fit = original.fit_mle(printed("mle_published"), 1, likelihood=PublishedLikelihood)
+def test_sigma_air_has_a_maximum_at_zero_on_the_original_draws(original):
+    start = dict(printed("mle_published")) | {"sigma[air]": 0.1}
+    fit = original.fit_mle(start, 1, likelihood=PublishedLikelihood)
+    assert fit.converged
     assert fit.estimates["sigma[air]"] == 0
     assert fit.std_errors.index[fit.std_errors.isna()].tolist() == ["sigma[air]"]
 

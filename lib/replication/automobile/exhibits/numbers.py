@@ -44,7 +44,6 @@ def _estimates(results: Results) -> Numbers:
         else:
             yield f"{estimator}.objective", number(fit["objective"])
     yield "footnote.sigma_air", number(results.footnote.loc["sigma[air]", "estimate"], 3)
-    yield "footnote.alpha", number(results.footnote.loc["alpha", "estimate"], 3)
 
 
 def _agreement(results: Results) -> Numbers:

@@ -23,7 +23,7 @@ def read_estimates(output: str | Path) -> pd.DataFrame:
 class Results:
     ours: pd.DataFrame  # by estimator and parameter
     printed: pd.DataFrame  # likewise
-    footnote: pd.DataFrame  # `mle_published` on the original draws, by parameter
+    footnote: pd.DataFrame  # `mle_published` on the original draws: its σ for air conditioning
     fits: pd.DataFrame  # by estimator
     elasticities: pd.DataFrame  # a row for each car and year, a column for each estimator
     markups: pd.DataFrame  # likewise
