@@ -62,7 +62,7 @@ def _findings(case: Case) -> Findings:
         pricing = not far[0] or bool(both.weak)
         pricing = pricing or (not demand.weak and _doubts_pricing(case, steps[1], lift, groups))
         yield (
-            f"The likelihood disagrees with GMM (p = {row.p_value:.1g}), which moves "
+            f"The likelihood disagrees with GMM (p = {row.p_value:.1g}), whose first step moves "
             f"{spec.form.names[k]} by {amount(sizes[k])}. "
             + _advice(pricing, both, demand, _cluster(*groups))
         )
