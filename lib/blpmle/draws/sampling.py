@@ -15,7 +15,9 @@ from blpmle.inputs.specification import Specification
 
 ENOUGH = 0.25  # of a standard error: where the draws stop growing, and errors start to be shown
 REFITS = 4
-PILOT = 128  # consumers a market, for the first estimate; twice that, if it fails
+# Consumers a market for the first estimate: half the fit's, within these limits, and twice that if
+# it fails. The fewer they are, the likelier are several optima, and rounding then picks the tilt.
+PILOT = 128, 256
 
 Run = Callable[[Specification, Settings, Array], Result]
 
@@ -45,7 +47,8 @@ def sampled(
     size = population.size or min(FIRST_SIZE, population.most)
     theta, quick = starts[0], replace(settings, steps=1, bias_correction=False, checked=False)
     if len(settings.fixed) < starts.shape[1]:
-        for pilot in sorted({min(size, PILOT), min(size, 2 * PILOT)}):
+        few = int(np.clip(size // 4 * 2, *PILOT))
+        for pilot in sorted({min(size, few), min(size, 2 * few)}):
             first = run(tilted_at(spec, theta, pilot), quick, starts[:1])
             if first.best.converged:
                 theta = first.theta

@@ -12,7 +12,7 @@ from scipy import special
 import blpmle
 from blpmle import InputError
 from blpmle.cli import main
-from blpmle.draws import population
+from blpmle.draws import population, sampling
 from blpmle.draws.sampling import tilted_at
 from blpmle.integration import gauss_hermite, importance
 
@@ -151,6 +151,14 @@ def test_so_it_is_for_a_sigma_that_other_draws_would_take_from_zero(sampled):
     assert 0 < (estimates["sigma[w]"] == 0).sum() < len(fits)
     ratios = pd.DataFrame([fit.simulation_errors for fit in fits]).median() / estimates.std()
     assert ratios.between(0.5, 2).all(), ratios
+
+
+@pytest.mark.parametrize(("size", "first"), [(64, 64), (256, 128), (302, 150), (1024, 256)])
+def test_the_first_estimate_has_more_draws_in_a_larger_fit(sampled, monkeypatch, size, first):
+    sizes = []
+    monkeypatch.setattr(sampling, "tilted_at", lambda *x: sizes.append(x[2]) or tilted_at(*x))
+    sampled(size).fit_mle(starts=1)
+    assert sizes == [first, size]
 
 
 def test_too_few_draws_are_shown_and_pointed_out(sampled):
