@@ -1,7 +1,8 @@
 """The root of estimating equations that are nearly a gradient, by Broyden's method with bounds.
 
 Where the nodes are symmetric, every such equation vanishes at σ = 0 whatever the data say. So the
-equation for such a σ is divided by it, and solved in σ².
+equation for such a σ is divided by it, and solved in σ². But a chance correlation between two
+tastes' draws then gives it a pole at zero, so a search that does not settle is repeated in σ.
 """
 
 from collections.abc import Callable
@@ -44,11 +45,10 @@ def even_sigmas(sample: Sample, limits: Limits) -> np.ndarray:
 
 
 class _Frame:
-    """Coordinates in natural units, and squared for the even σ."""
+    """Coordinates in natural units, and squared for the `even` σ."""
 
-    def __init__(self, sample: Sample, limits: Limits) -> None:
-        self.units, self.free = natural_units(sample), ~limits.fixed
-        self.even = even_sigmas(sample, limits)
+    def __init__(self, sample: Sample, limits: Limits, even: np.ndarray) -> None:
+        self.units, self.free, self.even = natural_units(sample), ~limits.fixed, even
         lower = np.where(limits.positive, FLOOR * self.units, limits.lower)
         self.lower, self.upper = self.place(lower), self.place(limits.upper)
 
@@ -83,7 +83,22 @@ def find_root(
 
     at: the equations, from a point nearby. derivative: theirs, (K, K), in the θ that are free.
     """
-    frame, boundary = _Frame(sample, limits), np.zeros(len(theta), bool)
+    even = even_sigmas(sample, limits)
+    found = _search(at, derivative, _Frame(sample, limits, even), limits, theta, near)
+    if found.status is Status.ROOT_UNSETTLED and even.any():
+        return _search(at, derivative, _Frame(sample, limits, even & False), limits, theta, near)
+    return found
+
+
+def _search(
+    at: Callable[[Array, Point], Score | None],
+    derivative: Callable[[Score, np.ndarray], Array],
+    frame: _Frame,
+    limits: Limits,
+    theta: Array,
+    near: Point,
+) -> Optimum:
+    boundary = np.zeros(len(theta), bool)
     if (score := at(frame.theta(frame.place(theta), theta), near)) is None:
         return unproven(near, Status.ROOT_INFEASIBLE)
     jacobian = frame.turned(score.point.curvature, score, exact=False)
