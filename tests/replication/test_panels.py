@@ -42,3 +42,8 @@ def test_failed_fits_are_counted_and_left_out():
     fits = pd.DataFrame(columns).assign(economy="a", parameter="alpha", estimator="ours", truth=1)
     found = exhibits.statistics(fits).iloc[0][["bias", "rmse", "coverage", "failed"]]
     assert found.tolist() == pytest.approx([0.1, np.sqrt(0.18 / 4), 0.5, 1])
+
+
+def test_every_recorded_automobile_fit_converged():
+    converged = pd.read_csv(RECORD / "panel_automobiles.csv")["converged"]
+    assert set(converged) == {True}
