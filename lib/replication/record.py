@@ -32,7 +32,7 @@ RULES = {
     # Like the published likelihood, this variant has several maxima, but it starts at none.
     "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE, unstable=("mle_no_log_cost_term",)),
     # On BLP's kind of draws every estimator has many optima, and two CPUs part in 8% of the rows.
-    # The share stays under that of the sampler's rows, so that a change to it is seen.
+    # A change to only some of the sampler's fits can pass under this share too.
     "automobile_draws.csv": Rule(("rule", "draws", "replicate", *_FIT), _AUTOMOBILE, 0.2),
     "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
