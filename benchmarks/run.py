@@ -21,6 +21,7 @@ import correction  # noqa: E402
 import draws  # noqa: E402
 import minivans  # noqa: E402
 import models  # noqa: E402
+import sampler  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
 import vuong  # noqa: E402
@@ -46,6 +47,8 @@ CASES = {
     "checks": checks.cost,
     "draws": draws.errors,
     "spreads": draws.spreads,
+    "tilts": sampler.from_default_starts,
+    "types": sampler.by_number_of_types,
     "memory": scaling.memory,
     "markets": scaling.markets,
 }

@@ -54,7 +54,8 @@ def simulation_errors(case: Case) -> Findings:
     for spread in errors.by_scrambling(case.estimate, sample, spec.population, counts):
         if _largest_ratio(case, spread) < NEGLIGIBLE:
             break
-    yield replace(case.result, simulation=spread)
+    gap = errors.by_more_draws(case.estimate, sample, spec.population)
+    yield replace(case.result, simulation=np.maximum(spread, gap))
 
 
 def dependence(

@@ -12,6 +12,7 @@ from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
+from blpmle.draws.finer import finer_size
 from blpmle.draws.newton import moves, on
 from blpmle.draws.population import LEAST_SIGMA, Population
 from blpmle.draws.small_sigmas import excursions
@@ -25,7 +26,7 @@ def by_scrambling(
 ) -> Iterator[Array]:
     """The spread of one Newton step, over mixes of the fit's own draws and so many other sets."""
     best, units = estimate.best.point, natural_units(sample)
-    small, sets = estimate.objective.limits.sigmas & (best.theta < SMALL * units), [[best]]
+    small, sets = _small_sigmas(estimate, sample), [[best]]
     if small.any():
         lifted = on(estimate, sample, best.theta + small * LEAST_SIGMA * units, rough=True)
         sets += [[lifted]] if lifted.feasible else []
@@ -44,6 +45,30 @@ def by_scrambling(
         if above:
             found += excursions(estimate, sets[1][0], below, above[0], times)
         yield found.std(0, ddof=1)
+
+
+def by_more_draws(estimate: Estimate, sample: Sample, population: Population) -> Array:
+    """The distance to the estimate on infinitely many draws, by one Newton step on some more.
+
+    All scrambles of one size share the same bias, so their spread cannot show it. This does.
+    """
+    size = finer_size(sample)
+    if size is None:
+        return np.zeros(len(estimate.parameters))
+    point = on(estimate, population.draw(size), rough=True)
+    (move,) = moves(estimate, [point], estimate.held | _small_sigmas(estimate, sample))
+    return extrapolated_gap(move, sample.most_consumers, size)
+
+
+def extrapolated_gap(move: Array, size: int, larger_size: int) -> Array:
+    """The size of the whole error, from the move to more draws. A bias falls as 1 / size."""
+    return np.abs(move) / (1 - size / larger_size)
+
+
+def _small_sigmas(estimate: Estimate, sample: Sample) -> np.ndarray:
+    """The σ's that are too near zero for a Newton step."""
+    near_zero = estimate.best.point.theta < SMALL * natural_units(sample)
+    return estimate.objective.limits.sigmas & near_zero
 
 
 def _mixes(estimate: Estimate, sample: Sample, sets: list[Point]) -> list[Point]:

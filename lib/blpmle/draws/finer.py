@@ -7,11 +7,21 @@ from functools import lru_cache
 import numpy as np
 
 from blpmle.core.layout import STORED, Array, Sample
-from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
+from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES, most_nodes
 from blpmle.integration import MAX_NODES, gauss_hermite, sobol
 
 _product = lru_cache(8)(gauss_hermite)
 TIMES, LEAST_POINTS, LEAST_DRAWS = 4, 12, 1_024  # for a refit; one Newton step needs fewer
+
+
+def finer_size(sample: Sample) -> int | None:
+    """How many of the sampler's draws a check takes: four times the fit's, or else twice.
+
+    None if the limits on size allow neither.
+    """
+    most = most_nodes(sample, 2 * MAX_PRODUCTS_TIMES_NODES)
+    sizes = (times * sample.most_consumers for times in (TIMES, 2))
+    return next((size for size in sizes if size <= most), None)
 
 
 def finer_nodes(sample: Sample, refit: bool) -> Sample | str:
@@ -20,7 +30,7 @@ def finer_nodes(sample: Sample, refit: bool) -> Sample | str:
     own, rules = "pass a Model with more agents as `more_draws`", {}
     if not sample.form.random:
         return "the model has no random coefficients"
-    most = min(MAX_NODES, 2 * MAX_PRODUCTS_TIMES_NODES // np.bincount(sample.market).max())
+    most = most_nodes(sample, 2 * MAX_PRODUCTS_TIMES_NODES)
     for key, t in {id(sample.nodes[t]): t for t, _ in sample.rules}.items():
         if len(sample.weights[t]) * (TIMES if refit else 2) > most:
             return f"more nodes would pass the limits on size; {own}"
@@ -28,6 +38,8 @@ def finer_nodes(sample: Sample, refit: bool) -> Sample | str:
         if rule is None and abs(sample.weights[t].sum() - 1) > STORED:
             return f"importance draws cannot be extended here; {own}"
         rules[key] = rule or _draws(sample, t, refit)
+        if sample.survey is not None and len(rules[key][1]) > most:
+            return f"more nodes would pass the limits on size; {own}"
     nodes, weights = zip(*(rules[id(each)] for each in sample.nodes), strict=True)
     return replace(sample, nodes=nodes, weights=weights)
 

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from blpmle.core.layout import STORED, Array, Codes, Sample
 from blpmle.draws.tilt import Tilt, tilted, untilted
-from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES
+from blpmle.inputs.reading.limits import most_nodes
 from blpmle.integration import normal_quantiles
 
 FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
@@ -41,16 +41,24 @@ class Population:
         with np.errstate(all="ignore"):
             return [tilted(self.people, t, own, self.theta) for t, own in enumerate(rows)]
 
+    @cached_property
+    def _drawing_order(self) -> list[int]:
+        """The markets, sorted by their shares, so that no draw depends on how they are labelled."""
+        shares = [sorted(self.people.shares[rows].tolist()) for rows in self.people.market_rows()]
+        return sorted(range(len(shares)), key=shares.__getitem__)
+
     @property
     def most(self) -> int:
-        """The largest size that the limits allow, and that a fit grows to."""
-        allowed = MAX_PRODUCTS_TIMES_NODES // int(np.bincount(self.people.market).max())
+        """The largest size that a fit grows to: a power of two that the limits allow."""
+        allowed = most_nodes(self.people)
         return min(LAST_SIZE, 1 << allowed.bit_length() - 1)
 
     def draw(self, size: int, scramble: int = 0) -> Sample:
+        """The model on `size` consumers in each market. Each `scramble` gives other ones."""
         rng = np.random.default_rng([self.seed, scramble])
-        drawn = [self._market(t, size, rng) for t in range(len(self._tilts))]
-        return replace(self.people, nodes=[x for x, _ in drawn], weights=[w for _, w in drawn])
+        drawn = {t: self._market(t, size, rng) for t in self._drawing_order}
+        nodes, weights = zip(*(drawn[t] for t in range(len(drawn))), strict=True)
+        return replace(self.people, nodes=list(nodes), weights=list(weights))
 
     def _market(self, t: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         types, masses, tilt = self.people.nodes[t], self.people.weights[t], self._tilts[t]
@@ -70,16 +78,15 @@ class Population:
         mixed = np.logaddexp(*(-np.sum(x**2, 1) / 2 for x in (unit, mirror)))
         ratios = 2 * tilt.spread.prod() * np.exp(-np.sum(normal**2, 1) / 2 - mixed)
 
-        if np.bincount(chosen, minlength=len(masses)).all():  # each type can have its exact mass
-            weights = masses[chosen] * ratios / np.bincount(chosen, ratios)[chosen]
-        else:
-            weights = masses[chosen] / tilt.chances[drawn] * ratios / count
-            # What the weights lack of one goes mostly to those who buy nothing, and move no share.
-            idle = weights * (1 - tilt.buying[drawn] + STORED)
-            weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
-            if tilt.controls is not None:
-                weights = _calibrated(weights, tilt.controls[..., chosen])
-            weights /= weights.sum()
+        # Weights are not scaled to each type's exact mass. Over a type's few draws that would
+        # cancel the ratios, and so bias σ towards the wider distribution that they came from.
+        weights = masses[chosen] / tilt.chances[drawn] * ratios / count
+        # What the weights lack of one goes mostly to those who buy nothing, and move no share.
+        idle = weights * (1 - tilt.buying[drawn] + STORED)
+        weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
+        if tilt.controls is not None:
+            weights = _calibrated(weights, tilt.controls[..., chosen])
+        weights /= weights.sum()
         tastes = np.vstack([sign * normal for sign in signs])
         nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
         return nodes, np.tile(weights / len(signs), len(signs))

@@ -1,4 +1,8 @@
-"""A fit on our own draws: a first estimate sets their tilt, which no search then moves."""
+"""A fit on our own draws, which are tilted towards the buyers at the fit's own estimate.
+
+No search moves its draws. Quick pilot fits find roughly where the estimate is, each on draws that
+are tilted to the one before. The fit itself follows, and is repeated if it ends far from its tilt.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,15 +13,24 @@ from blpmle.checks.case import LARGE_SHIFT
 from blpmle.checks.draws import dependence
 from blpmle.core.layout import Array
 from blpmle.core.search.starts import natural_units
+from blpmle.draws.errors import extrapolated_gap
+from blpmle.draws.finer import finer_size
+from blpmle.draws.grid import PILOT_SPACING, TiltGrid
 from blpmle.draws.population import FIRST_SIZE, LEAST_SIGMA
 from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
 
-ENOUGH = 0.25  # of a standard error: where the draws stop growing, and errors start to be shown
+# Draws stop growing once every simulation error is under this part of its standard error.
+ENOUGH = 0.25
+
+# The number of whole refits that measure a simulation error which is large enough to warn of.
 REFITS = 4
-# Consumers a market for the first estimate: half the fit's, within these limits, and twice that if
-# it fails. The fewer they are, the likelier are several optima, and rounding then picks the tilt.
-PILOT = 128, 256
+
+# A pilot fit has half the consumers of the fit itself, within these limits.
+FEWEST_PILOT_DRAWS, MOST_PILOT_DRAWS = 128, 256
+
+# The most pilot fits, and the most fits at one size, in the search for a tilt that agrees.
+MOST_PILOTS, MOST_TILTS = 4, 3
 
 Run = Callable[[Specification, Settings, Array], Result]
 
@@ -41,30 +54,30 @@ def untilted_model(spec: Specification) -> Specification:
 def sampled(
     run: Run, spec: Specification, settings: Settings, starts: Array
 ) -> tuple[Specification, Result]:
-    """The result, with the model on the draws that it used."""
-    if (population := spec.population) is None:
+    """Fits a model, drawing its consumers first if it has a population to draw from.
+
+    Args:
+        run: the estimator, which takes a model on given draws.
+        spec: the model.
+        settings: the estimator's options.
+        starts: values of θ to search from, with shape (starts, parameters).
+
+    Returns:
+        The model on the draws that the fit used, and the result.
+    """
+    population = spec.population
+    if population is None:
         return spec, run(spec, settings, starts)
     size = population.size or min(FIRST_SIZE, population.most)
-    theta, quick = starts[0], replace(settings, steps=1, bias_correction=False, checked=False)
-    if len(settings.fixed) < starts.shape[1]:
-        few = int(np.clip(size // 4 * 2, *PILOT))
-        for pilot in sorted({min(size, few), min(size, 2 * few)}):
-            first = run(tilted_at(spec, theta, pilot), quick, starts[:1])
-            if first.best.converged:
-                theta = first.theta
-                break
+    theta = _pilot_estimate(run, spec, settings, starts[0], size)
     while True:
-        drawn = tilted_at(spec, theta, size)
-        # With `initial_update` the first start defines the weights, and so must stay.
-        start = (
-            starts[0] if settings.initial_update else _off_zero(spec, settings, theta, starts[0])
-        )
-        result = run(drawn, settings, np.vstack([start, starts[1:]]))
+        drawn, result = _fit_at_own_tilt(run, spec, settings, starts, theta, size)
         if not result.best.converged:
             return drawn, result
         if population.size is not None:
-            return drawn, _warned(drawn, _refitted(run, drawn, settings, start, result))
-        if (excess := result.simulation_ratios.max() / ENOUGH) < 1:
+            return drawn, _warned(drawn, result)
+        excess = result.simulation_ratios.max() / ENOUGH
+        if excess < 1:
             return drawn, result
         if size >= population.most:
             note = (
@@ -74,22 +87,109 @@ def sampled(
             )
             result = _warned(drawn, result)
             return drawn, replace(result, warnings=[*result.warnings, note])
-        size, theta = min(size * (2 if excess < 2 else 4), population.most), result.theta
+        size = min(size * (2 if excess < 2 else 4), population.most)
+        theta = result.theta
 
 
-def _refitted(
+def _pilot_estimate(
+    run: Run, spec: Specification, settings: Settings, start: Array, size: int
+) -> Array:
+    """A rough θ that agrees with the tilt of the draws that gave it, if a few quick fits find one.
+
+    Draws that are tilted to a poor start miss the real buyers, and an estimate on them can be
+    anywhere. So no estimate is trusted until the draws have been tilted near to it.
+    """
+    grid = TiltGrid(spec.sample, settings.fixed)
+    if not grid.has_free_tastes:
+        return start
+    quick = replace(settings, steps=1, bias_correction=False, checked=False, known_zeros=True)
+    half = size // 4 * 2  # an even number, since consumers come in pairs
+    pilot_size = min(size, int(np.clip(half, FEWEST_PILOT_DRAWS, MOST_PILOT_DRAWS)))
+    tilt = grid.nearest(start, PILOT_SPACING)
+    pilot = run(tilted_at(spec, tilt, pilot_size), quick, start[None])
+    if not pilot.best.converged and pilot_size < size:
+        pilot_size = min(size, 2 * pilot_size)
+        pilot = run(tilted_at(spec, tilt, pilot_size), quick, start[None])
+    if not pilot.best.converged:
+        return start
+
+    agreements = 0
+    for _ in range(MOST_PILOTS - 1):
+        # A noisy estimate may never lead back to its own point, so being near it twice will do.
+        agreements += grid.agree(tilt, pilot.theta, pilot.std_errors)
+        last_tilt, tilt = tilt, grid.nearest(pilot.theta, PILOT_SPACING)
+        if grid.same_point(tilt, last_tilt) or agreements == 2:
+            break
+        first = _first_start(spec, settings, pilot.theta, start)
+        if not settings.initial_update:
+            # Tastes that stay weak do not move the tilt, and would take most of the search's time.
+            stays_weak = grid.weak_tastes(last_tilt) & grid.weak_tastes(pilot.theta)
+            first = np.where(stays_weak, 0.0, first)
+            quick = replace(quick, fixed=sorted([*settings.fixed, *np.flatnonzero(stays_weak)]))
+        following = run(tilted_at(spec, tilt, pilot_size), quick, first[None])
+        if not following.best.converged:
+            break
+        pilot = following
+    return pilot.theta
+
+
+def _fit_at_own_tilt(
+    run: Run, spec: Specification, settings: Settings, starts: Array, theta: Array, size: int
+) -> tuple[Specification, Result]:
+    """The fit on draws that are tilted to θ, repeated on new ones while it ends far from its tilt.
+
+    If it never settles, the last one that converged is kept, and the spread of them all counts as
+    simulation error.
+    """
+    grid = TiltGrid(spec.sample, settings.fixed)
+    unsettled = []
+    for _ in range(MOST_TILTS):
+        tilt = grid.nearest(theta)
+        drawn = tilted_at(spec, tilt, size)
+        first = _first_start(spec, settings, theta, starts[0])
+        result = run(drawn, settings, np.vstack([first, starts[1:]]))
+        if not result.best.converged:
+            break
+        if grid.agree(tilt, result.theta, result.std_errors):
+            return drawn, _with_refitted_errors(run, drawn, settings, first, result)
+        unsettled.append((drawn, first, result))
+        theta = result.theta
+    if not unsettled:
+        return drawn, result
+
+    drawn, first, result = unsettled[-1]
+    result = _with_refitted_errors(run, drawn, settings, first, result)
+    if len(unsettled) > 1 and result.simulation is not None:
+        spread = np.std([fit.parameters for _, _, fit in unsettled], axis=0, ddof=1)
+        result = replace(result, simulation=np.maximum(result.simulation_errors, spread))
+    return drawn, result
+
+
+def _with_refitted_errors(
     run: Run, spec: Specification, settings: Settings, start: Array, result: Result
 ) -> Result:
-    """One Newton step can mistake a long move, and misses what the draws do to GMM's weights. So
-    an error that would warn is measured by whole fits, unless each needs a bias correction."""
-    if result.simulation_ratios.max() < LARGE_SHIFT or settings.bias_correction:
+    """Measures simulation errors by whole fits, if they are large enough to warn of.
+
+    One Newton step can mistake a long move, and misses what the draws do to GMM's weights. Whole
+    fits are too slow if each needs a bias correction, and needless if the draws can still grow.
+    """
+    population = spec.population
+    assert population is not None
+    is_large = result.simulation_ratios.max() >= LARGE_SHIFT
+    if not is_large or settings.bias_correction or population.size is None:
         return result
-    assert spec.population is not None
-    samples = (spec.population.draw(spec.sample.most_consumers, 1 + k) for k in range(REFITS))
-    quick = replace(settings, checked=False)
-    fits = [result, *(run(replace(spec, sample=each), quick, start[None]) for each in samples)]
-    spread = np.std([fit.parameters for fit in fits], 0, ddof=1)
-    return replace(result, simulation=np.nan_to_num(spread, nan=np.inf))
+
+    def refit(size: int, scramble: int) -> Array:
+        redrawn = replace(spec, sample=population.draw(size, scramble))
+        return run(redrawn, replace(settings, checked=False), start[None]).parameters
+
+    size, larger_size = spec.sample.most_consumers, finer_size(spec.sample)
+    others = [refit(size, scramble) for scramble in range(1, 1 + REFITS)]
+    errors = np.std([result.parameters, *others], axis=0, ddof=1)
+    if larger_size is not None:
+        move = refit(larger_size, 0) - result.parameters
+        errors = np.maximum(errors, extrapolated_gap(move, size, larger_size))
+    return replace(result, simulation=np.nan_to_num(errors, nan=np.inf))
 
 
 def _warned(spec: Specification, result: Result) -> Result:
@@ -98,9 +198,12 @@ def _warned(spec: Specification, result: Result) -> Result:
     return replace(result, warnings=[*result.warnings, *dependence(spec, result, cause, advice)])
 
 
-def _off_zero(spec: Specification, settings: Settings, theta: Array, start: Array) -> Array:
-    """With symmetric draws a σ of zero is stationary, and a search would never leave it."""
+def _first_start(spec: Specification, settings: Settings, theta: Array, given: Array) -> Array:
+    """Where a search begins, once an earlier one from the `given` start has reached θ."""
+    if settings.initial_update:  # the given start defines GMM's first weights, and so must stay
+        return given
+    # With symmetric draws a σ of zero is stationary, and a search would never leave it.
     least = LEAST_SIGMA * natural_units(spec.sample)
-    low = spec.form.mask("sigma") & (np.abs(theta) < least)
-    low[settings.fixed] = False
-    return np.where(low, np.minimum(least, np.abs(start)) * np.sign(start), theta)
+    near_zero = spec.form.mask("sigma") & (np.abs(theta) < least)
+    near_zero[settings.fixed] = False
+    return np.where(near_zero, np.minimum(least, np.abs(given)) * np.sign(given), theta)

@@ -21,6 +21,7 @@ GRID, FEWEST, MOST = 2**16, 16, 256  # types × tastes that are tried, and the l
 CONTROLS = 12  # products, from the cheapest to the dearest, whose sales the draws must reproduce
 STEPS = 8  # of the inversion
 LIMIT = 300  # on a utility, so that the product of two odds is finite
+TIE_DECIMALS = 10  # types whose relative importance agrees to this many decimals are tied
 
 
 class Tilt(NamedTuple):
@@ -41,6 +42,8 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
     """people: the population, with zeros for its normal tastes. rows: the market's products."""
     types, weights, shares = people.nodes[market], people.weights[market], people.shares[rows]
     normal = _tastes(len(people.form.random), int(np.clip(GRID // len(weights), FEWEST, MOST)))
+    if not theta[people.form.mask("sigma") | people.form.mask("correlation")].any():
+        normal = np.zeros_like(normal[:1])  # the tastes do nothing, so one stands for them all
     typical = (types @ weights)[:, None]
 
     def utilities(nodes: Array) -> Array:
@@ -48,7 +51,7 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
 
     by_taste = utilities(people.joined(typical.repeat(len(normal), 1), normal)) - utilities(typical)
     by_type = utilities(types)
-    left, right = (np.exp((x - x.max(1, keepdims=True)).clip(-LIMIT)) for x in (by_type, by_taste))
+    left, right = _relative_odds(by_type), _relative_odds(by_taste)
     level = shares / (1 - shares.sum()) / (left @ weights) / right.mean(1)  # exp(δ)
     for _ in range(STEPS):
         staying = 1 / (1 + left.T @ (level[:, None] * right))  # (types, tastes)
@@ -65,7 +68,8 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
     shift = np.sqrt(by_taste_pull) @ normal / np.sqrt(by_taste_pull).sum()
     shift *= min(1.0, LONGEST / max(float(np.linalg.norm(shift)), LONGEST))
     effects = np.sqrt(np.mean((by_taste @ normal / len(normal)) ** 2, 0))  # of each, on utility
-    order = np.argsort(by_type, kind="stable")
+    # Types that matter equally keep their order, whatever the processor's rounding.
+    order = np.argsort(np.round(by_type / by_type.max(), TIE_DECIMALS), kind="stable")
     strength = np.tanh((effects**2 - WEAK**2).clip(0))
     spread = 1 + WIDEST * strength / np.sqrt(max(strength.sum(), 1))
     ranks = np.linspace(0, len(rows) - 1, min(len(rows), CONTROLS)).round().astype(int)
@@ -75,6 +79,13 @@ def tilted(people: Sample, market: int, rows: Codes, theta: Array) -> Tilt:
     controls /= (controls @ weights)[..., None]
     shift, usable = shift * (strength > 0), controls[np.isfinite(controls).all((1, 2))]
     return Tilt(order, chances[order], buying[order], shift, spread, usable)
+
+
+def _relative_odds(utilities: Array) -> Array:
+    """exp(utility), over its largest value for each product. It fills one new array, for speed."""
+    odds = utilities - utilities.max(1, keepdims=True)
+    np.maximum(odds, -LIMIT, out=odds)
+    return np.exp(odds, out=odds)
 
 
 @lru_cache(8)

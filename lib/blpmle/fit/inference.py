@@ -10,7 +10,7 @@ from blpmle.arguments import choice, confidence, whole
 from blpmle.caller import entries
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.diagnostics.verdicts import Diagnostics, Refit
-from blpmle.draws.finer import TIMES, finer_nodes
+from blpmle.draws.finer import finer_nodes, finer_size
 from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError, SolverError
 from blpmle.estimation.demand_alone import without_supply
@@ -166,8 +166,8 @@ class Inference(Estimated):
         if more_draws is not False and self._result.settings.borrowed:
             return "the fit's weights or instruments came from another fit"
         if more_draws is True and self._spec.population is not None:
-            size = TIMES * self._spec.sample.most_consumers
-            if size > TIMES * self._spec.population.most:
+            size = finer_size(self._spec.sample)
+            if size is None:
                 return "more draws would pass the limits on size"
             return tilted_at(self._spec, self._result.theta, size)
         if isinstance(more_draws, bool):

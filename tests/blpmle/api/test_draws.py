@@ -14,6 +14,7 @@ from blpmle import InputError
 from blpmle.cli import main
 from blpmle.draws import population, sampling
 from blpmle.draws.sampling import tilted_at
+from blpmle.inputs.reading import limits
 from blpmle.integration import gauss_hermite, importance
 
 MARKETS, TYPES = 12, 200
@@ -28,6 +29,10 @@ def said(fit, phrase):
 
 def gaps(fit, exact):
     return ((fit.estimates - exact.estimates) / exact.std_errors).abs()
+
+
+def root_mean_square(rows):
+    return np.sqrt((pd.DataFrame(rows) ** 2).mean())
 
 
 @pytest.fixture(scope="module")
@@ -84,12 +89,82 @@ def test_where_income_matters_the_fit_is_that_of_exact_quadrature(sampled, unequ
 )
 def test_where_tastes_matter_it_is_too(build, method, truth, options):
     table = blpmle.simulate(20, firms=4, parameters=truth, seed=2)
-    exact, fit = (
+    exact, *fits = (
         getattr(build(table, integration=rule, **options), method)(starts=1)
-        for rule in (60, importance(128))
+        for rule in (60, *(importance(128, seed) for seed in range(5)))
     )
-    assert gaps(fit, exact).max() < 0.2
-    assert not said(fit, "depend on")
+    assert root_mean_square([gaps(fit, exact) for fit in fits]).max() < 0.2
+    assert not any(said(fit, "depend on") for fit in fits)
+
+
+def ages_in(table, types):
+    ages = pd.DataFrame({"age": np.linspace(-1, 1, types), "weights": 1 / types})
+    agents = ages.merge(table[["market_ids"]].drop_duplicates(), how="cross")
+    return {"agents": agents, "demographics": {"x": "age"}}
+
+
+@pytest.mark.parametrize("method", ["fit_mle", "fit_gmm"])
+@pytest.mark.parametrize("types", [5, 24])
+def test_a_few_draws_for_each_type_leave_no_bias(build, method, types):
+    table = blpmle.simulate(100, seed=4)
+    models = (build(table, **ages_in(table, types), integration=x) for x in (12, importance(128)))
+    held = {"fixed": {"pi[x, age]": 1.0}, "starts": 1}
+    exact, fit = (getattr(model, method)(**held) for model in models)
+    assert gaps(fit, exact).max() < 0.25
+
+
+def test_a_bias_that_every_seed_shares_is_in_the_simulation_error(build):
+    table = blpmle.simulate(300, seed=4)
+    exact = build(table, integration=30).fit_mle(starts=1)
+    fits = [build(table, integration=importance(32, seed)).fit_mle(starts=1) for seed in range(4)]
+    errors = pd.Series([fit.estimates["sigma[x]"] - exact.estimates["sigma[x]"] for fit in fits])
+    assert abs(errors.mean()) > 2 * errors.std()  # so the spread over seeds cannot show it
+    reported = pd.Series([fit.simulation_errors["sigma[x]"] for fit in fits])
+    assert (reported / errors.abs()).between(0.7, 2).all()
+
+
+@pytest.mark.parametrize("method", ["fit_mle", "fit_gmm"])
+def test_any_start_leads_to_the_same_draws(sampled, method):
+    starts = [None, {"alpha": 0.2, "sigma[x]": 0.1}, {"alpha": 40.0, "sigma[x]": 8.0}]
+    first, *others = (getattr(sampled(), method)(start, 1) for start in starts)
+    for other in others:
+        assert gaps(other, first).max() < 1e-3
+
+
+def test_a_fit_that_ends_far_from_its_tilt_is_repeated(sampled, drawn, monkeypatch):
+    monkeypatch.setattr(sampling, "_pilot_estimate", lambda *_: np.array([40.0, 8.0]))
+    fit = sampled().fit_mle(starts=1)
+    assert np.allclose(fit._spec.population.theta, fit.estimates[:2], rtol=0.5)
+    assert gaps(fit, drawn).max() < 0.2
+
+
+def test_the_draws_do_not_depend_on_labels_order_or_units(build, drawn, unequal, people):
+    def relabelled(table):
+        return table.assign(market_ids="m" + (50 - table["market_ids"]).astype(str))
+
+    table = relabelled(unequal[0]).sample(frac=1, random_state=0)
+    table = table.assign(firm_ids=4 - table["firm_ids"], prices=100 * table["prices"])
+    model = build(table, agents=relabelled(people), integration=importance(), **INCOME)
+    elasticities = model.fit_mle(starts=1).own_elasticities().sort_index()
+    assert np.allclose(elasticities, drawn.own_elasticities(), rtol=1e-5)
+
+
+def test_rounding_does_not_reorder_types_that_matter_equally(build, table):
+    spec = build(**ages_in(table, 300), integration=importance())._specification
+    exact, nudged = (tilted_at(spec, np.array([1.0, 2.0, pi])).sample for pi in (0.0, -1e-13))
+    assert all(map(np.allclose, exact.nodes, nudged.nodes))
+
+
+def test_the_draws_count_towards_the_limit_on_micro_moments(build, table, monkeypatch):
+    micro = pd.DataFrame({"mean": ["age"], "given": "inside", "value": 0.1, "observations": 900})
+    options = ages_in(table, 10) | {"micro": micro}
+    cells_per_draw = 20 * int(table.groupby("market_ids").size().max())
+    monkeypatch.setattr(limits, "MAX_MICRO_CELLS", 300 * cells_per_draw)
+    with pytest.raises(InputError, match="fewer agents or draws"):
+        build(**options, integration=importance(512))
+    model = build(**options, integration=importance(None))
+    assert model._specification.population.most == 256
+    assert "limits on size" in str(model.fit_mle(starts=1).diagnose())
 
 
 def test_demographics_are_drawn_with_their_weights(build, table):
@@ -135,10 +210,13 @@ def test_the_seed_sets_the_fit_and_the_order_of_the_agents_does_not(drawn, sampl
 
 
 @pytest.mark.parametrize(("method", "size"), [("fit_mle", 64), ("fit_gmm", 64), ("fit_mle", 16)])
-def test_the_error_is_the_spread_over_seeds(sampled, method, size):
+def test_the_error_is_the_typical_distance_to_the_exact_fit(
+    build, people, unequal, sampled, method, size
+):
+    exact = getattr(build(unequal[0], agents=people, integration=9, **INCOME), method)(TRUTH, 1)
     fits = [getattr(sampled(size, seed), method)(TRUTH, 1) for seed in range(12)]
-    spread = pd.DataFrame([fit.estimates for fit in fits]).std()
-    ratios = pd.DataFrame([fit.simulation_errors for fit in fits]).median() / spread
+    distance = root_mean_square([fit.estimates - exact.estimates for fit in fits])
+    ratios = pd.DataFrame([fit.simulation_errors for fit in fits]).median() / distance
     assert ratios.between(0.5, 2).all(), ratios
 
 
@@ -158,7 +236,8 @@ def test_the_first_estimate_has_more_draws_in_a_larger_fit(sampled, monkeypatch,
     sizes = []
     monkeypatch.setattr(sampling, "tilted_at", lambda *x: sizes.append(x[2]) or tilted_at(*x))
     sampled(size).fit_mle(starts=1)
-    assert sizes == [first, size]
+    assert set(sizes[:-1]) == {first}
+    assert sizes[-1] == size
 
 
 def test_too_few_draws_are_shown_and_pointed_out(sampled):

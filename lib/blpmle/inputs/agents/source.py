@@ -67,6 +67,9 @@ def read_consumers(
     if options.micro is not None:
         survey, traits, source = read_micro(options, table, people, markets, warnings)
         columns, micro = columns + traits, (survey, source)
+        if sampled:
+            draws = rule.size or FIRST_SIZE
+            limits.check_micro(len(survey.values), len(markets.labels), max(markets.sizes), draws)
     observed = np.column_stack([factor, *columns])
     if sampled:
         found = consumers.from_population(people, rows, observed, sigmas, markets)

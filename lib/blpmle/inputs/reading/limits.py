@@ -3,6 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from blpmle.core.layout import Sample
 from blpmle.errors import InputError
 from blpmle.inputs.reading.ids import Label
 from blpmle.integration import MAX_NODES
@@ -54,7 +57,7 @@ def check_micro(*counts: int) -> None:
     if (cells := math.prod(counts)) > MAX_MICRO_CELLS:
         raise InputError(
             f"The micro moments times the markets, products and nodes make {cells:,}, and the "
-            f"limit is {MAX_MICRO_CELLS:,}. Use fewer moments, or fewer agents."
+            f"limit is {MAX_MICRO_CELLS:,}. Use fewer moments, or fewer agents or draws."
         )
 
 
@@ -81,3 +84,13 @@ def check_nodes(markets: Sequence[Label], products: Sequence[int], nodes: Sequen
                 f"Market {market!r} has {rows:,} products and {count:,} nodes, and the limit on "
                 f"products times nodes is {MAX_PRODUCTS_TIMES_NODES:,}. {advice}"
             )
+
+
+def most_nodes(sample: Sample, products_times_nodes: int = MAX_PRODUCTS_TIMES_NODES) -> int:
+    """The most consumers that the limits allow in each market, for code that adds some."""
+    products = int(np.bincount(sample.market).max())
+    most = min(MAX_NODES, products_times_nodes // products)
+    if sample.survey is None:
+        return most
+    cells_per_node = len(sample.survey.values) * len(sample.nodes) * products
+    return min(most, MAX_MICRO_CELLS // cells_per_node)
