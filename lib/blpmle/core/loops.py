@@ -1,7 +1,7 @@
 """Compiled loops, for work that is too ragged or too small for a batched call to torch.
 
-Numba compiles each on first use, and keeps it on disk until its own file changes. So a helper
-that changes its meaning must change its name.
+Numba compiles each loop on first use. `compile_cache` keeps the machine code on disk until the
+loop changes, or a helper or constant that it uses does.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from numba import njit
 from torch import Tensor
+
+from blpmle.core.compile_cache import enable_cache
 
 Floats = np.ndarray  # of either precision
 Places = np.ndarray
@@ -27,10 +29,8 @@ helper = njit(**_OPTIONS)
 
 def on_tensors(loop: Callable[..., tuple[Floats, ...]]) -> Callable[..., tuple[Tensor, ...]]:
     """The compiled loop, taking and giving tensors. One that it changes must be contiguous."""
-    try:
-        compiled = njit(cache=True, **_OPTIONS)(loop)
-    except RuntimeError:  # no folder can be written, so every process compiles
-        compiled = njit(**_OPTIONS)(loop)
+    compiled = njit(**_OPTIONS)(loop)
+    enable_cache(compiled)
 
     @wraps(loop)
     def call(*given: Any) -> tuple[Tensor, ...]:
