@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import blpmle
+from peers import EXACT, instrumented
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 pyblp.options.verbose = False
@@ -62,3 +63,27 @@ def test_log_costs():
     assert_allclose(fit.estimates, ordered(theirs.sigma, theirs.beta, theirs.gamma), rtol=1e-4)
     errors = ordered(theirs.sigma_se, theirs.beta_se, theirs.gamma_se)
     assert_allclose(fit.std_errors, errors, rtol=1e-4)
+
+
+def test_merger_prices_when_costs_depend_on_shares():
+    """PyBLP's default holds costs at their old level, and the page's option lets them move."""
+    table = instrumented(blpmle.simulate(markets=10, firms=3, seed=1))
+    formulas = {"demand": "1 + x + prices", "random": "0 + x", "cost": "1 + x + w + shares"}
+    theirs = pyblp.Problem(
+        [pyblp.Formulation(text) for text in formulas.values()],
+        table,
+        integration=pyblp.Integration("product", 9),
+    ).solve(
+        sigma=2,
+        beta=[None, None, -1],
+        gamma=[None, None, None, 1],
+        method="1s",
+        optimization=pyblp.Optimization("return"),
+        iteration=EXACT,
+    )
+    model = blpmle.Model(table, **formulas, integration=9)
+    fit = model.fit_mle(fixed={"alpha": 1, "sigma[x]": 2, "gamma[shares]": 1})
+    ours, merged = fit.merger({2: 1}).prices, table["firm_ids"].replace(2, 1)
+    assert "`constant_costs=False`" in PAGE
+    assert_allclose(theirs.compute_prices(merged, constant_costs=False).ravel(), ours, rtol=1e-6)
+    assert np.abs(theirs.compute_prices(merged).ravel() / ours - 1).max() > 1e-3
