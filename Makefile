@@ -190,13 +190,27 @@ $(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html $(MANIFEST) $(
 
 # ---- Targets -------------------------------------------------------------------------------------
 
+# The one-letter options that Make was given. They are read from MFLAGS, because MAKEFLAGS also holds
+# the command line's variables. Long options are left out, and so are -I and -O, which carry text.
+OPTION_LETTERS = $(filter-out --% -I% -O%,$(filter -%,$(subst \ ,_,$(MFLAGS))))
+
+# Before version 4.2, Make leaves -j1 out of its flags, so look for it in Make's own command line.
+ifneq ($(filter 3.% 4.0 4.1,$(MAKE_VERSION)),)
+COMMAND_LINE := $(shell ps -ww -o args= -p $$PPID 2>/dev/null; echo "$$MAKEFLAGS")
+ONE_JOB := $(if $(filter -%j1 --jobs=1,$(subst j 1,j1,$(subst --jobs 1,-j1,$(COMMAND_LINE)))),-j1)
+else
+ONE_JOB :=
+endif
+
 # Notebooks run side by side, one to a core, unless -j says otherwise. Each may need over 1 GB.
-CORES := $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN 2>/dev/null || echo 1)
-JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(or $(filter 1 2 3,$(CORES)),4))
+# nproc would report OpenMP's variables, if they are set, in place of the number of cores.
+CORES := $(shell unset OMP_NUM_THREADS OMP_THREAD_LIMIT; \
+	nproc 2>/dev/null || getconf _NPROCESSORS_ONLN 2>/dev/null || echo 1)
+DEFAULT_JOBS := -j$(or $(filter 1 2 3,$(CORES)),4)
+JOBS = $(if $(findstring j,$(OPTION_LETTERS)),,$(or $(ONE_JOB),$(DEFAULT_JOBS)))
 
 # A dry run or a question stays in this Make, since another would not hear of --what-if.
-FLAGS := $(firstword -$(MAKEFLAGS))
-ASKING := $(if $(filter --%,$(FLAGS)),,$(findstring n,$(FLAGS))$(findstring q,$(FLAGS)))
+ASKING := $(findstring n,$(OPTION_LETTERS))$(findstring q,$(OPTION_LETTERS))
 
 # The stamps come first, since Make would pass over a notebook that waits for one, and lose ORDER.
 all: $(if $(ASKING),verdict,$(RAW) $(SUPPLIED)) | $(SETUP)
@@ -207,10 +221,10 @@ verdict: $(filter $(REPORTS:.html=.ipynb),$(ORDER:%=$(OUT)/%.ipynb)) $(OUT)/inde
 	@$(BIN)/python -m replication.verdict $(OUT)
 
 quick: | $(SETUP)
-	@$(MAKE) all SCALE=quick
+	@$(MAKE) $(JOBS) all SCALE=quick
 
 reports: | $(SETUP)
-	@$(MAKE) all SCALE=record
+	@$(MAKE) $(JOBS) all SCALE=record
 
 automobile simulation paper: %: $(if $(ASKING),stage-%) | $(SETUP)
 	$(if $(ASKING),,@$(MAKE) $(JOBS) stage-$@)

@@ -271,6 +271,76 @@ def test_a_scheduler_is_taken_from_the_command_line_alone(project):
     assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
 
 
+@pytest.fixture
+def jobs(project):
+    """A function that runs Make as if on three cores, and gives the -j that notebooks run under."""
+    scripts = {
+        "tools/nproc": 'echo "${OMP_NUM_THREADS:-3}"',
+        ".venv/bin/python": 'case "$2" in *.notebooks) echo "flags: $MFLAGS";; esac',
+    }
+    for name, script in scripts.items():
+        (project / name).write_text(f"#!/bin/sh\n{script}\n")
+        (project / name).chmod(0o755)
+
+    def run(*arguments, **variables):
+        printed = project.make(*arguments, **variables)
+        (option,) = set(re.findall(r"^flags:.* (-j\d*)(?: |$)", printed, re.MULTILINE))
+        return option
+
+    return run
+
+
+def make_version():
+    printed = subprocess.check_output(["make", "--version"], text=True)
+    return tuple(map(int, re.search(r"(\d+)\.(\d+)", printed).groups()))
+
+
+@pytest.mark.skipif(make_version() < (4, 2), reason="an older Make does not show its job count")
+@pytest.mark.parametrize("target", ["all", "quick", "simulation"])
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ([], "-j3"),
+        (["SCHEDULER=tcp://dask-jobs:8786"], "-j3"),
+        (["NOTE=not -j1 or -n"], "-j3"),
+        (["--include-dir=my-jobs"], "-j3"),
+        (["--output-sync=line"], "-j3"),
+        (["-j1"], "-j1"),
+        (["-kj2", "SCHEDULER=tcp://dask-jobs:8786"], "-j2"),
+        (["--jobs"], "-j"),
+    ],
+)
+def test_only_the_jobs_option_changes_the_number_of_jobs(jobs, target, arguments, expected):
+    assert jobs(target, *arguments) == expected
+
+
+@pytest.mark.skipif(make_version() < (4, 2), reason="an older Make does not show its job count")
+def test_a_limit_on_threads_is_not_taken_for_the_number_of_cores(jobs):
+    assert jobs("all", OMP_NUM_THREADS="1") == "-j3"
+
+
+@pytest.mark.skipif(not shutil.which("ps"), reason="the Makefile asks ps for the command line")
+@pytest.mark.parametrize("target", ["all", "quick"])
+@pytest.mark.parametrize(
+    ("arguments", "flags", "passed_on"),
+    [
+        ("-j1", "", "-j1"),
+        ("-k -j 1", "-k", "-j1"),
+        ("-kj1", "-k", "-j1"),
+        ("--jobs=1", "", "-j1"),
+        ("--jobs 1", "", "-j1"),
+        ("-kj12", "--jobserver-fds=3,4 -kj", ""),
+        ("SCHEDULER=tcp://dask-j1", "", "-j3"),
+    ],
+)
+def test_the_jobs_are_passed_on_by_make_3_81(project, jobs, target, arguments, flags, passed_on):
+    """Imitates that version by its number, and by the flags that it shows for these arguments."""
+    (project / "tools/ps").symlink_to(shutil.which("ps"))
+    imitation = "MAKE_VERSION=3.81", f"MFLAGS={flags}", "MAKE=echo inner make"
+    printed = project.make(target, *arguments.split(), *imitation)
+    assert re.search(r"inner make ?(-j\d*|)", printed)[1] == passed_on
+
+
 def test_supplying_the_optional_input_reruns_its_notebook_once(project):
     given = project / "old instruments.parquet"
     option = f"CG_INSTRUMENTS={given}"
