@@ -22,7 +22,6 @@ from blpmle import SolverError
 from blpmle.caller import entry
 from blpmle.core.search.status import Status
 
-
 HAS_BACKEND_PRECISION = hasattr(torch.backends.mkldnn, "matmul")
 needs_backend_precision = pytest.mark.skipif(
     not HAS_BACKEND_PRECISION, reason="this torch has one precision for all backends"
@@ -200,10 +199,10 @@ def test_a_precision_that_is_chosen_during_a_call_stays():
 
 
 def test_a_tiny_number_is_not_flushed_to_zero():
-    tiny = torch.tensor(-100.0)
+    small = torch.tensor(1e-20)
     with flush_denormal():
-        result = entry(torch.exp)(tiny)
-    assert result == tiny.exp() > 0
+        square = entry(torch.mul)(small, small)
+    assert square > 0
 
 
 def test_a_nan_in_a_gradient_is_no_error():
