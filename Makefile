@@ -19,7 +19,8 @@ MAKEFLAGS += --no-print-directory
 .SUFFIXES:
 .DELETE_ON_ERROR:
 .PHONY: help all quick reports automobile simulation paper pdf record test benchmark setup clean
-.PHONY: test-oldest notebooks verdict FORCE $(addprefix stage-,automobile simulation paper)
+.PHONY: test-oldest lint check-paper notebooks verdict FORCE
+.PHONY: $(addprefix stage-,automobile simulation paper)
 
 help:
 	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
@@ -28,11 +29,13 @@ help:
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
 	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
+	@echo "make lint        only lint and types"
 	@echo "make test-oldest the library's tests with each dependency at its lower bound, in $(OLDEST)/"
 	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
 	@echo "make record      copy a finished full run's results and manifest to data/results/"
+	@echo "make check-paper check that paper/paper.tex has the numbers of data/results/"
 	@echo "make benchmark   time the estimators"
 	@echo "make clean       remove build/, with its results and saved replications"
 
@@ -243,13 +246,23 @@ record:
 	mkdir -p data/results && rm -f data/results/*.csv
 	cp $(RESULTS) $(MANIFEST) data/results/
 
+# This is no part of `make test`, since `make all` rightly puts a run's own numbers in paper/.
+check-paper: | $(SETUP)
+	@$(MAKE) paper SCALE=record
+	@diff paper/paper.tex build/record/paper/paper.tex || \
+		{ echo "paper/paper.tex (<) differs from what the record gives (>). Run make record to" \
+		"keep the numbers of your own run, or restore paper/." >&2; exit 1; }
+	@echo "paper/paper.tex has the tables and numbers of the record."
+
 threads = OMP_NUM_THREADS=$1 MKL_NUM_THREADS=$1 OPENBLAS_NUM_THREADS=$1
 
-# The core runs twice, since linear algebra takes other routes on more than one thread.
-test: | $(SETUP)
+lint: | $(SETUP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The core runs twice, since linear algebra takes other routes on more than one thread.
+test: lint
 	$(call threads,1) $(BIN)/python -m pytest -n 2
 	$(call threads,2) $(BIN)/python -m pytest tests/blpmle/core
 

@@ -98,7 +98,7 @@ def project(tmp_path):
     shutil.copy(ROOT / "requirements.lock", tmp_path)
     for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
         (tmp_path / name).mkdir(parents=True)
-    for tool in ("make", "test", "find", "mkdir", "touch", "cp", "rm", "echo"):
+    for tool in ("make", "test", "find", "mkdir", "touch", "cp", "rm", "echo", "diff"):
         (tmp_path / "tools" / tool).symlink_to(shutil.which(tool))
     makefile, found = re.subn(
         r"(?s)(# ---- Notebooks -+\n).*?(?=# ---- )",
@@ -215,6 +215,18 @@ def test_reports_render_the_record_and_estimate_nothing(project):
     for text in ("0123456789ab", "AMD EPYC (family 25, model 17), 64 cores", "torch 2.4.1"):
         assert text in index
     assert "CPU time:</strong> 61 min 5 s, and a Dask cluster" in index
+
+
+def test_check_paper_fails_until_the_papers_numbers_are_recorded(project):
+    (project / "data/results").mkdir()
+    for name in ("simulation", "other"):
+        (project / f"data/results/{name}.csv").write_text("4.5")
+    project.make("all")
+    printed = project.make("check-paper", succeeds=False)
+    assert r"< \defineresult{slope}{1.5}" in printed
+    assert r"> \defineresult{slope}{4.5}" in printed
+    project.make("record")
+    project.make("check-paper")
 
 
 def test_a_failed_step_leaves_its_checkpoints_and_no_target(project):

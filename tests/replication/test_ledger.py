@@ -1,4 +1,8 @@
-"""From result files to tables, prose and verdicts, on copies of the record."""
+"""From result files to tables, prose and verdicts, on copies of the record.
+
+`make all` puts a run's own numbers in paper/paper.tex, so these tests take only its prose, and fill
+in the tables and numbers anew. `make check-paper` compares the file itself with the record.
+"""
 
 import shutil
 
@@ -18,7 +22,7 @@ from replication.simulation.readings import try_readings
 from replication.verdict import report
 
 matplotlib.use("agg")
-PAPER = (ROOT / "paper" / "paper.tex").read_text("utf-8")
+PAPER_SOURCE = (ROOT / "paper" / "paper.tex").read_text("utf-8")
 EXHIBITS = ("automobile_tables", "automobile_robustness", "simulation_exhibits", "ledger")
 EXHIBITS += ("automobile_noise", "panel_exhibits")
 
@@ -35,7 +39,21 @@ def draw(output, *notebooks):
         with matplotlib.rc_context():
             exec(source.replace("\noutput = ", f"\noutput = {str(output)!r}  # ", 1), {})
     content = Content.read(sorted((output / "exhibits").iterdir()))
-    return insert(PAPER, content, partial=notebooks != EXHIBITS)
+    return insert(PAPER_SOURCE, content, partial=notebooks != EXHIBITS)
+
+
+@pytest.fixture(scope="module")
+def recorded_run(tmp_path_factory):
+    """A copy of the record, with its ledger and every exhibit made anew."""
+    output = shutil.copytree(RECORD, tmp_path_factory.mktemp("recorded") / "full")
+    draw(output, *EXHIBITS)
+    return output
+
+
+@pytest.fixture(scope="module")
+def recorded_paper(recorded_run):
+    """The paper with the record's tables and numbers, whichever run last wrote to paper/."""
+    return insert(PAPER_SOURCE, Content.read(sorted((recorded_run / "exhibits").iterdir())))
 
 
 def edit(path, rows, column, change):
@@ -46,12 +64,13 @@ def edit(path, rows, column, change):
     table.to_csv(path, index=False)
 
 
-def test_the_committed_paper_is_what_the_record_gives(output):
-    assert draw(output, *EXHIBITS) == PAPER
-    assert (output / "ledger.csv").read_bytes() == (RECORD / "ledger.csv").read_bytes()
+def test_the_recorded_ledger_is_what_the_recorded_results_give(recorded_run):
+    assert (recorded_run / "ledger.csv").read_bytes() == (RECORD / "ledger.csv").read_bytes()
 
 
-def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(output, capsys):
+def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(
+    output, recorded_paper, capsys
+):
     edit(
         output / "automobile.csv",
         "estimator == 'mle_published' and parameter == 'alpha'",
@@ -63,7 +82,7 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(output, 
         ("45.227 & (0.77) & 45.227 &", "45.227 & (0.77) & 46.227 &"),
         ("{auto.mle_published.alpha}{45.227}", "{auto.mle_published.alpha}{46.227}"),
     ]:
-        assert before in PAPER
+        assert before in recorded_paper
         assert before not in paper
         assert after in paper
     entries = ledger(output).set_index(["section", "item"])["verdict"]
@@ -163,14 +182,14 @@ def test_each_likelihood_has_its_own_count_of_claims(output):
     assert after["correct"] < before["correct"]
 
 
-def test_a_run_without_the_optional_input_passes_and_names_the_rows(output, capsys):
+def test_a_run_without_the_optional_input_passes_and_names_the_rows(output, recorded_paper, capsys):
     path = output / "automobile_optimal.csv"
     edit(path, "parameter == 'alpha'", "estimate", 1)
     assert report(output) == 1
     pd.read_csv(path).head(0).to_csv(path, index=False)
     paper = draw(output, *EXHIBITS)
     assert "leaves the column unchecked" in paper
-    assert "leaves the column unchecked" not in PAPER
+    assert "leaves the column unchecked" not in recorded_paper
     entries = pd.read_csv(output / "ledger.csv")
     lacking = entries["verdict"] == "not checked"
     assert lacking.equals(entries["section"].str.contains("CG column"))

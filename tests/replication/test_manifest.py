@@ -1,5 +1,6 @@
 """What a manifest says of the checkout, the processor and older builds."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -16,6 +17,7 @@ def git(*arguments):
     return subprocess.check_output(["git", *identity, *arguments], text=True)
 
 
+@pytest.mark.skipif(not shutil.which("git"), reason="a source archive can be used without git")
 def test_only_a_change_to_the_sources_makes_the_commit_dirty(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rewritten, source = [Path("paper/paper.tex"), Path("data/results/a.csv")], Path("data/raw.csv")
