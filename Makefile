@@ -3,6 +3,7 @@
 PYTHON ?= python3
 # Set here, so that only the command line overrides it, and no variable of the environment.
 SCHEDULER :=
+TORCH_INDEX :=
 SCALE := full
 CG_INSTRUMENTS := data/optional/blp_product_data_opt.parquet
 
@@ -31,7 +32,8 @@ help:
 	@echo "make test        lint, types and tests"
 	@echo "make lint        only lint and types"
 	@echo "make test-oldest the library's tests with each dependency at its lower bound, in $(OLDEST)/"
-	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
+	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter; TORCH_INDEX=..."
+	@echo "                 takes torch from PyTorch's CPU index, saving 3 GB on Linux: see README.md)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
 	@echo "make record      copy a finished full run's results and manifest to data/results/"
@@ -285,12 +287,18 @@ $(error .venv/ was made with Python $(call identity,$(BIN)/python), and PYTHON=$
 endif
 endif
 
+# $(call install_torch,ENVIRONMENT,REQUIREMENTS) installs the pinned torch from TORCH_INDEX, if that
+# is given. pip then finds the pin satisfied, and so fetches neither the CUDA build nor its libraries.
+install_torch = $(if $(TORCH_INDEX),$1/bin/python -m pip install --disable-pip-version-check \
+	--no-deps --index-url "$(TORCH_INDEX)" --constraint $2 torch)
+
 $(SETUP): requirements.lock
 	@test -x $(BIN)/pip || \
 		$(INTERPRETER) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' || \
 		{ echo "Python 3.11 to 3.14 is needed, and $(PYTHON) is: $$($(INTERPRETER) -V 2>&1)." \
 		"Name another, as in: make setup PYTHON=python3.11" >&2; exit 1; }
 	test -x $(BIN)/pip || $(INTERPRETER) -m venv .venv
+	$(call install_torch,.venv,requirements.lock)
 	$(BIN)/python -m pip install --disable-pip-version-check --requirement requirements.lock
 	$(BIN)/python -m pip install --disable-pip-version-check --no-deps --editable .
 	@touch $@
@@ -302,6 +310,7 @@ $(OLDEST)/installed: pyproject.toml lib/replication/oldest.py
 		"$$($(INTERPRETER) -V 2>&1). Try: make test-oldest PYTHON=python3.11" >&2; exit 1; }
 	test -x $(OLDEST)/bin/pip || $(INTERPRETER) -m venv $(OLDEST)
 	$(OLDEST)/bin/python lib/replication/oldest.py $< > $(OLDEST)/requirements.txt
+	$(call install_torch,$(OLDEST),$(OLDEST)/requirements.txt)
 	$(OLDEST)/bin/python -m pip install --disable-pip-version-check -r $(OLDEST)/requirements.txt
 	@touch $@
 

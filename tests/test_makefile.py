@@ -278,6 +278,21 @@ def test_the_oldest_environment_takes_its_versions_from_the_declared_bounds(proj
     assert re.findall(r"ran -m (\w+)", project.make("test-oldest")) == ["pytest"]
 
 
+def test_torch_alone_is_installed_first_from_an_index_that_is_given(project):
+    (project / ".venv/bin/python").write_text('#!/bin/sh\necho "ran $*"\n')
+    (project / ".venv/bin/pip").symlink_to("python")
+
+    def installs(*arguments):
+        (project / ".venv/installed").unlink()
+        return re.findall(r"^ran -m pip install (.*)", project.make("setup", *arguments), re.M)
+
+    usual = installs()
+    assert "--index-url" not in " ".join(usual)
+    first, *rest = installs("TORCH_INDEX=file:///cpu")
+    assert first.endswith("--no-deps --index-url file:///cpu --constraint requirements.lock torch")
+    assert rest == usual
+
+
 def test_a_scheduler_is_taken_from_the_command_line_alone(project):
     assert "'scheduler='" in project.make("--dry-run", "all", SCHEDULER="stray")
     assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
