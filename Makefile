@@ -258,9 +258,12 @@ check-paper: | $(SETUP)
 
 threads = OMP_NUM_THREADS=$1 MKL_NUM_THREADS=$1 OPENBLAS_NUM_THREADS=$1
 
+# Ruff reads .gitignore only inside a git repository, and a source archive is none.
+UNLINTED := --config 'extend-exclude = ["build", "$(OLDEST)", "*.ipynb"]'
+
 lint: | $(SETUP)
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+	$(BIN)/ruff check $(UNLINTED) .
+	$(BIN)/ruff format --check $(UNLINTED) .
 	$(BIN)/mypy
 
 # The core runs twice, since linear algebra takes other routes on more than one thread.
