@@ -3,6 +3,7 @@
 PYTHON ?= python3
 # Set here, so that only the command line overrides it, and no variable of the environment.
 SCHEDULER :=
+TORCH_INDEX :=
 SCALE := full
 CG_INSTRUMENTS := data/optional/blp_product_data_opt.parquet
 
@@ -19,7 +20,8 @@ MAKEFLAGS += --no-print-directory
 .SUFFIXES:
 .DELETE_ON_ERROR:
 .PHONY: help all quick reports automobile simulation paper pdf record test benchmark setup clean
-.PHONY: test-oldest notebooks verdict FORCE $(addprefix stage-,automobile simulation paper)
+.PHONY: test-oldest lint check-paper notebooks verdict FORCE
+.PHONY: $(addprefix stage-,automobile simulation paper)
 
 help:
 	@echo "make all         everything at the paper's scale, into build/full/; rewrites paper/"
@@ -28,11 +30,14 @@ help:
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
 	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
+	@echo "make lint        only lint and types"
 	@echo "make test-oldest the library's tests with each dependency at its lower bound, in $(OLDEST)/"
-	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter)"
+	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter; TORCH_INDEX=..."
+	@echo "                 takes torch from PyTorch's CPU index, saving 3 GB on Linux: see README.md)"
 	@echo "make automobile, make simulation, make paper: one stage of make all"
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
 	@echo "make record      copy a finished full run's results and manifest to data/results/"
+	@echo "make check-paper check that paper/paper.tex has the numbers of data/results/"
 	@echo "make benchmark   time the estimators"
 	@echo "make clean       remove build/, with its results and saved replications"
 
@@ -190,13 +195,27 @@ $(OUT)/index.html: $(RAW) $(REPORTS) $(OUTPUTS) $(OUT)/paper.html $(MANIFEST) $(
 
 # ---- Targets -------------------------------------------------------------------------------------
 
+# The one-letter options that Make was given. They are read from MFLAGS, because MAKEFLAGS also holds
+# the command line's variables. Long options are left out, and so are -I and -O, which carry text.
+OPTION_LETTERS = $(filter-out --% -I% -O%,$(filter -%,$(subst \ ,_,$(MFLAGS))))
+
+# Before version 4.2, Make leaves -j1 out of its flags, so look for it in Make's own command line.
+ifneq ($(filter 3.% 4.0 4.1,$(MAKE_VERSION)),)
+COMMAND_LINE := $(shell ps -ww -o args= -p $$PPID 2>/dev/null; echo "$$MAKEFLAGS")
+ONE_JOB := $(if $(filter -%j1 --jobs=1,$(subst j 1,j1,$(subst --jobs 1,-j1,$(COMMAND_LINE)))),-j1)
+else
+ONE_JOB :=
+endif
+
 # Notebooks run side by side, one to a core, unless -j says otherwise. Each may need over 1 GB.
-CORES := $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN 2>/dev/null || echo 1)
-JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(or $(filter 1 2 3,$(CORES)),4))
+# nproc would report OpenMP's variables, if they are set, in place of the number of cores.
+CORES := $(shell unset OMP_NUM_THREADS OMP_THREAD_LIMIT; \
+	nproc 2>/dev/null || getconf _NPROCESSORS_ONLN 2>/dev/null || echo 1)
+DEFAULT_JOBS := -j$(or $(filter 1 2 3,$(CORES)),4)
+JOBS = $(if $(findstring j,$(OPTION_LETTERS)),,$(or $(ONE_JOB),$(DEFAULT_JOBS)))
 
 # A dry run or a question stays in this Make, since another would not hear of --what-if.
-FLAGS := $(firstword -$(MAKEFLAGS))
-ASKING := $(if $(filter --%,$(FLAGS)),,$(findstring n,$(FLAGS))$(findstring q,$(FLAGS)))
+ASKING := $(findstring n,$(OPTION_LETTERS))$(findstring q,$(OPTION_LETTERS))
 
 # The stamps come first, since Make would pass over a notebook that waits for one, and lose ORDER.
 all: $(if $(ASKING),verdict,$(RAW) $(SUPPLIED)) | $(SETUP)
@@ -207,10 +226,10 @@ verdict: $(filter $(REPORTS:.html=.ipynb),$(ORDER:%=$(OUT)/%.ipynb)) $(OUT)/inde
 	@$(BIN)/python -m replication.verdict $(OUT)
 
 quick: | $(SETUP)
-	@$(MAKE) all SCALE=quick
+	@$(MAKE) $(JOBS) all SCALE=quick
 
 reports: | $(SETUP)
-	@$(MAKE) all SCALE=record
+	@$(MAKE) $(JOBS) all SCALE=record
 
 automobile simulation paper: %: $(if $(ASKING),stage-%) | $(SETUP)
 	$(if $(ASKING),,@$(MAKE) $(JOBS) stage-$@)
@@ -229,13 +248,26 @@ record:
 	mkdir -p data/results && rm -f data/results/*.csv
 	cp $(RESULTS) $(MANIFEST) data/results/
 
+# This is no part of `make test`, since `make all` rightly puts a run's own numbers in paper/.
+check-paper: | $(SETUP)
+	@$(MAKE) paper SCALE=record
+	@diff paper/paper.tex build/record/paper/paper.tex || \
+		{ echo "paper/paper.tex (<) differs from what the record gives (>). Run make record to" \
+		"keep the numbers of your own run, or restore paper/." >&2; exit 1; }
+	@echo "paper/paper.tex has the tables and numbers of the record."
+
 threads = OMP_NUM_THREADS=$1 MKL_NUM_THREADS=$1 OPENBLAS_NUM_THREADS=$1
 
-# The core runs twice, since linear algebra takes other routes on more than one thread.
-test: | $(SETUP)
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+# Ruff reads .gitignore only inside a git repository, and a source archive is none.
+UNLINTED := --config 'extend-exclude = ["build", "$(OLDEST)", "*.ipynb"]'
+
+lint: | $(SETUP)
+	$(BIN)/ruff check $(UNLINTED) .
+	$(BIN)/ruff format --check $(UNLINTED) .
 	$(BIN)/mypy
+
+# The core runs twice, since linear algebra takes other routes on more than one thread.
+test: lint
 	$(call threads,1) $(BIN)/python -m pytest -n 2
 	$(call threads,2) $(BIN)/python -m pytest tests/blpmle/core
 
@@ -258,12 +290,18 @@ $(error .venv/ was made with Python $(call identity,$(BIN)/python), and PYTHON=$
 endif
 endif
 
+# $(call install_torch,ENVIRONMENT,REQUIREMENTS) installs the pinned torch from TORCH_INDEX, if that
+# is given. pip then finds the pin satisfied, and so fetches neither the CUDA build nor its libraries.
+install_torch = $(if $(TORCH_INDEX),$1/bin/python -m pip install --disable-pip-version-check \
+	--no-deps --index-url "$(TORCH_INDEX)" --constraint $2 torch)
+
 $(SETUP): requirements.lock
 	@test -x $(BIN)/pip || \
 		$(INTERPRETER) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' || \
 		{ echo "Python 3.11 to 3.14 is needed, and $(PYTHON) is: $$($(INTERPRETER) -V 2>&1)." \
 		"Name another, as in: make setup PYTHON=python3.11" >&2; exit 1; }
 	test -x $(BIN)/pip || $(INTERPRETER) -m venv .venv
+	$(call install_torch,.venv,requirements.lock)
 	$(BIN)/python -m pip install --disable-pip-version-check --requirement requirements.lock
 	$(BIN)/python -m pip install --disable-pip-version-check --no-deps --editable .
 	@touch $@
@@ -275,6 +313,7 @@ $(OLDEST)/installed: pyproject.toml lib/replication/oldest.py
 		"$$($(INTERPRETER) -V 2>&1). Try: make test-oldest PYTHON=python3.11" >&2; exit 1; }
 	test -x $(OLDEST)/bin/pip || $(INTERPRETER) -m venv $(OLDEST)
 	$(OLDEST)/bin/python lib/replication/oldest.py $< > $(OLDEST)/requirements.txt
+	$(call install_torch,$(OLDEST),$(OLDEST)/requirements.txt)
 	$(OLDEST)/bin/python -m pip install --disable-pip-version-check -r $(OLDEST)/requirements.txt
 	@touch $@
 

@@ -98,7 +98,7 @@ def project(tmp_path):
     shutil.copy(ROOT / "requirements.lock", tmp_path)
     for name in ("lib/blpmle", "lib/replication/ledger", "analysis", "paper", "tools", ".venv/bin"):
         (tmp_path / name).mkdir(parents=True)
-    for tool in ("make", "test", "find", "mkdir", "touch", "cp", "rm", "echo"):
+    for tool in ("make", "test", "find", "mkdir", "touch", "cp", "rm", "echo", "diff"):
         (tmp_path / "tools" / tool).symlink_to(shutil.which(tool))
     makefile, found = re.subn(
         r"(?s)(# ---- Notebooks -+\n).*?(?=# ---- )",
@@ -217,6 +217,18 @@ def test_reports_render_the_record_and_estimate_nothing(project):
     assert "CPU time:</strong> 61 min 5 s, and a Dask cluster" in index
 
 
+def test_check_paper_fails_until_the_papers_numbers_are_recorded(project):
+    (project / "data/results").mkdir()
+    for name in ("simulation", "other"):
+        (project / f"data/results/{name}.csv").write_text("4.5")
+    project.make("all")
+    printed = project.make("check-paper", succeeds=False)
+    assert r"< \defineresult{slope}{1.5}" in printed
+    assert r"> \defineresult{slope}{4.5}" in printed
+    project.make("record")
+    project.make("check-paper")
+
+
 def test_a_failed_step_leaves_its_checkpoints_and_no_target(project):
     (project / "slope.txt").write_text("steep")
     assert "could not convert" in project.make("simulation", succeeds=False)
@@ -266,9 +278,94 @@ def test_the_oldest_environment_takes_its_versions_from_the_declared_bounds(proj
     assert re.findall(r"ran -m (\w+)", project.make("test-oldest")) == ["pytest"]
 
 
+def test_torch_alone_is_installed_first_from_an_index_that_is_given(project):
+    (project / ".venv/bin/python").write_text('#!/bin/sh\necho "ran $*"\n')
+    (project / ".venv/bin/pip").symlink_to("python")
+
+    def installs(*arguments):
+        (project / ".venv/installed").unlink()
+        return re.findall(r"^ran -m pip install (.*)", project.make("setup", *arguments), re.M)
+
+    usual = installs()
+    assert "--index-url" not in " ".join(usual)
+    first, *rest = installs("TORCH_INDEX=file:///cpu")
+    assert first.endswith("--no-deps --index-url file:///cpu --constraint requirements.lock torch")
+    assert rest == usual
+
+
 def test_a_scheduler_is_taken_from_the_command_line_alone(project):
     assert "'scheduler='" in project.make("--dry-run", "all", SCHEDULER="stray")
     assert "'scheduler=meant'" in project.make("--dry-run", "all", "SCHEDULER=meant")
+
+
+@pytest.fixture
+def jobs(project):
+    """A function that runs Make as if on three cores, and gives the -j that notebooks run under."""
+    scripts = {
+        "tools/nproc": 'echo "${OMP_NUM_THREADS:-3}"',
+        ".venv/bin/python": 'case "$2" in *.notebooks) echo "flags: $MFLAGS";; esac',
+    }
+    for name, script in scripts.items():
+        (project / name).write_text(f"#!/bin/sh\n{script}\n")
+        (project / name).chmod(0o755)
+
+    def run(*arguments, **variables):
+        printed = project.make(*arguments, **variables)
+        (option,) = set(re.findall(r"^flags:.* (-j\d*)(?: |$)", printed, re.MULTILINE))
+        return option
+
+    return run
+
+
+def make_version():
+    printed = subprocess.check_output(["make", "--version"], text=True)
+    return tuple(map(int, re.search(r"(\d+)\.(\d+)", printed).groups()))
+
+
+@pytest.mark.skipif(make_version() < (4, 2), reason="an older Make does not show its job count")
+@pytest.mark.parametrize("target", ["all", "quick", "simulation"])
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ([], "-j3"),
+        (["SCHEDULER=tcp://dask-jobs:8786"], "-j3"),
+        (["NOTE=not -j1 or -n"], "-j3"),
+        (["--include-dir=my-jobs"], "-j3"),
+        (["--output-sync=line"], "-j3"),
+        (["-j1"], "-j1"),
+        (["-kj2", "SCHEDULER=tcp://dask-jobs:8786"], "-j2"),
+        (["--jobs"], "-j"),
+    ],
+)
+def test_only_the_jobs_option_changes_the_number_of_jobs(jobs, target, arguments, expected):
+    assert jobs(target, *arguments) == expected
+
+
+@pytest.mark.skipif(make_version() < (4, 2), reason="an older Make does not show its job count")
+def test_a_limit_on_threads_is_not_taken_for_the_number_of_cores(jobs):
+    assert jobs("all", OMP_NUM_THREADS="1") == "-j3"
+
+
+@pytest.mark.skipif(not shutil.which("ps"), reason="the Makefile asks ps for the command line")
+@pytest.mark.parametrize("target", ["all", "quick"])
+@pytest.mark.parametrize(
+    ("arguments", "flags", "passed_on"),
+    [
+        ("-j1", "", "-j1"),
+        ("-k -j 1", "-k", "-j1"),
+        ("-kj1", "-k", "-j1"),
+        ("--jobs=1", "", "-j1"),
+        ("--jobs 1", "", "-j1"),
+        ("-kj12", "--jobserver-fds=3,4 -kj", ""),
+        ("SCHEDULER=tcp://dask-j1", "", "-j3"),
+    ],
+)
+def test_the_jobs_are_passed_on_by_make_3_81(project, jobs, target, arguments, flags, passed_on):
+    """Imitates that version by its number, and by the flags that it shows for these arguments."""
+    (project / "tools/ps").symlink_to(shutil.which("ps"))
+    imitation = "MAKE_VERSION=3.81", f"MFLAGS={flags}", "MAKE=echo inner make"
+    printed = project.make(target, *arguments.split(), *imitation)
+    assert re.search(r"inner make ?(-j\d*|)", printed)[1] == passed_on
 
 
 def test_supplying_the_optional_input_reruns_its_notebook_once(project):
