@@ -16,6 +16,7 @@ from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.options import PRODUCT_COLUMNS, read_columns
 from blpmle.inputs.products.columns import read_markets
 from blpmle.inputs.reading import files, ids
+from blpmle.inputs.reading.records import is_table
 from blpmle.inputs.reading.table import Table
 
 __all__ = ["differentiation"]
@@ -42,7 +43,7 @@ def differentiation(
     market = read_markets(table).codes
     firm = ids.encode(table.labels(table.require("firm_ids", "which tells own from rival")))[0]
     found = _of_table(table, market, firm, formula, version)
-    return found.set_axis(products.index) if isinstance(products, pd.DataFrame) else found
+    return found.set_axis(table.cells.index) if is_table(products) else found
 
 
 def _of_table(table: Table, market: Codes, firm: Codes, text: str, version: str) -> pd.DataFrame:

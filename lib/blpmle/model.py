@@ -50,9 +50,10 @@ class Model:
     data.
 
     Args:
-        products: a DataFrame, a record array, a mapping of columns, or a CSV, TSV, Stata, Excel
-            or Parquet file, with one row for each product in each market, and columns
-            `market_ids`, `shares`, `prices` and, for anything about costs, `firm_ids`.
+        products: a table of pandas, Polars or Arrow, a record array, a mapping of columns, or a
+            CSV, TSV, Stata, Excel or Parquet file. It has one row for each product in each market,
+            and the columns `market_ids`, `shares`, `prices` and, for anything about costs,
+            `firm_ids`.
         demand: the formula for mean utility. It includes `prices`, unless `income` is given.
         cost: the formula for marginal cost, or for its log with `log_costs`. Without it the model
             is of demand alone, which GMM can fit. One term may be `quantities` or `shares`, or the

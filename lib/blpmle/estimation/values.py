@@ -15,6 +15,7 @@ from blpmle.core.search.centring import Centring
 from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import kind_of
 
@@ -33,8 +34,8 @@ def starting_points(
     """
     count = whole("starts", count, 1, MAX_STARTS)
     points = scattered_starts(spec.sample, count, whole("seed", seed, 0))
-    if isinstance(start, pd.DataFrame):
-        start = [row for _, row in start.iterrows()]
+    if is_table(start):
+        start = [row for _, row in as_frame(start, "starts").iterrows()]
     listed = [] if start is None else start if isinstance(start, list | tuple) else [start]
     held = nonlinear_values(spec, fixed, "fixed", limits)
     points = points.clip(limits.lower, limits.upper)

@@ -7,6 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from blpmle.errors import InputError
+from blpmle.inputs.reading.dtypes import plain_index
+from blpmle.inputs.reading.records import as_column, as_frame, has_index, is_table
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.specification import Specification
 
@@ -14,30 +16,40 @@ ByRow: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
 
 
 def by_row(spec: Specification, values: Any, option: str) -> Table:
-    """One value for each product. A Series is matched by its index, and the rest by position."""
-    index = spec.index
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if not isinstance(values, pd.Series):
-        values = np.asarray(values, dtype=object)
-        values = values[:, 0] if values.shape[1:] == (1,) else values
-    if values.shape != index.shape:
+    """One value for each product, as a table of one column that keeps the values' type.
+
+    A pandas Series is matched to the products by its index, and anything else by position.
+    """
+    if is_table(values):
+        frame = as_frame(values, f"values of `{option}`")
+        values = frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+    column = as_column(values)
+    if column.shape[1:] == (1,):
+        column = column[:, 0]
+    if column.shape != spec.index.shape:
         raise InputError(
-            f"`{option}` needs one value for each of the {len(index):,} rows of the products, "
-            f"but has shape {values.shape}."
+            f"`{option}` needs one value for each of the {len(spec.index):,} rows of the products, "
+            f"but has shape {column.shape}."
         )
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        if not (index.is_unique and index.isin(values.index).all()):
-            raise InputError(
-                f"The index of `{option}` is not that of the products. If its values are in the "
-                f"order of the products' rows, pass {option}.to_numpy()."
-            )
-        values = values.reindex(index)
-    table = from_frame(
-        "values given", pd.DataFrame({option: np.asarray(values)}, index.to_flat_index())
-    )
+    series = pd.Series(column)
+    if has_index(values):
+        series = _in_order_of(spec.index, series, option)
+    cells = series.set_axis(spec.index.to_flat_index()).to_frame(option)
+    table = from_frame("values given", cells)
     table.markets = [spec.market_ids[t] for t in spec.sample.market]
     return table
+
+
+def _in_order_of(index: pd.Index, values: pd.Series, option: str) -> pd.Series:
+    wanted, given = plain_index(index), plain_index(values.index)
+    if given.equals(wanted):
+        return values
+    if not (wanted.is_unique and wanted.isin(given).all()):
+        raise InputError(
+            f"The index of `{option}` is not that of the products. If its values are in the "
+            f"order of the products' rows, pass {option}.to_numpy()."
+        )
+    return values.set_axis(given).reindex(wanted)
 
 
 def for_all(spec: Specification, values: Any) -> Any:

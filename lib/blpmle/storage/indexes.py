@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from blpmle.inputs.reading.dtypes import plain_index
+
 # Labels that JSON has no type for are written as {"date": "2020-01-31"}. Subclasses come first.
 _KINDS: dict[str, tuple[type, Any]] = {
     "timestamp": (pd.Timestamp, pd.Timestamp),
@@ -30,6 +32,8 @@ def rebuild(description: list[dict[str, Any]]) -> pd.Index:
 
 
 def _level(level: pd.Index) -> dict[str, Any]:
+    if isinstance(level.dtype, pd.ArrowDtype):  # pandas cannot rebuild most of these from a name
+        level = plain_index(level)
     entry = {"name": _plain(level.name), "dtype": str(level.dtype)}
     if isinstance(level, pd.CategoricalIndex):
         categories = {"categories": _level(level.categories), "ordered": bool(level.ordered)}
@@ -47,7 +51,7 @@ def _rebuilt(
     try:
         # Another release of pandas reads "str" as a request to turn gaps into text.
         return labels.infer_objects() if dtype == "str" else labels.astype(dtype)
-    except (TypeError, ValueError):  # a type that this pandas cannot rebuild
+    except (TypeError, ValueError, NotImplementedError):  # a type that this pandas cannot rebuild
         return labels
 
 

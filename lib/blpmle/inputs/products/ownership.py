@@ -11,7 +11,9 @@ from blpmle.core.layout import Array, Codes
 from blpmle.errors import InputError, listing
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.reading import ids
+from blpmle.inputs.reading.dtypes import plain_index
 from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.reading.table import Table
 
 
@@ -40,7 +42,7 @@ def read_ownership(
     else:
         blocks = _unstack(_floats(ownership, "`ownership`"), markets)
 
-    matrices = []
+    matrices, row_labels = [], plain_index(index)
     for market, members, block in zip(markets.labels, rows, blocks, strict=True):
         subject = f"The ownership matrix of market {market!r}"
         matrix, size = _floats(block, subject), len(members)
@@ -49,11 +51,11 @@ def read_ownership(
                 f"{subject} has shape {matrix.shape}, but the market has {size} products. It "
                 "needs a row and a column for each, in the order of the market's rows."
             )
-        if isinstance(block, pd.DataFrame):
-            names = [[ids.label(item) for item in index[members]]]
+        if is_table(block):
+            names = [[ids.label(item) for item in row_labels[members]]]
             if product_ids is not None:
                 names.insert(0, [product_ids[row] for row in members])
-            orders = [_order(axis, names, subject) for axis in block.axes]
+            orders = [_order(axis, names, subject) for axis in _axes(block, names, subject)]
             down, across = orders[0] or orders[1], orders[1] or orders[0]
             if down and across:
                 matrix = matrix[np.ix_(down, across)]
@@ -96,6 +98,30 @@ def _unstack(stacked: Array, markets: MarketIds) -> list[Array]:
     return blocks
 
 
+def _axes(table: Any, names: list[list[Label]], subject: str) -> list[pd.Index]:
+    """The labels of a matrix's rows and columns. An axis without labels counts from zero.
+
+    Arrow and Polars name every column, so names that only count the columns are no labels.
+    """
+    rows, columns = map(plain_index, as_frame(table, "ownership weights").axes)
+    positions = pd.RangeIndex(len(columns))
+    if isinstance(table, pd.DataFrame):
+        return [rows, columns]
+    if list(columns) == [f"column_{k}" for k in positions]:
+        return [rows, positions]
+    counted = [str(k) for k in positions]
+    if list(columns) != counted or not isinstance(rows, pd.RangeIndex):
+        return [rows, columns]
+    for labels in names:
+        texts = list(map(str, labels))
+        if texts != counted and sorted(texts) == sorted(counted):
+            raise InputError(
+                f"{subject} has the columns {listing(counted)}, which could be positions or the "
+                "products' labels. Pass an array in the order of the market's rows."
+            )
+    return [rows, positions]
+
+
 def _order(axis: pd.Index, names: list[list[Label]], subject: str) -> list[int] | None:
     """Where each product is along a labelled axis; None if the axis only counts from zero."""
     if isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))):
@@ -114,6 +140,8 @@ def _order(axis: pd.Index, names: list[list[Label]], subject: str) -> list[int] 
 
 
 def _floats(values: Any, subject: str) -> Array:
+    if is_table(values):
+        values = as_frame(values, "ownership weights")
     try:
         return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,22 @@ import pandas as pd
 from blpmle.errors import InputError, did_you_mean
 from blpmle.inputs.reading import limits
 from blpmle.inputs.reading.delimited import read_delimited
+from blpmle.inputs.reading.parquet import read_parquet
 from blpmle.inputs.reading.records import as_frame
 from blpmle.inputs.reading.stata import read_stata
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.reading.workbooks import read_workbook
 
-Source: TypeAlias = pd.DataFrame | np.ndarray | Mapping[str, Any] | str | os.PathLike[str]
+
+class ArrowStream(Protocol):
+    """A table of Arrow or Polars."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Source: TypeAlias = (
+    pd.DataFrame | ArrowStream | np.ndarray | Mapping[str, Any] | str | os.PathLike[str]
+)
 
 _UNSUPPORTED = {".json", ".mat", ".ods", ".pickle", ".pkl", ".rda", ".rdata", ".rds", ".zip"}
 _WORKBOOK, _PARQUET, _STATA = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1", b"<stata_dta>"
@@ -57,7 +67,7 @@ def load(
             return read_workbook(data, name, title, expected, sheet)
     if data.startswith(_PARQUET):
         with _reading(name, "Parquet"):
-            return _counted(from_frame(title, _read_parquet(data, name)))
+            return _counted(from_frame(title, read_parquet(data, name)))
     # Before version 13, Stata files had no signature.
     if data.startswith(_STATA) or suffix == ".dta":
         with _reading(name, "Stata"):
@@ -89,17 +99,6 @@ def _unpack(data: bytes, name: str, suffix: str) -> bytes:
             size, lines = size + len(piece), lines + is_text * piece.count(b"\n")
             limits.check_file(name, size=size, rows=lines - 1)
     return gzip.decompress(data)
-
-
-def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
-    from pyarrow import parquet  # slow to import
-
-    about = parquet.read_metadata(io.BytesIO(data))
-    size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-    limits.check_file(
-        name, size=size, rows=about.num_rows, cells=about.num_rows * about.num_columns
-    )
-    return pd.read_parquet(io.BytesIO(data))
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from blpmle.core.layout import Array, Codes
 from blpmle.errors import InputError, closest, did_you_mean, listing
 from blpmle.inputs.reading import ids, numerals
+from blpmle.inputs.reading.dtypes import plain_index
 from blpmle.inputs.reading.ids import Label
 
 
@@ -283,11 +284,11 @@ class Table:
 
 
 def from_frame(title: str, frame: pd.DataFrame) -> Table:
-    """A table over a DataFrame, whose named index levels count as columns."""
+    """A table over a DataFrame with plain columns. Its named index levels count as columns."""
     headers = [str(name) for name in frame.columns]
     cells = frame.set_axis(range(len(headers)), axis="columns").copy(deep=False)
     for level, name in enumerate(frame.index.names):
         if name is not None and fold(str(name)) not in map(fold, headers):
-            cells[len(headers)] = frame.index.get_level_values(level)
+            cells[len(headers)] = plain_index(frame.index).get_level_values(level)
             headers.append(str(name))
     return Table(title, cells, headers)
