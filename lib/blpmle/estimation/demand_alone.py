@@ -8,7 +8,7 @@ import torch
 
 from blpmle.core.estimators.instruments import expected_sample, screen
 from blpmle.core.layout import PRICES, Batch, Effects, Sample
-from blpmle.core.search.objective import COST_FLOOR, price_units
+from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.first_stage import endogenous
 from blpmle.estimation.instruments import built
 from blpmle.estimation.result import Result
@@ -80,7 +80,7 @@ def with_expected_prices(
         return spec
     batch, costs = Batch([first.sample]), first.sample.with_output(result.theta, result.costs, -1)
     if first.form.log_costs:
-        costs = np.log(costs.clip(min=COST_FLOOR * float(price_units(batch))))
+        costs = np.log(costs.clip(min=cost_floor(batch, result.settings)))
     fitted = torch.tensor(np.array([result.delta, costs]) - result.residuals)
     if not np.isfinite(prices := expected_sample(batch, result.theta, fitted).prices).all():
         return spec

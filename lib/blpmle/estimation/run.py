@@ -11,9 +11,8 @@ import torch
 from blpmle.checks import reviewed
 from blpmle.core.estimators.correction import corrected
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.laws.composite import CompositeLaw
 from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import OUTPUT, Array, Batch
@@ -24,7 +23,7 @@ from blpmle.core.search.status import Status
 from blpmle.errors import InputError
 from blpmle.estimation import errors, instruments
 from blpmle.estimation.bounds import limits_of
-from blpmle.estimation.clusters import effect_shares
+from blpmle.estimation.criteria import criterion_class, weighting_for
 from blpmle.estimation.progress import reporter
 from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
@@ -84,7 +83,7 @@ def run_gmm(
     if not estimate.best.point.feasible and (status := _without_weights(estimate, settings)):
         optima = [replace(end, status=status, earlier=False) for end in estimate.optima]
         estimate = replace(estimate, optima=optima)
-    estimate = errors.of_moments(estimate, settings, _weighting(spec, settings))
+    estimate = errors.of_moments(estimate, settings, weighting_for(spec.sample, settings))
     result = reviewed(spec, settings, estimate, chosen.warnings)
     return replace(result, instruments=chosen.names, first_stage=chosen.first_stage)
 
@@ -99,15 +98,14 @@ def _off_poles(objective: Likelihood, starts: Array) -> Estimate:
 
 
 def moments_for(spec: Specification, settings: Settings, matrices: tuple[Array, Array]) -> Moments:
-    kind = Uncorrelated if settings.uncorrelated else Moments
-    moments = kind(Batch([spec.sample], settings.inversion), [matrices])
+    moments = criterion_class(settings)(Batch([spec.sample], settings.inversion), [matrices])
     return moments.but(limits=_limits(spec, settings))
 
 
 def estimate_gmm(
     fresh: Moments, spec: Specification, settings: Settings, starts: Array, weights: Result | None
 ) -> Estimate:
-    weighting = _weighting(spec, settings)
+    weighting = weighting_for(spec.sample, settings)
 
     def search(points: Array) -> Estimate:
         moments, begin = fresh.but(), cast(Starts, points)  # a copy, whose weights will change
@@ -140,7 +138,7 @@ def _at_best_output(moments: Moments, point: Point) -> Point:
 
 def run_optimal(spec: Specification, settings: Settings, first: Result, progress: bool) -> Result:
     """One GMM step, with optimal instruments at another fit's θ, β and γ."""
-    sample, weighting = spec.sample, _weighting(spec, settings)
+    sample, weighting = spec.sample, weighting_for(spec.sample, settings)
     matrices = sample.demand, sample.cost
     if not sample.form.supply:  # the first instruments predict its prices
         every = list(range(len(first.theta)))  # so they need not be enough to estimate θ
@@ -176,11 +174,6 @@ def _with_columns_turned(search: Callable[[Array], Estimate], starts: Array) -> 
 
 def _limits(spec: Specification, settings: Settings) -> Limits:
     return limits_of(spec, settings.bounds, settings.fixed)
-
-
-def _weighting(spec: Specification, settings: Settings) -> Weighting:
-    demand, cost = 1 / (1 - settings.count_effects * effect_shares(spec.sample, settings.clusters))
-    return Weighting(settings.clusters, settings.centre_clusters, (demand, cost), spec.sample.exact)
 
 
 def _without_weights(estimate: Estimate, settings: Settings) -> Status | None:

@@ -235,6 +235,8 @@ def test_a_bad_variance_is_refused(build, variance, message):
 def test_uncorrelated_shocks_give_pyblps_estimates(build, table, steps):
     products = table.assign(demand_instruments0=table["w"], demand_instruments1=table["x"] ** 2)
     products["supply_instruments0"] = table["x"] * table["w"]
+    # PyBLP's first weights depend on the unit of prices, and are ours if the median price is one.
+    products["prices"] /= products["prices"].median()
     fit = build(products).fit_gmm(starts=1, steps=steps, uncorrelated=True)
     pyblp.options.verbose = False
     problem = pyblp.Problem(
@@ -252,6 +254,24 @@ def test_uncorrelated_shocks_give_pyblps_estimates(build, table, steps):
     assert_allclose(fit.estimates, np.r_[-beta[2], theirs.sigma[0], beta[:2], gamma], rtol=1e-3)
     # With this moment, PyBLP's errors of β and γ leave out those of α and σ.
     assert_allclose(fit.std_errors[:2], np.r_[theirs.beta_se[2], theirs.sigma_se[0]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("log_costs", [False, True])
+def test_uncorrelated_shocks_give_the_same_elasticities_in_any_unit(build, table, log_costs, steps):
+    """One price is under its markup, so that under log costs the floor matters too."""
+    prices = table["prices"].mask(table.index == 0, 0.5)
+    fit, *others = (
+        build(table.assign(prices=unit * prices), log_costs=log_costs).fit_gmm(
+            starts=1, steps=steps, uncorrelated=True
+        )
+        for unit in (1, 0.4, 7.5, 1350)
+    )
+    assert fit.converged
+    assert fit.costs()[0] < 0
+    for other in others:
+        assert_allclose(other.own_elasticities(), fit.own_elasticities(), rtol=1e-5)
+        assert other.objective == pytest.approx(fit.objective, rel=1e-6)
 
 
 def test_uncorrelated_shocks_identify_alpha_with_no_cost_shifter(build, twisted):

@@ -18,7 +18,7 @@ from blpmle.core.estimators.information import (
 from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Codes, pick
 from blpmle.core.market.terms import Terms
-from blpmle.core.search.objective import Assessment, Objective, Point, price_units
+from blpmle.core.search.objective import COST_FLOOR, Assessment, Objective, Point, price_units
 
 SINGULAR = 1e-11  # a moment that others leave so little of its variance differs only by rounding
 
@@ -78,10 +78,20 @@ class Moments(Objective):
         loadings = ([q[r].T @ x[r] for q, x in sides] for r in range(len(pairs)))
         self.loadings = torch.stack([torch.block_diag(*pair) for pair in loadings])
         self.used = pad(self.used, (0, self.products), value=True)
+        money_units = self.money_units(batch)
+        self.cost_floor = COST_FLOOR * money_units
         scale = torch.ones(self.used.shape, dtype=torch.float64)
         if not batch.form.log_costs:
-            scale[:, self.instruments[0].shape[2] :] /= price_units(batch)[:, None]
+            scale[:, self.instruments[0].shape[2] :] /= money_units[:, None]
         self._set_weights(torch.diag_embed(scale))
+
+    @staticmethod
+    def money_units(batch: Batch) -> Tensor:
+        """For each sample, the unit in which the first weights and the cost floor measure money.
+
+        It is a power of ten, so that prices of order one give the published estimator and PyBLP's.
+        """
+        return price_units(batch)
 
     def _set_weights(self, root: Tensor) -> None:
         """W = root' root. The best linear parameters and what they leave are linear in Q'y."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from blpmle.core.estimators.information import residual_derivatives
 from blpmle.core.estimators.moments import Moments
 from blpmle.core.laws.law import Shocks
-from blpmle.core.layout import Array, pick
+from blpmle.core.layout import Array, Batch, pick
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Point
 
@@ -15,6 +15,12 @@ class Uncorrelated(Moments):
     """As in PyBLP, β and γ are fitted to the moments that are linear in them."""
 
     products = 1
+
+    @staticmethod
+    def money_units(batch: Batch) -> Tensor:
+        """Each sample's median price, so that the estimate is the same in any currency."""
+        medians = [sample.median_price or 1.0 for sample in batch.samples]
+        return torch.tensor(medians, dtype=torch.float64)
 
     def assess(self, samples: Tensor, terms: Terms) -> Assessment:
         moments = self._moments(samples, terms)
