@@ -17,16 +17,6 @@ def plausibility(case: Case) -> Findings:
     yield from price_lovers(case.spec, case.result)
 
 
-def nesting(case: Case) -> Findings:
-    outer, inner = (case.result.theta[case.spec.form.place(x)] for x in ("nests", "subnests"))
-    if len(inner) and inner[0] < outer.max():
-        yield (
-            "rho[subnests] is under a nest's rho, so a subnest's products are poorer substitutes "
-            "than the rest of their nest. No utility maximiser behaves so at all prices. Swap the "
-            "two levels, or drop `subnests`."
-        )
-
-
 def of_costs(spec: Specification, result: Result, state: State) -> Iterator[str]:
     count, total = int((state.costs < 0).sum()), len(state.costs)
     share = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
