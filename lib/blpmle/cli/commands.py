@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from inspect import signature
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -81,13 +80,14 @@ def fit(given: Namespace) -> int:
 
 
 def example(given: Namespace) -> int:
-    products, path = simulate(), Path(given.directory).expanduser() / "products.csv"
+    products, path = simulate(), files.as_path(given.directory) / "products.csv"
     data = products.to_csv(index=False, lineterminator="\n").encode()
-    if not (path.is_file() and path.read_bytes() == data):
-        if os.path.lexists(path):
-            raise InputError(f"{path} exists, and is left as it is. Name another directory.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        files.write(path, data)
+    with files.accessing(path, "written"):
+        if not (path.is_file() and path.read_bytes() == data):
+            if os.path.lexists(path):
+                raise InputError(f"{path} exists, and is left as it is. Name another directory.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            files.write(path, data)
     truth = products.attrs["parameters"]
     print(
         f"Wrote {len(products)} simulated products to {path}, with alpha = {truth['alpha']:g} and "

@@ -35,17 +35,17 @@ def hearing() -> Iterator[list[str]]:
 
 def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
     """Refuses before a long fit what would fail after it, or would destroy its data."""
-    sources = [Path(name).expanduser() for name in inputs if name]
+    sources = [files.as_path(name) for name in inputs if name]
     taken: set[Path] = set()
     for name in filter(None, outputs):
-        path = Path(name).expanduser().resolve()
-        if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
-            raise InputError(f"{name} is an input, and is left as it is. Name another file.")
+        with files.accessing(name, "written"):
+            path = files.real_path(name)
+            exists = files.existing_mode(name) is not None
+            if exists and any(os.path.exists(x) and path.samefile(x) for x in sources):
+                raise InputError(f"{name} is an input, and is left as it is. Name another file.")
         if path in taken:
             raise InputError(f"{name} is named for two outputs. Give each its own file.")
-        if path.exists() and not path.is_file():
-            raise InputError(f"{name} cannot be written: it is not a regular file.")
-        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        if not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK)):
             raise InputError(f"{name} cannot be written: its directory is missing or read-only.")
         taken.add(path)
 

@@ -80,12 +80,20 @@ def _read_bytes(path: Path, title: str) -> bytes:
         limits.check_file(str(path), size=path.stat().st_size)
         return path.read_bytes()
     except FileNotFoundError:
-        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
+        hint = did_you_mean(path.name, _names_beside(path))
         raise InputError(f"The {title} file {path} does not exist.{hint}") from None
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"The {title} file cannot be opened: {error}.") from None
+
+
+def _names_beside(path: Path) -> list[str]:
+    """The names in a path's directory, or none if it cannot be listed."""
+    try:
+        return os.listdir(path.parent)
+    except OSError:
+        return []
 
 
 def _unpack(data: bytes, name: str, suffix: str) -> bytes:
