@@ -11,7 +11,7 @@ from blpmle.arguments import choice, switch, whole
 from blpmle.caller import entries, entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.counterfactuals.equilibrium import equilibrium
-from blpmle.draws.sampling import Run, sampled, untilted_model
+from blpmle.draws.sampling import Run, sampled
 from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.bounds import limits_of, read_bounds
 from blpmle.estimation.clusters import (
@@ -42,6 +42,12 @@ from blpmle.reporting.report import for_console
 from blpmle.shocks import parts_of
 from blpmle.shocks.spread import read_variance
 from blpmle.storage import archive
+
+_COST_SIDE_LOST = (
+    "This Model was loaded from a fit with supply=False or exogenous_prices=True, in a format "
+    "before version 6. Such a file kept only the demand side, with that fit's instruments. To use "
+    "a cost formula, build the Model again."
+)
 
 
 @entries
@@ -189,6 +195,8 @@ class Model:
             progress: whether a long fit reports to standard error.
         """
         spec = self._specification
+        if spec.cost_side_lost:
+            raise InputError(_COST_SIDE_LOST)
         if spec.cost is None:
             raise InputError(
                 "Maximum likelihood explains prices too, so it needs a Model with a `cost` "
@@ -286,6 +294,9 @@ class Model:
                 "With `exogenous_prices`, `optimal_instruments` cannot be a fit, nor follow least "
                 "squares on nests: it would instrument what is taken as exogenous."
             )
+        if spec.cost_side_lost and switch("uncorrelated", uncorrelated):
+            raise InputError(_COST_SIDE_LOST)
+        lacks_supply = spec.cost_side_lost and not exogenous and switch("supply", supply)
         if exogenous:
             spec = without_supply(spec, build=True)
         elif not switch("supply", supply):
@@ -351,6 +362,9 @@ class Model:
                 origin.theta[None],
             )
         spec, result = sampled(run, spec, settings, points)
+        if lacks_supply:
+            note = f"This fit uses demand's moments alone. {_COST_SIDE_LOST}"
+            result = replace(result, warnings=[note, *result.warnings])
         warn(*result.warnings)
         return Fit(self, spec, result, None)
 
@@ -364,6 +378,8 @@ class Model:
             shocks: columns `xi` and `u`, such as a fit's `residuals()`.
             start: the prices that the search begins at; by default, the costs.
         """
+        if self._specification.cost_side_lost:
+            raise InputError(_COST_SIDE_LOST)
         return equilibrium(self._specification, parameters, shocks, start)
 
     def __repr__(self) -> str:
@@ -393,13 +409,8 @@ def load(path: PathLike, likelihood: type[Likelihood] = Likelihood) -> Fit:
 
     likelihood: the variant that the fit used, if any. Only tests, profiles and refits need it.
     """
-    specification, result = archive.read(path)
+    model, specification, result = archive.read(path)
     name, used = likelihood_name(likelihood), result.settings.estimator
     if name != used and likelihood is not Likelihood:
         raise InputError(f"{path} holds a fit by {used}, not by {name}.")
-    return Fit(
-        Model._of(untilted_model(specification)),
-        specification,
-        result,
-        likelihood if name == used else None,
-    )
+    return Fit(Model._of(model), specification, result, likelihood if name == used else None)

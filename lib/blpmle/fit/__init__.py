@@ -33,8 +33,8 @@ class Fit(Inference, Implications, Reported):
         return text
 
     def save(self, path: files.PathLike) -> None:
-        """Writes the fit, with the data that it used, to one file for `blpmle.load`."""
-        archive.save(path, self._spec, self._result)
+        """Writes the fit and its model, with their data, to one file for `blpmle.load`."""
+        archive.save(path, self._model._specification, self._spec, self._result)
 
     def _report(self) -> Report:
         return summary.summary(self._spec, self._result, self._state)

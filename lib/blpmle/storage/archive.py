@@ -1,12 +1,15 @@
 """The saved form of a fit: a zip of `fit.json` and NumPy arrays. Nothing in it is ever run.
 
+A file holds the fit's specification and its result. The specification of its `Model` can differ,
+as when the fit left out the cost equation, so the file also holds whatever differs: header entries
+under "original", and arrays whose names start with "original/".
+
 Fields are listed by name, so that the format does not follow changes in the classes. A change to
 what is written needs a new VERSION, and a reader for each earlier one.
 """
 
 import io
 import json
-import os
 import zipfile
 from dataclasses import replace
 from typing import Any
@@ -18,23 +21,26 @@ from blpmle import __version__
 from blpmle.core.layout import Effects, Form, Sample, Survey
 from blpmle.core.search.status import Status
 from blpmle.draws.population import Population
-from blpmle.errors import InputError, listing
+from blpmle.draws.sampling import untilted_model
+from blpmle.errors import InputError
 from blpmle.estimation.result import Agreement, End, Result, Settings
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
 from blpmle.parameters import BLOCKS
-from blpmle.reporting.files import PathLike, write
+from blpmle.reporting.files import PathLike, accessing, as_path, write
 from blpmle.storage import indexes, upgrades
+from blpmle.storage.members import Arrays, Members, array_bytes, read_member
 
-FORMAT, VERSION = "blpmle fit", 5
+FORMAT, VERSION = "blpmle fit", 6
 MAX_HEADER_BYTES = 500_000_000
-MAX_EXTRA_BYTES = 1_000_000  # of members that are no part of a fit, and are never read
+ORIGINAL = "original/"  # starts the name of an array in which the model differs from the fit
 
 _MODEL = (
     *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids", "demand", "cost"),
     *("random", "demographics", "income", "columns", "node_source", "warnings"),
     *("likelihood_warnings", "line_word", "owned", "absorb", "groups", "factors"),
+    "cost_side_lost",
 )
 _FORM = ("lognormal", "log_costs", "supply", "log_output")
 _SURVEY = ("labels", "means", "conditions", "traits")
@@ -52,17 +58,49 @@ _RESULT_ARRAYS = ("parameters", "covariance", "boundary", "delta", "costs", "res
 _OPTIONAL = ("influence", "pulls", "zero_errors", "micro")
 _INSTRUMENTS = ("demand_instruments", "supply_instruments")
 
-Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]
 
 
-def save(path: PathLike, spec: Specification, result: Result) -> None:
-    ends, survey = [*result.ends, *result.uncorrected], spec.sample.survey
-    tables = {k: x for k, x in result.settings.law.items() if isinstance(x, pd.DataFrame)}
-    law = {name: x for name, x in result.settings.law.items() if name not in tables}
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
+def save(path: PathLike, model: Specification, spec: Specification, result: Result) -> None:
+    """Writes a fit.
+
+    Args:
+        path: the file.
+        model: the specification of the fit's `Model`.
+        spec: the specification that the fit used.
+        result: what the fit found.
+    """
+    header: Header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    header |= _specification_header(spec) | _result_header(result)
+    arrays = _specification_arrays(spec) | _result_arrays(result)
+    members = {name: array_bytes(array) for name, array in arrays.items()}
+
+    model_arrays = _specification_arrays(model)
+    for name, array in model_arrays.items():
+        data = array_bytes(array)
+        if data != members.get(name):
+            members[ORIGINAL + name] = data
+    different_entries = {
+        key: entry
+        for key, entry in _specification_header(model).items()
+        if json.dumps(entry) != json.dumps(header[key])
+    }
+    header["original"] = {"header": different_entries, "arrays": list(model_arrays)}
+
+    # Damage to the zip's directory can hide a member, and some may rightly be absent.
+    header["arrays"] = list(members)
+    contents = {"fit.json": json.dumps(header, allow_nan=False).encode()}
+    contents |= {f"{name}.npy": data for name, data in members.items()}
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, data in contents.items():
+            # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+    write(path, buffer.getvalue())
+
+
+def _specification_header(spec: Specification) -> Header:
+    survey = spec.sample.survey
+    return {
         "model": _fields(spec, _MODEL),
         "form": _fields(spec.form, _FORM),
         "blocks": [[block.kind, block.names, block.terms] for block in spec.form.blocks],
@@ -73,109 +111,143 @@ def save(path: PathLike, spec: Specification, result: Result) -> None:
         "data": list(spec.sample.data),
         "index": indexes.describe(spec.index),
         "instrument_columns": {name: list(getattr(spec, name)) for name in _INSTRUMENTS},
-        "settings": _fields(result.settings, _SETTINGS) | {"law": law},
-        "law_columns": {name: list(table) for name, table in tables.items()},
-        "result": _fields(result, _RESULT),
-        "ends": [[end.status.name, end.starts, end.earlier] for end in ends],
-        "uncorrected": len(result.uncorrected),
         "factors": [len(effects.factors) for effects in spec.sample.effects],
         "variables": {role: _levels(data) for role, data in spec.variables.items()},
     }
+
+
+def _specification_arrays(spec: Specification) -> Arrays:
+    survey = spec.sample.survey
     arrays = {
         **_sample_arrays(spec.sample),
         **(_consumer_arrays(spec.population.people, "population_") if spec.population else {}),
-        "simulation_errors": result.simulation_errors,
-        **_fields(result, _RESULT_ARRAYS),
         **{name: getattr(spec, name).to_numpy(np.float64) for name in _INSTRUMENTS},
         **_fields(spec, _CODES),
         **spec.sample.groups,
         **{f"data_{kind}": x for kind, x in spec.sample.data.items()},
         **{f"survey_{name}": getattr(survey, name, None) for name in _SURVEY_ARRAYS},
         "periods": np.array([column.codes for column in spec.time]),
-        **_fields(result, _OPTIONAL),
-        "agreement": np.array(result.agreement, np.float64),
-        "law_columns": np.array([x for table in tables.values() for x in table.to_numpy().T]),
-        "error_clusters": result.settings.clusters,
         "variables": np.array(
             [_numbers(c) for data in spec.variables.values() for _, c in data.items()]
         ),
         "factors": np.array([codes for e in spec.sample.effects for codes in e.factors], np.int64),
+    }
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _result_header(result: Result) -> Header:
+    tables = _law_tables(result)
+    law = {name: x for name, x in result.settings.law.items() if name not in tables}
+    ends = [*result.ends, *result.uncorrected]
+    return {
+        "settings": _fields(result.settings, _SETTINGS) | {"law": law},
+        "law_columns": {name: list(table) for name, table in tables.items()},
+        "result": _fields(result, _RESULT),
+        "ends": [[end.status.name, end.starts, end.earlier] for end in ends],
+        "uncorrected": len(result.uncorrected),
+    }
+
+
+def _result_arrays(result: Result) -> Arrays:
+    tables = _law_tables(result)
+    ends = [*result.ends, *result.uncorrected]
+    arrays = {
+        "simulation_errors": result.simulation_errors,
+        **_fields(result, _RESULT_ARRAYS),
+        **_fields(result, _OPTIONAL),
+        "agreement": np.array(result.agreement, np.float64),
+        "law_columns": np.array([x for table in tables.values() for x in table.to_numpy().T]),
+        "error_clusters": result.settings.clusters,
         # JSON has no infinity and no NaN.
         "ends": np.array([[e.value, e.gradient, e.curvature, *e.theta] for e in ends]),
     }
-    # Damage to the zip's directory can hide a member, and some may rightly be absent.
-    header["arrays"] = [name for name, array in arrays.items() if array is not None]
-    members = {"fit.json": json.dumps(header, allow_nan=False).encode()}
-    for name, array in arrays.items():
-        if array is not None:
-            np.save(stream := io.BytesIO(), array, allow_pickle=False)
-            members[f"{name}.npy"] = stream.getvalue()
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, data in members.items():
-            # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
-            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
-    write(path, buffer.getvalue())
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
-def read(path: PathLike) -> tuple[Specification, Result]:
-    try:
-        stream = open(os.path.expanduser(path), "rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"{path} cannot be opened: {error.strerror or error}.") from None
+def _law_tables(result: Result) -> dict[str, pd.DataFrame]:
+    """The options of the shocks' distribution that have a value for each row."""
+    return {name: x for name, x in result.settings.law.items() if isinstance(x, pd.DataFrame)}
+
+
+def read(path: PathLike) -> tuple[Specification, Specification, Result]:
+    """What `save` was given: the model's specification, the fit's, and the result."""
+    with accessing(path, "opened"):
+        stream = as_path(path).open("rb")
     try:
         with stream, zipfile.ZipFile(stream) as archive:
-            header = json.loads(_member(archive, "fit.json", MAX_HEADER_BYTES))
-            if header["format"] != FORMAT or header["version"] < 1:
-                raise ValueError("its header is not that of a fit")
-            if header["version"] > VERSION:
-                raise InputError(
-                    f"{path} is in version {header['version']} of the saved format, and blpmle "
-                    f"{__version__} reads up to version {VERSION}. Upgrade blpmle to open it."
-                )
-            upgrades.upgrade_header(header)
-            upgrades.upgrade_arrays(header, arrays := _arrays(archive, header))
-        spec, result = _specification(header, arrays), _result(header, arrays)
-        _check_shapes(spec, result, header["traits"])
+            header = _read_header(archive, path)
+            members = Members(archive, header.get("arrays", ()))
+            arrays = _read_specification_arrays(members, header, "", {})
+            arrays |= _read_result_arrays(members, header)
+            upgrades.upgrade_arrays(header, arrays)
+            spec, result = _specification(header, arrays), _result(header, arrays)
+            _check_specification(spec, header["traits"])
+            _check_result(spec, result)
+            model = _read_model(members, header, arrays, spec)
+            members.refuse_unread()
     except InputError:
         raise
     except Exception as error:  # zip, zlib, JSON and NumPy each fail on damage in their own ways
         raise InputError(
             f"{path} is damaged, or is not a fit saved by blpmle ({error})."
         ) from error
-    return spec, result
+    return model, spec, result
 
 
-def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
-    """Each array is read only if it is no larger than the header and earlier arrays imply."""
-    model, arrays = header["model"], {}
-    unread = {member.filename: member.file_size for member in archive.infolist()}
-    del unread["fit.json"]
-    if lost := [name for name in header.get("arrays", ()) if f"{name}.npy" not in unread]:
-        raise ValueError(f"it lacks {listing(lost)}")
+def _read_header(archive: zipfile.ZipFile, path: PathLike) -> Header:
+    """The header, upgraded to the present version."""
+    header = json.loads(read_member(archive, "fit.json", MAX_HEADER_BYTES))
+    if header["format"] != FORMAT or header["version"] < 1:
+        raise ValueError("its header is not that of a fit")
+    if header["version"] > VERSION:
+        raise InputError(
+            f"{path} is in version {header['version']} of the saved format, and blpmle "
+            f"{__version__} reads up to version {VERSION}. Upgrade blpmle to open it."
+        )
+    upgrades.upgrade_header(header)
+    return header
+
+
+def _read_model(
+    members: Members, header: Header, fit_arrays: Arrays, spec: Specification
+) -> Specification:
+    """The specification of the fit's `Model`."""
+    original = header["original"]
+    if original is None:  # a file from before version 6 holds only the fit's
+        return untilted_model(spec)
+    model_header = header | original["header"]
+    shared = {name: fit_arrays[name] for name in original["arrays"] if name in fit_arrays}
+    arrays = _read_specification_arrays(members, model_header, ORIGINAL, shared)
+    model = _specification(model_header, arrays)
+    _check_specification(model, model_header["traits"])
+    return model
+
+
+def _read_specification_arrays(
+    members: Members, header: Header, prefix: str, shared: Arrays
+) -> Arrays:
+    """Each array is read only if it is no larger than the header and earlier arrays imply.
+
+    Args:
+        members: the file's.
+        header: the one that describes this specification.
+        prefix: what starts the names of this specification's members.
+        shared: the arrays to use where the file has no such member.
+    """
+    model, arrays = header["model"], dict(shared)
 
     def read(entries: int, *names: str) -> None:
-        for name in names:
-            if unread.pop(f"{name}.npy", None) is not None:
-                arrays[name] = _array(_member(archive, f"{name}.npy", 8 * int(entries) + 1_000))
+        arrays.update(members.read(entries, names, prefix))
 
-    rows, nonlinear = len(model["firm_ids"]), sum(len(names) for _, names, _ in header["blocks"])
-    width = nonlinear + len(
-        model["demand_names"] + model["cost_names"] + header["settings"]["law_names"]
-    )
-    read(rows, "market", "firm", "shares", "prices", "delta", "costs")
-    read(rows, *_CODES, *model["groups"], "error_clusters")
+    rows, nonlinear, parameters, moments = _counts(header)
+    survey_width = header["survey"]["width"] if header["survey"] else 0
+    read(rows, "market", "firm", "shares", "prices", *_CODES, *model["groups"])
     read(rows * sum(header["factors"]), "factors")
     read(rows * len(header["time"]), "periods")
     read(rows * sum(map(len, header["variables"].values())), "variables")
-    survey = header["survey"] or {"labels": (), "width": 0}
-    moments = len(survey["labels"])
-    read((rows + moments) * width, "demand", "cost", "characteristics", "residuals", *_OPTIONAL)
-    read(rows * max(moments, survey["width"]), *(f"survey_{name}" for name in _SURVEY_ARRAYS))
+    read(rows * parameters, "demand", "cost", "characteristics")
+    read(rows * max(moments, survey_width), *(f"survey_{name}" for name in _SURVEY_ARRAYS))
     read(2 * rows * nonlinear, *(f"data_{kind}" for kind in header["data"]))
-    read(rows * sum(map(len, header["law_columns"].values())), "law_columns")
-    read(2 * len(Agreement._fields), "agreement")
-    read(width**2, "parameters", "covariance", "boundary", "simulation_errors")
-    read(len(header["ends"]) * (3 + nonlinear), "ends")
     for stem in ("", "population_") if header.get("population") else ("",):
         read(len(model["market_ids"]), f"{stem}rule_sizes", f"{stem}rule_of_market")
         consumers = arrays[f"{stem}rule_sizes"].clip(max=MAX_NODES).sum()
@@ -183,19 +255,32 @@ def _arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
     read(int(np.sum(np.unique(arrays["market"], return_counts=True)[1] ** 2)), "ownership")
     for name in _INSTRUMENTS:
         read(rows * len(header["instrument_columns"][name]), name)
-    if sum(unread.values()) > MAX_EXTRA_BYTES:
-        raise ValueError(
-            f"it also holds {listing(unread)}, of {sum(unread.values()):,} bytes, and the limit on "
-            f"what is no part of a fit is {MAX_EXTRA_BYTES:,}"
-        )
     return arrays
 
 
-def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
-    if (size := archive.getinfo(name).file_size) > limit:
-        raise ValueError(f"its {name} has {size:,} bytes, and the limit for it is {limit:,}")
-    with archive.open(name) as stream:
-        return stream.read(size + 1)  # the extra byte makes zipfile check the checksum
+def _read_result_arrays(members: Members, header: Header) -> Arrays:
+    """Each array is read only if it is no larger than the header implies."""
+    rows, nonlinear, parameters, moments = _counts(header)
+    law_columns = sum(map(len, header["law_columns"].values()))
+    by_parameter = "parameters", "covariance", "boundary", "simulation_errors"
+    return {
+        **members.read(rows, ["delta", "costs", "error_clusters"]),
+        **members.read(2 * rows, ["residuals"]),
+        **members.read((rows + moments) * parameters, _OPTIONAL),
+        **members.read(rows * law_columns, ["law_columns"]),
+        **members.read(2 * len(Agreement._fields), ["agreement"]),
+        **members.read(parameters**2, by_parameter),
+        **members.read(len(header["ends"]) * (3 + nonlinear), ["ends"]),
+    }
+
+
+def _counts(header: Header) -> tuple[int, int, int, int]:
+    """The numbers of rows, of nonlinear parameters, of all parameters, and of micro moments."""
+    model = header["model"]
+    nonlinear = sum(len(names) for _, names, _ in header["blocks"])
+    others = model["demand_names"] + model["cost_names"] + header["settings"]["law_names"]
+    moments = len(header["survey"]["labels"]) if header["survey"] else 0
+    return len(model["firm_ids"]), nonlinear, nonlinear + len(others), moments
 
 
 def _levels(data: pd.DataFrame) -> dict[str, list[Any] | None]:
@@ -215,13 +300,6 @@ def _variable(numbers: np.ndarray, levels: list[Any] | None) -> Any:
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: source[name] if type(source) is dict else getattr(source, name) for name in names}
-
-
-def _array(data: bytes) -> np.ndarray:
-    array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
-    if array.dtype not in (np.float64, np.int64, np.bool_):
-        raise ValueError(f"it holds an array of {array.dtype}")
-    return array
 
 
 def _consumer_arrays(sample: Sample, stem: str) -> Arrays:
@@ -320,39 +398,46 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
     )
 
 
-def _check_shapes(spec: Specification, result: Result, traits: int) -> None:
-    sample, rows = spec.sample, len(spec.index)
-    moments = len(sample.survey.labels) if sample.survey else 0
+def _check_specification(spec: Specification, traits: int) -> None:
+    sample, rows, tastes = spec.sample, len(spec.index), len(spec.form.terms)
     if sample.survey is not None:  # its expressions must be arithmetic in its own columns
         next(replace(sample.survey, markets=sample.survey.markets | True).cells(sample))
-    nonlinear, parameters = len(spec.form.names), len(result.names(spec))
-    tastes, factors = (
-        len(spec.form.terms),
-        [x for effects in sample.effects for x in effects.factors],
-    )
-    by_row = [*_fields(spec, _CODES).values(), *sample.groups.values(), *factors, spec.firm_ids]
+    by_row = [*_fields(spec, _CODES).values(), *sample.groups.values(), spec.firm_ids]
+    by_row += [codes for effects in sample.effects for codes in effects.factors]
     by_row += [column.codes for column in spec.time]
-    by_row += [sample.market, sample.firm, sample.shares, sample.prices, result.delta, result.costs]
-    shapes: list[tuple[Any, tuple[int, ...]]] = [
-        *((array, (rows,)) for array in (*by_row, result.settings.clusters)),
-        *(
-            (x, (tastes + traits, len(w)))
-            for x, w in zip(sample.nodes, sample.weights, strict=True)
-        ),
-        *((array, (nonlinear,)) for array in (result.boundary, result.best.theta)),
+    by_row += [sample.market, sample.firm, sample.shares, sample.prices]
+    by_row += [columns[:, 0] for columns in sample.data.values()]
+    consumers = zip(sample.nodes, sample.weights, strict=True)
+    _check_shapes(
+        *((array, (rows,)) for array in by_row),
+        *((nodes, (tastes + traits, len(weights))) for nodes, weights in consumers),
         (sample.demand, (rows, len(spec.demand_names))),
         (sample.cost, (rows, len(spec.cost_names))),
         (sample.characteristics, (rows, tastes)),
         (spec.market_ids, (len(sample.nodes),)),
+    )
+    if not np.array_equal(np.unique(sample.market), np.arange(len(spec.market_ids))):
+        raise ValueError("its rows do not agree with its markets")
+
+
+def _check_result(spec: Specification, result: Result) -> None:
+    rows, survey = len(spec.index), spec.sample.survey
+    moments = len(survey.labels) if survey else 0
+    nonlinear, parameters = len(spec.form.names), len(result.names(spec))
+    by_nonlinear = result.boundary, result.best.theta, result.zero_errors
+    _check_shapes(
+        *((array, (rows,)) for array in (result.delta, result.costs, result.settings.clusters)),
+        *((array, (nonlinear,)) for array in by_nonlinear),
         *((array, (parameters,)) for array in (result.parameters, result.simulation)),
         (result.covariance, (parameters, parameters)),
         (result.residuals, (2, rows)),
         (result.influence, (rows, nonlinear)),
         (result.pulls, (rows + moments, nonlinear)),
         (result.micro, (moments, 2)),
-        *((x[:, 0], (rows,)) for x in sample.data.values()),
-        (result.zero_errors, (nonlinear,)),
-    ]
-    coded = np.array_equal(np.unique(sample.market), np.arange(len(spec.market_ids)))
-    if not coded or any(x is not None and np.shape(x) != shape for x, shape in shapes):
+    )
+
+
+def _check_shapes(*expected: tuple[Any, tuple[int, ...]]) -> None:
+    """Each array must have the shape beside it, unless it is absent."""
+    if any(array is not None and np.shape(array) != shape for array, shape in expected):
         raise ValueError("its parts do not agree in size")

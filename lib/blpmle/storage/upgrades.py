@@ -54,6 +54,11 @@ def upgrade_header(header: dict[str, Any]) -> None:
     if header["version"] < 5:
         model["factors"], form["log_output"], settings["exogenous"] = {}, False, []
         header |= {"survey": None, "traits": 0, "data": []}
+    if header["version"] < 6:
+        # A model of demand alone has an empty table of cost variables. A fit that set the cost
+        # side aside has no such table.
+        model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
+        header["original"] = None
 
 
 def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -1,0 +1,160 @@
+"""A loaded fit's `model` is the model as it was built, whatever the fit set aside or added."""
+
+import dataclasses
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import blpmle
+from blpmle import InputError
+from blpmle.core.layout import Effects
+from economies import economy
+
+HERE = Path(__file__).parent
+
+
+def assert_same(found, expected):
+    """Compares two specifications field by field. A saved one does not keep the user's table."""
+    if dataclasses.is_dataclass(expected):
+        for name in {field.name for field in dataclasses.fields(expected)} - {"table"}:
+            assert_same(getattr(found, name), getattr(expected, name))
+    elif isinstance(expected, Effects):
+        assert_same(found.factors, expected.factors)
+    elif isinstance(expected, Mapping | pd.DataFrame):
+        assert list(found) == list(expected)
+        for key in expected:
+            assert_same(found[key], expected[key])
+    elif isinstance(expected, list | tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_same(*pair)
+    else:
+        assert_array_equal(found, expected)
+
+
+def with_features(*names):
+    return economy(names, seed=0).model()
+
+
+def with_sampler():
+    market = economy([], seed=0)
+    options = market.options | {"integration": blpmle.integration.importance(32)}
+    return blpmle.Model(**market.tables, **options)
+
+
+MODELS = {
+    "plain": with_features,
+    "absorb and log costs": lambda: with_features("absorb", "log_costs"),
+    "conduct and output": lambda: with_features("conduct", "output"),
+    "micro moments": lambda: with_features("micro"),
+    "importance sampler": with_sampler,
+}
+QUICK = {"starts": 1, "steps": 1}
+FITS = {
+    "no supply": lambda model: model.fit_gmm(supply=False, **QUICK),
+    "exogenous prices": lambda model: model.fit_gmm(exogenous_prices=True, **QUICK),
+    "expected prices": lambda model: model.fit_gmm(
+        supply=False, optimal_instruments=model.fit_gmm(**QUICK)
+    ),
+}
+
+
+@pytest.mark.parametrize("way", FITS)
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loaded_fit_has_the_model_as_it_was(name, way, tmp_path):
+    model = MODELS[name]()
+    fit = FITS[way](model)
+    fit.save(tmp_path / "first")
+    loaded = blpmle.load(tmp_path / "first")
+    assert_same(loaded.model._specification, model._specification)
+    assert str(loaded) == str(fit)
+    loaded.save(tmp_path / "second")
+    assert (tmp_path / "second").read_bytes() == (tmp_path / "first").read_bytes()
+
+
+def test_the_loaded_model_gives_the_same_fits(build, mle, gmm, tmp_path):
+    build().fit_gmm(supply=False, optimal_instruments=mle).save(tmp_path / "fit")
+    model = blpmle.load(tmp_path / "fit").model
+    assert_allclose(model.fit_mle().estimates, mle.estimates, rtol=1e-9)
+    assert_allclose(model.fit_gmm().estimates, gmm.estimates, rtol=1e-9)
+
+
+def test_least_squares_leaves_a_model_of_demand_without_instruments(build, tmp_path):
+    model = build(cost=None, random=None, nests="firm_ids")
+    fit = model.fit_gmm(exogenous_prices=True)
+    fit.save(tmp_path / "fit")
+    refit = blpmle.load(tmp_path / "fit").model.fit_gmm(exogenous_prices=True)
+    assert_allclose(refit.estimates, fit.estimates, rtol=1e-9)
+
+
+def test_a_file_of_version_6_opens_with_the_cost_side_that_its_fit_left_out():
+    fit = blpmle.load(HERE / "version-6.fit")
+    assert "kappa" not in fit.estimates
+    assert "expected_prices" in fit._spec.demand_instruments
+    first = fit.model.fit_mle(starts=1)
+    assert {"kappa", "gamma[shares]"} <= set(first.estimates.index)
+    refit = fit.model.fit_gmm(supply=False, optimal_instruments=first)
+    assert_allclose(fit.estimates, refit.estimates, rtol=1e-3)
+    assert_allclose(fit.std_errors, refit.std_errors, rtol=1e-2)
+
+
+def test_an_older_file_says_that_it_lacks_the_cost_side(tmp_path):
+    old = blpmle.load(HERE / "version-5-no-supply.fit")
+    old.save(tmp_path / "again")
+    for fit in (old, blpmle.load(tmp_path / "again")):
+        model = fit.model
+        for needs_costs, arguments in [
+            (model.fit_mle, {}),
+            (model.fit_gmm, {"uncorrelated": True}),
+            (model.equilibrium, {"parameters": fit.estimates, "shocks": fit.residuals()}),
+        ]:
+            with pytest.raises(InputError, match="kept only the demand side"):
+                needs_costs(**arguments)
+        assert any("kept only the demand side" in x for x in model.fit_gmm().warnings)
+        refit = model.fit_gmm(supply=False)
+        assert refit.warnings == fit.warnings
+        assert_allclose(refit.estimates, fit.estimates, rtol=1e-5)
+
+
+def test_an_older_model_of_demand_alone_has_lost_nothing(build, tmp_path):
+    build(cost=None).fit_gmm().save(tmp_path / "fit")
+    members = members_of(tmp_path / "fit")
+    header = json.loads(members["fit.json"]) | {"version": 5}
+    del header["original"], header["model"]["cost_side_lost"]
+    write(tmp_path / "fit", members | {"fit.json": json.dumps(header)})
+    with pytest.raises(InputError, match="needs a Model with a `cost`"):
+        blpmle.load(tmp_path / "fit").model.fit_mle()
+
+
+def test_the_models_own_arrays_are_guarded_too(tmp_path):
+    members = members_of(HERE / "version-6.fit")
+    cost = "original/cost.npy"
+    for damaged, message in [
+        (members | {cost: bytes(2_000_000)}, "has 2,000,000 bytes, and the limit"),
+        (members | {"original/extra.npy": bytes(2_000_000)}, "no part of a fit"),
+        (members | {cost: members["prices.npy"]}, "do not agree"),
+        ({name: data for name, data in members.items() if name != cost}, "lacks original/cost"),
+    ]:
+        write(tmp_path / "fit", damaged)
+        with pytest.raises(InputError, match=message):
+            blpmle.load(tmp_path / "fit")
+
+
+def test_a_model_that_equals_its_fits_is_stored_once(mle, tmp_path):
+    mle.save(tmp_path / "fit")
+    assert not any(name.startswith("original/") for name in members_of(tmp_path / "fit"))
+
+
+def members_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def write(path, members):
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
