@@ -85,12 +85,16 @@ def with_regressors(regressors: Array, *excluded: Array, effects: Effects | None
     return columns[:, screen(left, regressors.shape[1])]
 
 
-def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Array, Array] | None]:
+def optimal_instruments(
+    batch: Batch, points: Sequence[Point], free: np.ndarray
+) -> list[tuple[Array, Array] | None]:
     """Feasible optimal instruments at a first estimate; None where they cannot be computed.
 
     This is the "approximate" recipe of Conlon and Gortmaker (2020): set ξ = u = 0, solve for the
     equilibrium, and weight the derivatives of (ξ, u) in θ there by Σ⁻¹. Each side also keeps its
     own regressors and gains the other's.
+
+    free: (K,) the θ that are estimated. A fixed one is part of the model, and has no instrument.
     """
     theta = np.array(list(map(_off_zero, batch.samples, points)))
     fitted = torch.stack([point.terms.outcomes - point.residuals for point in points])
@@ -109,7 +113,7 @@ def optimal_instruments(batch: Batch, points: Sequence[Point]) -> list[tuple[Arr
     for r, derivatives in zip(solved, terms.derivatives.numpy(), strict=True):
         sample, count = batch.samples[r], int(batch.counts[r])
         precision = np.linalg.inv(np.cov(points[r].residuals[:, :count].numpy()))
-        demand, supply = np.tensordot(precision, derivatives[:, :count], 1)
+        demand, supply = np.tensordot(precision, derivatives[:, :count, free], 1)
         if np.isfinite(demand).all():
             results[r] = (
                 with_regressors(sample.demand, sample.cost, demand, effects=sample.effects[0]),
@@ -138,10 +142,13 @@ def expected_derivatives(batch: Batch, point: Point) -> Array:
     return np.nan_to_num(terms.derivatives[0].numpy(), posinf=0, neginf=0)
 
 
-def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Array, Array] | None:
+def demand_instruments(
+    sample: Sample, point: Point, basis: Array, free: np.ndarray
+) -> tuple[Array, Array] | None:
     """The same recipe for demand alone, at the prices that the first instruments predict.
 
     basis: an orthonormal one of those instruments, after the effects.
+    free: (K,) the θ that are estimated.
     """
     left = sample.effects[0].absorb(sample.prices)
     prices = sample.prices - left + basis[: len(left)] @ (left @ basis[: len(left)])
@@ -151,7 +158,7 @@ def demand_instruments(sample: Sample, point: Point, basis: Array) -> tuple[Arra
     expected = Batch([at_outcome(sample, prices, shares)])
     point_at = torch.tensor([0]), torch.tensor(theta)[None], delta[None]
     terms = evaluate(expected, *point_at, invert=False)
-    if not np.isfinite(slopes := terms.derivatives[0, 0].numpy()).all():
+    if not np.isfinite(slopes := terms.derivatives[0, 0].numpy()[:, free]).all():
         return None
     return with_regressors(sample.demand, slopes, effects=sample.effects[0]), sample.cost
 

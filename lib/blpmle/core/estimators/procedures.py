@@ -119,12 +119,15 @@ def gmm(
 def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) -> list[Estimate]:
     """One more GMM step from each estimate, with optimal instruments and weights computed there."""
     points, first = [estimate.best.point for estimate in estimates], estimates[0].objective
-    batch = first.batch
+    batch, free = first.batch, ~first.limits.fixed
     if batch.form.supply:
-        instruments = optimal_instruments(batch, points)
+        instruments = optimal_instruments(batch, points, free)
     else:
         bases = first.instruments[0].numpy()
-        instruments = list(map(demand_instruments, batch.samples, points, bases))
+        instruments = [
+            demand_instruments(sample, point, basis, free)
+            for sample, point, basis in zip(batch.samples, points, bases, strict=True)
+        ]
     results = [_failed(estimate, Status.NO_INSTRUMENTS) for estimate in estimates]
     if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
         if len(usable) < len(estimates):
