@@ -168,8 +168,8 @@ def _shocks(rng, products, names):
 
 
 def _survey(rng, tables, options, theta):
-    """Two means, drawn around the values that the true model gives them."""
+    """Means from two independent surveys, drawn around the values of the true model."""
     survey = pd.DataFrame({"mean": ["age", "age * x"], "given": ["x > 0.5", "inside"]})
-    survey = survey.assign(value=0.1, observations=2_000)
+    survey = survey.assign(value=0.1, observations=2_000, survey=["first", "second"])
     moments = blpmle.Model(**tables, **options, micro=survey).fit_mle(fixed=theta).micro
     return survey.assign(value=rng.normal(moments["model"], moments["std_error"]))
