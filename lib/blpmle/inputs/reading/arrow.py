@@ -80,7 +80,7 @@ def from_table(table: pa.Table, schema: pa.Schema) -> pd.DataFrame:
 
 def _column(values: pa.ChunkedArray, field: pa.Field) -> pd.Series:
     column = from_arrow(values)
-    if not pa.types.is_dictionary(field.type):
+    if not pa.types.is_dictionary(field.type) or pa.types.is_nested(field.type.value_type):
         return column
     # Parquet's reader returns a dictionary of anything but text as its bare values.
     column = column.astype("category")

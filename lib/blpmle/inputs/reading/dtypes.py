@@ -15,12 +15,16 @@ _NULLABLE_ARRAYS = pd.arrays.BooleanArray, pd.arrays.IntegerArray, pd.arrays.Flo
 
 
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """The same table with plain columns. Its index and its column labels are kept."""
+    """The same table with plain columns. Its labels are kept, since results carry its index."""
     converted = frame.copy(deep=False)
     for position, (_, column) in enumerate(frame.items()):
         plain = plain_column(column)
         if plain is not column:
             converted.isetitem(position, plain)
+    levels = getattr(frame.index, "levels", [frame.index])
+    # pandas cannot select rows from an index of Arrow's string or binary views.
+    if any("_view" in str(level.dtype) for level in levels):
+        converted.index = plain_index(frame.index)
     return converted
 
 
@@ -56,6 +60,8 @@ def from_arrow(array: pa.Array | pa.ChunkedArray) -> pd.Series:
     """An Arrow array as a plain Series. A dictionary becomes a categorical, with its order."""
     chunks = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
     if pa.types.is_dictionary(chunks.type):
+        if pa.types.is_nested(chunks.type.value_type):  # lists cannot be categories
+            return _from_scalars(chunks)
         return _from_dictionary(chunks)
     if pa.types.is_decimal(chunks.type):
         return _from_decimals(chunks.to_pylist())

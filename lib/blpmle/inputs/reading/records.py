@@ -68,7 +68,7 @@ def as_frame(source: Any, title: str) -> pd.DataFrame:
     if not columns:
         return pd.DataFrame()
     frame = pd.concat(columns, axis=1)
-    return frame.set_axis(indexes[0]) if indexes else frame
+    return plain_frame(frame.set_axis(indexes[0])) if indexes else frame
 
 
 def _spread(name: Any, values: Any, title: str) -> list[pd.Series]:

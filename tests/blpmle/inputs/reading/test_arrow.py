@@ -223,7 +223,10 @@ def test_unused_columns_can_hold_anything(products, build):
         pl.Series("wide", [2**100] * rows, pl.Int128),
         pl.Series("firm_ids", list(map(Decimal, products["firm_ids"].tolist())), pl.Object),
     )
-    assert_array_equal(build(frame).sample.firm, build(products).sample.firm)
+    coded_lists = pa.DictionaryArray.from_arrays([0] * rows, pa.array([[1, 2]]))
+    table = pa.Table.from_pandas(products).append_column("lists", coded_lists)
+    for source in (frame, table):
+        assert_array_equal(build(source).sample.firm, build(products).sample.firm)
 
 
 def test_a_lazy_frame_is_refused(products, refusal):
@@ -282,11 +285,13 @@ def test_index_levels_are_columns_with_their_types(products, build, form, levels
     ],
 )
 def test_an_arrow_index_labels_results_matches_series_and_is_saved(labels, tmp_path):
-    products = blpmle.simulate(6, 3, 2)
+    products = blpmle.simulate(6, 3, 2).drop(columns="product_ids")
     array = labels(len(products))
     products.index = pd.Index(pd.arrays.ArrowExtensionArray(array))
     fit = blpmle.Model(products, "1 + x + prices", "1 + x + w").fit_mle(fixed={"alpha": 1.0})
-    assert fit.costs().index.dtype == products.index.dtype
+    if str(array.type) != "string_view":
+        assert fit.costs().index.dtype == products.index.dtype
+    assert fit.elasticities(1).index.tolist() == array.to_pylist()[: len(fit.elasticities(1))]
     fit.save(tmp_path / "a.fit")
     for each in (fit, blpmle.load(tmp_path / "a.fit")):
         assert each.costs().index.tolist() == array.to_pylist()
