@@ -191,7 +191,7 @@ def test_it_works_with_the_other_options_and_once_saved(data, likelihood, tmp_pa
         loaded = blpmle.load(tmp_path / "a.fit")
         assert str(loaded) == str(fit)
         assert loaded.merger({2: 1}).mean_price_effects().at["all", "lower"] > 0
-    assert_allclose(loaded.model.fit_gmm(truth, 1).estimates, fit.estimates)
+    assert_allclose(loaded.model.fit_gmm(truth, 1, supply=False).estimates, fit.estimates)
     assert blpmle.compare(likelihood, gmm).p_value > 0.01
     with pytest.raises(blpmle.InputError, match="survey's own rows"):
         likelihood.bootstrap(2)
