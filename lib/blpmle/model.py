@@ -375,10 +375,14 @@ class Model:
 
         Args:
             parameters: a value for each, by name, such as a fit's `estimates`.
-            shocks: columns `xi` and `u`, such as a fit's `residuals()`.
+            shocks: columns `xi` and `u`, such as a fit's `residuals()`. Absorbed effects are
+                fitted to the data at `parameters`, unless columns `demand_effect` and
+                `cost_effect` give them. Demand alone has no `u`: its marginal costs are those
+                that the data imply, unless a column `costs` gives them.
             start: the prices that the search begins at; by default, the costs.
         """
-        if self._specification.cost_side_lost:
+        names = by_name(parameters, "parameters")
+        if self._specification.cost_side_lost and any(x.startswith("gamma[") for x in names):
             raise InputError(_COST_SIDE_LOST)
         return equilibrium(self._specification, parameters, shocks, start)
 

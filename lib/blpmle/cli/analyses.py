@@ -10,7 +10,7 @@ import pandas as pd
 import blpmle
 from blpmle.cli import output
 from blpmle.cli.arguments import in_flags
-from blpmle.counterfactuals.changes import known_firms
+from blpmle.counterfactuals.owners import known_firms
 from blpmle.errors import InputError
 from blpmle.fit import Fit
 from blpmle.inputs.reading import files as readers
@@ -127,6 +127,7 @@ def _changes(path: str, fitted: Fit) -> dict[str, Any]:
     """The file's columns as arguments. Its ids, if it has any, must be those of the fit's rows."""
     masks, options = ("remove", "fixed_prices"), ("firm_ids", "costs", "tax")
     table = readers.load(path, "changes", [*masks, *options], None, None, "")
+    table.usual_decimal = fitted._spec.decimal
     known, ours = output.products_of(fitted), {fold(x): x for x in (*masks, *options, *_IDS)}
     changes: dict[str, Any] = {}
     for position, header in enumerate(table.headers):
@@ -137,8 +138,7 @@ def _changes(path: str, fitted: Fit) -> dict[str, Any]:
                     f"The {name} of {path} are not the fit's, in the order of its rows."
                 )
         elif name in masks:
-            cells = (str(cell).casefold() for cell in table.labels(position))
-            changes[name] = [{"true": 1, "false": 0}.get(cell, cell) for cell in cells]
+            changes[name] = table.labels(position)
         elif fold(name) in ("prices", fold(str(fitted._spec.columns.get("prices")))):
             changes["prices"] = table.numbers(position, if_missing=None)
         else:

@@ -1,120 +1,212 @@
-"""Reading a user's description of a counterfactual."""
+"""From a user's description of a counterfactual to one changed table of products.
 
-from collections.abc import Mapping
-from dataclasses import replace
+The entrants join the table first. Every change is then read for all of its rows alike.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from blpmle.core.layout import Array
+from blpmle.core.layout import OUTPUT, Array, Sample
 from blpmle.counterfactuals.characteristics import with_characteristics
-from blpmle.counterfactuals.entrants import with_entrants
-from blpmle.counterfactuals.experiment import Change
-from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.counterfactuals.entrants import EntrantShocks, read_entrants
+from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
+from blpmle.counterfactuals.products import Products
+from blpmle.errors import InputError, warn
 from blpmle.estimation.result import Result
-from blpmle.inputs.products.columns import MarketIds
-from blpmle.inputs.products.ownership import read_ownership
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.ids import Label
-from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification
 from blpmle.parameters.nests import without_rho
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """The changed table. Each array has the fitted rows, and then the entrants.
+
+    Attributes:
+        after: the products with their new owners, characteristics and groups, at the old prices.
+        index: the rows' labels.
+        demand_shift, cost_shift: what β and γ multiply, to be added to a row's δ or cost index.
+            That is the change in the regressors or, for an entrant, all of them.
+        added_costs: what the user adds to a fitted row's marginal cost.
+        entrant_costs: the entrants' marginal costs, with NaN where the cost formula gives them.
+        entrant_shocks: the rest of their δ and cost index.
+        removed: a mask of the products that are withdrawn.
+        tax: ad valorem rates.
+        free: a mask of the prices that firms set.
+        prices: those that the user sets, and else NaN.
+        repriced: a mask of the products whose firms put new weights on others' profits.
+        changed: a mask of the products that differ in any way.
+    """
+
+    after: Sample
+    index: pd.Index
+    demand_shift: Array
+    cost_shift: Array
+    added_costs: Array
+    entrant_costs: Array
+    entrant_shocks: EntrantShocks
+    removed: np.ndarray
+    tax: Array
+    free: np.ndarray
+    prices: Array
+    repriced: np.ndarray
+    changed: np.ndarray
 
 
 def read_change(
     spec: Specification,
     result: Result,
     old_costs: Array,
-    firm_ids: Any,
-    costs: Any,
-    ownership: Any,
+    *,
+    firm_ids: Any = None,
+    ownership: Any = None,
+    costs: Any = None,
     remove: Any = None,
     characteristics: Any = None,
     tax: Any = None,
+    fixed_prices: Any = None,
     prices: Any = None,
     add: Any = None,
-    fixed_prices: Any = None,
-    *,
     ids_option: str = "firm_ids",
 ) -> Change:
+    """Checks the arguments of `Fit.counterfactual`, and warns of any that it cannot use in full.
+
+    Args:
+        spec, result: the fit.
+        old_costs: its marginal costs.
+        ids_option: what the caller calls `firm_ids`, for messages.
+    """
     if firm_ids is not None and ownership is not None:
         raise InputError(f"Give `{ids_option}` or `ownership`, not both: each says who owns what.")
-    sample, removed = spec.sample, _mask(spec, remove, "remove")
-    free = ~_mask(spec, fixed_prices, "fixed_prices")
-    given = np.full(len(free), np.nan)
-    if prices is not None:
-        given = (table := by_row(spec, for_all(spec, prices), "prices")).numbers(0, None)
-        twice = np.isfinite(given) & (removed | (~free & (given != sample.prices)))
-        advice = "Leave it NaN where `remove` or `fixed_prices` applies."
-        table.refuse(twice, "`prices` sets one that is withdrawn or held", advice, given)
-        free &= np.isnan(given)
+    products, entrant_shocks = read_entrants(spec, result, add)
+    stated, is_entrant = products.stated.sample, products.is_entrant
+
+    removed = _removed(products, remove)
+    set_prices, free = _prices(products, prices, fixed_prices, removed)
     if (free & ~removed).any() or any(x is not None for x in (firm_ids, costs, ownership)):
         spec.require_owners("New prices, owners and costs")
-    firms = spec.firm_ids if firm_ids is None else _firm_ids(spec, firm_ids, ids_option)
-    firm = sample.firm if firm_ids is None else ids.encode(firms)[0]
-    matrices = None
-    if sample.ownership is not None:  # its entries become 1 for pairs that join, 0 if they part
-        old, new = (
-            [x[rows, None] == x[rows] for rows in sample.market_rows()] for x in (sample.firm, firm)
-        )
-        matrices = [
-            np.where(a == b, x, b) for a, b, x in zip(old, new, sample.ownership, strict=True)
-        ]
-    if ownership is not None:
-        markets = MarketIds(sample.market, spec.market_ids)
-        matrices = read_ownership(ownership, markets, spec.index, spec.product_ids)
-    added, rates = np.zeros((2, len(old_costs)))
-    if costs is not None:
-        added = by_row(spec, costs, "costs").numbers(0) - old_costs
-    if tax is not None:
-        rates = (table := by_row(spec, for_all(spec, tax), "tax")).numbers(0)
-        advice = "It is a rate on the seller's price, such as 0.1 for 10%."
-        table.refuse(rates <= -1, "`tax` is -1 or less", advice, rates)
-    moved = with_characteristics(
-        spec, characteristics, firm_ids is not None or ownership is not None
-    )
-    after = replace(moved, firm=firm, ownership=matrices)
-    common = float(rates[0]) if np.isscalar(tax) else 0.0
-    change = Change(after, spec.index, added, removed, rates, free, given, common)
-    change = change if add is None else with_entrants(spec, result, change, add, firms)
-    if without_rho(change.after):
+    new_costs = _costs(products, costs)
+    rates = _tax(products, tax)
+
+    if ownership is None:
+        owners_option = None if firm_ids is None else "firm_ids"
+        moved = with_characteristics(products, characteristics, owners_option)
+        after, repriced = with_firm_ids(products, moved, firm_ids, ids_option)
+    else:
+        moved = with_characteristics(products, characteristics, "ownership")
+        after, repriced = with_ownership(products, moved, ownership, result.theta)
+    if without_rho(after):
         raise InputError(
             "This puts two products of a market in a nest that has no rho, since the data never "
             "do. Use a nest that has one, or a model without `rho_by_nest`."
         )
-    return change
+
+    has_cost = ~is_entrant | np.isfinite(new_costs)
+    added_costs = np.zeros(len(products))
+    if costs is not None:
+        added_costs[~is_entrant] = new_costs[~is_entrant] - old_costs
+    has_new_price = np.isfinite(set_prices) & (set_prices != stated.prices)
+    changed = is_entrant | removed | repriced | has_new_price | _differs(stated, moved)
+    changed |= (added_costs != 0) | (rates != 0)
+    warn(*dict.fromkeys(products.notes))
+    return Change(
+        after=after,
+        index=products.stated.index,
+        demand_shift=after.demand - stated.demand * ~is_entrant[:, None],
+        cost_shift=after.cost - stated.cost * has_cost[:, None],
+        added_costs=added_costs,
+        entrant_costs=new_costs[is_entrant],
+        entrant_shocks=entrant_shocks,
+        removed=removed,
+        tax=rates,
+        free=free,
+        prices=set_prices,
+        repriced=repriced,
+        changed=changed,
+    )
 
 
-def _mask(spec: Specification, given: Any, option: str) -> np.ndarray:
-    if given is None:
-        return np.zeros(len(spec.index), bool)
-    values = (table := by_row(spec, for_all(spec, given), option)).numbers(0)
+def _removed(products: Products, given: Any) -> np.ndarray:
+    """An entrant is withdrawn only by a value of its own, since it was added to be there."""
+    found, is_shared = products.numbers(given, "remove")
+    return _mask(products, found, "remove") & ~is_shared
+
+
+def _mask(products: Products, found: Array, option: str) -> np.ndarray:
+    is_odd = np.isfinite(found) & ~np.isin(found, (0, 1))
     advice = "It is a mask, as products['firm_ids'] == 1 is."
-    table.refuse(~np.isin(values, (0, 1)), f"`{option}` is neither True nor False", advice, values)
-    return values == 1
+    products.refuse(is_odd, f"`{option}` is neither True nor False", advice, found)
+    return found == 1
 
 
-def known_firms(spec: Specification, names: list[Any]) -> list[Label]:
-    """The model's id for each firm, whether it is given as 15 or as "15"."""
-    firms, wanted = ids.encode(spec.firm_ids)[1], [ids.label(name) for name in names]
-    found = ids.match(wanted, firms)
-    if None in found:
-        name = wanted[found.index(None)]
-        raise InputError(
-            f"There is no firm {name!r}.{did_you_mean(str(name), map(str, firms))} "
-            f"The firms are {listing(map(repr, firms), limit=30)}."
+def _prices(
+    products: Products, prices: Any, fixed_prices: Any, removed: np.ndarray
+) -> tuple[Array, np.ndarray]:
+    """The prices that the user sets, with NaN for the rest, and a mask of those that firms set.
+
+    An entrant's `prices` stand for the observed one, which `fixed_prices` holds.
+    """
+    is_entrant = products.is_entrant
+    listed = np.where(is_entrant, products.own_column("prices"), products.stated.sample.prices)
+    found, is_held_with_all = products.with_own(fixed_prices, "fixed_prices")
+    held = _mask(products, found, "fixed_prices")
+    given, is_shared = products.numbers(prices, "prices", gaps=True)
+    given[is_shared & held & ~is_held_with_all & np.isfinite(listed)] = np.nan
+
+    is_twice = np.isfinite(given) & (removed | (held & np.isfinite(listed) & (given != listed)))
+    advice = "Leave it NaN where `remove` or `fixed_prices` applies."
+    products.refuse(is_twice, "`prices` sets one that is withdrawn or held", advice, given)
+
+    lacks_price = held & np.isnan(listed) & np.isnan(given)
+    advice = "Give it as `prices` in `add`."
+    products.refuse(lacks_price & ~is_held_with_all, "a fixed price is missing", advice)
+    if lacks_price.any():
+        products.notes.append(
+            "`fixed_prices` cannot hold the price of an entrant that has none, so its firm sets "
+            "it. Give `add` a column `prices` or, to confirm this, `fixed_prices` of False."
         )
-    return [firms[at] for at in found if at is not None]
-
-
-def _firm_ids(spec: Specification, given: Any, option: str) -> list[Label]:
-    if not isinstance(given, Mapping):
-        return by_row(spec, given, option).labels(0)
-    # The buyer must exist too: a mistyped one would only rename the firm, and merge nothing.
-    sellers = known_firms(spec, list(given))
-    buyer = {a: known_firms(spec, [b])[0] for a, b in zip(sellers, given.values(), strict=True)}
-    if chained := [b for b in buyer.values() if buyer.get(b, b) != b]:
-        raise InputError(
-            f"Firm {chained[0]!r} both buys and is bought. Map each firm to its final owner."
+    held &= ~lacks_price
+    if (is_entrant & ~held & np.isfinite(listed) & (given != listed)).any():
+        products.notes.append(
+            "The `prices` in `add` are used only where `fixed_prices` holds them, as the observed "
+            "prices are. Give `add` a column `fixed_prices` of True, or drop its prices."
         )
-    return [buyer.get(firm, firm) for firm in spec.firm_ids]
+    return np.where(held & np.isnan(given), listed, given), ~held & np.isnan(given)
+
+
+def _costs(products: Products, given: Any) -> Array:
+    """New marginal costs, with NaN for a row that keeps its own or its formula's."""
+    spec, found = products.fitted, products.with_own(given, "costs")[0]
+    if OUTPUT in spec.form.places and np.isfinite(found[products.is_entrant]).any():
+        raise InputError("Costs move with output here, so give the entrants `u`, and not `costs`.")
+    if spec.owned and not spec.form.supply:
+        is_missing = products.is_entrant & np.isnan(found)
+        advice = "The model has no cost formula to give it."
+        products.refuse(is_missing, "the marginal cost `costs` is missing", advice)
+    return found
+
+
+def _tax(products: Products, given: Any) -> Array:
+    """An entrant with no rate of its own has that of its market's products, if they share one."""
+    rates, market = products.with_own(given, "tax")[0], products.stated.sample.market
+    if given is not None:
+        by_market = pd.Series(rates[: products.fitted_rows]).groupby(market[: products.fitted_rows])
+        common = by_market.first().where(by_market.nunique() == 1).to_numpy()
+        rates = np.where(np.isnan(rates), common[market], rates)
+        problem = "an entrant's `tax` is unclear, since its market's products have different rates"
+        products.refuse(np.isnan(rates), problem, "Give `add` a column `tax`.")
+    advice = "It is a rate on the seller's price, such as 0.1 for 10%."
+    products.refuse(rates <= -1, "`tax` is -1 or less", advice, rates)
+    return np.nan_to_num(rates)
+
+
+def _differs(before: Sample, after: Sample) -> np.ndarray:
+    """The rows whose regressors, characteristics or groups differ."""
+
+    def columns(sample: Sample) -> Array:
+        parts = sample.demand, sample.cost, sample.characteristics
+        return np.column_stack([*parts, *sample.groups.values(), *sample.data.values()])
+
+    return (columns(before) != columns(after)).any(1)

@@ -1,39 +1,63 @@
 """A model's equilibrium at given parameters and shocks."""
 
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from blpmle.core.layout import Batch, at_outcome
+from blpmle.core.layout import Array, Batch, Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
+from blpmle.core.market.terms import Terms, evaluate
+from blpmle.core.search.objective import COST_FLOOR, price_units
 from blpmle.draws.sampling import tilted_at
-from blpmle.errors import InputError, warn
-from blpmle.estimation.values import Values, all_values
+from blpmle.errors import InputError, SolverError, listing, warn
+from blpmle.estimation.demand_alone import without_supply
+from blpmle.estimation.values import Values, all_values, by_name
+from blpmle.inference.effects import SIDES
+from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.rows import by_row
 from blpmle.inputs.specification import Specification
+from blpmle.shocks import kind_of
+
+SHOCKS = "xi", "u"
 
 
 def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any) -> pd.DataFrame:
-    sample = spec.sample
-    if not sample.form.supply:
-        raise InputError("An equilibrium under other shocks needs a Model with a `cost` formula.")
-    if any(sample.effects):
-        raise InputError(
-            "A Model does not know the values of its absorbed effects. Use fit.counterfactual, "
-            "which keeps the estimated ones."
-        )
-    theta, beta, gamma = all_values(spec, parameters)
+    """The prices, shares and costs that `Model.equilibrium` returns, and documents."""
+    values = by_name(parameters, "parameters")
+    if spec.cost_names and not any(name.startswith("gamma[") for name in values):
+        spec = without_supply(spec)  # the parameters are those of a fit with supply=False
+    spec.require_owners("Equilibrium prices")
+    theta, *linear = all_values(spec, values)
     sample = tilted_at(spec, theta).sample
-    if not isinstance(shocks, pd.DataFrame) or not {"xi", "u"} <= set(shocks):
-        raise InputError("`shocks` must be a DataFrame with columns xi and u, as residuals() is.")
-    xi, u = (by_row(spec, shocks[name], f"shocks[{name!r}]").numbers(0) for name in ("xi", "u"))
-    index = sample.cost @ gamma + u
-    costs = np.exp(index) if spec.form.log_costs else index
+    given = _read_shocks(spec, shocks)
+    observed = cache(lambda: _implied_by_data(sample, theta))
+
+    outcomes, estimates_effects = [], False
+    for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
+        explained = (sample.demand, sample.cost)[side] @ linear[side]
+        effects = given.get(f"{name}_effect", np.zeros(len(explained)))
+        if sample.effects[side] and f"{name}_effect" not in given:
+            left = observed().outcomes[0, side].numpy() - explained
+            effects, estimates_effects = left - sample.effects[side].absorb(left), True
+        outcomes.append(explained + effects + given[SHOCKS[side]])
+    if estimates_effects and _weighs_rows_unequally(spec, values):
+        warn(
+            "The absorbed effects were estimated by least squares at these parameters, and a "
+            "likelihood fit of this model has slightly different ones. To use a fit's own, join "
+            "fit.effects(by='product') to `shocks`."
+        )
+
+    if spec.form.supply:
+        costs = np.exp(outcomes[1]) if spec.form.log_costs else outcomes[1]
+    else:
+        costs = given["costs"] if "costs" in given else observed().costs[0].numpy()
     prices = costs if start is None else by_row(spec, start, "start").numbers(0)
     batch = Batch([at_outcome(sample, prices, sample.shares)])
-    delta = batch.by_row([sample.demand @ beta + xi])
-    found = solve_prices(batch, theta[None], delta, batch.by_row([costs]))
+    found = solve_prices(batch, theta[None], batch.by_row([outcomes[0]]), batch.by_row([costs]))
     if len(failed := np.flatnonzero(~found.solved[0])):
         markets = spec.markets(failed)
         warn(
@@ -43,3 +67,47 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
     costs = at_outcome(sample, prices, found.shares[0] * known).with_output(theta, costs)
     columns = {"prices": found.prices[0] * known, "shares": found.shares[0] * known, "costs": costs}
     return pd.DataFrame(columns, spec.index)
+
+
+def _read_shocks(spec: Specification, shocks: Any) -> dict[str, Array]:
+    """The columns that the model can use, by name. Any others get a warning."""
+    needed = SHOCKS[: 1 + spec.form.supply]
+    frame = as_frame(shocks, "shocks") if is_table(shocks) else pd.DataFrame()
+    if not set(needed) <= set(frame):
+        raise InputError(
+            f"`shocks` must be a DataFrame with columns {' and '.join(needed)}, as residuals() is."
+        )
+    usable = [*needed, *(f"{side}_effect" for side in spec.absorb)]
+    usable += [] if spec.form.supply else ["costs"]
+    if unused := [name for name in frame if name not in usable]:
+        warn(
+            f"These columns of `shocks` are not used: {listing(map(repr, unused), limit=12)}. This "
+            f"model takes {listing(usable)}. To change a product, use fit.counterfactual."
+        )
+    return {
+        name: by_row(spec, frame[name], f"shocks[{name!r}]").numbers(0)
+        for name in usable
+        if name in frame
+    }
+
+
+def _implied_by_data(sample: Sample, theta: Array) -> Terms:
+    """The δ and costs that give the observed shares and prices at θ."""
+    priced = replace(sample, form=replace(sample.form, supply=True), survey=None)
+    batch, first = Batch([priced]), torch.tensor([0])
+    terms = evaluate(batch, first, torch.tensor(theta)[None])
+    if not terms.inverted.all():
+        raise SolverError(
+            "No mean utilities give the observed shares at these parameters, so the effects or "
+            "costs that the data imply are unknown. Give them as columns of `shocks`."
+        )
+    # As in GMM, a cost that has no logarithm is raised to a floor.
+    floor = COST_FLOOR * price_units(batch) * bool(terms.costs.min() <= 0)
+    return terms.transformed(batch, first, theta[None], floor)
+
+
+def _weighs_rows_unequally(spec: Specification, parameters: dict[str, Any]) -> bool:
+    """Whether a likelihood's effects differ from least squares on each equation."""
+    has_other_law = any(kind_of(name) for name in parameters)
+    effects_differ = spec.form.supply and spec.absorb.get("demand") != spec.absorb.get("cost")
+    return has_other_law or effects_differ

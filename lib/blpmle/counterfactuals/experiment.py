@@ -1,58 +1,23 @@
 """Equilibrium after a change to the markets, in those that the change reaches."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
-from blpmle.core.layout import Array, Batch, Codes, Sample, at_outcome
+from blpmle.core.layout import Array, Batch, Codes, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
+from blpmle.counterfactuals.changes import Change
 
-NUDGE = (
-    1e-4  # of a markup: far above the solver's error, and too small to reach another equilibrium
-)
+BY_MARKET = ("consumer_surplus", "tax_revenue")  # the other outcomes are by row
 
+# A test of stability moves prices by this part of their markups. That is far above the solver's
+# error, and too small to reach another equilibrium.
+NUDGE = 1e-4
 
-@dataclass(frozen=True, eq=False)
-class Change:
-    """What is different, with a row for each of the sample's and then for each of A entrants."""
-
-    after: Sample  # with the new owners, characteristics and groups, and the old prices
-    index: pd.Index
-    added_costs: Array
-    removed: np.ndarray
-    tax: Array
-    free: np.ndarray  # the prices that firms set
-    prices: Array  # those that the user sets, and else NaN
-    common_tax: float = 0.0  # the rate for an entrant that has none of its own
-    # Their shocks and effects, (2, A, 1 + P), linear in the parameters; and any costs as given.
-    entry: tuple[Array, Array] | None = None
-
-    def padded(self, values: Array, fill: float = 0.0) -> Array:
-        """The sample's values, and `fill` for each entrant."""
-        entrants = np.full((len(self.index) - len(values), *values.shape[1:]), fill)
-        return np.concatenate([values, entrants])
-
-    def regressors(self, sample: Sample) -> tuple[Array, Array]:
-        """The changes in X and in W."""
-        return self.after.demand - self.padded(sample.demand), self.after.cost - self.padded(
-            sample.cost
-        )
-
-    def reaches(self, sample: Sample) -> np.ndarray:
-        """The rows that it changes."""
-        count = len(sample.market)
-        after = self.after if self.entry is None else self.after.take(np.arange(count))
-        tastes = after.characteristics - sample.characteristics
-        groups = (codes - sample.groups[kind] for kind, codes in after.groups.items())
-        data = (columns - sample.data[kind] for kind, columns in after.data.items())
-        altered = repriced(sample, after) | np.c_[tastes, *groups, *data].any(1)
-        priced = np.nan_to_num(self.prices - self.after.prices)
-        moved = np.c_[self.added_costs, self.tax, priced, *self.regressors(sample)]
-        return (self.padded(1.0 * altered, 1) > 0) | self.removed | moved.any(1)
+# Nobody buys a product whose utility is under this for everyone: its share is under 1e-13.
+UNSOLD_UTILITY = -30.0
 
 
 class Outcome(NamedTuple):
@@ -78,22 +43,36 @@ def observed(state: State, rows: int) -> Outcome:
     return Outcome(*by_row, surplus, np.zeros(len(surplus)))
 
 
+def differences(before: Outcome, after: Outcome) -> Outcome:
+    """That in prices is proportional, and a product that was free has none."""
+    changes = Outcome(*(new - old for old, new in zip(before, after, strict=True)))
+    old_prices = np.where(before.prices == 0, np.nan, before.prices)
+    return changes._replace(prices=changes.prices / old_prices)
+
+
 class NoEquilibriumError(Exception):
     """Its arguments are the markets where prices did not settle, and those where they are no
     maximum."""
 
 
 class Experiment:
-    """The markets that a change reaches. Its `before`, and its outcomes, have only those."""
+    """The markets that a change reaches. Its `before`, and its outcomes, have only those.
 
-    def __init__(self, state: State, change: Change) -> None:
+    Args:
+        state: the fitted markets.
+        change: the changed table.
+        unsold: a mask of the experiment's rows that nobody would buy, and that are left out.
+    """
+
+    def __init__(self, state: State, change: Change, unsold: np.ndarray | None = None) -> None:
         sample, self.change = state.sample, change
-        self.markets = np.unique(change.after.market[change.reaches(sample)])
+        self.markets = np.unique(change.after.market[change.changed])
         self.rows = rows = np.flatnonzero(np.isin(change.after.market, self.markets))
         old = rows[rows < len(sample.market)]
         self.before = State(sample.take(old), state.theta, state.delta[old], state.costs[old])
         self._market = np.searchsorted(self.markets, change.after.market[rows])
-        self._stays, self._regressors = ~change.removed[rows], change.regressors(sample)
+        self._unsold = np.zeros(len(rows), bool) if unsold is None else unsold
+        self._stays = ~change.removed[rows] & ~self._unsold
         self._after = change.after.take(rows[self._stays]) if self._stays.any() else None
 
     def unstable(self) -> Codes:
@@ -104,31 +83,55 @@ class Experiment:
             return self.markets[:0]
         return self.markets[priced & ~(before.concave & returns_to_observed(before))]
 
-    def _primitives(self, before: State, parameters: Array, linear: list[Array]) -> Array:
-        """(2, rows) δ and the costs at h = 0 after the change. linear: β and γ."""
-        change, count, logs = self.change, len(before.delta), before.sample.form.log_costs
-        delta, shift = (x[self.rows] @ y for x, y in zip(self._regressors, linear, strict=True))
-        delta[:count] += before.delta
-        costs = np.full(len(delta), 1.0 if logs else 0.0)
-        raised = before.costs + change.added_costs[self.rows[:count]]
-        costs[:count] = before.sample.with_output(before.theta, raised, -1)
-        if change.entry is not None:
-            shocks, given = change.entry
-            xi, u = shocks @ np.r_[1, parameters]
-            delta[count:] += xi
-            shift[count:] = np.where(np.isnan(given), shift[count:] + u, 0)
-            costs[count:] = np.where(np.isnan(given), costs[count:], given)
+    def unsold(self, linear: list[Array], markets: Codes) -> np.ndarray:
+        """A mask of the rows in these markets that nobody would buy.
+
+        That is at the price that they are given, or at any that covers their cost. Their shares
+        can round to zero, which leaves their first-order conditions undefined.
+        """
+        change, rows = self.change, self.rows
+        after, is_free = change.after.take(rows), change.free[rows]
+        delta, costs = self._primitives(self.before, linear, change.entrant_shocks.values)
+        lowest = np.where(is_free, costs * (1 + change.tax[rows]), change.prices[rows])
+        at_lowest = at_outcome(after, np.nan_to_num(lowest), after.shares)
+        utilities = State(at_lowest, self.before.theta, delta, costs).best_utilities()
+        # A cost that moves with the log of output has no value at zero to judge by.
+        is_judged = ~(is_free & after.form.log_output) & np.isin(change.after.market[rows], markets)
+        return self._stays & is_judged & (utilities < UNSOLD_UTILITY)
+
+    def _primitives(self, before: State, linear: list[Array], shocks: Array) -> Array:
+        """δ and the costs at h = 0 after the change, with shape (2, rows)."""
+        change, logs = self.change, before.sample.form.log_costs
+        beta, gamma = linear
+        entrants_xi, entrants_u = shocks
+        delta = np.concatenate([before.delta, entrants_xi]) + change.demand_shift[self.rows] @ beta
+
+        raised = before.costs + change.added_costs[self.rows[: len(before.costs)]]
+        fitted_costs = before.sample.with_output(before.theta, raised, -1)
+        by_formula = np.exp(entrants_u) if logs else entrants_u
+        entrants_costs = np.where(np.isnan(change.entrant_costs), by_formula, change.entrant_costs)
+        costs = np.concatenate([fitted_costs, entrants_costs])
+        shift = change.cost_shift[self.rows] @ gamma
         return np.array([delta, costs * np.exp(shift) if logs else costs + shift])
 
-    def solve(self, before: State, parameters: Array, linear: list[Array], start: Array) -> Outcome:
-        """At the θ, δ and costs of a state like `before`. start: prices to search from."""
+    def solve(self, before: State, linear: list[Array], shocks: Array, start: Array) -> Outcome:
+        """The equilibrium after the change.
+
+        Args:
+            before: the θ, δ and costs of the fitted rows, as in `self.before`.
+            linear: β and γ.
+            shocks: the entrants' ξ and u, with their effects.
+            start: the prices to search from.
+        """
         change, stays, market = self.change, self._stays, self._market
-        start = np.where(np.isnan(given := change.prices[self.rows]), start, given)
-        prices, (shares, profits, taxes) = start * np.nan, np.zeros((3, len(start)))
+        given = change.prices[self.rows]
+        start = np.where(np.isnan(given), start, given)
+        prices = np.where(self._unsold, given, np.nan)
+        shares, profits, taxes = np.zeros((3, len(start)))
         surplus = np.zeros(len(self.markets))
         if self._after is not None:
             rows, left = self.rows[stays], np.unique(market[stays])
-            delta, costs = self._primitives(before, parameters, linear)[:, stays]
+            delta, costs = self._primitives(before, linear, shocks)[:, stays]
             kept, free = 1 / (1 + change.tax[rows]), change.free[rows].astype(float)
             batch = Batch([at_outcome(self._after, start[stays], self._after.shares)])
             by_row = (torch.tensor(x)[None] for x in (delta, np.nan_to_num(costs), kept, free))
@@ -156,11 +159,3 @@ def returns_to_observed(state: State) -> np.ndarray:
     delta, costs = torch.tensor(state.delta)[None], torch.tensor(state.base_costs)[None]
     (prices,) = solve_prices(batch, state.theta[None], delta, costs).prices
     return np.bincount(sample.market, ~(np.abs(prices - sample.prices) < NUDGE * margins)) == 0
-
-
-def repriced(sample: Sample, after: Sample) -> np.ndarray:
-    """(N,) the products whose first-order condition puts new weights on others' profits."""
-    changed = np.zeros(len(sample.firm), bool)
-    for t, rows in enumerate(sample.market_rows()):
-        changed[rows] = (sample.owners(t, rows) != after.owners(t, rows)).any(1)
-    return changed

@@ -10,25 +10,26 @@ from blpmle.arguments import choice
 from blpmle.caller import entries
 from blpmle.core.layout import Array, Codes
 from blpmle.core.market.state import State
+from blpmle.counterfactuals.changes import Change
 from blpmle.counterfactuals.experiment import (
-    Change,
+    BY_MARKET,
     Experiment,
     NoEquilibriumError,
     Outcome,
+    differences,
     observed,
-    repriced,
 )
 from blpmle.counterfactuals.screens import screens
+from blpmle.counterfactuals.uncertainty import Uncertainty, certain, uncertainty
 from blpmle.errors import SolverError, listing, warn
 from blpmle.estimation.result import Result
-from blpmle.inference.intervals import influence, wald
+from blpmle.inference.intervals import wald
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported, number, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BY_MARKET = ("consumer_surplus", "tax_revenue")
 TOTALS = ("shares", "profits", *BY_MARKET)
 
 
@@ -52,13 +53,10 @@ class Counterfactual(Reported):
         self._parties = self._chosen()
         self._state, self._before = state, observed(state, len(change.index))
         self._after = after = Outcome(*map(np.copy, self._before))
-        self._experiment = None
-        if change.reaches(spec.sample).any():
-            self._experiment = experiment = Experiment(state, change)
-            self._require_baseline(experiment)
-            found = self._solve(
-                experiment.before, result.parameters, change.after.prices[experiment.rows]
-            )
+        self._experiment: Experiment | None = None
+        if change.changed.any():
+            experiment, found = self._solve()
+            self._experiment = experiment
             for name, whole, part in zip(Outcome._fields, after, found, strict=True):
                 whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
         else:
@@ -69,7 +67,7 @@ class Counterfactual(Reported):
         self.prices, self.shares, self.profits, self.consumer_surplus, self.tax_revenue = (
             self._series(name, values) for name, values in after._asdict().items()
         )
-        self._changes = _differences(self._before, after)
+        self._changes = differences(self._before, after)
         self.price_changes = self._series("prices", self._changes.prices).rename("price_changes")
         surplus = self._series("consumer_surplus", self._changes.consumer_surplus)
         self.consumer_surplus_changes = surplus.rename("consumer_surplus_changes")
@@ -78,7 +76,7 @@ class Counterfactual(Reported):
         """The change in "prices", "shares" or "profits" by row, or in "consumer_surplus" or
         "tax_revenue" by market, with delta-method intervals. That in prices is proportional."""
         changes = getattr(self._changes, choice("of", of, *Outcome._fields))
-        std_errors = np.linalg.norm(getattr(self._influence, of), axis=1)
+        std_errors = self._uncertainty.std_errors(lambda outcome: getattr(outcome, of))
         std_errors[np.isnan(changes)] = np.nan
         return wald(changes, std_errors, level, self._series(of, changes).index)
 
@@ -90,7 +88,7 @@ class Counterfactual(Reported):
         """The same for the products that are changed, the others and all, in the markets that are
         reached. The means are weighted by the observed shares."""
         names, weights = self._groups()
-        std_errors = np.linalg.norm(weights @ self._influence.prices, axis=1)
+        std_errors = self._uncertainty.std_errors(lambda outcome: weights @ outcome.prices)
         return wald(self._means(weights), std_errors, level, pd.Index(names))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -99,7 +97,7 @@ class Counterfactual(Reported):
         `welfare` is the sum of profits, consumer surplus and tax revenue.
         """
         before, after = self._totals(self._before), self._totals(self._after)
-        std_errors = np.linalg.norm(self._totals(self._influence), axis=1)
+        std_errors = self._uncertainty.std_errors(self._totals)
         changes = wald(after - before, std_errors, level, pd.Index([*TOTALS, "welfare"]))
         levels = pd.DataFrame({"before": before, "after": after}, changes.index)
         return levels.join(changes.rename(columns={"estimate": "change"}))
@@ -109,15 +107,14 @@ class Counterfactual(Reported):
         from blpmle.counterfactuals.figure import draw  # Matplotlib is slow to import
 
         rows = pd.DataFrame({"price": self._before.prices, "price change": self._changes.prices})
-        rows["share change"] = self._changes.shares / self._change.padded(
-            self._spec.sample.shares, np.nan
-        )
+        old_shares = np.where(self._before.shares > 0, self._before.shares, np.nan)
+        rows["share change"] = self._changes.shares / old_shares
         rows["group"] = np.where(self._parties, self._parties_name, self._others_name)
         shown = rows[self._reached & ~self._change.removed]
         return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
 
     def _chosen(self) -> np.ndarray:
-        return self._change.reaches(self._spec.sample)
+        return self._change.changed
 
     def _series(self, name: str, values: Array) -> pd.Series:
         markets = pd.Index(self._spec.market_ids, name="market_ids")
@@ -145,31 +142,13 @@ class Counterfactual(Reported):
         return weights @ np.nan_to_num(self._changes.prices)
 
     @cached_property
-    def _influence(self) -> Outcome:
-        """δ and costs are recovered anew at each θ. The user's change in costs is taken as
-        known."""
-        experiment, size = self._experiment, len(self._result.theta)
-        if experiment is None:
-            return Outcome(*(np.zeros((len(part), 1)) for part in self._before))
-        start = self._after.prices[experiment.rows]
-
-        def changes(parameters: Array) -> Array:
-            state = experiment.before.moved(parameters[:size])
-            if not self._spec.owned:
-                state = State(state.sample, state.theta, state.delta, experiment.before.costs)
-            moved = _differences(observed(state, len(start)), self._solve(state, parameters, start))
-            return np.concatenate([np.nan_to_num(moved.prices), *moved[1:]])
-
-        moved = np.hstack(self._change.regressors(self._spec.sample)).any(0)
-        linear = size + np.flatnonzero(
-            moved | (self._change.entry is not None and bool(self._spec.absorb))
-        )
-        slopes, parts = influence(self._spec.sample, self._result, changes, linear), []
-        for name, whole in self._before._asdict().items():
-            places = experiment.markets if name in BY_MARKET else experiment.rows
-            parts.append(np.zeros((len(whole), slopes.shape[1])))
-            parts[-1][places], slopes = slopes[: len(places)], slopes[len(places) :]
-        return Outcome(*parts)
+    def _uncertainty(self) -> Uncertainty:
+        if self._experiment is None:
+            return certain(self._before)
+        try:
+            return uncertainty(self._spec, self._result, self._experiment, self._after)
+        except NoEquilibriumError as error:
+            raise self._failure(error) from None
 
     def _require_baseline(self, experiment: Experiment) -> None:
         """Prices that are no stable equilibrium jump at any change, and the jump is no effect."""
@@ -181,25 +160,46 @@ class Counterfactual(Reported):
                 f"those markets unchanged, or fit another model.{self._lovers(failed)}"
             )
 
-    def _solve(self, state: State, parameters: Array, start: Array) -> Outcome:
-        assert self._experiment is not None
+    def _solve(self) -> tuple[Experiment, Outcome]:
+        """The new equilibrium, without any product that nobody would buy if that upsets it."""
+        change, linear = self._change, self._spec.linear(self._result.parameters)
+        experiment = Experiment(self._state, change)
+        self._require_baseline(experiment)
+        given = linear, change.entrant_shocks.values, change.after.prices[experiment.rows]
         try:
-            return self._experiment.solve(state, parameters, self._spec.linear(parameters), start)
+            return experiment, experiment.solve(experiment.before, *given)
         except NoEquilibriumError as error:
-            reasons = (
-                "prices exploded or did not settle",
-                "the first-order conditions hold, but some firm's profit is not at a maximum",
+            unsold = experiment.unsold(linear, np.concatenate(error.args))
+            if not unsold.any():
+                raise self._failure(error) from None
+        experiment = Experiment(self._state, change, unsold)
+        try:
+            found = experiment.solve(experiment.before, *given)
+        except NoEquilibriumError as error:
+            raise self._failure(error) from None
+        if len(unpriced := experiment.rows[unsold & change.free[experiment.rows]]):
+            warn(
+                f"Nobody would buy row {listing(change.index[unpriced])} at any price that covers "
+                "its cost, so it is withdrawn and has no price. If that was not meant, check the "
+                "units of the change."
             )
-            where = "; ".join(
-                f"in market {self._spec.markets(bad, 10)}, {reason}"
-                for reason, bad in zip(reasons, error.args, strict=True)
-                if len(bad)
-            )
-            cause = self._lovers(np.concatenate(error.args)) or (
-                " The usual cause is consumers who hardly mind prices. Let price sensitivity vary "
-                "less, or leave those markets unchanged."
-            )
-        raise SolverError(f"No equilibrium was found after the {self._noun}: {where}.{cause}")
+        return experiment, found
+
+    def _failure(self, error: NoEquilibriumError) -> SolverError:
+        reasons = (
+            "prices exploded or did not settle",
+            "the first-order conditions hold, but some firm's profit is not at a maximum",
+        )
+        where = "; ".join(
+            f"in market {self._spec.markets(bad, 10)}, {reason}"
+            for reason, bad in zip(reasons, error.args, strict=True)
+            if len(bad)
+        )
+        cause = self._lovers(np.concatenate(error.args)) or (
+            " The usual cause is consumers who hardly mind prices. Let price sensitivity vary "
+            "less, or leave those markets unchanged."
+        )
+        return SolverError(f"No equilibrium was found after the {self._noun}: {where}.{cause}")
 
     def _lovers(self, markets: Codes) -> str:
         """A firm gains without limit by raising its prices to a buyer who likes high ones."""
@@ -244,23 +244,25 @@ class Merger(Counterfactual):
         """What an agency looks at first. All are at the observed prices, shares and costs.
 
         `hhi` is on shares of the products' sales, out of 10,000, and `hhi_change` is what the new
-        owners add. `upp` is the upward pricing pressure, in the units of prices, and `cost_saving`
-        the fraction of marginal cost that would leave all prices as they are. By market, those
-        two are means over the merging firms' products, weighted by shares.
+        owners add. `guppi` is the gross upward pricing pressure index: the profit on the sales
+        that a product diverts to its new partners, as a fraction of its price. `upp` is that
+        profit in the units of prices, net of the product's own saving in `costs`. `cost_saving`
+        is the fraction of marginal cost that would leave all prices as they are. By market, those
+        three are means over the merging firms' products, weighted by shares.
         """
         sample = self._spec.sample
-        table = screens(self._state, self._change.after)
+        table = screens(self._state, self._change.after, self._change.added_costs)
         if choice("by", by, "market", "product") == "product":
             return table.set_axis(self._spec.index)
         weights, means = sample.shares * self._parties, table.groupby(sample.market).first()
         totals = np.bincount(sample.market, weights)
-        for name in ("upp", "cost_saving"):
+        for name in ("upp", "cost_saving", "guppi"):
             sums = np.bincount(sample.market, np.where(self._parties, weights * table[name], 0))
             means[name] = sums / np.where(totals > 0, totals, 1)
         return means.set_axis(self.consumer_surplus.index)
 
     def _chosen(self) -> np.ndarray:
-        return repriced(self._spec.sample, self._change.after)
+        return self._change.repriced
 
     def _report(self) -> Report:
         names, weights = self._groups()
@@ -272,9 +274,3 @@ class Merger(Counterfactual):
             ("Consumer surplus", f"{surplus:+.4g} for each potential buyer, on average"),
         ]
         return Report("Merger simulation", facts, ["", "mean price change"], rows)
-
-
-def _differences(before: Outcome, after: Outcome) -> Outcome:
-    """That in prices is proportional, and a product that was free has none."""
-    changes, old = Outcome(*(b - a for a, b in zip(before, after, strict=True))), before.prices
-    return changes._replace(prices=changes.prices / np.where(old == 0, np.nan, old))

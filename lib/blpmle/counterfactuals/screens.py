@@ -1,5 +1,4 @@
-"""A merger's screens: concentration, the upward pricing pressure of Farrell and Shapiro (2010), and
-the compensating cost savings of Werden (1996)."""
+"""A merger's screens: concentration, pricing pressure, and the savings that would offset it."""
 
 from dataclasses import replace
 
@@ -12,8 +11,19 @@ from blpmle.core.market.state import State
 from blpmle.core.market.supply import Supply
 
 
-def screens(state: State, after: Sample) -> pd.DataFrame:
-    """By row. after: the sample under its new owners. A cost of zero or less has no saving."""
+def screens(state: State, after: Sample, added_costs: Array) -> pd.DataFrame:
+    """A merger's screens by row, at the observed prices.
+
+    With D the diversion ratios and ΔO the change in ownership, product j's gross pressure is
+    Σ_k ΔO_jk D_jk (p_k − c_k). `guppi` divides that by p_j, as Salop and Moresi (2009) do. `upp`
+    subtracts j's own cost saving, as Farrell and Shapiro (2010) do. `cost_saving` is that of Werden
+    (1996), and is NaN for a cost of zero or less.
+
+    Args:
+        state: the fitted markets.
+        after: their products under the new owners.
+        added_costs: the change in each marginal cost.
+    """
     sample, merged = state.sample, replace(state, sample=after)
     table = np.zeros((len(sample.market), 4))
     for t, rows in enumerate(sample.market_rows()):
@@ -23,7 +33,9 @@ def screens(state: State, after: Sample) -> pd.DataFrame:
         pressure = added @ old.markups[0].numpy() / -old.owned_slopes[0].diagonal().numpy()
         saving = (costs - new.costs[0].numpy()) / np.where(costs > 0, costs, np.nan)
         table[rows] = np.transpose(np.broadcast_arrays(before, then - before, pressure, saving))
-    return pd.DataFrame(table + 0.0, columns=["hhi", "hhi_change", "upp", "cost_saving"])
+    found = pd.DataFrame(table + 0.0, columns=["hhi", "hhi_change", "upp", "cost_saving"])
+    prices = np.where(sample.prices > 0, sample.prices, np.nan)
+    return found.assign(guppi=found["upp"] / prices, upp=found["upp"] + added_costs)
 
 
 def _hhi(owners: Array, shares: Array) -> float:

@@ -1,11 +1,12 @@
 """A fit's costs, substitution, surplus and counterfactuals."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from blpmle.arguments import choice
 from blpmle.caller import entries
 from blpmle.checks.economics import of_costs, price_lovers
 from blpmle.core.layout import Array
@@ -14,7 +15,7 @@ from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger
 from blpmle.errors import InputError, warn
 from blpmle.fit.estimate import Estimated
-from blpmle.inference.effects import effects_table, mean_tastes
+from blpmle.inference.effects import effects_by_product, effects_table, mean_tastes
 from blpmle.inference.intervals import Interval, influence, wald
 from blpmle.inputs.options import Ownership
 from blpmle.inputs.reading.files import Source
@@ -41,12 +42,15 @@ class Implications(Estimated):
         table = pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
         return table if self._spec.form.supply else table[["xi"]]
 
-    def effects(self) -> pd.DataFrame:
+    def effects(self, by: Literal["group", "product"] = "group") -> pd.DataFrame:
         """The absorbed effects, by `side`, `factor` and `group`, with each one's number of rows.
 
         An equation's first factor holds its constant, and the others average zero over the rows.
+        By product, the columns `demand_effect` and `cost_effect` hold each row's sum of effects.
         """
         self._usable()
+        if choice("by", by, "group", "product") == "product":
+            return effects_by_product(self._spec, self._result)
         return effects_table(self._spec, self._result)
 
     def mean_tastes(self, formula: str, level: float = 0.95) -> pd.DataFrame:
@@ -120,15 +124,16 @@ class Implications(Estimated):
                 model has an ownership matrix, its entries change only for pairs that join or part.
             costs: new marginal costs for each row, such as 0.95 * fit.costs().
             ownership: new matrices, in a form that `Model` takes, in place of `new_firm_ids`.
+                They are the whole weights, so no estimated `kappa` is added to them.
 
         A Series is matched to the products by its index, and anything else by position.
         """
         state = self._usable()
         if new_firm_ids is None and costs is None and ownership is None:
             raise InputError("A merger needs `new_firm_ids`, `ownership` or `costs`.")
-        given = new_firm_ids, costs, ownership
+        given = {"firm_ids": new_firm_ids, "costs": costs, "ownership": ownership}
         change = read_change(
-            self._spec, self._result, state.costs, *given, ids_option="new_firm_ids"
+            self._spec, self._result, state.costs, **given, ids_option="new_firm_ids"
         )
         merger = Merger(self._spec, self._result, state, change)
         warn(*price_lovers(self._spec, self._result), *self._doubts())
@@ -159,16 +164,29 @@ class Implications(Estimated):
             prices: what buyers pay. NaN leaves a row to its firm.
             add: a table of entrants, with the model's columns, and `xi` and `u` if not zero.
 
-        A mask, a rate or a characteristic may be one value, for every row.
+        Each change has a value for every product, and may go on with one for every entrant. All
+        but the owners may be one value. A value that all products share is the entrants' too,
+        except that it neither removes them nor overrides their own `tax`, `costs` or
+        `fixed_prices`. An entrant follows its firm in a merger.
         """
         state = self._usable()
-        given = firm_ids, costs, ownership, remove, characteristics, tax, prices, add
-        if all(option is None for option in (*given, fixed_prices)):
+        given: dict[str, Any] = {
+            "firm_ids": firm_ids,
+            "ownership": ownership,
+            "costs": costs,
+            "remove": remove,
+            "characteristics": characteristics,
+            "tax": tax,
+            "fixed_prices": fixed_prices,
+            "prices": prices,
+            "add": add,
+        }
+        if all(value is None for value in given.values()):
             raise InputError(
                 "A counterfactual needs `firm_ids`, `ownership`, `costs`, `remove`, "
                 "`characteristics`, `tax`, `prices` or `add`."
             )
-        change = read_change(self._spec, self._result, state.costs, *given, fixed_prices)
+        change = read_change(self._spec, self._result, state.costs, **given)
         result = Counterfactual(self._spec, self._result, state, change)
         warn(*price_lovers(self._spec, self._result), *self._doubts())
         return result

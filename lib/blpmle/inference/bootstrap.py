@@ -13,10 +13,10 @@ from blpmle.core.estimators.instruments import screen
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array, Batch, Codes, Effects, at_outcome, crossed
 from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.search.objective import COST_FLOOR, price_units
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation import instruments
 from blpmle.estimation.clusters import FEW_CLUSTERS, effect_shares, informative
+from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.progress import bar
 from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import estimate_gmm, estimate_mle, likelihood_for, moments_for
@@ -158,7 +158,7 @@ def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
     costs = sample.with_output(result.theta, result.costs, -1)
     if spec.form.log_costs:
         floored = result.settings.method == "gmm"
-        costs = np.log(costs.clip(min=COST_FLOOR * float(price_units(batch)) * floored))
+        costs = np.log(costs.clip(min=cost_floor(batch, result.settings) * floored))
     fitted = np.array([result.delta, costs]) - result.residuals
     shocks = result.residuals / np.sqrt(1 - effect_shares(sample, series))[:, None]
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from blpmle.core.layout import Array, Batch
+from blpmle.core.layout import Array, Batch, Effects, is_within
+from blpmle.core.layout.effects import AMBIGUOUS
 from blpmle.core.market.terms import evaluate
-from blpmle.core.search.objective import COST_FLOOR, price_units
-from blpmle.errors import InputError, listing
+from blpmle.errors import InputError, listing, warn
+from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inputs.formulas import rank
@@ -31,7 +32,8 @@ def effects_by_row(spec: Specification, result: Result) -> Array:
     )
     terms = evaluate(batch, first, torch.tensor(theta)[None], torch.tensor(result.delta)[None])
     floored = result.settings.method == "gmm" or result.costs.min() <= 0
-    terms = terms.transformed(batch, first, theta[None], COST_FLOOR * price_units(batch) * floored)
+    floor = torch.tensor([cost_floor(batch, result.settings) * floored], dtype=torch.float64)
+    terms = terms.transformed(batch, first, theta[None], floor)
     rows = np.zeros((2, len(spec.index), 1 + len(result.parameters)))
     rows[..., : 1 + len(theta)] = terms.values[0].transpose(0, 1)
     places = spec.linear(np.arange(len(result.parameters), dtype=float))
@@ -52,8 +54,24 @@ def require_factors(spec: Specification) -> None:
         )
 
 
-def effects_table(spec: Specification, result: Result) -> pd.DataFrame:
+def effects_by_product(spec: Specification, result: Result) -> pd.DataFrame:
+    """The sum of each row's effects, in each equation that has any."""
     require_factors(spec)
+    sums = dict(zip(SIDES, effects_by_row(spec, result)[..., 0], strict=True))
+    columns = {f"{side}_effect": sums[side] for side in SIDES if side in spec.absorb}
+    return pd.DataFrame(columns, spec.index)
+
+
+def effects_table(spec: Specification, result: Result) -> pd.DataFrame:
+    """Each group's effect, with a warning if the data do not say how a row's sum is split."""
+    require_factors(spec)
+    for side, effects in zip(SIDES, spec.sample.effects, strict=True):
+        if effects and max(np.abs(x).max() for x in effects.ambiguities()) > AMBIGUOUS:
+            warn(
+                f"The effects {spec.absorb[side]!r} of {side} overlap, or fall into groups that no "
+                "row links, so other values would fit just as well. Rely only on each row's sum, "
+                "which effects(by='product') gives, or absorb fewer factors."
+            )
     found = []
     for side, effects, rows in zip(
         SIDES, spec.sample.effects, effects_by_row(spec, result), strict=True
@@ -95,7 +113,11 @@ def mean_tastes(spec: Specification, result: Result, text: str, level: float) ->
     if len(x) <= x.shape[1]:
         raise InputError(f"There are only {len(x)} effects, for {listing(design.names, 8)}.")
     rank.refuse_collinear(design.names, x, f"the mean tastes formula {text!r}")
-    values, weights = effects.values(effects_by_row(spec, result)[0], k)[k], np.linalg.pinv(x)
+    # A factor whose groups are unions of these adds nothing to the model, and takes no share.
+    others = [other for other in effects.factors if not is_within(codes, other)]
+    effects, weights = Effects([codes, *others]), np.linalg.pinv(x)
+    identified = _identified(spec, effects, weights, design.names)
+    values = effects.values(effects_by_row(spec, result)[0])[0]
     estimates, slopes = np.hsplit(weights @ values, [1])
     spare = 1 - np.sum(x * weights.T, 1)
     shocks = (values[:, 0] - x @ estimates[:, 0]) / np.where(spare > rank.TOLERANCE, spare, np.nan)
@@ -103,4 +125,28 @@ def mean_tastes(spec: Specification, result: Result, text: str, level: float) ->
     variances = weights**2 @ np.nan_to_num(shocks) ** 2
     variances += np.sum(slopes @ np.nan_to_num(result.covariance) * slopes, 1)
     errors = np.where(lone | np.isnan(result.covariance).all(), np.nan, np.sqrt(variances))
-    return wald(estimates[:, 0], errors, level, pd.Index([f"beta[{x}]" for x in design.names]))
+    names = pd.Index([f"beta[{name}]" for name in design.names])
+    tastes = wald(estimates[:, 0], errors, level, names)
+    tastes.loc[~identified] = np.nan
+    return tastes
+
+
+def _identified(
+    spec: Specification, effects: Effects, weights: np.ndarray, names: list[str]
+) -> np.ndarray:
+    """A mask of the weighted sums of the first factor's effects that the data identify."""
+    error = weights @ effects.ambiguities()[0]
+    identified = np.abs(error) < AMBIGUOUS * np.linalg.norm(weights, axis=1)
+    if identified.all():
+        return identified
+    message = (
+        f"The data do not identify the mean taste for {listing(np.array(names)[~identified])}: "
+        f"among the effects {spec.absorb['demand']!r}, another factor could hold any part of it."
+    )
+    if not identified.any():
+        raise InputError(
+            f"{message} Absorb fewer factors, or compare within the groups that the factors share "
+            "by adding their dummies to the formula, as in '+ C(firm_ids)'."
+        )
+    warn(f"{message} Those rows are NaN, and the others are sound.")
+    return identified

@@ -36,6 +36,7 @@ def by_row(spec: Specification, values: Any, option: str) -> Table:
         series = _in_order_of(spec.index, series, option)
     cells = series.set_axis(spec.index.to_flat_index()).to_frame(option)
     table = from_frame("values given", cells)
+    table.usual_decimal = spec.decimal
     table.markets = [spec.market_ids[t] for t in spec.sample.market]
     return table
 
@@ -54,4 +55,7 @@ def _in_order_of(index: pd.Index, values: pd.Series, option: str) -> pd.Series:
 
 def for_all(spec: Specification, values: Any) -> Any:
     """A lone value stands for every row."""
-    return [values] * len(spec.index) if np.isscalar(values) else values
+    if isinstance(values, np.ndarray) and values.ndim == 0:
+        values = values[()]
+    is_lone = pd.api.types.is_scalar(values)
+    return [values] * len(spec.index) if is_lone else values

@@ -57,6 +57,7 @@ class Specification:
     variables: dict[str, pd.DataFrame] = field(default_factory=dict)
     population: Population | None = None  # if the sample's consumers are drawn from one
     table: Table | None = None  # all the user's columns; a saved fit does not keep them
+    decimal: str | None = None  # that table's decimal mark, if it had numbers written as text
     # Whether it comes from an old file that kept only the demand side of its model.
     cost_side_lost: bool = False
 

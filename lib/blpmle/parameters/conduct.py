@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from blpmle.core.layout import Array, Block, Declared, Markets, Statement, crossed, is_within
+from blpmle.core.layout import Array, Block, Codes, Declared, Markets, Statement, crossed, is_within
 from blpmle.errors import InputError, listing
 
-_MARKS = {"1": 1, "true": 1, "0": 0, "false": 0}
+TRUTH_VALUES = {"1": 1, "true": 1, "0": 0, "false": 0}  # by their spelling in lower case
 
 
 class Conduct(Block):
@@ -24,17 +24,9 @@ class Conduct(Block):
         firm = crossed([market, statement.firm])
         if given is not True:
             statement.groups("conduct")
-            labels = statement.labels("conduct")
-            if odd := sorted({x for x in labels if x.casefold() not in _MARKS}):
-                raise InputError(
-                    f"`conduct` names {given!r}, which must be 1 or True for the rows whose firms "
-                    f"coordinate, and 0 or False for the rest. It holds {listing(odd)}."
-                )
-            if not is_within(firm, marks := np.array([_MARKS[x.casefold()] for x in labels])):
-                raise InputError(
-                    f"`conduct` names {given!r}, which marks only some of a firm's products in a "
-                    "market. A firm coordinates as a whole: mark all of them, or none."
-                )
+            marks = read_marks(given, statement.labels("conduct"))
+            if not is_within(firm, marks):
+                raise partly_marked(given)
         firsts = np.unique(firm, return_index=True)[1]
         if np.bincount(market[firsts], None if marks is None else marks[firsts]).max() < 2:
             raise InputError(
@@ -52,3 +44,21 @@ class Conduct(Block):
         partners = (markets.firms * firms).sum(2, keepdim=True) * firms
         stakes = markets.stakes + values[..., None] * partners * (1 - markets.stakes)
         return replace(markets, stakes=stakes)
+
+
+def read_marks(column: str, labels: list[str]) -> Codes:
+    """One for each row whose firm coordinates, and zero for the rest."""
+    if odd := sorted({label for label in labels if label.casefold() not in TRUTH_VALUES}):
+        raise InputError(
+            f"`conduct` names {column!r}, which must be 1 or True for the rows whose firms "
+            f"coordinate, and 0 or False for the rest. It holds {listing(odd)}."
+        )
+    return np.array([TRUTH_VALUES[label.casefold()] for label in labels])
+
+
+def partly_marked(column: str) -> InputError:
+    """The error for marks that differ among a firm's products in one market."""
+    return InputError(
+        f"`conduct` names {column!r}, which marks only some of a firm's products in a market. A "
+        "firm coordinates as a whole: mark all of them, or none."
+    )

@@ -58,7 +58,7 @@ def upgrade_header(header: dict[str, Any]) -> None:
         # A model of demand alone has an empty table of cost variables. A fit that set the cost
         # side aside has no such table.
         model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
-        header["original"] = None
+        header["original"], model["decimal"] = None, None
 
 
 def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -110,7 +110,7 @@ def test_an_older_file_says_that_it_lacks_the_cost_side(tmp_path):
         for needs_costs, arguments in [
             (model.fit_mle, {}),
             (model.fit_gmm, {"uncorrelated": True}),
-            (model.equilibrium, {"parameters": fit.estimates, "shocks": fit.residuals()}),
+            (model.equilibrium, {"parameters": {"gamma[w]": 1.0}, "shocks": fit.residuals()}),
         ]:
             with pytest.raises(InputError, match="kept only the demand side"):
                 needs_costs(**arguments)

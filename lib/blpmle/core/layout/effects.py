@@ -12,6 +12,7 @@ from blpmle.core.arrays import Array, Codes, is_within
 from blpmle.core.sparse import Equations
 
 NOTHING = 1e-7  # what rounding and the solver's tolerance leave of a column that effects explain
+AMBIGUOUS = 1e-5  # an error in effects of size one that is too large to be the solver's
 EXACT_RANK = 3_000  # the most effects, beyond the largest factor's, whose rank is computed
 
 
@@ -64,8 +65,32 @@ class Effects:
     def values(self, columns: Array, level: int = 0) -> list[Array]:
         """Each factor's effects in columns (N, ·). All but the one at `level` average zero."""
         found = np.split(self._fitted(columns), np.cumsum(self.sizes)[:-1])
+        return self._normalised(found, level)
+
+    def _normalised(self, found: list[Array], level: int) -> list[Array]:
         means = [x[codes].mean(0) for x, codes in zip(found, self.factors, strict=True)]
         return [x - means[k] + (k == level) * sum(means) for k, x in enumerate(found)]
+
+    def sums_in(self, groups: Sequence[Codes], columns: Array) -> Array:
+        """The sum of the effects in columns (N, ·), for other rows with these groups by factor."""
+        return np.sum([x[codes] for x, codes in zip(self.values(columns), groups, strict=True)], 0)
+
+    def identifies(self, groups: Sequence[Codes]) -> np.ndarray:
+        """For other rows with these groups by factor, whether the data fix their sum of effects."""
+        errors = self.ambiguities()
+        return np.abs(sum(x[codes] for x, codes in zip(errors, groups, strict=True))) < AMBIGUOUS
+
+    def ambiguities(self, level: int = 0) -> list[Array]:
+        """For each factor, a change in its `values` that would leave every row's sum as it is.
+
+        Random effects are added up by row and estimated again, and this is the error. So it moves
+        every combination of effects that the data do not identify, and no other.
+        """
+        rng = np.random.default_rng(0)
+        truth = [rng.standard_normal((size, 1)) for size in self.sizes]
+        found = self.values(self.dummies @ np.vstack(truth), level)
+        pairs = zip(found, self._normalised(truth, level), strict=True)
+        return [(estimate - true)[:, 0] for estimate, true in pairs]
 
     def remainder(self, columns: Array) -> Array:
         """As `absorb`, with exact zeros for a column of which only rounding is left."""

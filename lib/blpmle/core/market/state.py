@@ -64,6 +64,15 @@ class State:
     def own_elasticities(self) -> Array:
         return self._by_row(lambda demand: demand.own_elasticities())
 
+    def best_utilities(self) -> Array:
+        """(N,) each product's utility to the consumer who likes it most, without ε."""
+
+        def best(demand: Demand) -> Tensor:
+            is_padding = demand.markets.weights[:, None] == 0
+            return demand.utilities.masked_fill(is_padding, -torch.inf).amax(2)
+
+        return self._by_row(best)
+
     @cached_property
     @torch.inference_mode()
     def concave(self) -> np.ndarray:

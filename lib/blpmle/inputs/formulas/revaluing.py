@@ -2,10 +2,10 @@
 
 import ast
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,28 +25,36 @@ _SYNTAX = ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load,
 _OPERATORS = ast.operator, ast.unaryop, ast.cmpop
 
 
-def differences(
-    text: str, constant: bool, data: pd.DataFrame, new: Mapping[str, Any], trusted: bool
-) -> dict[str, Array]:
-    """The change in each column that changes. Means, scales and levels stay as fitted.
+class Column(NamedTuple):
+    """One of a formula's columns."""
 
-    constant: whether the formula was given one. trusted: False for the text of a saved fit.
-    """
-    found = revalued(text, constant, data, data.assign(**new), new, trusted, "characteristics")
-    changes = {name: after - before for name, (before, after) in found.items()}
-    return {name: change for name, change in changes.items() if change.any()}
+    fitted: Array
+    changed: Array | None  # None if it reads no variable that is new
 
 
 def revalued(
     text: str,
-    constant: bool,
     data: pd.DataFrame,
     changed: pd.DataFrame,
+    *,
+    inputs: Collection[str],
     new: Collection[str],
+    constant: bool,
     trusted: bool,
     option: str,
-) -> dict[str, tuple[Array, Array]]:
-    """Each column that reads a `new` variable, in the fitted rows and in the changed ones."""
+) -> dict[str, Column]:
+    """A formula's columns, by name. Means, scales and levels stay as they were fitted.
+
+    Args:
+        text: the formula.
+        data: its variables in the fitted rows.
+        changed: the same variables in other rows.
+        inputs: the variables whose terms are wanted.
+        new: those of them that may have other values in `changed`.
+        constant: whether the formula was given one.
+        trusted: False for the text of a saved fit, which is run only if it is arithmetic.
+        option: the argument that messages name.
+    """
     terms = syntax.parse(text, "fitted", constant=constant)
     for factor in () if trusted else (factor for term in terms for factor in term.factors):
         if factor.eval_method is Factor.EvalMethod.PYTHON and not _is_arithmetic(factor.expr):
@@ -66,19 +74,25 @@ def revalued(
             fitted.model_spec.get_model_matrix(x, **options).to_numpy(dtype=np.float64)
             for x in (data, changed, together)
         )
-    found: dict[str, tuple[Array, Array]] = {}
+    found: dict[str, Column] = {}
     for term in terms:
-        if any(name in new for name, _ in syntax.variables(term, data.__contains__, text)):
-            k = list(named.model_spec.term_indices[term])
+        variables = {name for name, _ in syntax.variables(term, data.__contains__, text)}
+        if variables.isdisjoint(inputs):
+            continue
+        is_new = not variables.isdisjoint(new)
+        for k in named.model_spec.term_indices[term]:
+            name = named.model_spec.column_names[k]
+            found[name] = Column(before[:, k], after[:, k] if is_new else None)
+            if not is_new:
+                continue
             if not np.allclose(mixed[:, k], np.r_[after[::-1, k], before[:, k]], equal_nan=True):
                 raise InputError(
                     f"A row's value of the term {term} depends on other rows, so it is unclear "
                     f"what `{option}` should do to it. Make it a column of its own, refit, "
                     "and give that column's new values."
                 )
-            found |= {named.model_spec.column_names[j]: (before[:, j], after[:, j]) for j in k}
-    if bad := [name for name, (_, column) in found.items() if not np.isfinite(column).all()]:
-        raise InputError(f"With these `{option}`, the term {bad[0]} is not a finite number.")
+            if not np.isfinite(after[:, k]).all():
+                raise InputError(f"With these `{option}`, the term {name} is not a finite number.")
     return found
 
 

@@ -43,6 +43,8 @@ class Table:
     guessed_names: list[str] = field(default_factory=list)  # those read so far that rest on a guess
     aliases: Mapping[str, str] = field(default_factory=dict)  # our names → the user's
     markets: Sequence[Label] | None = None  # of each row, once known
+    usual_decimal: str | None = None  # that of the fitted table, for numbers that do not tell
+    decimals_read: set[str] = field(default_factory=set)  # the marks of the columns read so far
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -139,6 +141,10 @@ class Table:
 
     def is_ordered(self, position: int) -> bool:
         return bool(getattr(self._shown(position).dtype, "ordered", False))
+
+    def decimal_mark(self) -> str | None:
+        """The one that the user stated, or that all the numbers read so far have had."""
+        return self.decimal or (min(self.decimals_read) if len(self.decimals_read) == 1 else None)
 
     def encoding_note(self) -> list[str]:
         """A warning, if a name that the model uses was read in a guessed encoding."""
@@ -258,15 +264,19 @@ class Table:
             if reading.ambiguous and self.decimal is None and not (mark and mark in text)
         }
         if unsure:
-            if len(self._marks) == 1 and mark in (None, *self._marks):
-                (mark,) = self._marks
-            elif mark or not self.point_by_default or any("," in text for text in unsure):
+            marks = self._marks or set(self.usual_decimal or "")
+            # Commas between a file's cells suggest a decimal point, whatever was fitted.
+            in_doubt = not self._marks and marks == {","} and self.untyped and self.point_by_default
+            if len(marks) == 1 and mark in (None, *marks) and not in_doubt:
+                (mark,) = marks
+            elif in_doubt or mark or not self.point_by_default or any("," in x for x in unsure):
                 refuse(
                     unsure,
                     f"{name} has numbers whose mark could be a decimal mark or a thousands "
                     "separator",
                     "Say which is the decimal mark, with decimal='.' or decimal=','.",
                 )
+        self.decimals_read.update(mark or "")
         values = [readings[c].under(mark or ".") if isinstance(c, str) else c for c in cells]
         return np.array(values, dtype=np.float64)
 
