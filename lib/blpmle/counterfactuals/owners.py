@@ -135,12 +135,12 @@ def _covers_entrants(products: Products, given: Any) -> bool:
     if not products.is_entrant.any():
         return False
     if not isinstance(given, Mapping):
-        return np.shape(given)[:1] == (len(products),)
+        return values.length(given) == len(products)
     market = products.stated.sample.market
     entered = market[products.fitted_rows]
     (place,) = ids.match([products.stated.market_ids[entered]], list(map(ids.label, given)))
     matrix = () if place is None else list(given.values())[place]
-    return hasattr(matrix, "__len__") and len(matrix) == np.sum(market == entered)
+    return values.length(matrix) == int(np.sum(market == entered))
 
 
 def _with_entrants(products: Products, matrices: Sequence[Array]) -> list[Array]:

@@ -51,7 +51,7 @@ class Products:
         """An argument as one column, of the fitted rows or of all. A lone value repeats."""
         given = for_all(self.fitted, given)
         has_entrants = len(self) > self.fitted_rows
-        length = len(given) if hasattr(given, "__len__") and np.ndim(given) else None
+        length = values.length(given)
         if has_entrants and length not in (None, self.fitted_rows, len(self)):
             raise InputError(
                 f"`{option}` needs one value for each of the {self.fitted_rows:,} rows of the "

@@ -1,6 +1,6 @@
 """Reading a counterfactual's values by the rules that read the fitted table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,14 @@ from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import Table
 from blpmle.parameters.conduct import TRUTH_VALUES
+
+
+def length(given: Any) -> int | None:
+    """The number of rows in an argument, or None if it is not a column or a matrix."""
+    try:
+        return None if isinstance(given, str | Mapping) else len(given)
+    except TypeError:
+        return None
 
 
 def numbers(table: Table, position: int, gaps: bool = False) -> Array:
