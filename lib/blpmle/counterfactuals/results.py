@@ -60,9 +60,7 @@ class Counterfactual(Reported):
             for name, whole, part in zip(Outcome._fields, after, found, strict=True):
                 whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
         else:
-            warn(
-                f"This {self._noun} leaves every owner, cost and product as it was, so no price moves."
-            )
+            warn(f"This {self._noun} alters no owner, cost or product, so no price moves.")
         self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
         self._reached = np.isin(change.after.market, self._markets)
 

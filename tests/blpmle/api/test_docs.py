@@ -18,7 +18,18 @@ def page(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["own-data", "api", "checks", "draws", "which-estimate", "panels", "pyblp", "../README"]
+    "name",
+    [
+        "own-data",
+        "api",
+        "counterfactuals",
+        "checks",
+        "draws",
+        "which-estimate",
+        "panels",
+        "pyblp",
+        "../README",
+    ],
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -50,7 +61,8 @@ def test_the_reference_names_all_that_is_public(mle, capsys):
     flags = set(re.findall(r"--[a-z][a-z-]+[a-z]\b(?!-)", capsys.readouterr().out)) - {"--help"}
     objects = mle, mle.model, mle.merger({1: 2}), mle.diagnose(more_draws=False)
     public = {name for each in objects for name in dir(each) if not name.startswith("_")}
-    assert [name for name in {*flags, *public, *blpmle.__all__} if name not in page("api.md")] == []
+    reference = page("api.md") + page("counterfactuals.md")
+    assert [name for name in {*flags, *public, *blpmle.__all__} if name not in reference] == []
 
 
 def test_the_stated_limits_are_the_real_ones():
