@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from blpmle.checks.case import Case, Findings
-from blpmle.core.layout import Codes
+from blpmle.core.layout import Codes, is_within
 from blpmle.estimation.clusters import informative
 from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
@@ -18,7 +18,7 @@ Groups = tuple[Codes, Codes | None]  # the markets, and any series
 
 
 def by_row(case: Case) -> Findings:
-    """Unless they will be summed by series, a market's rows share the likelihood's equally."""
+    """A market's rows share the likelihood's equally, unless series or clusters part them."""
     result, estimate = case.result, case.estimate
     if not estimate.best.converged or np.isnan(result.std_errors).all():
         return
@@ -26,7 +26,9 @@ def by_row(case: Case) -> Findings:
         pulls = estimate.objective.pulls(estimate.best.point, estimate.held)
     else:
         series = groups_of(case.spec, result)[1]
-        pulls = estimate.information.pulls(estimate.held, exact=series is not None)
+        clusters = result.settings.clusters
+        splits_markets = clusters is not None and not is_within(case.spec.sample.market, clusters)
+        pulls = estimate.information.pulls(estimate.held, series is not None or splits_markets)
     if np.isfinite(pulls).all():
         yield replace(result, pulls=pulls)
 

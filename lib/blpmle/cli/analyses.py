@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,12 @@ import pandas as pd
 import blpmle
 from blpmle.cli import output
 from blpmle.cli.arguments import in_flags
+from blpmle.cli.changes import read_changes
 from blpmle.counterfactuals.owners import known_firms
 from blpmle.errors import InputError
-from blpmle.fit import Fit
-from blpmle.inputs.reading import files as readers
-from blpmle.inputs.reading.table import fold
 from blpmle.model import load
 from blpmle.reporting import files
 from blpmle.reporting.report import number, percent
-
-_IDS = ("market_ids", "product_ids")
 
 
 def merger(given: Namespace) -> int:
@@ -72,7 +67,7 @@ def counterfactual(given: Namespace) -> int:
     output.check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes, given.add])
     output.check_figure(given.figure)
     fitted = load(given.fit)
-    changes = _changes(given.changes, fitted) if given.changes else {}
+    changes = read_changes(given.changes, fitted) if given.changes else {}
     for name, value in {"tax": given.tax, "fixed_prices": given.fixed_prices or None}.items():
         if value is not None and changes.setdefault(name, value) is not value:
             raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
@@ -121,28 +116,3 @@ def compare(given: Namespace) -> int:
     else:
         print(output.with_flags(replace(test._report(), notes=heard)))
     return 0
-
-
-def _changes(path: str, fitted: Fit) -> dict[str, Any]:
-    """The file's columns as arguments. Its ids, if it has any, must be those of the fit's rows."""
-    masks, options = ("remove", "fixed_prices"), ("firm_ids", "costs", "tax")
-    table = readers.load(path, "changes", [*masks, *options], None, None, "")
-    table.usual_decimal = fitted._spec.decimal
-    known, ours = output.products_of(fitted), {fold(x): x for x in (*masks, *options, *_IDS)}
-    changes: dict[str, Any] = {}
-    for position, header in enumerate(table.headers):
-        name = ours.get(fold(header), header.strip())
-        if name in _IDS:
-            if list(map(str, table.labels(position))) != list(map(str, known.get(name, []))):
-                raise InputError(
-                    f"The {name} of {path} are not the fit's, in the order of its rows."
-                )
-        elif name in masks:
-            changes[name] = table.labels(position)
-        elif fold(name) in ("prices", fold(str(fitted._spec.columns.get("prices")))):
-            changes["prices"] = table.numbers(position, if_missing=None)
-        else:
-            labelled = name == "firm_ids" or table.is_categorical(position)
-            into = changes if name in options else changes.setdefault("characteristics", {})
-            into[name] = table.labels(position) if labelled else table.numbers(position)
-    return changes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from blpmle.core.layout import OUTPUT, Array, Sample
 from blpmle.counterfactuals.characteristics import with_characteristics
-from blpmle.counterfactuals.entrants import EntrantShocks, read_entrants
+from blpmle.counterfactuals.entrants import EntrantShocks, Entry
 from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
 from blpmle.counterfactuals.products import Products
 from blpmle.errors import InputError, warn
@@ -80,7 +80,8 @@ def read_change(
     """
     if firm_ids is not None and ownership is not None:
         raise InputError(f"Give `{ids_option}` or `ownership`, not both: each says who owns what.")
-    products, entrant_shocks = read_entrants(spec, result, add)
+    entry = Entry(spec, add)
+    products = entry.products
     stated, is_entrant = products.stated.sample, products.is_entrant
 
     removed = _removed(products, remove)
@@ -89,6 +90,7 @@ def read_change(
         spec.require_owners("New prices, owners and costs")
     new_costs = _costs(products, costs)
     rates = _tax(products, tax)
+    entrant_shocks = entry.shocks(result, has_cost=np.isfinite(new_costs[is_entrant]))
 
     if ownership is None:
         owners_option = None if firm_ids is None else "firm_ids"

@@ -75,9 +75,21 @@ class EntrantTable:
         """Each entrant's firm, spelled as in the fitted table if it is there."""
         if not self._spec.owned:
             return self._spec.firm_ids[:1] * len(self)
+        if self._spec.has_implied_firms:
+            return self._new_firms()
         labels = self._table.labels(self._require("firm_ids", "the firm that sets each price"))
         firms = ids.encode(self._spec.firm_ids)[1]
         return list(values.categories(labels, firms, "firm_ids", self.notes))
+
+    def _new_firms(self) -> list[Label]:
+        """Where the fitted firms have no names, no entrant can name one."""
+        if not self._table.has("firm_ids"):
+            return [f"entrant {k}" for k in range(len(self))]
+        self.notes.append(
+            "The model has `ownership` and no firm_ids, so those in `add` only say which entrants "
+            "share a firm. To give one to a fitted firm, pass `ownership` with the entrants' rows."
+        )
+        return [f"entrant {x}" for x in self._table.labels(self._position("firm_ids"))]
 
     def with_product_ids(self) -> list[Label] | None:
         """The fitted product ids and then the entrants', if both have them."""
@@ -97,8 +109,11 @@ class EntrantTable:
         self._used.add(position)
         return values.numbers(self._table, position, gaps=True)
 
-    def shocks(self, side: int) -> Array:
-        """ξ or u, which is zero unless it is given. PyBLP calls the second omega."""
+    def shocks(self, side: int, has_cost: np.ndarray) -> Array:
+        """ξ or u, which is zero unless it is given. PyBLP calls the second omega.
+
+        has_cost: a mask of the entrants whose marginal cost is given outright.
+        """
         if side == 0:
             return np.nan_to_num(self.optional("xi"))
         u, omega = self.optional("u"), self.optional("omega")
@@ -106,10 +121,10 @@ class EntrantTable:
         self.refuse(is_twice, "u and omega differ", "Both name the cost shock, so give one.")
         shocks = np.nan_to_num(np.where(np.isnan(u), omega, u))
         has_parts = (shocks != 0) | np.isfinite(self.optional("cost_effect"))
-        if (has_parts & np.isfinite(self.optional("costs"))).any():
+        if (has_parts & has_cost).any():
             self.notes.append(
-                "An entrant that has `costs` takes them as they are, so its cost shock and cost "
-                "effect are not used. Give one or the other."
+                "An entrant whose `costs` are given needs no formula for them, so its cost shock "
+                "and cost effect are not used. Give one or the other."
             )
         return shocks
 
@@ -140,8 +155,7 @@ class EntrantTable:
         name = our_names.get(fold(header), fold(header))
         if _OUTCOMES.fullmatch(name) or name in map(fold, (*OPTIONAL, "omega")):
             return False
-        fitted = [] if self._spec.table is None else self._spec.table.headers
-        return bool(_LABELS.fullmatch(name)) or fold(header) in map(fold, fitted)
+        return bool(_LABELS.fullmatch(name)) or fold(header) in map(fold, self._spec.headers)
 
     def _is_variable(self, position: int) -> bool:
         spec = self._spec

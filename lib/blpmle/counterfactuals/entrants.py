@@ -34,37 +34,82 @@ class EntrantShocks:
     groups: tuple[Groups, ...] = ()
 
 
-def read_entrants(
-    spec: Specification, result: Result, source: Any
-) -> tuple[Products, EntrantShocks]:
-    """The fitted products followed by those of `source`, and the latter's shocks."""
-    if source is None:
-        return Products(spec, spec), EntrantShocks(np.zeros((2, 0)))
-    _require_entry(spec)
-    table = EntrantTable(spec, source)
-    market = np.concatenate([spec.sample.market, table.market])
-    _check_limits(spec, market)
+class Entry:
+    """The fitted products followed by those of `add`, which may be None.
 
-    rows = {role: table.variables(role) for role in spec.variables}
-    columns = {
-        role: terms.columns_at(spec, role, rows[role], terms.inputs_of(spec, role), "add")
-        for role in terms.formula_roles(spec)
-    }
-    variables = {role: _stacked(spec.variables[role], rows[role]) for role in rows}
-    firm_ids = [*spec.firm_ids, *table.firm_ids()]
-    sample = _with_rows(spec, market, ids.encode(firm_ids)[0], variables, columns)
-    stated = replace(
-        spec,
-        sample=sample,
-        index=spec.index.append(_index(spec.index, table.index)),
-        firm_ids=firm_ids,
-        product_ids=table.with_product_ids(),
-        variables=variables,
-    )
-    shocks = _shocks(spec, result, table, sample, rows, columns)
-    products = Products(spec, stated, table.own_columns(), table.notes)
-    table.note_unused_columns()
-    return products, shocks
+    Attributes:
+        products: that table.
+    """
+
+    def __init__(self, spec: Specification, add: Any) -> None:
+        self.products = Products(spec, spec)
+        self._table: EntrantTable | None = None
+        if add is None:
+            return
+        _require_entry(spec)
+        self._table = table = EntrantTable(spec, add)
+        market = np.concatenate([spec.sample.market, table.market])
+        _check_limits(spec, market)
+
+        self._rows = rows = {role: table.variables(role) for role in spec.variables}
+        self._columns = {
+            role: terms.columns_at(spec, role, rows[role], terms.inputs_of(spec, role), "add")
+            for role in terms.formula_roles(spec)
+        }
+        variables = {role: _stacked(spec.variables[role], rows[role]) for role in rows}
+        firm_ids = [*spec.firm_ids, *table.firm_ids()]
+        stated = replace(
+            spec,
+            sample=_with_rows(spec, market, ids.encode(firm_ids)[0], variables, self._columns),
+            index=spec.index.append(_index(spec.index, table.index)),
+            firm_ids=firm_ids,
+            product_ids=table.with_product_ids(),
+            variables=variables,
+        )
+        self.products = Products(spec, stated, table.own_columns(), table.notes)
+
+    def shocks(self, result: Result, has_cost: np.ndarray) -> EntrantShocks:
+        """The entrants' shocks and effects. These are the last columns read, so it names the rest.
+
+        Args:
+            result: the fit.
+            has_cost: a mask of the entrants whose marginal cost is given outright.
+        """
+        spec, sample, table = self.products.fitted, self.products.stated.sample, self._table
+        if table is None:
+            return EntrantShocks(np.zeros((2, 0)))
+        shocks, groups = np.zeros((2, len(table))), []
+        fitted_effects = effects_by_row(spec, result)[..., :1] if spec.absorb else None
+        for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
+            effects, given = spec.sample.effects[side], table.optional(f"{name}_effect")
+            codes = self._effect_groups(side)
+            is_needed = np.isnan(given) | (not effects)
+            if name == "cost":
+                is_needed &= ~has_cost
+            regressors = (sample.demand, sample.cost)[side][len(spec.index) :]
+            hidden = terms.unestimated(spec, side, self._columns)
+            _refuse_unidentified(spec, side, table, is_needed, codes, regressors, hidden)
+
+            shocks[side] = np.nan_to_num(given) + table.shocks(side, has_cost)
+            estimated = np.flatnonzero(is_needed & bool(effects))
+            groups.append(Groups(estimated, [own[estimated] for own in codes]))
+            if fitted_effects is not None and len(estimated):
+                sums = effects.sums_in(groups[-1].codes, fitted_effects[side])
+                shocks[side, estimated] += sums[:, 0]
+        table.notes += unmeasured(spec, result, groups)
+        table.note_unused_columns()
+        return EntrantShocks(shocks, tuple(groups))
+
+    def _effect_groups(self, side: int) -> list[Codes]:
+        """For each factor of an equation's effects, each entrant's group."""
+        spec = self.products.fitted
+        columns_by_factor = spec.factors.get(SIDES[side], {}).values()
+        return [
+            values.group_codes(codes, spec.variables["absorb"][names], self._rows["absorb"][names])
+            for codes, names in zip(
+                spec.sample.effects[side].factors, columns_by_factor, strict=True
+            )
+        ]
 
 
 def _require_entry(spec: Specification) -> None:
@@ -130,40 +175,6 @@ def _with_rows(
         ownership=None,  # `owners` extends any matrices, once it knows which are needed
         survey=None,
     )
-
-
-def _shocks(
-    spec: Specification,
-    result: Result,
-    table: EntrantTable,
-    sample: Sample,
-    rows: Mapping[str, pd.DataFrame],
-    columns: Mapping[str, Columns],
-) -> EntrantShocks:
-    """sample: the fitted rows and the entrants'. rows, columns: the entrants', by role."""
-    shocks, groups = np.zeros((2, len(table))), []
-    fitted_effects = effects_by_row(spec, result)[..., :1] if spec.absorb else None
-    for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
-        effects, given = spec.sample.effects[side], table.optional(f"{name}_effect")
-        factors = zip(effects.factors, spec.factors.get(name, {}).values(), strict=True)
-        codes = [
-            values.group_codes(fitted, spec.variables["absorb"][names], rows["absorb"][names])
-            for fitted, names in factors
-        ]
-        is_needed = np.isnan(given) | (not effects)
-        if name == "cost":
-            is_needed &= np.isnan(table.optional("costs"))
-        regressors = (sample.demand, sample.cost)[side][len(spec.index) :]
-        hidden = terms.unestimated(spec, side, columns)
-        _refuse_unidentified(spec, side, table, is_needed, codes, regressors, hidden)
-
-        shocks[side] = np.nan_to_num(given) + table.shocks(side)
-        estimated = np.flatnonzero(is_needed & bool(effects))
-        groups.append(Groups(estimated, [own[estimated] for own in codes]))
-        if fitted_effects is not None and len(estimated):
-            shocks[side, estimated] += effects.sums_in(groups[-1].codes, fitted_effects[side])[:, 0]
-    table.notes += unmeasured(spec, result, groups)
-    return EntrantShocks(shocks, tuple(groups))
 
 
 def _refuse_unidentified(

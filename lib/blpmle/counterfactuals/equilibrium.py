@@ -24,6 +24,10 @@ from blpmle.shocks import kind_of
 
 SHOCKS = "xi", "u"
 
+# Linear parameters are taken to be no fit's if least squares would move them by this many standard
+# errors, on average.
+FAR = 4
+
 
 def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any) -> pd.DataFrame:
     """The prices, shares and costs that `Model.equilibrium` returns, and documents."""
@@ -36,19 +40,20 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
     given = _read_shocks(spec, shocks)
     observed = cache(lambda: _implied_by_data(sample, theta))
 
-    outcomes, estimates_effects = [], False
+    outcomes, may_differ = [], False
     for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
         explained = (sample.demand, sample.cost)[side] @ linear[side]
         effects = given.get(f"{name}_effect", np.zeros(len(explained)))
         if sample.effects[side] and f"{name}_effect" not in given:
             left = observed().outcomes[0, side].numpy() - explained
-            effects, estimates_effects = left - sample.effects[side].absorb(left), True
+            effects = left - sample.effects[side].absorb(left)
+            may_differ |= _weighs_rows_unequally(spec, values) or _fits_badly(sample, side, left)
         outcomes.append(explained + effects + given[SHOCKS[side]])
-    if estimates_effects and _weighs_rows_unequally(spec, values):
+    if may_differ:
         warn(
-            "The absorbed effects were estimated by least squares at these parameters, and a "
-            "likelihood fit of this model has slightly different ones. To use a fit's own, join "
-            "fit.effects(by='product') to `shocks`."
+            "The absorbed effects were fitted to the data by least squares at these parameters, "
+            "and may not be those of your fit: they offset much of any change to its estimates. To "
+            "use a fit's own, join fit.effects(by='product') to `shocks`."
         )
 
     if spec.form.supply:
@@ -111,3 +116,11 @@ def _weighs_rows_unequally(spec: Specification, parameters: dict[str, Any]) -> b
     has_other_law = any(kind_of(name) for name in parameters)
     effects_differ = spec.form.supply and spec.absorb.get("demand") != spec.absorb.get("cost")
     return has_other_law or effects_differ
+
+
+def _fits_badly(sample: Sample, side: int, left: Array) -> bool:
+    """Whether an equation's regressors still explain much of what its parameters have left."""
+    count = (sample.demand, sample.cost)[side].shape[1]
+    residuals = sample.unexplained(side, left)
+    explained = np.sum(sample.effects[side].absorb(left) ** 2) - np.sum(residuals**2)
+    return count > 0 and bool(explained > count * FAR**2 * np.mean(residuals**2))

@@ -10,7 +10,7 @@ from blpmle.core.layout import Array, Codes, Sample, crossed, is_within
 from blpmle.core.market.state import State
 from blpmle.counterfactuals import values
 from blpmle.counterfactuals.products import Products
-from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.errors import InputError, did_you_mean, listing, warn
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import read_ownership
 from blpmle.inputs.reading import ids
@@ -103,6 +103,11 @@ def _new_firms(products: Products, given: Any, option: str) -> Codes:
 
 def _buyers(spec: Specification, given: Mapping[Any, Any]) -> dict[Label, Label]:
     # The buyer must exist too: a mistyped one would only rename the firm, and merge nothing.
+    if spec.has_implied_firms:
+        warn(
+            "The model has `ownership` and no firm_ids, so its firms are only numbered from zero, "
+            "market after market. To be sure who merges, give new `ownership` matrices instead."
+        )
     buyers: dict[Label, Label] = {}
     for pair in given.items():
         seller, buyer = (known_firms(spec, [name])[0] for name in pair)

@@ -86,6 +86,10 @@ def _sandwich(
     adder = Effects([_clusters(result)]).dummies.T
     scores, influence = adder @ scores, adder @ influence
     scales = np.linalg.norm(influence, axis=0)
+    size = len(result.theta)
+    if (scales[:size] < result.std_errors[:size] / 2).any():
+        # An older saved fit has θ's influence only by market, or not at all.
+        influence = np.zeros_like(influence)
     scales[scales == 0] = 1.0  # a parameter that is held
     influence = influence / scales
     cross = (scores.T @ influence).T @ loadings

@@ -1,12 +1,13 @@
 """The values of the absorbed effects, and the mean tastes that those of demand hold."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from blpmle.core.layout import Array, Batch, Effects, is_within
+from blpmle.core.layout import STORED, Array, Batch, Effects, is_within
 from blpmle.core.layout.effects import AMBIGUOUS
 from blpmle.core.market.terms import evaluate
 from blpmle.errors import InputError, listing, warn
@@ -16,7 +17,7 @@ from blpmle.inference.intervals import wald
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.formulas.design import Formula
 from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.table import from_frame
+from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.specification import Specification
 
 SIDES = "demand", "cost"
@@ -93,17 +94,15 @@ def mean_tastes(spec: Specification, result: Result, text: str, level: float) ->
     The variance is that of the groups' own shocks, by the jackknife, plus that of the estimates
     behind the effects.
     """
-    effects, saved = (
-        spec.sample.effects[0],
-        pd.concat([pd.DataFrame(), *spec.variables.values()], axis=1),
-    )
+    effects = spec.sample.effects[0]
     if not effects:
         raise InputError("Demand has no absorbed effects, so its mean tastes are the betas.")
-    table = spec.table or from_frame("saved products", saved.loc[:, ~saved.columns.duplicated()])
+    table = spec.table or _saved_products(spec)
     design = Formula(text, table, "mean tastes", []).design()
     for k in np.argsort(effects.sizes).tolist()[::-1]:
         firsts = np.unique(codes := effects.factors[k], return_index=True)[1]
-        if design.names and np.allclose((x := design.values[firsts])[codes], design.values):
+        x, sizes = design.values[firsts], np.abs(design.values).max(0, initial=0)
+        if design.names and (np.abs(x[codes] - design.values) <= STORED * sizes).all():
             break
     else:
         raise InputError(
@@ -129,6 +128,21 @@ def mean_tastes(spec: Specification, result: Result, text: str, level: float) ->
     tastes = wald(estimates[:, 0], errors, level, names)
     tastes.loc[~identified] = np.nan
     return tastes
+
+
+def _saved_products(spec: Specification) -> Table:
+    """The columns that a saved fit keeps. It holds those of groups as categories, even numbers."""
+    columns: dict[str, Any] = {}
+    for role, frame in spec.variables.items():
+        for name, column in frame.items():
+            is_group = role == "absorb" or role in spec.groups
+            is_number = is_group and not any(isinstance(x, str) for x in column.cat.categories)
+            columns.setdefault(str(name), list(column) if is_number else column)
+    known_ids = {"firm_ids": spec.firm_ids if spec.owned else None, "product_ids": spec.product_ids}
+    for ours, labels in known_ids.items():
+        for name in () if labels is None else (ours, str(spec.columns.get(ours, ours))):
+            columns.setdefault(name, labels)
+    return from_frame("saved products", pd.DataFrame(columns))
 
 
 def _identified(

@@ -228,6 +228,7 @@ def specify(options: Options) -> Specification:
         groups={kind: ":".join(behind.get(kind, [kind])) for kind in sample.groups},
         variables={role: formula.data for role, formula in (roles | keys).items()} | behind,
         table=table,
+        headers=list(table.headers),
         decimal=table.decimal_mark(),
     )
 

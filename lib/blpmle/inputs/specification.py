@@ -57,6 +57,7 @@ class Specification:
     variables: dict[str, pd.DataFrame] = field(default_factory=dict)
     population: Population | None = None  # if the sample's consumers are drawn from one
     table: Table | None = None  # all the user's columns; a saved fit does not keep them
+    headers: list[str] = field(default_factory=list)  # the names of those columns, which it keeps
     decimal: str | None = None  # that table's decimal mark, if it had numbers written as text
     # Whether it comes from an old file that kept only the demand side of its model.
     cost_side_lost: bool = False
@@ -99,6 +100,12 @@ class Specification:
     def timeline(self) -> Timeline:
         """Raises `InputError` if the order is ambiguous, which matters only where it is used."""
         return read_timeline(self.time)
+
+    @property
+    def has_implied_firms(self) -> bool:
+        """Whether the firm ids are only our own numbering, from the ownership matrices."""
+        is_given = "firm_ids" in self.columns or fold("firm_ids") in map(fold, self.headers)
+        return self.owned and bool(self.headers) and not is_given
 
     def is_outcome(self, column: str) -> bool:
         """Whether a variable of the formulas is the price or the sales."""

@@ -40,7 +40,7 @@ _MODEL = (
     *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids", "demand", "cost"),
     *("random", "demographics", "income", "columns", "node_source", "warnings"),
     *("likelihood_warnings", "line_word", "owned", "absorb", "groups", "factors"),
-    *("cost_side_lost", "decimal"),
+    *("cost_side_lost", "decimal", "headers"),
 )
 _FORM = ("lognormal", "log_costs", "supply", "log_output")
 _SURVEY = ("labels", "means", "conditions", "traits")

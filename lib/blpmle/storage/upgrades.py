@@ -58,7 +58,8 @@ def upgrade_header(header: dict[str, Any]) -> None:
         # A model of demand alone has an empty table of cost variables. A fit that set the cost
         # side aside has no such table.
         model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
-        header["original"], model["decimal"] = None, None
+        header["original"] = None
+        model |= {"decimal": None, "headers": []}
 
 
 def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -1,5 +1,6 @@
 """What a counterfactual does with each column and value: it uses it, warns of it, or refuses it."""
 
+import json
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import blpmle
 from blpmle import BLPWarning, InputError
+from blpmle.cli import main
 
 NEW = pd.DataFrame({"market_ids": [1], "firm_ids": 9, "x": 0.5, "w": 0.2})
 
@@ -259,7 +261,60 @@ def test_an_equilibrium_can_take_a_fits_own_effects(build, table):
         fit.model.equilibrium(fit.estimates, shocks.assign(omega=1.0))
 
 
+def test_effects_that_offset_changed_parameters_are_pointed_out(build):
+    fit = build(absorb="firm_ids", random=None).fit_mle()
+    with pytest.warns(BLPWarning, match="offset much of any change"):
+        fit.model.equilibrium({**fit.estimates, "gamma[w]": 2.0}, fit.residuals())
+
+
 def test_entrants_count_towards_the_limit_on_products(logit):
     many = NEW.loc[np.zeros(6_000, int)].reset_index(drop=True)
     with pytest.raises(InputError, match="too many entrants"):
         logit.counterfactual(add=many)
+
+
+def test_a_cost_given_as_an_argument_is_an_entrants_own(build, table):
+    fit = build(random=None, absorb={"cost": "firm_ids"}).fit_mle()
+    assert last_price(fit, add=NEW, costs=2.0) == last_price(fit, add=NEW.assign(costs=2), costs=2)
+    with pytest.warns(BLPWarning, match="cost shock and cost effect are not used"):
+        fit.counterfactual(add=NEW.assign(u=1.0), costs=2.0)
+
+
+def test_an_entrant_does_not_join_a_firm_that_has_no_name(build, logit, table):
+    firms = {t: x.to_numpy() for t, x in table.groupby("market_ids")["firm_ids"]}
+    matrices = {t: x[:, None] == x for t, x in firms.items()}
+    fit = build(table.drop(columns="firm_ids"), ownership=matrices, random=None).fit_mle()
+    independent = pytest.approx(last_price(logit, add=NEW))
+    assert silently(last_price, fit=fit, add=NEW.drop(columns="firm_ids")) == independent
+    with pytest.warns(BLPWarning, match="only say which entrants share a firm"):
+        assert last_price(fit, add=NEW.assign(firm_ids=1)) == independent
+
+
+def test_a_loaded_fit_reads_columns_as_the_original_does(build, table, tmp_path):
+    data = table.assign(size=2 ** (table["firm_ids"] % 3), note="unused")
+    fit = build(data, random=None, absorb="size:firm_ids").fit_mle()
+    fit.save(tmp_path / "a.fit")
+    loaded = blpmle.load(tmp_path / "a.fit")
+    pd.testing.assert_frame_equal(loaded.mean_tastes("size"), fit.mean_tastes("size"))
+    silently(loaded.counterfactual, add=data.head(1).drop(columns=["shares", "prices"]))
+
+
+def test_a_file_of_changes_is_read_as_the_fitted_file_was(table, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    codes = np.array(["1.1", "1.10", "1.2"])[table["product_ids"] % 3]
+    names = {"market_ids": "year", "firm_ids": "maker"}
+    data = table.rename(columns=names | {"w": "tax"}).assign(code=codes)
+    data.to_csv("products.csv", index=False)
+    model = blpmle.Model(
+        "products.csv", "x + prices", "x + tax + year", nests="code", columns=names
+    )
+    fit = model.fit_gmm(fixed={"alpha": 1, "rho": 0.3})
+    fit.save("a.fit")
+
+    changes = data[["year", "maker", "tax", "code"]].assign(maker=data["maker"].replace(2, 1))
+    changes.to_csv("changes.csv", index=False)
+    assert main(["counterfactual", "a.fit", "--changes", "changes.csv", "--json"]) == 0
+    assert_allclose(json.loads(capsys.readouterr().out)["prices"], fit.merger({2: 1}).prices)
+    changes[::-1].to_csv("changes.csv", index=False)
+    assert main(["counterfactual", "a.fit", "--changes", "changes.csv"]) == 2
+    assert "in the order of its rows" in capsys.readouterr().err

@@ -234,6 +234,7 @@ def test_labels_order_units_and_formats_do_not_matter(names, features, form, tmp
         ("fit_mle", {"persistence": True}, ("firm_ids", "firm_ids"), 1e-3),
         ("fit_mle", {"shocks": "student", "fixed": {"df": 5}}, ("firm_ids", "firm_ids"), 1e-3),
         ("fit_mle", {"std_errors": "clustered"}, ("product_ids", "product_ids"), 0.02),
+        ("fit_mle", {"cluster": "product_ids"}, ("market_ids", "market_ids"), 0.02),
         ("fit_gmm", {"steps": 1}, ("product_ids + market_ids", "product_ids"), 1e-4),
         ("fit_gmm", {"steps": 1, "cluster": "market_ids"}, ("firm_ids", "firm_ids"), 1e-4),
     ],
