@@ -11,7 +11,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -24,11 +26,12 @@ COST = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
 
 
 def default_fits() -> Iterator[str]:
-    archive = subprocess.run(["git", "archive", COMMIT, "lib/blpmle"], capture_output=True)
-    if archive.returncode:
-        yield f"Not run: this copy has no commit {COMMIT}. Clone it with its history."
-        return
-    models = blpmle.Model, _released_model(archive.stdout)
+    with released(COMMIT) as release:
+        yield from _default_fits(release.Model) if release else [missing(COMMIT)]
+
+
+def _default_fits(released_model: type) -> Iterator[str]:
+    models = blpmle.Model, released_model
     cars, draws = (pd.read_csv(f"data/raw/blp_{name}.csv") for name in ("products", "agents"))
     small = [
         (blpmle.simulate(30, seed=s), "1 + x + prices", "1 + x + w", "0 + x") for s in range(20)
@@ -61,21 +64,33 @@ def _timed(build, method: str) -> tuple[float, np.ndarray]:
     return time.process_time() - started, fit.estimates.to_numpy()
 
 
-def _released_model(archive: bytes) -> type:
-    """Its modules are imported under our names, which are then given back."""
+def missing(commit: str) -> str:
+    return f"Not run: this copy has no commit {commit}. Clone it with its history."
+
+
+@contextmanager
+def released(commit: str) -> Iterator[ModuleType | None]:
+    """A release's `blpmle.model`, or None if git lacks that commit.
+
+    Its modules are imported under our names, which are then given back.
+    """
 
     def unload() -> dict:
         return {x: sys.modules.pop(x) for x in list(sys.modules) if x.split(".")[0] == "blpmle"}
 
+    archive = subprocess.run(["git", "archive", commit, "lib/blpmle"], capture_output=True)
+    if archive.returncode:
+        yield None
+        return
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         ours = unload()
         sys.path.insert(0, f"{folder}/lib")
         try:
             module = importlib.import_module("blpmle.model")
             assert module.__file__.startswith(folder)
-            return module.Model
         finally:
             del sys.path[0]
             unload()
             sys.modules.update(ours)
+        yield module

@@ -48,6 +48,7 @@ CASES = {
     "draws": draws.errors,
     "spreads": draws.spreads,
     "tilts": sampler.from_default_starts,
+    "retilting": sampler.against_a_single_tilt,
     "types": sampler.by_number_of_types,
     "memory": scaling.memory,
     "markets": scaling.markets,
