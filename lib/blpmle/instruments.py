@@ -13,11 +13,11 @@ from blpmle.core.layout import Codes
 from blpmle.errors import InputError, warn
 from blpmle.inputs import tables
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
-from blpmle.inputs.options import PRODUCT_COLUMNS, read_columns
 from blpmle.inputs.products.columns import read_markets
 from blpmle.inputs.reading import files, ids
 from blpmle.inputs.reading.records import is_table
 from blpmle.inputs.reading.table import Table
+from blpmle.options.model import PRODUCT_COLUMNS, read_columns
 
 __all__ = ["differentiation"]
 

@@ -27,18 +27,19 @@ from blpmle.estimation.demand_alone import (
     with_expected_prices,
     without_supply,
 )
-from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
 from blpmle.estimation.values import Start, Values, by_name, fixed_law, starting_points
 from blpmle.fit import Fit
 from blpmle.inputs.assemble import specify
-from blpmle.inputs.options import Options, Ownership, Sheet
 from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
 from blpmle.inputs.specification import Specification
 from blpmle.integration import Importance, Rule
+from blpmle.options.model import Options, Ownership, Sheet
+from blpmle.options.settings import Settings
 from blpmle.reporting.files import PathLike
 from blpmle.reporting.report import for_console
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 from blpmle.shocks.spread import read_variance
 from blpmle.storage import archive

@@ -8,8 +8,8 @@ import pandas as pd
 
 from blpmle.arguments import whole
 from blpmle.caller import entry
-from blpmle.core.laws.part import Part
-from blpmle.core.laws.process import Process
+from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.process import Process
 from blpmle.core.layout import Array, Batch, Codes, Sample, Statement
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import InputError, SolverError, listing

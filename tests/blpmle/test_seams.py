@@ -7,7 +7,7 @@ from scipy import stats
 
 import blpmle
 from blpmle.checks import CHECKS
-from blpmle.core.laws.part import Part
+from blpmle.core.distributions.part import Part
 from blpmle.shocks import PARTS
 
 F = "1 + x + prices", "1 + x + w", "0 + x"

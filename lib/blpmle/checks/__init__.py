@@ -20,8 +20,9 @@ from blpmle.checks import (
 from blpmle.checks.case import Case, Findings
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.market.state import State
-from blpmle.estimation.result import Result, Settings, result_of
 from blpmle.inputs.specification import Specification
+from blpmle.options.settings import Settings
+from blpmle.results.result import Result, result_of
 
 CHECKS: list[Callable[[Case], Findings]] = [
     dummies.small_groups,

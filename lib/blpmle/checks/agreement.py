@@ -15,7 +15,7 @@ from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
 from blpmle.estimation.clusters import FEW_CLUSTERS
 from blpmle.estimation.first_stage import WEAK
-from blpmle.estimation.result import Agreement
+from blpmle.results.result import Agreement
 
 UNCHECKED = "so this fit has not passed. Compare it with model.fit_gmm(optimal_instruments=fit)."
 SIGNIFICANT = 0.01

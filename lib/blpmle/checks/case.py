@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.market.state import State
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 
 class Case(NamedTuple):

@@ -8,8 +8,8 @@ from blpmle.core.layout import ALPHA
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.status import Status
 from blpmle.errors import counted
-from blpmle.estimation.result import Settings
 from blpmle.inputs.specification import Specification
+from blpmle.options.settings import Settings
 
 REACH = 1e-13  # the least cost, over its price, that float64 can tell from zero
 STEPS = 8

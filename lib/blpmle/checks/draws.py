@@ -16,8 +16,8 @@ from blpmle.draws import errors
 from blpmle.draws.finer import finer_nodes
 from blpmle.draws.newton import moves, on
 from blpmle.draws.reweighting import by_reweighting, disturbances
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 NEGLIGIBLE = 0.15  # standard errors, where a warning needs a half
 MANY_MARKETS = 16  # over which one more set of draws measures an error that is negligible

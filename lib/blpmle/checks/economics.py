@@ -6,8 +6,8 @@ import numpy as np
 
 from blpmle.checks.case import Case, Findings
 from blpmle.core.market.state import State
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 
 def plausibility(case: Case) -> Findings:

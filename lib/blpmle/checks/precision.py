@@ -7,8 +7,8 @@ from blpmle.core.layout import ALPHA
 from blpmle.core.search.centring import Centring
 from blpmle.errors import counted
 from blpmle.estimation.clusters import FEW_CLUSTERS
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 VAGUE = 0.5  # past this standard error, relative to α, its 95% interval reaches zero
 

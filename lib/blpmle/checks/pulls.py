@@ -8,8 +8,8 @@ from scipy import special
 from blpmle.checks.case import Case, Findings
 from blpmle.core.layout import Codes, is_within
 from blpmle.estimation.clusters import informative
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 from blpmle.shocks.persistence import has_series_effects
 
 LASTING = 0.005  # the p-value under which a shock's mean differs by series

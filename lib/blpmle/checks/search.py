@@ -7,7 +7,7 @@ from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.search.multistart import Optimum
 from blpmle.core.search.status import Status
 from blpmle.errors import listing
-from blpmle.estimation.result import End
+from blpmle.results.result import End
 
 BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
 

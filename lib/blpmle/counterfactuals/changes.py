@@ -15,9 +15,9 @@ from blpmle.counterfactuals.entrants import EntrantShocks, Entry
 from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
 from blpmle.counterfactuals.products import Products
 from blpmle.errors import InputError, warn
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.parameters.nests import without_rho
+from blpmle.results.result import Result
 
 
 @dataclass(frozen=True, eq=False)

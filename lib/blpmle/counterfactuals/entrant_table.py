@@ -10,11 +10,11 @@ from blpmle.core.layout import Array
 from blpmle.counterfactuals import terms, values
 from blpmle.errors import InputError, listing
 from blpmle.inputs import tables
-from blpmle.inputs.options import PRODUCT_COLUMNS
 from blpmle.inputs.reading import files, ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import fold
 from blpmle.inputs.specification import Specification
+from blpmle.options.model import PRODUCT_COLUMNS
 
 # The columns that an entrant may have beside the model's variables.
 OPTIONAL = ("prices", "fixed_prices", "costs", "tax", "xi", "u", "demand_effect", "cost_effect")

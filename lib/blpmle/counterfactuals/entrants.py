@@ -13,12 +13,12 @@ from blpmle.counterfactuals.entrant_table import EntrantTable
 from blpmle.counterfactuals.products import Products
 from blpmle.counterfactuals.terms import Columns
 from blpmle.errors import InputError, listing
-from blpmle.estimation.result import Result
 from blpmle.inference.effect_errors import Groups, unmeasured
 from blpmle.inference.effects import SIDES, effects_by_row, require_factors
 from blpmle.inputs.formulas.design import INTERCEPT
 from blpmle.inputs.reading import ids, limits
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,10 +22,10 @@ from blpmle.counterfactuals.experiment import (
 from blpmle.counterfactuals.screens import screens
 from blpmle.counterfactuals.uncertainty import Uncertainty, certain, uncertainty
 from blpmle.errors import SolverError, listing, warn
-from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported, number, percent
+from blpmle.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from blpmle.core.layout import Array, Codes
 from blpmle.counterfactuals.experiment import BY_MARKET, Experiment, Outcome, differences, observed
-from blpmle.estimation.result import Result
 from blpmle.inference.effect_errors import EffectErrors, effect_errors
 from blpmle.inference.intervals import STEP, influence
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 CHUNK = 2_000  # rows whose variances are computed together, to bound the memory
 

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from blpmle.core.layout import Array
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.fonts import legible
+from blpmle.results.result import Result
 
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#C0392B", "#777777"
 SHOCKS = (("demand shock ξ", BLUE), ("cost shock u", ORANGE))

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from blpmle.core.distributions.concentration import at_best_sigma
+from blpmle.core.distributions.process import Process
 from blpmle.core.estimators.instruments import screen
-from blpmle.core.laws.concentration import at_best_sigma
-from blpmle.core.laws.process import Process
 from blpmle.core.layout import Array, Effects
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 from blpmle.shocks.spread import regressors
 

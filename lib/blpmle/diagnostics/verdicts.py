@@ -15,10 +15,10 @@ from blpmle.core.layout import ALPHA, Array, crossed
 from blpmle.core.market.state import State
 from blpmle.diagnostics.residuals import heteroskedasticity, innovations, omitted_effects
 from blpmle.errors import InputError, counted, listing
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification, term_of
 from blpmle.reporting.report import Report, Reported
 from blpmle.reporting.summary import optima_table
+from blpmle.results.result import Result
 from blpmle.shocks.persistence import Persistence, has_series_effects
 
 if TYPE_CHECKING:

@@ -17,8 +17,9 @@ from blpmle.draws.errors import extrapolated_gap
 from blpmle.draws.finer import finer_size
 from blpmle.draws.grid import PILOT_SPACING, TiltGrid
 from blpmle.draws.population import FIRST_SIZE, LEAST_SIGMA
-from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
+from blpmle.options.settings import Settings
+from blpmle.results.result import Result
 
 # Draws stop growing once every simulation error is under this part of its standard error.
 ENOUGH = 0.25

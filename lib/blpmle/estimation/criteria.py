@@ -5,7 +5,7 @@ from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.layout import Batch, Sample
 from blpmle.core.search.objective import COST_FLOOR
 from blpmle.estimation.clusters import effect_shares
-from blpmle.estimation.result import Settings
+from blpmle.options.settings import Settings
 
 
 def criterion_class(settings: Settings) -> type[Moments]:

@@ -11,8 +11,8 @@ from blpmle.core.layout import PRICES, Batch, Effects, Sample
 from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.first_stage import endogenous
 from blpmle.estimation.instruments import built
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 
 def without_supply(spec: Specification, build: bool = False) -> Specification:

@@ -10,7 +10,7 @@ from blpmle.core.estimators.moments import Moments, Weighting
 from blpmle.core.estimators.procedures import Estimate, likelihood_estimate
 from blpmle.core.estimators.zeros import lifted_information, lifts, per_lifted, with_near_zeros
 from blpmle.core.layout import Array
-from blpmle.estimation.result import Settings
+from blpmle.options.settings import Settings
 
 
 def of_likelihood(estimate: Estimate[Likelihood], settings: Settings) -> Estimate[Likelihood]:

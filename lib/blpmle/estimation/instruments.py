@@ -8,9 +8,9 @@ from blpmle.core.estimators.instruments import characteristic_sums, screen
 from blpmle.core.layout import PRICES, Array, crossed
 from blpmle.errors import InputError, listing
 from blpmle.estimation.first_stage import endogenous, first_stage
-from blpmle.estimation.result import Settings
 from blpmle.inputs.formulas.design import INTERCEPT
 from blpmle.inputs.specification import Specification, term_of
+from blpmle.options.settings import Settings
 
 Columns = dict[str, Array]
 

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from blpmle.checks import reviewed
+from blpmle.core.distributions.composite import CompositeLaw
+from blpmle.core.distributions.law import Shocks
 from blpmle.core.estimators.correction import corrected
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
-from blpmle.core.laws.composite import CompositeLaw
-from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import OUTPUT, Array, Batch
 from blpmle.core.search.multistart import Starts
 from blpmle.core.search.objective import Limits, Point
@@ -25,8 +25,9 @@ from blpmle.estimation import errors, instruments
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.criteria import criterion_class, weighting_for
 from blpmle.estimation.progress import reporter
-from blpmle.estimation.result import Result, Settings
 from blpmle.inputs.specification import Specification
+from blpmle.options.settings import Settings
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 
 

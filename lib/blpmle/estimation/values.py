@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.arguments import whole
-from blpmle.core.laws.part import Part
+from blpmle.core.distributions.part import Part
 from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.objective import Limits

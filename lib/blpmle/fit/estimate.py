@@ -11,10 +11,10 @@ from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.market.state import State
 from blpmle.errors import SolverError, warn
-from blpmle.estimation.result import Result
 from blpmle.inference.likelihood_ratios import ChiSquared
 from blpmle.inputs.specification import Specification
 from blpmle.reporting import summary
+from blpmle.results.result import Result
 
 if TYPE_CHECKING:
     from blpmle.model import Model

@@ -17,9 +17,9 @@ from blpmle.errors import InputError, warn
 from blpmle.fit.estimate import Estimated
 from blpmle.inference.effects import effects_by_product, effects_table, mean_tastes
 from blpmle.inference.intervals import Interval, influence, wald
-from blpmle.inputs.options import Ownership
 from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
+from blpmle.options.model import Ownership
 
 Owners: TypeAlias = ByRow | Mapping[Any, Hashable]
 

@@ -18,10 +18,11 @@ from blpmle.estimation import instruments
 from blpmle.estimation.clusters import FEW_CLUSTERS, effect_shares, informative
 from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.progress import bar
-from blpmle.estimation.result import Result, Settings
 from blpmle.estimation.run import estimate_gmm, estimate_mle, likelihood_for, moments_for
 from blpmle.inputs.specification import Specification
+from blpmle.options.settings import Settings
 from blpmle.reporting.report import Report, Reported, number
+from blpmle.results.result import Result
 
 MAX_DRAWS = 100_000
 MANY_FAILED = 0.05

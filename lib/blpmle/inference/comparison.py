@@ -11,12 +11,12 @@ from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array, Codes
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation.clusters import FEW_CLUSTERS, FEW_EFFECTS, informative
-from blpmle.estimation.result import Result, result_of
 from blpmle.estimation.run import estimate_mle, likelihood_for
 from blpmle.inference.likelihood_ratios import ChiSquared, ratio_test
 from blpmle.inference.restrictions import NotNestedError, estimated, restrictions
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported
+from blpmle.results.result import Result, result_of
 from blpmle.shocks import parts_of
 
 LEVEL = 0.05

@@ -15,15 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.laws.concentration import System, at_best_sigma
-from blpmle.core.laws.joint_effects import JointEffects
-from blpmle.core.laws.process import Density, Process
+from blpmle.core.distributions.concentration import System, at_best_sigma
+from blpmle.core.distributions.joint_effects import JointEffects
+from blpmle.core.distributions.process import Density, Process
 from blpmle.core.layout import Array, Codes, Effects, Sample, crossed
 from blpmle.errors import listing
 from blpmle.estimation.clusters import effect_shares
-from blpmle.estimation.result import Result
 from blpmle.inference.effects import SIDES, effects_by_row
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 
 

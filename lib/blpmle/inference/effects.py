@@ -12,13 +12,13 @@ from blpmle.core.layout.effects import AMBIGUOUS
 from blpmle.core.market.terms import evaluate
 from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.criteria import cost_floor
-from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.formulas.design import Formula
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 SIDES = "demand", "cost"
 

@@ -7,10 +7,10 @@ from blpmle.checks.pulls import groups_of
 from blpmle.core.estimators.hausman import hausman
 from blpmle.core.layout import Codes, is_within
 from blpmle.errors import InputError, SolverError, listing, warn
-from blpmle.estimation.result import Result
 from blpmle.inference.comparison import LEVEL, Comparison, require_one_survey
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import number
+from blpmle.results.result import Result
 
 Fitted = tuple[Specification, Result]
 

@@ -11,7 +11,7 @@ from blpmle.arguments import confidence
 from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.starts import natural_units
-from blpmle.estimation.result import Result
+from blpmle.results.result import Result
 
 STEP = 1e-4  # of the central differences, in natural units
 

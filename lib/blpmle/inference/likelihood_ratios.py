@@ -16,9 +16,9 @@ from blpmle.core.search.starts import natural_units, scattered_starts
 from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.progress import reporter
-from blpmle.estimation.result import Result
 from blpmle.inference.intervals import Interval
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 DOUBLINGS = 12  # of the distance from the estimate, before an interval is called unbounded
 

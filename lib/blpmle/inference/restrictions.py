@@ -6,10 +6,10 @@ import numpy as np
 
 from blpmle.core.layout import Codes, Sample, crossed, is_within
 from blpmle.errors import InputError, listing
-from blpmle.estimation.result import Result
 from blpmle.inference.likelihood_ratios import bounded_by_zero
 from blpmle.inputs.formulas import rank
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 from blpmle.shocks.persistence import tracks
 

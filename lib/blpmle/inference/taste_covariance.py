@@ -5,9 +5,9 @@ import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.errors import InputError
-from blpmle.estimation.result import Result
 from blpmle.inference.intervals import influence, wald
 from blpmle.inputs.specification import Specification
+from blpmle.results.result import Result
 
 
 def taste_covariance(spec: Specification, result: Result, level: float) -> pd.DataFrame:

@@ -18,15 +18,6 @@ from blpmle.inputs.formulas import identification, rank
 from blpmle.inputs.formulas.design import Design, Formula
 from blpmle.inputs.formulas.endogeneity import Outcomes
 from blpmle.inputs.micro import check_micro
-from blpmle.inputs.options import (
-    Columns,
-    Options,
-    by_equation,
-    check,
-    read_absorb,
-    read_columns,
-    read_demographics,
-)
 from blpmle.inputs.products import columns as product_columns
 from blpmle.inputs.products import groups, instruments
 from blpmle.inputs.products.columns import MarketIds
@@ -37,6 +28,15 @@ from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.reading.table import Table
 from blpmle.inputs.specification import Specification
+from blpmle.options.model import (
+    Columns,
+    Options,
+    by_equation,
+    check,
+    read_absorb,
+    read_columns,
+    read_demographics,
+)
 from blpmle.parameters import arrange
 
 _EXOGENOUS_COSTS = "Firms set prices given their costs, so cost variables must be exogenous."

@@ -11,10 +11,10 @@ from blpmle.core.layout import Array, Sample, Survey
 from blpmle.core.layout.expressions import FUNCTIONS, evaluate
 from blpmle.errors import InputError, did_you_mean, listing
 from blpmle.inputs.formulas import syntax
-from blpmle.inputs.options import Options
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.reading import files, ids, limits
 from blpmle.inputs.reading.table import Table, fold
+from blpmle.options.model import Options
 
 COLUMNS = "mean", "given", "value", "observations", "survey", "market_ids"
 

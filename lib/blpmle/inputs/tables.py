@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 
 from blpmle.errors import InputError
-from blpmle.inputs.options import (
+from blpmle.inputs.reading import files
+from blpmle.inputs.reading.table import Table
+from blpmle.options.model import (
     AGENT_COLUMNS,
     ID_COLUMNS,
     PRODUCT_COLUMNS,
     Columns,
     Options,
 )
-from blpmle.inputs.reading import files
-from blpmle.inputs.reading.table import Table
 
 
 def open_products(options: Options, columns: Columns) -> Table:

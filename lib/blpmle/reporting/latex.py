@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from blpmle.draws.sampling import ENOUGH
-from blpmle.estimation.result import Result
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import number, printable
 from blpmle.reporting.summary import hansen_test, held_parameters, title
+from blpmle.results.result import Result
 
 _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}

@@ -16,11 +16,11 @@ from blpmle.draws.sampling import ENOUGH
 from blpmle.errors import counted
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.clusters import effect_shares
-from blpmle.estimation.result import Result
 from blpmle.inference.intervals import wald
 from blpmle.inference.likelihood_ratios import ChiSquared
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, number
+from blpmle.results.result import Result
 from blpmle.shocks import parts_of
 
 _TITLES = {

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from blpmle.core.laws.part import Part
+from blpmle.core.distributions.part import Part
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import effects, persistence, spread, tails
 

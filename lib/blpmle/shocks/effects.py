@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from blpmle.core.laws.part import Part
+from blpmle.core.distributions.part import Part
 from blpmle.core.layout import Sample
 from blpmle.inputs.specification import Specification
 

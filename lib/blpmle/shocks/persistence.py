@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from blpmle.core.laws.part import Conditional, Part
+from blpmle.core.distributions.part import Conditional, Part
 from blpmle.core.layout import Array, Codes, Sample, crossed, is_within, members
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification

@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from blpmle.core.distributions.part import Conditional, Part
 from blpmle.core.estimators.instruments import screen
-from blpmle.core.laws.part import Conditional, Part
 from blpmle.core.layout import Array
 from blpmle.errors import InputError, listing, warn
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.formulas.endogeneity import Outcomes
 from blpmle.inputs.formulas.identification import refuse_outcomes
-from blpmle.inputs.options import by_equation
 from blpmle.inputs.specification import Specification, term_of
+from blpmle.options.model import by_equation
 
 SHOCKS = {"demand": "xi", "cost": "u"}
 FEWEST_ROWS = 5  # apart from a column's most common value. With fewer, their spread can collapse

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from blpmle.core.laws.part import Falloff, Part
+from blpmle.core.distributions.part import Falloff, Part
 from blpmle.core.layout import Array, Codes
 from blpmle.inputs.specification import Specification
 

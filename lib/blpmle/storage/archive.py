@@ -23,12 +23,13 @@ from blpmle.core.search.status import Status
 from blpmle.draws.population import Population
 from blpmle.draws.sampling import untilted_model
 from blpmle.errors import InputError
-from blpmle.estimation.result import Agreement, End, Result, Settings
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
+from blpmle.options.settings import Settings
 from blpmle.parameters import BLOCKS
 from blpmle.reporting.files import PathLike, accessing, as_path, write
+from blpmle.results.result import Agreement, End, Result
 from blpmle.storage import indexes, upgrades
 from blpmle.storage.members import Arrays, Members, array_bytes, read_member
 

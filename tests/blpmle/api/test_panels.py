@@ -158,7 +158,7 @@ def test_the_correction_removes_the_bias_in_persistence(build):
 
 
 def test_a_law_with_no_maximum_gives_a_failed_fit(build, monkeypatch):
-    monkeypatch.setattr("blpmle.core.laws.concentration.ITERATIONS", 1)
+    monkeypatch.setattr("blpmle.core.distributions.concentration.ITERATIONS", 1)
     fit = build(random=None).fit_mle(starts=1, shocks="student")
     assert not fit.converged
     assert np.isnan(fit.estimates["df"])
@@ -172,7 +172,7 @@ def test_the_correction_gives_up_after_a_few_failures(build, panel, monkeypatch)
         calls.append(1)
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("blpmle.core.laws.restricted.Restriction.solve", never)
+    monkeypatch.setattr("blpmle.core.distributions.restricted.Restriction.solve", never)
     fit = build(panel, absorb="firm_ids").fit_mle(starts=12)
     assert not fit.converged
     assert "the bias correction" in fit.warnings[0]

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import blpmle
-from blpmle.core.laws.part import Part
-from blpmle.core.laws.process import Density, Process
+from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.process import Density, Process
 from blpmle.shocks.tails import Tails
 from synthetic import central_differences
 

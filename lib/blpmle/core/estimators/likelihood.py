@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.als import alternate, minimising_step
-from blpmle.core.laws.law import Law
+from blpmle.core.distributions.law import Law
 from blpmle.core.layout import Array, Batch
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Objective, Point

@@ -9,13 +9,13 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
+from blpmle.core.distributions.law import Shocks
 from blpmle.core.estimators.information import (
     residual_derivatives,
     sandwich,
     survey_slopes,
     to_parameters,
 )
-from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Codes, pick
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import COST_FLOOR, Assessment, Objective, Point, price_units

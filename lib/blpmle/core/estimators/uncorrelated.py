@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from blpmle.core.distributions.law import Shocks
 from blpmle.core.estimators.information import residual_derivatives
 from blpmle.core.estimators.moments import Moments
-from blpmle.core.laws.law import Shocks
 from blpmle.core.layout import Array, Batch, pick
 from blpmle.core.market.terms import Terms
 from blpmle.core.search.objective import Assessment, Point

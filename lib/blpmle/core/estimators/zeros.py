@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from blpmle.core.distributions.concentration import downhill
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.laws.concentration import downhill
 from blpmle.core.layout import Array, Form
 from blpmle.core.market.terms import evaluate
 from blpmle.core.search.multistart import DIFFERENCE, Optimum

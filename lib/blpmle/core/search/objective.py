@@ -13,7 +13,7 @@ import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from blpmle.core.laws.law import Shocks
+from blpmle.core.distributions.law import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Form, Projection
 from blpmle.core.market.micro import misses
 from blpmle.core.market.state import State

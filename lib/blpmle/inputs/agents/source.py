@@ -12,11 +12,11 @@ from blpmle.inputs.agents import consumers
 from blpmle.inputs.agents.demographics import Interaction, interactions
 from blpmle.inputs.formulas.design import Design, Formula
 from blpmle.inputs.micro import read_micro
-from blpmle.inputs.options import Options, read_columns, read_demographics
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.reading import limits
 from blpmle.inputs.reading.table import Table
 from blpmle.integration import Importance
+from blpmle.options.model import Options, read_columns, read_demographics
 
 
 class Buyers(NamedTuple):

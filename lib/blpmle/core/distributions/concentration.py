@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from blpmle.core.laws.joint_effects import JointEffects
-from blpmle.core.laws.process import Density, Process
+from blpmle.core.distributions.joint_effects import JointEffects
+from blpmle.core.distributions.process import Density, Process
 from blpmle.core.layout import Array
 from blpmle.core.linalg import eigh
 

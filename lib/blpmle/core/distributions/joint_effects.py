@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.laws.process import Process
+from blpmle.core.distributions.process import Process
 from blpmle.core.layout import Array, Effects
 from blpmle.core.sparse import DENSE, Equations
 

@@ -13,7 +13,7 @@ import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from blpmle.core.laws.concentration import (
+from blpmle.core.distributions.concentration import (
     EXACT,
     ROUGH,
     Concentration,
@@ -22,11 +22,11 @@ from blpmle.core.laws.concentration import (
     at_best_sigma,
     downhill,
 )
-from blpmle.core.laws.joint_effects import JointEffects
-from blpmle.core.laws.law import Derivatives, Law, Shocks, Solved
-from blpmle.core.laws.part import Part
-from blpmle.core.laws.process import Density, Process
-from blpmle.core.laws.restricted import Restriction
+from blpmle.core.distributions.joint_effects import JointEffects
+from blpmle.core.distributions.law import Derivatives, Law, Shocks, Solved
+from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.process import Density, Process
+from blpmle.core.distributions.restricted import Restriction
 from blpmle.core.layout import Array, Projection, Sample
 
 MARKS = 64  # rows by which the nearest earlier solution is found

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from blpmle.core.laws.concentration import ROUGH, Concentration, Penalty, Solution, System
-from blpmle.core.laws.process import Density
+from blpmle.core.distributions.concentration import ROUGH, Concentration, Penalty, Solution, System
+from blpmle.core.distributions.process import Density
 from blpmle.core.layout import Array, Sample
 
 PATTERNS = 16

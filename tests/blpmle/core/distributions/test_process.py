@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import peers
-from blpmle.core.laws.concentration import Concentration, System
-from blpmle.core.laws.process import Density, Process
+from blpmle.core.distributions.concentration import Concentration, System
+from blpmle.core.distributions.process import Density, Process
 from blpmle.shocks.persistence import Persistence
 from blpmle.shocks.tails import Tails
 from synthetic import central_differences

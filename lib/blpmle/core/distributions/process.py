@@ -14,7 +14,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.laws.part import Conditional, Part
+from blpmle.core.distributions.part import Conditional, Part
 from blpmle.core.layout import Array, crossed
 
 _IMAGINARY, _STEP = 1e-30, 1e-6  # for first derivatives by the complex step, and for second ones
