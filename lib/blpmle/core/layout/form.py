@@ -170,6 +170,11 @@ class Form:
         return [block for block in self.blocks if type(block).apply is not Block.apply]
 
     @cached_property
+    def has_product_demographics(self) -> bool:
+        """Whether utility has demographics that differ by product, such as distances."""
+        return "matches" in self.places
+
+    @cached_property
     def is_logit(self) -> bool:
         """Whether the closed forms of the random-coefficient logit hold."""
         return self.system is None and not self.applied

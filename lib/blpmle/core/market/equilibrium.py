@@ -77,7 +77,7 @@ def solve_prices(
 
 
 @torch.inference_mode()
-def rough_outcome(batch: Batch, theta: Array, delta: Tensor, costs: Tensor) -> Array:
+def approximate_equilibrium(batch: Batch, theta: Array, delta: Tensor, costs: Tensor) -> Array:
     """(2, N) one sample's prices and shares near an equilibrium, unchecked. δ and costs: (1, N)."""
     found = delta.new_zeros(1, batch.row_count + 1, 2)
     for points, markets in batch.chunks(torch.tensor([0]), allows_single(batch)):
@@ -151,3 +151,6 @@ def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Te
         rising = cost_slopes(markets, demand.theta, demand.shares, costs)
         slopes -= markets.ownership * demand.by_price * rising[:, None] @ demand.by_price
     return are_concave(markets, slopes + bend, free)
+
+
+rough_outcome = approximate_equilibrium  # TRANSITION

@@ -15,9 +15,9 @@ from torch import Tensor
 from blpmle.core.layout import Array, Batch, Markets
 from blpmle.core.linalg import invert, solve
 from blpmle.core.market.automatic import at_fixed_shares
+from blpmle.core.market.implied import Implied
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import allows_single, demand_at
-from blpmle.core.market.terms import Terms
 
 STEPS = {torch.float64: 1e-6, torch.float32: 1e-3}  # in natural units
 
@@ -55,7 +55,7 @@ class _Linearised:
 
 
 @torch.enable_grad()
-def traces(batch: Batch, theta: Array, terms: Terms, left: Array, right: Array) -> Array:
+def traces(batch: Batch, theta: Array, terms: Implied, left: Array, right: Array) -> Array:
     """(S, T, K) Σ_c left_c' A_k right_c by market, at S points. left, right: (N, 2, C)."""
     result = torch.zeros(len(theta), batch.market_count, theta.shape[1], dtype=torch.float64)
     for points, markets in batch.chunks(torch.zeros(len(theta), dtype=torch.int64)):
@@ -73,7 +73,7 @@ def traces(batch: Batch, theta: Array, terms: Terms, left: Array, right: Array) 
 def by_row(
     batch: Batch,
     theta: Array,
-    terms: Terms,
+    terms: Implied,
     units: Array,
     pair: tuple[Array, Array],
     rough: bool = False,

@@ -44,9 +44,12 @@ def survey_parts(
     return torch.cat([(base + by_agent.sum(2))[..., None], slopes], 2)
 
 
-def misses(parts: Tensor) -> Array:
+def micro_residuals(parts: Tensor) -> Array:
     """(…, M, 1 + K) the model's values less the survey's, from the parts (…, T, 2 M, 1 + K)."""
     gaps, counted = parts.sum(-3).chunk(2, -2)
     ratios = gaps / counted[..., :1]
     slopes = ratios[..., 1:] - ratios[..., :1] * counted[..., 1:] / counted[..., :1]
     return torch.cat([ratios[..., :1], slopes], -1).numpy()
+
+
+misses = micro_residuals  # TRANSITION

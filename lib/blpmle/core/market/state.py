@@ -11,9 +11,9 @@ from torch import Tensor
 from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.layout.markets import stack
 from blpmle.core.market.demand import Demand
+from blpmle.core.market.implied import evaluate
 from blpmle.core.market.supply import Supply
 from blpmle.core.market.systems import demand_at
-from blpmle.core.market.terms import evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,14 @@ class State:
     def concave(self) -> np.ndarray:
         """(T,) whether every firm's second-order condition holds at a market's prices."""
         concave = np.empty(len(self.sample.nodes), bool)
-        for _, demand in self._demands():
+        for demand in self.demands():
             concave[demand.markets.market.numpy()] = Supply(demand).is_concave().numpy()
         return concave
 
     def consumer_surplus(self) -> Array:
         """Σ_i w_i (inclusive value) / (−a_i) for each market (Small and Rosen, 1981)."""
         surplus = np.empty(len(self.sample.nodes))
-        for _, demand in self._demands():
+        for demand in self.demands():
             markets = demand.markets
             inclusive = demand.inclusive_values()
             # A padded agent has no weight and no slope.
@@ -100,13 +100,23 @@ class State:
             markets, torch.tensor(self.theta)[None], torch.tensor(self.delta[rows])[None]
         )
 
-    def _demands(self) -> Iterator[tuple[Tensor, Demand]]:
+    def ownership(self, market: int) -> Array:
+        """The matrix O under which a market's prices are set, with any conduct, (J, J)."""
+        return Supply(self.demand(market)).ownership[0].numpy()
+
+    def demands(self) -> Iterator[Demand]:
+        """The demand of all markets, in stacked chunks of bounded size.
+
+        A chunk's `markets.rows`, (B, J), holds the sample's row of each product, or −1 for padding.
+        Its `markets.market`, (B,), holds the number of each market. States whose samples have the
+        same markets and numbers of consumers yield the same chunks.
+        """
         theta, delta = torch.tensor(self.theta)[None], torch.tensor(self.delta)[None]
         for points, markets in (self.batch or Batch([self.sample])).chunks(torch.tensor([0])):
-            yield points, demand_at(markets, theta[points], markets.gather(delta, points))
+            yield demand_at(markets, theta[points], markets.gather(delta, points))
 
     def _by_row(self, quantity: Callable[[Demand], Tensor]) -> Array:
         values = torch.zeros(1, len(self.delta) + 1, dtype=torch.float64)
-        for points, demand in self._demands():
-            demand.markets.scatter(quantity(demand), points, values)
+        for demand in self.demands():
+            demand.markets.scatter(quantity(demand), demand.markets.sample, values)
         return values[0, :-1].numpy()

@@ -16,6 +16,7 @@ class Supply:
 
     def __init__(self, demand: Demand) -> None:
         self.demand, self.markets = demand, demand.markets
+        self.ownership = self.markets.ownership
         self.padding = torch.diag_embed(self.markets.padding)
         self.owned_slopes = self.markets.ownership * demand.by_price - self.padding  # O ∘ S_p
         self.markups = -solve(self.owned_slopes, demand.shares[..., None])[..., 0]  # η = p − c

@@ -55,7 +55,7 @@ def test_both_routes_give_the_same_terms(seed, kind, firms):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_rough_terms_are_good_to_single_precision(monkeypatch, kind):
-    monkeypatch.setattr("blpmle.core.market.terms.LIGHT_WORK", 0)
+    monkeypatch.setattr("blpmle.core.market.implied.LIGHT_WORK", 0)
     sample, theta, *_ = economy(kind=kind)
     exact, rough = (
         evaluate(Batch([sample]), ONE, torch.tensor(theta)[None], jacobian=True, rough=flag)

@@ -1,0 +1,269 @@
+"""What observed shares and prices imply at θ: mean utilities, costs and the Jacobian.
+
+Every estimator is a function of these quantities and of their derivatives in θ.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import repeat
+
+import torch
+from torch import Tensor
+
+from blpmle.core.layout import OUTPUT, Array, Batch, Codes, Markets
+from blpmle.core.layout.batch import LIGHT_WORK
+from blpmle.core.market import automatic, closed_forms, odds
+from blpmle.core.market.inversion import SOLVERS, first_guess
+from blpmle.core.market.micro import survey_parts
+from blpmle.core.market.systems import allows_single
+
+# The fields whose last dimension holds a value and then its K derivatives in θ.
+_DIFFERENTIATED = ("levels", "dependent", "jacobians", "micro_sums", "cost_index_with_output")
+
+
+@dataclass(frozen=True)
+class Implied:
+    """The quantities that the data imply at S values of θ.
+
+    Iterating gives one `Implied` for each value of θ, whose arrays lack the dimension S. In an
+    array whose last dimension is 1 + K, a value is followed by its K derivatives in θ.
+
+    Attributes:
+        levels: the mean utility δ and the marginal cost c of each row, (S, N, 2, 1 + K). Without
+            a supply side, c is zero.
+        dependent: the dependent variables of the two linear equations, with the same shape. They
+            are δ, and the cost index g(c) less any term in output. They equal `levels` until
+            `transformed` is called.
+        jacobians: log |J| for each market, (S, T, 1 + K). T is zero if they were not asked for.
+        inverted: whether each market's shares could be inverted, (S, T).
+        approximate: whether the quantities are good to only about five digits.
+        micro_sums: each market's contribution to the numerators and then the denominators of the
+            M micro moments, (S, T, 2 M, 1 + K). It is None without a survey.
+        cost_index_with_output: g(c), (S, N, 1 + K), if `dependent` has had a term in output
+            subtracted. Read it through `cost_index`.
+    """
+
+    levels: Tensor
+    dependent: Tensor
+    jacobians: Tensor
+    inverted: Tensor
+    approximate: bool = False
+    micro_sums: Tensor | None = None
+    cost_index_with_output: Tensor | None = None
+
+    def __iter__(self) -> Iterator["Implied"]:
+        levels = self.levels.unbind()
+        return map(
+            Implied,
+            levels,
+            levels if self.dependent is self.levels else self.dependent.unbind(),
+            self.jacobians.unbind(),
+            self.inverted.unbind(),
+            repeat(self.approximate),
+            _unbind(self.micro_sums),
+            _unbind(self.cost_index_with_output),
+        )
+
+    @property
+    def outcomes(self) -> Tensor:
+        """The two dependent variables, (S, 2, N)."""
+        return self.dependent[..., 0].mT
+
+    @property
+    def derivatives(self) -> Tensor:
+        """The derivatives of the dependent variables in θ, (S, 2, N, K)."""
+        return self.dependent[..., 1:].transpose(-2, -3)
+
+    @property
+    def costs(self) -> Tensor:
+        """The marginal costs before any floor, (S, N)."""
+        return self.levels[..., 1, 0]
+
+    @property
+    def cost_index(self) -> Tensor:
+        """g(c), which is the cost or its log, and its derivatives, (S, N, 1 + K)."""
+        if self.cost_index_with_output is None:
+            return self.dependent[..., 1, :]
+        return self.cost_index_with_output
+
+    @property
+    def log_jacobians(self) -> Tensor:
+        """log |J| for each market, (S, T)."""
+        return self.jacobians[..., 0]
+
+    @property
+    def d_log_jacobians(self) -> Tensor:
+        """The derivatives of log |J| in θ, (S, T, K)."""
+        return self.jacobians[..., 1:]
+
+    @property
+    def has_jacobians(self) -> bool:
+        """Whether log |J| was computed."""
+        return self.jacobians.shape[-2] > 0
+
+    @classmethod
+    def stack(cls, points: Sequence["Implied"]) -> "Implied":
+        """Stack single points along a first dimension, undoing any `transformed`.
+
+        The result has Jacobians only if every point has them.
+        """
+        levels = torch.stack([point.levels for point in points])
+        market_count = min(len(point.jacobians) for point in points)
+        micro_sums = [point.micro_sums for point in points if point.micro_sums is not None]
+        return cls(
+            levels=levels,
+            dependent=levels,
+            jacobians=torch.stack([point.jacobians[:market_count] for point in points]),
+            inverted=torch.stack([point.inverted for point in points]),
+            approximate=any(point.approximate for point in points),
+            micro_sums=torch.stack(micro_sums) if micro_sums else None,
+        )
+
+    @classmethod
+    def combine(
+        cls, points: Sequence["Implied"], function: Callable[[list[Tensor]], Tensor]
+    ) -> "Implied":
+        """Make one point from several, as an extrapolation does, undoing any `transformed`.
+
+        Args:
+            points: single points of one sample.
+            function: maps the points' versions of one array, each (…, 1 + K), to the new version.
+
+        Returns:
+            A single point, which takes `inverted` from the first point and counts as exact.
+        """
+        levels = function([point.levels for point in points])
+        micro_sums = [point.micro_sums for point in points if point.micro_sums is not None]
+        return cls(
+            levels=levels,
+            dependent=levels,
+            jacobians=function([point.jacobians for point in points]),
+            inverted=points[0].inverted,
+            micro_sums=function(micro_sums) if micro_sums else None,
+        )
+
+    def mix_markets(self, sources: Tensor, market: Codes) -> "Implied":
+        """Make one point that takes each market from one of the S points of a single sample.
+
+        Args:
+            sources: the point that supplies each market, (T,).
+            market: the market of each row, (N,).
+
+        Returns:
+            A single point, without any `transformed`, which counts as approximate.
+        """
+        cells = (sources, torch.arange(len(sources)))
+        levels = self.levels[sources[market], torch.arange(len(market))]
+        return Implied(
+            levels=levels,
+            dependent=levels,
+            jacobians=self.jacobians[cells] if self.has_jacobians else self.jacobians[0],
+            inverted=self.inverted[cells],
+            approximate=True,
+            micro_sums=None if self.micro_sums is None else self.micro_sums[cells],
+        )
+
+    def with_levels(self, levels: Tensor) -> "Implied":
+        """Replace δ and c, with their derivatives, undoing any `transformed`."""
+        return replace(self, levels=levels, dependent=levels, cost_index_with_output=None)
+
+    def first_rows(self, count: int) -> "Implied":
+        """Keep only the first `count` rows, undoing any `transformed`."""
+        return self.with_levels(self.levels[..., :count, :, :])
+
+    def reparametrised(self, jacobian: Array) -> "Implied":
+        """Restate all derivatives in other parameters φ, given ∂θ/∂φ with shape (K, K)."""
+        keep_value = torch.ones(1, 1, dtype=torch.float64)
+        chain_rule = torch.block_diag(keep_value, torch.from_numpy(jacobian))
+        arrays = {name: getattr(self, name) for name in _DIFFERENTIATED}
+        restated = {name: array @ chain_rule for name, array in arrays.items() if array is not None}
+        return replace(self, **restated)
+
+    def transformed(
+        self, batch: Batch, samples: Tensor, theta: Array, floors: Tensor | None = None
+    ) -> "Implied":
+        """With the `values` of the batch's cost equation. floors: on costs, for each sample."""
+        terms = self
+        if batch.form.log_costs:
+            terms = self.in_logs(
+                batch.present[samples], None if floors is None else floors[samples]
+            )
+        if OUTPUT not in batch.form.places:
+            return terms
+        k, values = batch.form.place(OUTPUT).start, terms.dependent.clone()
+        output = batch.by_row([sample.output for sample in batch.samples])[samples]
+        values[:, :, 1, 0] -= torch.tensor(theta[:, k, None]) * output
+        values[:, :, 1, 1 + k] -= output
+        return replace(terms, dependent=values, cost_index_with_output=terms.dependent[:, :, 1])
+
+    def in_logs(self, present: Tensor, floor: Tensor | None) -> "Implied":
+        """With g the logarithm. Without a floor, (S,), a cost at or under zero has no value."""
+        kept = self.costs if floor is None else torch.maximum(self.costs, floor[:, None])
+        kept, values = kept.masked_fill(~present, 1.0), self.levels.clone()
+        values[:, :, 1].mul_(((kept == self.costs) / kept)[..., None])
+        values[:, :, 1, 0] = kept.log()
+        return replace(self, dependent=values)
+
+
+@torch.no_grad()
+def evaluate(
+    batch: Batch,
+    samples: Tensor,
+    theta: Tensor,
+    guess: Tensor | None = None,
+    *,
+    invert: bool = True,
+    jacobian: bool = False,
+    approximate: bool = False,
+    rough: bool = False,  # TRANSITION
+) -> Implied:
+    """The terms of `samples[s]` at `theta[s]`, in levels.
+
+    guess: δ to start the inversion from, (S, N); without `invert`, δ itself.
+    rough: whether single precision will do, where the closed forms apply.
+    """
+    count, width = len(theta), 1 + theta.shape[1]
+    by_row = theta.new_zeros(count, batch.row_count + 1, 2, width)
+    by_market = theta.new_zeros(count, batch.market_count * jacobian, width)
+    inverted = torch.ones(count, batch.market_count, dtype=torch.bool)
+    survey = batch.parts
+    parts = survey and theta.new_zeros(count, *survey.base.shape, width)
+    solver = batch.inversion if invert else None
+    rough = (approximate or rough) and solver == "newton" and allows_single(batch)
+    # Small samples gain nothing by it, and are spared compiling the loops a second time.
+    if single := rough and batch.work > LIGHT_WORK:
+        theta, guess = theta.float(), None if guess is None else guess.float()
+    for points, markets in batch.chunks(samples, single):
+        # The closed forms keep no graph, and this makes each of many small operations cheaper.
+        with torch.inference_mode(batch.form.is_logit), torch.no_grad():
+            local = theta[points]
+            delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
+            rows, log_jacobian, solved, p = _implied(markets, local, delta, solver, jacobian)
+            if survey is not None and parts is not None:
+                sums = survey_parts(survey, markets, local, rows[:, :, 0], p)
+                parts[points, markets.market] = sums.double()
+            markets.scatter(rows.double(), points, by_row)
+            if solved is not None:
+                inverted[points, markets.market] = solved
+            if log_jacobian is not None:
+                by_market[points, markets.market] = log_jacobian.double()
+    levels = by_row[:, :-1]
+    return Implied(levels, levels, by_market, inverted, rough, parts)
+
+
+def _implied(
+    markets: Markets, theta: Tensor, delta: Tensor, solver: str | None, jacobian: bool
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+    """The rows, log |J|, which markets were solved, and the logit's choice probabilities."""
+    solved, fast = None, markets.form.is_logit
+    if solver is not None and not (fast and solver == "newton"):
+        (delta, solved), solver = SOLVERS[solver](markets, theta, delta), None
+    if not fast:
+        return *automatic.implied(markets, theta, delta, jacobian), solved, None
+    p, delta, found = odds.choices(markets, theta, delta, solver is not None)
+    rows, log_jacobian = closed_forms.implied(markets, theta, delta, p, jacobian)
+    return rows, log_jacobian, solved if found is None else found, p
+
+
+def _unbind(array: Tensor | None) -> Iterator[Tensor | None]:
+    return repeat(None) if array is None else iter(array.unbind())
