@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
-from scipy.stats import qmc
 
 from blpmle.arguments import whole
 from blpmle.errors import InputError
@@ -87,6 +86,8 @@ def halton(dimensions: int, size: int, seed: Seed) -> Rule:
     dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
+    from scipy.stats import qmc  # slow to import
+
     return _normal(qmc.Halton(dimensions, rng=np.random.default_rng(seed)).random(size))
 
 
@@ -95,6 +96,8 @@ def sobol(dimensions: int, size: int, seed: Seed) -> Rule:
     dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
+    from scipy.stats import qmc  # slow to import
+
     engine = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
     return _normal(engine.random_base2((size - 1).bit_length())[:size])
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from blpmle.combinations import require_compatible
 from blpmle.core.layout import OUTPUT, PRICES, Array, Codes, Effects, Sample, Statement, crossed
 from blpmle.draws.population import FIRST_SIZE, Population
 from blpmle.errors import InputError, listing
@@ -48,6 +49,7 @@ def specify(options: Options) -> Specification:
     columns, demographics = read_columns(options.columns), read_demographics(options.demographics)
     named = by_equation(options.instruments, "instruments")
     check(options)
+    require_compatible(vars(options))
     absorb, supply = read_absorb(options), options.cost is not None
     warnings: list[str] = []
 
@@ -114,6 +116,13 @@ def specify(options: Options) -> Specification:
         options, table, markets, tastes, read, warnings
     )
     consumers.check_weights(buyers, shares, markets, warnings)
+
+    price_varies = PRICES in tastes.names or any(name == PRICES for name, _ in shifted)
+    found = {
+        "under_two_random_terms": len(tastes.names) < 2,
+        "common_price_coefficient": not price_varies,
+    }
+    require_compatible(vars(options) | found)
 
     behind: dict[str, pd.DataFrame] = {}
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from blpmle.combinations import features_in
 from blpmle.core.layout import Array, Codes, Form, Sample
 from blpmle.draws.population import Population
 from blpmle.errors import InputError, listing
@@ -70,6 +71,18 @@ class Specification:
     def names(self) -> list[str]:
         """Every parameter's name, in the order θ, β, γ."""
         return [*self.form.names, *self.demand_names, *self.cost_names]
+
+    @property
+    def features(self) -> frozenset[str]:
+        """The model's features that bear on its fits, by their names in `blpmle.combinations`."""
+        return features_in(
+            {
+                "cost": self.cost,
+                "absorb": self.absorb,
+                "micro": self.sample.survey,
+                "product_demographics": "matches" in self.form.places,
+            }
+        )
 
     def linear(self, parameters: Array) -> list[Array]:
         """β and γ, from among all the parameters."""
