@@ -8,7 +8,7 @@ import pandas as pd
 
 from blpmle.arguments import whole
 from blpmle.caller import entry
-from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.component import Component
 from blpmle.core.distributions.process import Process
 from blpmle.core.layout import Array, Batch, Codes, Sample, Statement
 from blpmle.core.market.equilibrium import solve_prices
@@ -128,7 +128,7 @@ def _shocks(
 ) -> Array:
     """(2, N) from the law that `fit_mle` assumes. Each shock's variance stays that of SHOCKS."""
     values = [truth.get("ar[xi]", 0.0), truth.get("ar[u]", 0.0)]
-    parts: list[Part] = [Persistence(product, market)]
+    parts: list[Component] = [Persistence(product, market)]
     sigma = SHOCKS * np.sqrt(np.outer(*[1 - np.square(values)] * 2))
     if df := truth.get("df"):
         parts, values, sigma = [*parts, Tails()], [*values, df], sigma * (1 - 2 / df)

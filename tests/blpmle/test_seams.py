@@ -7,8 +7,8 @@ from scipy import stats
 
 import blpmle
 from blpmle.checks import CHECKS
-from blpmle.core.distributions.part import Part
-from blpmle.shocks import PARTS
+from blpmle.core.distributions.component import Component
+from blpmle.shocks import COMPONENTS
 
 F = "1 + x + prices", "1 + x + w", "0 + x"
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 
 @pytest.fixture(autouse=True)
 def _tables_are_restored():
-    before = [(table, list(table)) for table in (PARTS, CHECKS)]
+    before = [(table, list(table)) for table in (COMPONENTS, CHECKS)]
     yield
     for table, entries in before:
         table[:] = entries
@@ -34,7 +34,7 @@ def solved(table, shocks, **options):
     return table.assign(prices=found["prices"], shares=found["shares"])
 
 
-class Slope(Part):
+class Slope(Component):
     """The log standard deviation of each shock is linear in the last demand regressor."""
 
     stem, title, names = "slope", "of varying spread", ("slope[xi]", "slope[u]")
@@ -59,7 +59,7 @@ def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_pat
     table = solved(table, pd.DataFrame(draws * np.exp(x * [1.2, -0.8]), None, ["xi", "u"]))
     plain = blpmle.Model(table, *F).fit_mle(starts=1)
 
-    PARTS.append(Slope)
+    COMPONENTS.append(Slope)
     slopes = ["slope[xi]", "slope[u]"]
     fit = blpmle.Model(table, *F).fit_mle(plain.estimates, 1)
     whole = blpmle.Model(table, *F, absorb="firm_ids").fit_mle(

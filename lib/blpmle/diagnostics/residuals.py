@@ -10,8 +10,8 @@ from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Array, Effects
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
-from blpmle.shocks import parts_of
-from blpmle.shocks.spread import regressors
+from blpmle.shocks import components_of
+from blpmle.shocks.variance import regressors
 
 ALIKE = 0.9  # a regressor so correlated with an earlier one, as its log is, adds little to a spread
 
@@ -24,7 +24,7 @@ def innovations(spec: Specification, result: Result) -> Array:
     shocks, settings, exact = result.residuals, result.settings, spec.sample.exact
     if not settings.law_names:
         return np.where(exact, np.nan, shocks)[: 1 + spec.form.supply]
-    process, errors = Process(len(spec.index), parts_of(spec, settings.law)), shocks.T.copy()
+    process, errors = Process(len(spec.index), components_of(spec, settings.law)), shocks.T.copy()
     law = process.guess(errors)
     law[: process.shape] = process.coordinates(result.parameters[len(spec.names) :], np.eye(2))[:-3]
     return np.where(exact, np.nan, at_best_sigma(process, errors, law).standardised().T)

@@ -3,23 +3,28 @@
 from collections.abc import Mapping
 from typing import Any
 
-from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.component import Component
 from blpmle.inputs.specification import Specification
-from blpmle.shocks import effects, persistence, spread, tails
+from blpmle.shocks import effects, persistence, tails, variance
 
-PARTS: list[type[Part]] = [
+COMPONENTS: list[type[Component]] = [
     effects.Absorbed,
     persistence.Persistence,
     tails.Tails,
-    spread.Spread,
+    variance.Spread,
 ]
 
 
-def parts_of(spec: Specification, options: Mapping[str, Any]) -> list[Part]:
-    return [part for kind in PARTS if (part := kind.read(spec, options))]
+def components_of(spec: Specification, options: Mapping[str, Any]) -> list[Component]:
+    options = getattr(options, "law", options)  # TRANSITION
+    return [part for kind in COMPONENTS if (part := kind.read(spec, options))]
 
 
-def kind_of(parameter: str) -> type[Part] | None:
+def component_type_of(parameter: str) -> type[Component] | None:
     return next(
-        (kind for kind in PARTS if kind.stem and kind.stem == parameter.split("[")[0]), None
+        (kind for kind in COMPONENTS if kind.stem and kind.stem == parameter.split("[")[0]), None
     )
+
+
+parts_of = components_of  # TRANSITION
+kind_of = component_type_of  # TRANSITION

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.component import Component
 from blpmle.core.layout import Sample
 from blpmle.inputs.specification import Specification
 
 
-class Absorbed(Part):
+class Absorbed(Component):
     def __init__(self, sample: Sample, leaves_out: bool) -> None:
         self.effects = sample.effects if any(sample.effects) else None
-        self.free = sample.exact.T if leaves_out else None
+        self.fitted_exactly = sample.exact.T if leaves_out else None
 
     @classmethod
     def read(cls, spec: Specification, options: Mapping[str, Any]) -> Self | None:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from blpmle.core.distributions.part import Conditional, Part
+from blpmle.core.distributions.component import Component, Conditional
 from blpmle.core.layout import Array, Codes, Sample, crossed, is_within, members
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
@@ -18,7 +18,7 @@ FEWEST_STEPS = 10  # rows that follow another of their series
 SHORT_SERIES = 4  # with an effect for each series, their mean length must reach this
 
 
-class Persistence(Part):
+class Persistence(Component):
     stem, option, title = "ar", "persistence=True", "persistent"
     names, bounds = ("ar[xi]", "ar[u]"), (-0.999, 0.999)
 
@@ -34,7 +34,7 @@ class Persistence(Part):
     def read(cls, spec: Specification, options: Mapping[str, Any]) -> Self | None:
         if not options.get("persistence"):
             return None
-        (series, periods), counted = tracks(spec), ~spec.sample.exact.all(0)
+        (series, periods), counted = series_and_periods(spec), ~spec.sample.exact.all(0)
         if twins := [rows[:2] for rows in members(crossed([series, periods])) if len(rows) > 1]:
             places = "; ".join(" and ".join(map(spec.cite, rows)) for rows in twins[:2])
             raise InputError(
@@ -83,7 +83,7 @@ class Persistence(Part):
         return f"These shocks do not die out: {cure}."
 
 
-def tracks(spec: Specification) -> tuple[Codes, Codes]:
+def series_and_periods(spec: Specification) -> tuple[Codes, Codes]:
     """Each row's series and period. A product has a series of its own in each place."""
     if (series := spec.series_codes()) is None:
         raise InputError(
@@ -99,3 +99,6 @@ def has_series_effects(sample: Sample, series: Codes) -> bool:
     series = crossed([series[rows]])
     factors = (codes for effects in sample.effects for codes in effects.take(rows).factors)
     return any(is_within(series, x) and 2 * (x.max() + 1) > series.max() + 1 for x in factors)
+
+
+tracks = series_and_periods  # TRANSITION

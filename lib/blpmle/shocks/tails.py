@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from blpmle.core.distributions.part import Falloff, Part
+from blpmle.core.distributions.component import Component, Falloff
 from blpmle.core.layout import Array, Codes
 from blpmle.inputs.specification import Specification
 
@@ -59,7 +59,7 @@ class Student(Falloff):
         return (self._tau * rng.chisquare(1 / self._tau, len(self._distances))) ** -0.5
 
 
-class Tails(Part):
+class Tails(Component):
     stem, option, title = "df", "shocks='student'", "Student"
     names, null_at_bound = ("df",), True
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import blpmle
-from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.component import Component
 from blpmle.core.distributions.process import Density, Process
 from blpmle.shocks.tails import Tails
 from synthetic import central_differences
@@ -94,8 +94,8 @@ def test_a_row_that_links_two_sets_of_effects_is_one_too(build, table):
 
 @pytest.mark.parametrize("df", [3.0, 200.0])
 def test_a_row_with_one_free_shock_has_the_marginal_density_of_the_other(df):
-    sigma, part = np.array([[0.5, 0.2], [0.2, 0.3]]), Part()
-    part.free = np.array([[True, False], [False, True], [True, True]])
+    sigma, part = np.array([[0.5, 0.2], [0.2, 0.3]]), Component()
+    part.fitted_exactly = np.array([[True, False], [False, True], [True, True]])
     process = Process(3, [part, Tails()])
     law = process.coordinates(np.array([df]), sigma)
     errors = np.array([[0.2 / 0.3 * 0.9, 0.9], [-1.1, -1.1 * 0.2 / 0.5], [0, 0]])

@@ -13,18 +13,18 @@ import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
+from blpmle.core.distributions.component import Component
 from blpmle.core.distributions.concentration import (
     EXACT,
     ROUGH,
     Concentration,
+    NewtonSystem,
     Solution,
-    System,
     at_best_sigma,
-    downhill,
+    solve_as_definite,
 )
+from blpmle.core.distributions.distribution import Derivatives, Distribution, Shocks, Solved
 from blpmle.core.distributions.joint_effects import JointEffects
-from blpmle.core.distributions.law import Derivatives, Law, Shocks, Solved
-from blpmle.core.distributions.part import Part
 from blpmle.core.distributions.process import Density, Process
 from blpmle.core.distributions.restricted import Restriction
 from blpmle.core.layout import Array, Projection, Sample
@@ -51,7 +51,7 @@ class CompositeShocks(Shocks):
     def whitened(self, columns: Array) -> Array:
         process, roots = self.density.process, self.density.process.roots(self.density.law)
         usual = roots[process.counts.argmax(), :, :2]
-        moved = (np.linalg.inv(usual) @ roots)[process.kind] @ process.lift(columns)
+        moved = (np.linalg.inv(usual) @ roots)[process.kind] @ process.with_lags(columns)
         return moved * np.sqrt(self.density.weights)[:, None, None]
 
     def log_densities(self) -> Array:
@@ -61,17 +61,17 @@ class CompositeShocks(Shocks):
     def derivatives(self, slopes: Tensor) -> Derivatives:
         density, columns = self.density, slopes.transpose(0, 1).contiguous().numpy()
         effects, size, moments = self.concentration.effects, columns.shape[2], density.moments
-        hessian, follow = System(density, effects, columns).reduced
+        hessian, follow = NewtonSystem(density, effects, columns).reduced
         if self.restriction is not None:
             moments = moments + self.restriction.spread(density.law)[1]
             hessian[size:, size:] += self.restriction.measured(density.law).bend
         moves = np.pad(columns, ((0, 0), (0, 0), (0, len(density.law))))
         if effects is not None:
-            moves -= effects.spread(follow)
-        scores = np.einsum("na,nac->nc", density.by_lifted, density.process.lift(moves))
-        scores[:, size:] += density.law_scores(moments)
+            moves -= effects.expand(follow)
+        scores = np.einsum("na,nac->nc", density.lagged_gradient, density.process.with_lags(moves))
+        scores[:, size:] += density.coordinate_scores(moments)
         return Derivatives(
-            torch.from_numpy(density.by_shocks.T),
+            torch.from_numpy(density.shock_gradient.T),
             torch.from_numpy(hessian + hessian.T) / 2,
             torch.from_numpy(scores),
             density.process.values(density.law)[1],
@@ -79,7 +79,7 @@ class CompositeShocks(Shocks):
         )
 
 
-class CompositeLaw(Law):
+class CompositeDistribution(Distribution):
     """fixed: values by name, at which to hold any of the parts' parameters.
 
     Each solve starts from the nearest of the last ones. Under Student's law a small group's effect
@@ -87,7 +87,11 @@ class CompositeLaw(Law):
     """
 
     def __init__(
-        self, sample: Sample, projection: Projection, parts: list[Part], fixed: Mapping[str, float]
+        self,
+        sample: Sample,
+        projection: Projection,
+        parts: list[Component],
+        fixed: Mapping[str, float],
     ) -> None:
         super().__init__(projection)
         count, self._sample = len(sample.market), sample
@@ -98,7 +102,7 @@ class CompositeLaw(Law):
         regressors = (projection.joined[0][:, None] * projection.sides.T).numpy()
         self.concentration = Concentration(process, regressors, effects, *process.bounds(fixed))
         self.restriction: Restriction | None = None
-        self.counts_u = ~process.free[:, 1]
+        self.has_cost_density = ~process.fitted_exactly[:, 1]
         # Each with the residuals of least squares that it was solved for.
         self._known: deque[tuple[Array, Solution]] = deque(
             maxlen=min(max(REMEMBERED_ROWS // count, 4), 64)
@@ -109,7 +113,7 @@ class CompositeLaw(Law):
         other = copy(self)
         other.restriction = Restriction(self._sample, self.concentration)
         # The correction's trace takes out the log costs of rows that are fitted exactly.
-        other._known, other.counts_u = copy(self._known), np.ones(1, bool)
+        other._known, other.has_cost_density = copy(self._known), np.ones(1, bool)
         return other
 
     def solve(self, samples: Tensor, outcomes: Tensor, rough: bool = False) -> Solved:
@@ -135,13 +139,13 @@ class CompositeLaw(Law):
         for s, (density, system) in found.items():
             if not np.isfinite(moves := slopes[s].numpy()).all():
                 continue
-            values[s], gradients[s] = density.value, np.tensordot(density.by_shocks, moves)
+            values[s], gradients[s] = density.value, np.tensordot(density.shock_gradient, moves)
             shocks = np.kron(np.eye(2), density.errors[:, None])
             with suppress(LinAlgError):
                 columns = np.concatenate([moves, shocks, self.concentration.regressors], 2)
                 whole = system.reduce(columns, with_law=False)[0]
                 mixed = whole[size:, :size]
-                left = whole[:size, :size] - mixed.T @ downhill(whole[size:, size:], mixed)
+                left = whole[:size, :size] - mixed.T @ solve_as_definite(whole[size:, size:], mixed)
                 curvatures[s] = _semidefinite(left)
         return values, gradients, curvatures
 
@@ -164,3 +168,6 @@ def _semidefinite(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     vectors = vectors * scale[:, None]
     return vectors * np.abs(values) @ vectors.T
+
+
+CompositeLaw = CompositeDistribution  # TRANSITION

@@ -33,7 +33,7 @@ class Penalty(NamedTuple):
         return self.slope + self.bend @ (law - self.centre)
 
 
-class System:
+class NewtonSystem:
     """The Hessian of −log f in the effects, factored, and in C columns and the law without them.
 
     columns: (N, 2, C) directions in which the shocks can move.
@@ -57,7 +57,7 @@ class System:
     def reduce(self, columns: Array, with_law: bool) -> tuple[Array, Array]:
         """The Hessian once the effects follow, and (G, ·) how far back they move to do so."""
         process, size = self.density.process, columns.shape[2]
-        pulls = self.bend @ process.lift(columns)
+        pulls = self.bend @ process.with_lags(columns)
         if with_law:
             mixed, own = self.density.law_bend()
             pulls = np.concatenate([pulls, mixed], 2)
@@ -74,7 +74,7 @@ class System:
 
 class Solution(NamedTuple):
     density: Density
-    system: System  # at this point, or at one near enough to lead here
+    system: NewtonSystem  # at this point, or at one near enough to lead here
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Concentration:
         self,
         errors: Array,
         law: Array,
-        system: System | None = None,
+        system: NewtonSystem | None = None,
         penalty: Penalty | None = None,
         tolerance: float = EXACT,
     ) -> Solution:
@@ -106,7 +106,7 @@ class Concentration:
         for iteration in range(ITERATIONS):
             if not np.isfinite(density.value):
                 break
-            system = system or System(density, self.effects, self.regressors)
+            system = system or NewtonSystem(density, self.effects, self.regressors)
             shocks, step, promised = self._step(system, density, penalty)
             promised, fresh = promised / len(errors), system.density is density
             at_rounding = before / 4 < promised < NOISE and (fresh or before < NOISE / 1000)
@@ -125,25 +125,25 @@ class Concentration:
         return (law <= self.lower) | (law >= self.upper)
 
     def _step(
-        self, system: System, density: Density, penalty: Penalty | None
+        self, system: NewtonSystem, density: Density, penalty: Penalty | None
     ) -> tuple[Array, Array, float]:
         """Newton's step in the shocks and in the law, and twice the gain that it promises."""
         (hessian, follow), law, size = system.reduced, density.law, self.regressors.shape[2]
         flat = self.regressors.reshape(density.errors.size, size)
-        gradient = np.concatenate([density.by_shocks.ravel() @ flat, density.by_law])
+        gradient = np.concatenate([density.shock_gradient.ravel() @ flat, density.by_law])
         if penalty is not None:
             gradient[size:] += penalty.gradient(law)
             hessian = hessian.copy()
             hessian[size:, size:] += penalty.bend
         if self.effects is not None:
-            by_effects = self.effects.sums(density.by_shocks)
+            by_effects = self.effects.sums(density.shock_gradient)
             gradient -= by_effects[:, 0] @ follow
         moving, step = np.ones(len(gradient), bool), np.zeros(len(gradient))
         outward = -gradient
         while True:  # a bound holds what the gradient, or then the step, would take past it
             moving[size:] &= np.where(outward[size:] < 0, law > self.lower, law < self.upper)
             step[:], outward = 0, step
-            step[moving] = -downhill(hessian[moving][:, moving], gradient[moving])
+            step[moving] = -solve_as_definite(hessian[moving][:, moving], gradient[moving])
             if not (
                 (law <= self.lower) & (step[size:] < 0) | (law >= self.upper) & (step[size:] > 0)
             ).any():
@@ -151,7 +151,7 @@ class Concentration:
         shocks, promised = (flat @ step[:size]).reshape(-1, 2), -gradient @ step
         if self.effects is not None:
             own = system.equations.solve(by_effects)
-            shocks -= self.effects.spread(own + follow @ step[:, None])[..., 0]
+            shocks -= self.effects.expand(own + follow @ step[:, None])[..., 0]
             promised += by_effects[:, 0] @ own[:, 0]
         return shocks, step[size:], float(promised)
 
@@ -187,7 +187,7 @@ def at_best_sigma(process: Process, errors: Array, law: Array) -> Density:
     return bare.solve(errors, law, tolerance=NOISE / 10).density
 
 
-def downhill(hessian: Array, right: Array) -> Array:
+def solve_as_definite(hessian: Array, right: Array) -> Array:
     """H⁻¹ right, with H's eigenvalues made positive."""
     if not len(hessian):
         return right
@@ -195,3 +195,7 @@ def downhill(hessian: Array, right: Array) -> Array:
     values, vectors = eigh(hessian * scale * scale[:, None])
     vectors = vectors * scale[:, None]
     return vectors / np.maximum(np.abs(values), 1e-11) @ (vectors.T @ right)
+
+
+System = NewtonSystem  # TRANSITION
+downhill = solve_as_definite  # TRANSITION

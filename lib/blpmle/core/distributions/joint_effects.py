@@ -31,9 +31,11 @@ class JointEffects:
             starts = np.searchsorted(used, self.size * np.arange(self.size + 1))
             self._pattern = (used % self.size).astype(np.int32), starts.astype(np.int32)
 
-    def spread(self, effects: Array) -> Array:
+    def expand(self, effects: Array) -> Array:
         """From (G, C) to (N, 2, C)."""
         return (self._dummies @ effects).reshape(-1, 2, effects.shape[1])
+
+    spread = expand  # TRANSITION
 
     def sums(self, values: Array) -> Array:
         """The transpose of `spread`."""

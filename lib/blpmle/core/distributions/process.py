@@ -14,7 +14,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.distributions.part import Conditional, Part
+from blpmle.core.distributions.component import Component, Conditional
 from blpmle.core.layout import Array, crossed
 
 _IMAGINARY, _STEP = 1e-30, 1e-6  # for first derivatives by the complex step, and for second ones
@@ -29,17 +29,17 @@ class Process:
 
     integrates = True
 
-    def __init__(self, count: int, parts: Sequence[Part]) -> None:
-        masks = (part.free for part in parts if part.free is not None)
-        self.free = next(masks, np.zeros((count, 2), bool))
-        self.sizes = 2 - self.free.sum(1)
+    def __init__(self, count: int, parts: Sequence[Component]) -> None:
+        masks = (part.fitted_exactly for part in parts if part.fitted_exactly is not None)
+        self.fitted_exactly = next(masks, np.zeros((count, 2), bool))
+        self.sizes = 2 - self.fitted_exactly.sum(1)
         ends = list(accumulate((len(part.names) for part in parts), initial=0))
-        self.parts: list[tuple[Part, slice]] = list(
+        self.parts: list[tuple[Component, slice]] = list(
             zip(parts, map(slice, ends, ends[1:]), strict=False)
         )
         self.shape = ends[-1]  # how many coordinates come before Σ's
-        radial = (pair for pair in self.parts if type(pair[0]).falloff is not Part.falloff)
-        self.radial, place = next(radial, (Part(), slice(0)))
+        radial = (pair for pair in self.parts if type(pair[0]).falloff is not Component.falloff)
+        self.radial, place = next(radial, (Component(), slice(0)))
         self.radial_place: slice = place
         rows = np.arange(count)
         self.previous = next((part.previous for part in parts if part.previous is not None), rows)
@@ -49,15 +49,17 @@ class Process:
         lagged = [
             p.kinds[self.previous] for p in parts if p.kinds is not None and p.previous is None
         ]
-        self.kind = crossed([self.free @ np.array([1, 2]), *kinds, *lagged])
+        self.kind = crossed([self.fitted_exactly @ np.array([1, 2]), *kinds, *lagged])
         self._rows, self.counts = np.unique(self.kind, return_index=True, return_counts=True)[1:]
         self.by_kind = sparse.csr_array((np.ones(count), (self.kind, rows)))
 
-    def lift(self, values: Array) -> Array:
+    def with_lags(self, values: Array) -> Array:
         """From (N, 2, …) to (N, W, …)."""
         if self.width == 2:
             return values
         return np.concatenate([values, values.take(self.previous, 0)], 1)
+
+    lift = with_lags  # TRANSITION
 
     def lower(self, values: Array) -> Array:
         """The transpose of `lift`."""
@@ -138,7 +140,7 @@ class Process:
         roots = self.roots(law[..., None, :] + 1j * _IMAGINARY * np.eye(law.shape[-1]))
         squares = (roots[..., None] * roots[..., None, :]).sum(-3).reshape(*roots.shape[:-2], -1)
         logs = -2 * np.log(roots[..., 0, :1] * roots[..., 1, 1:2])
-        if self.integrates and (free := self.free[self._rows]).any():
+        if self.integrates and (free := self.fitted_exactly[self._rows]).any():
             own = np.log(
                 squares[..., [0, self.width + 1]]
             )  # the precision of each, given the other
@@ -155,7 +157,7 @@ class Density:
         table, self.slopes = process.tables(law)
         rows, width = table.take(process.kind, 0), process.width
         self.precision = rows[:, :-1].reshape(-1, width, width)
-        self.lifted = process.lift(errors)
+        self.lifted = process.with_lags(errors)
         self.pull = np.einsum("nab,nb->na", self.precision, self.lifted)
         self.distances = np.einsum("na,na->n", self.pull, self.lifted)
         self.falloff = process.radial.falloff(
@@ -170,15 +172,18 @@ class Density:
         unit = self.process.roots(self.law)[self.process.kind] @ self.lifted[..., None]
         growth = self.falloff.normal_distances() / np.maximum(self.distances, 1e-300)
         whole = np.sign(unit[..., 0]) * np.sqrt(self.distances)[:, None]  # if the other is free
-        return np.where(self.process.free[:, ::-1], whole, unit[..., 0]) * np.sqrt(growth)[:, None]
+        return (
+            np.where(self.process.fitted_exactly[:, ::-1], whole, unit[..., 0])
+            * np.sqrt(growth)[:, None]
+        )
 
     @cached_property
-    def by_lifted(self) -> Array:
+    def lagged_gradient(self) -> Array:
         return self.weights[:, None] * self.pull
 
     @cached_property
-    def by_shocks(self) -> Array:
-        return self.process.lower(self.by_lifted)
+    def shock_gradient(self) -> Array:
+        return self.process.lower(self.lagged_gradient)
 
     @cached_property
     def moments(self) -> Array:
@@ -198,12 +203,22 @@ class Density:
     def _in_own(self) -> tuple[Array, Array, Array]:
         return self.falloff.in_own()
 
-    def law_scores(self, moments: Array) -> Array:
+    def coordinate_scores(self, moments: Array) -> Array:
         """(N, L) the gradient by row, with the given moments."""
         scores = np.einsum("lnm,nm->nl", self.slopes.take(self.process.kind, 1), moments) / 2
         if self.falloff.fall is not None:
             scores[:, self.process.radial_place] = self._in_own[0]
         return scores
+
+    law_scores = coordinate_scores  # TRANSITION
+
+    @property
+    def by_lifted(self):  # TRANSITION
+        return self.lagged_gradient
+
+    @property
+    def coordinates(self):
+        return self.law
 
     def bend(self, convex: bool = False) -> Array:
         """(N, W, W) the Hessian in the lifted shocks. convex: raised to be semidefinite."""

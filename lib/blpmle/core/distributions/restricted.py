@@ -13,7 +13,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from blpmle.core.distributions.concentration import ROUGH, Concentration, Penalty, Solution, System
+from blpmle.core.distributions.concentration import (
+    ROUGH,
+    Concentration,
+    NewtonSystem,
+    Penalty,
+    Solution,
+)
 from blpmle.core.distributions.process import Density
 from blpmle.core.layout import Array, Sample
 
@@ -37,9 +43,11 @@ class Restriction:
     def projector(self, density: Density) -> tuple[Array, Array]:
         """Ω⁻¹ V and V, each (N, 2, ·). The second times the first's transpose fits the effects."""
         fitted, _ = self.spread(density.law)
-        return self.process.lower(density.precision @ self.process.lift(fitted)), fitted
+        return self.process.lower(density.precision @ self.process.with_lags(fitted)), fitted
 
-    def solve(self, errors: Array, law: Array, system: System | None, tolerance: float) -> Solution:
+    def solve(
+        self, errors: Array, law: Array, system: NewtonSystem | None, tolerance: float
+    ) -> Solution:
         """The added term is replaced by a quadratic, which is fitted again until the law rests."""
         penalty, before = self._penalty, np.inf
         if penalty is None or np.abs(law - penalty.centre).max() > REACH:
@@ -87,8 +95,8 @@ class Restriction:
         roots = process.roots(law).transpose(0, 2, 1)
         precision = (roots @ roots.transpose(0, 2, 1)).take(process.kind, 0)
         pulls = process.lower(roots.take(process.kind, 0) @ self._signs)
-        fitted = effects.spread(effects.equations(precision).solve(effects.sums(pulls)))
-        lifted = process.lift(fitted)
+        fitted = effects.expand(effects.equations(precision).solve(effects.sums(pulls)))
+        lifted = process.with_lags(fitted)
         blocks = lifted @ lifted.transpose(0, 2, 1)
         scale = self._count / np.vdot(blocks, precision)  # tr(C Ω⁻¹) is known
         moments = np.pad(scale * blocks.reshape(len(blocks), -1), ((0, 0), (0, 1)))

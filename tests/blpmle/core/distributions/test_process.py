@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import peers
-from blpmle.core.distributions.concentration import Concentration, System
+from blpmle.core.distributions.concentration import Concentration, NewtonSystem
 from blpmle.core.distributions.process import Density, Process
 from blpmle.shocks.persistence import Persistence
 from blpmle.shocks.tails import Tails
@@ -44,11 +44,13 @@ def test_its_derivatives_equal_finite_differences(ar, df):
         return Density(process, values[: errors.size].reshape(-1, 2), values[errors.size :])
 
     def gradient(values):
-        return np.r_[at(values).by_shocks.ravel(), at(values).by_law]
+        return np.r_[at(values).shock_gradient.ravel(), at(values).by_law]
 
     point = np.r_[errors.ravel(), law]
     assert_allclose(gradient(point), central_differences(lambda v: at(v).value, point), atol=1e-6)
-    hessian, _ = System(at(point), None, np.eye(errors.size).reshape(-1, 2, errors.size)).reduced
+    hessian, _ = NewtonSystem(
+        at(point), None, np.eye(errors.size).reshape(-1, 2, errors.size)
+    ).reduced
     assert_allclose(hessian, central_differences(gradient, point), rtol=1e-4, atol=1e-4)
 
 
