@@ -30,7 +30,7 @@ def by_row(case: Case) -> Findings:
         splits_markets = clusters is not None and not is_within(case.spec.sample.market, clusters)
         pulls = estimate.information.pulls(estimate.held, series is not None or splits_markets)
     if np.isfinite(pulls).all():
-        yield replace(result, pulls=pulls)
+        yield replace(result, influence_functions=pulls)
 
 
 def groups_of(spec: Specification, result: Result) -> Groups:

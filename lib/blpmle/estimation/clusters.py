@@ -3,18 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from blpmle.core.layout import Array, Codes, Sample, crossed
+from blpmle.core.layout import Codes
 from blpmle.errors import InputError, warn
 from blpmle.inputs.products.groups import is_list, read_groups
 from blpmle.inputs.reading import ids
 from blpmle.inputs.rows import ByRow, by_row
 from blpmle.inputs.specification import Specification
-
-FEW_CLUSTERS = 30
-FEW_EFFECTS = 1 / 16  # for each row. Counting fewer would change a standard error by under 3%
-
+from blpmle.results.clusters import FEW_CLUSTERS, FEW_EFFECTS, effect_shares, informative  # noqa: F401  # TRANSITION
 
 Clusters: TypeAlias = str | Sequence[str] | ByRow | None
 
@@ -56,21 +51,3 @@ def _named(spec: Specification, names: Any) -> Codes:
             "each row."
         )
     return codes
-
-
-def informative(sample: Sample, clusters: Codes) -> Codes:
-    """A cluster whose every row is fitted exactly joins another, so as not to be counted."""
-    counts = np.bincount(clusters, ~sample.exact.all(0))
-    return crossed([np.where(counts[clusters] > 0, clusters, counts.argmax())])
-
-
-def effect_shares(sample: Sample, clusters: Codes | None) -> Array:
-    """For each equation, the part of its degrees of freedom that effects take and that a sandwich
-    misses. That is without effects within a cluster, and without rows that are fitted exactly."""
-    shares = []
-    for effects, exact in zip(sample.effects, sample.exact, strict=True):
-        kept = effects.take(rows := np.flatnonzero(~exact))
-        shares.append(
-            (kept if clusters is None else kept.outside(clusters[rows])).count / len(rows)
-        )
-    return np.array(shares)

@@ -182,3 +182,25 @@ def _without_weights(estimate: Estimate, settings: Settings) -> Status | None:
     if any(optimum.point.feasible for optimum in estimate.first_step):
         return Status.NO_WEIGHTS
     return Status.NO_FIRST_WEIGHTS if settings.initial_update or settings.borrowed else None
+
+
+class _Fitter:  # TRANSITION
+    def __init__(self, kind: type[Likelihood] | None) -> None:
+        self.kind = kind
+
+    def fit(
+        self, spec: Specification, settings: Settings, starts: Array, progress: bool = False
+    ) -> Result:
+        if self.kind:
+            return run_mle(spec, settings, self.kind, starts, progress)
+        return run_gmm(spec, settings, starts, progress)
+
+    def estimate(self, spec: Specification, settings: Settings, starts: Array) -> Estimate:
+        if self.kind:
+            return estimate_mle(likelihood_for(spec, settings, self.kind), settings, starts)
+        moments = moments_for(spec, settings, instruments.choose(spec, settings).matrices)
+        return estimate_gmm(moments, spec, settings, starts, None)
+
+
+def fitter_for(settings: Settings, likelihood: Callable[[], type[Likelihood]]) -> _Fitter:
+    return _Fitter(likelihood() if settings.method == "mle" else None)
