@@ -1,114 +1,361 @@
-"""The arguments of `Model`, with the checks that need no data."""
+"""The options of `Model`, with the checks that need no data."""
 
-from collections.abc import Mapping
-from types import SimpleNamespace
-from typing import Any, TypeAlias
+# Ruff does not know that `option` returns a dataclass field.
+# ruff: noqa: RUF009
 
-from numpy.typing import ArrayLike
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
 
 from blpmle.arguments import switch
-from blpmle.errors import InputError, did_you_mean
-from blpmle.inputs.formulas import syntax
+from blpmle.errors import Argument, InputError, did_you_mean
+from blpmle.options.declaration import Flag, OptionSet, number_or_text, option, switch_option
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from blpmle.integration import Importance, Rule
+
+# The columns that the library looks for, by the names that `columns` maps to the user's own.
 ID_COLUMNS = ("market_ids", "firm_ids", "clustering_ids", "product_ids")
 PRODUCT_COLUMNS = (*ID_COLUMNS, "shares", "prices", "quantities")
 AGENT_COLUMNS = ("market_ids", "weights")
 
+# The heading in `blpmle fit --help` of the flags that say how to read the data.
+READING = "reading the files"
+
+# A workbook's sheet, by name or position.
 Sheet = str | int | None
+
+# For each of our columns, the user's name for it, or the several names that make an id.
 Columns = dict[str, str | list[str]]
-Ownership: TypeAlias = Mapping[Any, ArrayLike] | ArrayLike
 
-
-class Options(SimpleNamespace):
-    """Each argument of `Model`, which declares and documents them."""
-
-
-def check(options: Options) -> None:
-    if options.cost is None:
-        by_side = {"instruments": options.instruments, "absorb": options.absorb}
-        sided = [name for name, given in by_side.items() if "cost" in by_equation(given, name)]
-        for option in ["log_costs"] if options.log_costs else sided:
-            raise InputError(f"`{option}` refers to a cost equation, so `cost` is needed.")
-    if not isinstance(options.conduct, str):
-        options.conduct = switch("conduct", options.conduct)
-    if options.conduct is not False and options.cost is None:
-        raise InputError("`conduct` is about how firms set prices, so `cost` is needed.")
-    if options.nests is None and (options.subnests is not None or options.rho_by_nest):
-        option = "rho_by_nest" if options.rho_by_nest else "subnests"
-        raise InputError(f"`{option}` refers to nests, so `nests` is needed.")
-    if options.micro is not None and options.income is None and not options.demographics:
-        raise InputError(
-            "`micro` ties the agents to their choices, so it needs `agents`, with `income` or "
-            "`demographics`."
-        )
-    for text in by_equation(options.absorb, "absorb").values():
-        if not isinstance(text, str) or not text.strip():
-            raise InputError(f"`absorb` must be text such as 'firm_ids + year:area', not {text!r}.")
-    for option in ("correlated", "log_costs", "lognormal_price", "rho_by_nest"):
-        switch(option, getattr(options, option))
-    if not isinstance(options.income, str | None):
-        raise InputError("`income` must be the name of a column of the agents.")
-    if options.agents is None and (options.income is not None or options.demographics):
-        option = "demographics" if options.income is None else "income"
-        raise InputError(f"`{option}` refers to columns of the agents, so `agents` is needed.")
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"`decimal` must be '.' or ',', not {options.decimal!r}.")
-    if isinstance(options.sheet, Mapping) and not set(options.sheet) <= {"products", "agents"}:
-        raise InputError("As a dictionary, `sheet` takes the keys 'products' and 'agents'.")
-
-
-def read_absorb(options: Options) -> dict[str, str]:
-    """A lone formula is for each equation that the model has."""
-    given = by_equation(options.absorb, "absorb")
-    if isinstance(options.absorb, str) and options.cost is not None:
-        given["cost"] = options.absorb
-    return given
+# An ownership matrix for each market id, or PyBLP's stacked array. The name in quotes is NumPy's.
+Ownership: TypeAlias = Union[Mapping[Any, "ArrayLike"], "ArrayLike"]
 
 
 def read_columns(columns: Any) -> Columns:
-    """The user's name for each of our columns, or several for an id."""
-    ours, aliases = list(dict.fromkeys(PRODUCT_COLUMNS + AGENT_COLUMNS)), {}
-    for name, theirs in _mapping(columns, "columns").items():
-        parts = [str(x) for x in (theirs if isinstance(theirs, list | tuple) else [theirs])]
-        if name not in ours:
-            swapped = f" Did you mean {{{theirs!r}: {name!r}}}?" if theirs in ours else ""
+    """Validate the `columns` option.
+
+    Args:
+        columns: a dictionary from our names to the user's, or None.
+
+    Returns:
+        The same as text, with a list only where several columns make one id.
+    """
+    our_names = list(dict.fromkeys(PRODUCT_COLUMNS + AGENT_COLUMNS))
+    aliases: Columns = {}
+    for name, given in _as_dictionary(columns, "columns").items():
+        if name not in our_names:
+            raise _not_our_column(name, given, our_names)
+        listed = given if isinstance(given, list | tuple) else [given]
+        their_names = [str(each) for each in listed]
+        if len(their_names) == 1:
+            aliases[name] = their_names[0]
+        elif their_names and name in ID_COLUMNS:
+            aliases[name] = their_names
+        else:
             raise InputError(
-                f"`columns` maps our names to yours, and {name!r} is not one of ours: "
-                f"{', '.join(ours)}.{swapped or did_you_mean(name, ours)}"
+                f"`columns` gives {len(their_names)} columns for {name}. It needs one: only an id "
+                "can be made of several."
             )
-        if not parts or (len(parts) > 1 and name not in ID_COLUMNS):
-            raise InputError(
-                f"`columns` gives {len(parts)} columns for {name}. It needs one: only an id can be "
-                "made of several."
-            )
-        aliases[name] = parts if len(parts) > 1 else parts[0]
     return aliases
 
 
-def read_demographics(demographics: Any) -> dict[str, str]:
-    formulas = {term: str(text) for term, text in _mapping(demographics, "demographics").items()}
+def _not_our_column(name: str, given: Any, our_names: list[str]) -> InputError:
+    problem = (
+        f"`columns` maps our names to yours, and {name!r} is not one of ours: "
+        f"{', '.join(our_names)}."
+    )
+    if given not in our_names:
+        return InputError(problem + did_you_mean(name, our_names))
+    swapped = Argument("columns", {given: name})
+    return InputError(
+        f"{problem} Did you mean {swapped.value!r}? If so, give {swapped}.", mentions=[swapped]
+    )
+
+
+def by_equation(formulas: Any, option: str) -> dict[str, str]:
+    """Validate an option that has a formula for demand, for cost, or for each.
+
+    Args:
+        formulas: None, one formula, which is demand's, or a dictionary by equation.
+        option: the option's name, for messages.
+
+    Returns:
+        The formulas that were given, under "demand" and "cost".
+    """
+    if isinstance(formulas, str):
+        return {"demand": formulas}
+    if isinstance(formulas, list | tuple):
+        raise InputError(f"`{option}` must be text, with its terms joined by +, or a dictionary.")
+    given = _as_dictionary(formulas, option)
+    for key in given:
+        if key not in ("demand", "cost"):
+            raise InputError(
+                f"As a dictionary, `{option}` takes the keys 'demand' and 'cost', not {key!r}."
+            )
+    return {equation: formula for equation, formula in given.items() if formula is not None}
+
+
+def _as_dictionary(mapping: Any, option: str) -> dict[str, Any]:
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"`{option}` must be a dictionary, not {mapping!r}.")
+    return {str(key): value for key, value in mapping.items()}
+
+
+def _check_absorb(name: str, value: Any) -> dict[str, str]:
+    formulas = by_equation(value, name)
     for formula in formulas.values():
+        if not isinstance(formula, str) or not formula.strip():
+            raise InputError(
+                f"`{name}` must be text such as 'firm_ids + year:area', not {formula!r}."
+            )
+    return formulas
+
+
+def _check_conduct(name: str, value: Any) -> bool | str:
+    return value if isinstance(value, str) else switch(name, value)
+
+
+def _check_decimal(name: str, value: Any) -> str | None:
+    if value not in (None, ".", ","):
+        raise InputError(f"`{name}` must be '.' or ',', not {value!r}.")
+    return value
+
+
+def _check_demographics(name: str, value: Any) -> dict[str, str]:
+    return {term: str(formula) for term, formula in _as_dictionary(value, name).items()}
+
+
+def _check_income(name: str, value: Any) -> str | None:
+    if not isinstance(value, str | None):
+        raise InputError(f"`{name}` must be the name of a column of the agents.")
+    return value
+
+
+def _check_sheet(name: str, value: Any) -> dict[str, Sheet]:
+    if not isinstance(value, Mapping):
+        return {"products": value}
+    if not set(value) <= {"products", "agents"}:
+        raise InputError(f"As a dictionary, `{name}` takes the keys 'products' and 'agents'.")
+    return dict(value)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelOptions(OptionSet):
+    """The arguments of `Model`, as `read` validates them.
+
+    `demographics`, `absorb`, `instruments`, `columns` and `sheet` are then always dictionaries.
+    The tables and formulas are as they were given: `inputs` reads them. Which options work together
+    is stated in `blpmle.combinations`.
+    """
+
+    products: Any = option(
+        MISSING,
+        "a table of pandas, Polars or Arrow, a record array, a mapping of columns, or a CSV, TSV, "
+        "Stata, Excel or Parquet file. It has one row for each product in each market, and the "
+        "columns market_ids, shares, prices and, for anything about costs, firm_ids.",
+        saved=False,
+    )
+    demand: str = option(
+        MISSING,
+        'the formula for mean utility, as in "1 + x + prices". It includes prices, unless `income` '
+        "is given.",
+        Flag("F"),
+    )
+    cost: str | None = option(
+        None,
+        'the formula for marginal cost, as in "1 + x + w". One term may be quantities or shares, '
+        "or the log of either. Without this formula the model is of demand alone, which GMM fits.",
+        Flag("F"),
+    )
+    random: str | None = option(
+        None,
+        "the formula for the characteristics with normal random coefficients. Like the other "
+        'formulas, it includes a constant unless it starts with "0 +". The default is plain logit.',
+        Flag("F"),
+    )
+    log_costs: bool = switch_option("`cost` is the formula for the log of marginal cost.")
+    agents: Any = option(
+        None,
+        "a table or file of consumers, with market_ids and any of weights, demographics and "
+        "nodes0, nodes1, ..., which follow the terms of `random`.",
+        Flag("FILE"),
+        saved=False,
+    )
+    income: str | None = option(
+        None,
+        "a column of the agents. Price then enters utility as -alpha * price / income.",
+        Flag("COLUMN"),
+        check=_check_income,
+    )
+    demographics: dict[str, str] = option(
+        None,
+        "for each characteristic, a formula over the agents' columns that shifts its coefficient, "
+        'as in {"prices": "log(income)", "1": "age + kids"}. A demographic that differs by product '
+        "has a column for each place in the market: distance0, distance1, ....",
+        Flag("TERM=F", pairs=True, help='shift a coefficient, as in "prices=age + kids".'),
+        check=_check_demographics,
+    )
+    lognormal_price: bool = switch_option(
+        "the sigma and pi on price act on the log of its coefficient."
+    )
+    correlated: bool = switch_option(
+        "the random coefficients are correlated, and sigma[a, b] is the lower triangle of the "
+        "Cholesky factor of their covariance."
+    )
+    micro: Any = option(
+        None,
+        "a table or file of survey means, with the columns mean, given, value and observations, "
+        "and optionally survey and market_ids.",
+        Flag("FILE"),
+        saved=False,
+    )
+    nests: str | Sequence[str] | None = option(
+        None,
+        "a column that groups the products, for nested logit with the parameter rho.",
+        Flag("COLUMN"),
+    )
+    subnests: str | Sequence[str] | None = option(
+        None, "a column that splits the nests, with the parameter rho[subnests].", Flag("COLUMN")
+    )
+    rho_by_nest: bool = switch_option("each nest has its own parameter rho[<nest>].")
+    conduct: bool | str = option(
+        False,
+        "estimate the weight kappa that firms put on one another's profits. All firms do so or, if "
+        "a column is named, those whose rows it marks.",
+        Flag("COLUMN", value_is_optional=True),
+        check=_check_conduct,
+    )
+    absorb: dict[str, str] = option(
+        None,
+        'fixed effects, which take the place of the constant: "firm_ids + year:region" for both '
+        'equations, or {"demand": ..., "cost": ...}.',
+        Flag(
+            "F",
+            convert=lambda text: text or None,
+            help='fixed effects in both equations, as in "a + b:c", or a,b.',
+        ),
+        Flag("F", "demand-absorb", key="demand", help="fixed effects in demand only."),
+        Flag("F", "cost-absorb", key="cost", help="fixed effects in costs only."),
+        check=_check_absorb,
+    )
+    series: str | Sequence[str] | None = option(
+        None,
+        "the column, or columns, that follow a product through time, for persistent shocks. The "
+        "default is product_ids, or else clustering_ids.",
+        Flag("COLUMN"),
+        saved=False,
+    )
+    periods: str | Sequence[str] | None = option(
+        None,
+        "the column, or columns, that give the time within a series. The default is market_ids.",
+        Flag("COLUMN"),
+        saved=False,
+    )
+    ownership: Ownership | None = option(
+        None, "a (J, J) matrix for each market id, or PyBLP's stacked array.", saved=False
+    )
+    instruments: dict[str, str] = option(
+        None,
+        'GMM\'s excluded instruments, as in {"demand": "z1 + z2", "cost": "z3"}. A single formula '
+        "is for demand.",
+        Flag("F", key="demand", method="gmm", help='excluded from demand, as in "z1 + z2".'),
+        Flag("F", "cost-instruments", key="cost", method="gmm", help="excluded from costs."),
+        check=lambda name, value: by_equation(value, name),
+        saved=False,
+    )
+    integration: Rule | Importance | int | None = option(
+        None,
+        "a Rule, a number of Gauss-Hermite points for each dimension, or "
+        "integration.importance(), for which the agents are a population to draw from.",
+        Flag("N", convert=int, help="the number of Gauss-Hermite points in each dimension."),
+        saved=False,
+    )
+    columns: Columns = option(
+        None,
+        'your names for our columns, as in {"prices": "fare"}. Several may make one id, as in '
+        '{"market_ids": ["year", "country"]}.',
+        Flag(
+            "OURS=YOURS",
+            "column",
+            pairs=True,
+            section=READING,
+            help="your name for a column, as in prices=fare or market_ids=year,country.",
+        ),
+        check=lambda name, value: read_columns(value),
+    )
+    market_size: str | float | None = option(
+        None,
+        'a number, a column or an expression such as "pop / 4", which turns a column of quantities '
+        "into shares.",
+        Flag("X", convert=number_or_text, section=READING),
+        saved=False,
+    )
+    encoding: str | None = option(
+        None,
+        "the encoding of a text file, such as cp1252 or shift_jis, where that is ambiguous.",
+        Flag("NAME", section=READING),
+        saved=False,
+    )
+    decimal: str | None = option(
+        None,
+        "the decimal mark of a text file, a point or a comma, where that is ambiguous.",
+        Flag("MARK", choices=[".", ","], section=READING),
+        check=_check_decimal,
+        saved=False,
+    )
+    sheet: dict[str, Sheet] = option(
+        None,
+        'the products\' sheet in a workbook, or one for each table, as in {"agents": "people"}.',
+        Flag("NAME", key="products", section=READING, help="the products' sheet in a workbook."),
+        Flag("NAME", "agents-sheet", key="agents", section=READING, help="the agents' sheet."),
+        check=_check_sheet,
+        saved=False,
+    )
+
+    @classmethod
+    def read(cls, arguments: Mapping[str, Any]) -> Self:
+        """Validate the arguments of `Model`, as `OptionSet.read` describes."""
+        options = super().read(arguments)
+        is_for_both = isinstance(arguments.get("absorb"), str) and options.cost is not None
+        if is_for_both:
+            return replace(options, absorb=dict.fromkeys(["demand", "cost"], arguments["absorb"]))
+        return options
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any], **others: Any) -> Self:
+        """Rebuild the options that `to_json` described. They hold no data."""
+        return super().from_json(saved, products=None, instruments={}, sheet={}, **others)
+
+    def without_data(self) -> Self:
+        """The options that state the model, which are those that a saved fit keeps."""
+        return self.from_json(self.to_json())
+
+
+Options = ModelOptions  # TRANSITION
+
+
+def check(options: ModelOptions) -> None:  # TRANSITION
+    pass
+
+
+def read_absorb(options: ModelOptions) -> dict[str, str]:  # TRANSITION
+    return options.absorb
+
+
+def read_demographics(demographics: Any) -> dict[str, str]:  # TRANSITION
+    from blpmle.inputs.formulas import syntax
+
+    for formula in demographics.values():
         if syntax.writes_intercept(formula, "demographics"):
             raise InputError(
                 f"The demographics formula {formula!r} has a constant, which is the mean "
                 "coefficient and belongs in `demand`. Remove the 1."
             )
-    return formulas
-
-
-def by_equation(formulas: Any, option: str) -> dict[str, str]:
-    """A formula for "demand", for "cost", or for each. A lone formula is demand's."""
-    if isinstance(formulas, list | tuple):
-        raise InputError(f"`{option}` must be text, with its terms joined by +, or a dictionary.")
-    given = {"demand": formulas} if isinstance(formulas, str) else _mapping(formulas, option)
-    if others := [key for key in given if key not in ("demand", "cost")]:
-        raise InputError(
-            f"As a dictionary, `{option}` takes the keys 'demand' and 'cost', not {others[0]!r}."
-        )
-    return {side: formula for side, formula in given.items() if formula is not None}
-
-
-def _mapping(mapping: Any, option: str) -> dict[str, Any]:
-    if mapping is not None and not isinstance(mapping, Mapping):
-        raise InputError(f"`{option}` must be a dictionary, not {mapping!r}.")
-    return {str(key): value for key, value in (mapping or {}).items()}
+    return demographics

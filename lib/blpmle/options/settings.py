@@ -1,50 +1,97 @@
-"""The choices that define an estimator."""
+"""What the options of a fit come to, once they have been matched with the data."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from __future__ import annotations
 
-import pandas as pd
+from dataclasses import InitVar, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from blpmle.core.layout import Codes
+from blpmle.options.fits import CommonChoices, GMMChoices, LikelihoodChoices
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from blpmle.core.layout import Codes
+
+# Marks a field that the JSON of a saved fit leaves out.
+_NOT_IN_JSON = {"saved": False}
 
 
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """The choices that define an estimator, and that a refit must repeat."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings(CommonChoices, LikelihoodChoices, GMMChoices):
+    """Everything that defines an estimator, and that a refit must repeat.
 
-    method: str  # "mle" or "gmm"
-    estimator: str  # the likelihood's name, "gmm" or "gmm_optimal"
-    std_errors: str  # "hessian", "robust" or "clustered"
-    inversion: Literal["newton", "squarem"]
-    initial_update: bool = False
-    steps: int = 2
-    centre_clusters: bool = False
-    fixed: list[int] = field(default_factory=list)  # the θ held at given values
-    borrowed: bool = False  # whether the weights or the instruments came from another fit
-    law: dict[str, Any] = field(default_factory=dict)  # the options that its parts read
-    law_names: list[str] = field(default_factory=list)
-    bias_correction: bool = False
-    fixed_law: dict[str, float] = field(default_factory=dict)
+    It inherits the options that need no data, such as `steps` and `shocks`. A field that is only
+    for the other estimator keeps its default.
+
+    Attributes:
+        method: "mle" or "gmm".
+        estimator: the name that users see: the likelihood's, "gmm" or "gmm_optimal".
+        std_errors: "hessian", "robust" or "clustered".
+        cluster: what the clusters are called.
+        clusters: each row's cluster, with shape (rows,).
+        fixed: the positions in θ of the parameters that are held at given values.
+        bounds: a lower and an upper bound by parameter name, with None for a side that is open.
+        checked: False for a preliminary estimate that nobody reads, and that needs no checks.
+        variance_columns: the terms of the `variance` formulas, with a row for each product and a
+            column for each slope, under the slope's name.
+        singletons: whether the likelihood counts the rows that effects fit exactly ("in") or leaves
+            them "out". With None, the distribution of the shocks decides.
+        distribution_names: the names of the parameters of the shocks' distribution, such as df.
+        fixed_distribution: the values at which any of those parameters are held, by name.
+        bias_correction: whether the likelihood is corrected for the bias of absorbed effects.
+        count_effects: whether GMM's errors count the degrees of freedom that effects take.
+        uses_other_fit: whether GMM's first weights or its instruments came from another fit.
+        exogenous: the endogenous regressors that GMM takes as their own instruments.
+    """
+
+    method: str
+    estimator: str
+    std_errors: str
+    cluster: str | None = None
+    clusters: Codes | None = field(default=None, metadata=_NOT_IN_JSON)
+    fixed: list[int] = field(default_factory=list)
     bounds: dict[str, list[float | None]] = field(default_factory=dict)
-    count_effects: bool = False  # whether GMM's errors count the absorbed degrees of freedom
-    cluster: str | None = None  # what the clusters are called
-    clusters: Codes | None = None  # (N,)
-    checked: bool = True  # False for a first estimate that nobody reads
-    known_zeros: bool = False  # whether the errors treat a θ that ends at zero as known
-    uncorrelated: bool = False  # whether GMM has the moment E[ξ u] = 0
-    exogenous: list[str] = field(default_factory=list)  # what GMM takes as its own instrument
+    checked: bool = field(default=True, metadata=_NOT_IN_JSON)
 
-    def take(self, rows: Codes) -> "Settings":
-        """For those rows of the data. An option of the law with a value for each is a table."""
-        tables = {k: x.iloc[rows] for k, x in self.law.items() if isinstance(x, pd.DataFrame)}
+    variance_columns: pd.DataFrame | None = field(default=None, metadata=_NOT_IN_JSON)
+    singletons: Literal["in", "out"] | None = None
+    distribution_names: list[str] = field(default_factory=list)
+    fixed_distribution: dict[str, float] = field(default_factory=dict)
+    bias_correction: bool = False
+
+    count_effects: bool = False
+    uses_other_fit: bool = False
+    exogenous: list[str] = field(default_factory=list)
+
+    law: InitVar[Any] = None  # TRANSITION
+
+    def __post_init__(self, law: Any) -> None:  # TRANSITION
+        if law and law["singletons"] and self.singletons is None:
+            object.__setattr__(self, "singletons", law["singletons"])
+
+    def take(self, rows: Codes) -> Self:
+        """The settings for some rows of the data, given by their positions."""
         clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self, law=self.law | tables, clusters=clusters)
-
-    @property
-    def persistence(self) -> bool:
-        return bool(self.law.get("persistence"))
+        columns = None if self.variance_columns is None else self.variance_columns.iloc[rows]
+        return replace(self, clusters=clusters, variance_columns=columns)
 
     @property
     def efficient(self) -> bool:
         """Whether GMM's last weights are the inverse covariance of its moments."""
-        return self.steps > 1 or self.initial_update or self.borrowed or self.estimator != "gmm"
+        if self.estimator != "gmm":
+            return True
+        return self.steps > 1 or self.initial_update or self.uses_other_fit
+
+    law_names = property(lambda self: self.distribution_names)  # TRANSITION
+    fixed_law = property(lambda self: self.fixed_distribution)  # TRANSITION
+    borrowed = property(lambda self: self.uses_other_fit)  # TRANSITION
+
+
+Settings.law = property(  # type: ignore  # TRANSITION
+    lambda self: {
+        "persistence": self.persistence,
+        "shocks": self.shocks,
+        "variance": self.variance_columns,
+        "singletons": self.singletons,
+    }
+)

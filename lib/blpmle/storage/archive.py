@@ -46,12 +46,6 @@ _MODEL = (
 _FORM = ("lognormal", "log_costs", "supply", "log_output")
 _SURVEY = ("labels", "means", "conditions", "traits")
 _SURVEY_ARRAYS = ("values", "observations", "surveys", "markets", "products")
-_SETTINGS = (
-    *("method", "estimator", "std_errors", "inversion", "initial_update", "steps"),
-    *("centre_clusters", "fixed", "borrowed", "law", "law_names", "bias_correction"),
-    *("fixed_law", "bounds", "count_effects", "cluster", "known_zeros", "uncorrelated"),
-    "exogenous",
-)
 _RESULT = ("moments", "instruments", "warnings", "influential", "law_boundary", "first_stage")
 _CODES = ("clusters", "lines", "series")
 _SAMPLE_ARRAYS = ("market", "firm", "shares", "prices", "demand", "cost", "characteristics")
@@ -138,10 +132,9 @@ def _specification_arrays(spec: Specification) -> Arrays:
 
 def _result_header(result: Result) -> Header:
     tables = _law_tables(result)
-    law = {name: x for name, x in result.settings.law.items() if name not in tables}
     ends = [*result.ends, *result.uncorrected]
     return {
-        "settings": _fields(result.settings, _SETTINGS) | {"law": law},
+        "settings": result.settings.to_json(),
         "law_columns": {name: list(table) for name, table in tables.items()},
         "result": _fields(result, _RESULT),
         "ends": [[end.status.name, end.starts, end.earlier] for end in ends],
@@ -279,7 +272,7 @@ def _counts(header: Header) -> tuple[int, int, int, int]:
     """The numbers of rows, of nonlinear parameters, of all parameters, and of micro moments."""
     model = header["model"]
     nonlinear = sum(len(names) for _, names, _ in header["blocks"])
-    others = model["demand_names"] + model["cost_names"] + header["settings"]["law_names"]
+    others = model["demand_names"] + model["cost_names"] + header["settings"]["distribution_names"]
     moments = len(header["survey"]["labels"]) if header["survey"] else 0
     return len(model["firm_ids"]), nonlinear, nonlinear + len(others), moments
 
@@ -383,10 +376,10 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
         for (name, starts, earlier), (value, gradient, curvature, *theta) in pairs
     ]
     count, clusters = len(ends) - header["uncorrected"], arrays.get("error_clusters")
-    settings = Settings(**_fields(header["settings"], _SETTINGS), clusters=clusters)
     columns = iter(arrays.get("law_columns", np.zeros(0)))
-    for option, names in header["law_columns"].items():
-        settings.law[option] = pd.DataFrame({name: next(columns) for name in names})
+    names = header["law_columns"].get("variance")
+    variance = names and pd.DataFrame({name: next(columns) for name in names})
+    settings = Settings.from_json(header["settings"], clusters=clusters, variance_columns=variance)
     return Result(
         settings=settings,
         agreement=[Agreement(*map(float, row)) for row in arrays.get("agreement", [])],

@@ -60,6 +60,11 @@ def upgrade_header(header: dict[str, Any]) -> None:
         model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
         header["original"] = None
         model |= {"decimal": None, "headers": []}
+    if "law" in settings:
+        settings |= settings.pop("law")
+        settings["distribution_names"] = settings.pop("law_names")
+        settings["fixed_distribution"] = settings.pop("fixed_law")
+        settings["uses_other_fit"] = settings.pop("borrowed")
 
 
 def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
