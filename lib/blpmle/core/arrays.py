@@ -1,4 +1,4 @@
-"""The two kinds of NumPy array, and what is done with codes for groups."""
+"""The two kinds of NumPy array, and operations on the integer codes that label groups of rows."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,25 +9,37 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Codes = NDArray[np.int64]
 
-STORED = 1e-6  # the relative error of a number that a file kept in single precision
+# The relative error of a number that a file has kept in single precision, as Stata's often do.
+STORAGE_ERROR = 1e-6
+STORED = STORAGE_ERROR  # TRANSITION
 
 
 def crossed(factors: Sequence[Codes]) -> Codes:
-    """One code for each combination that occurs, in the order of the first factor."""
-    codes = factors[0] if len(factors) > 1 else 0 * factors[0]
-    for factor in factors[1:] or factors:
-        codes = np.unique(codes * (factor.max(initial=0) + 1) + factor, return_inverse=True)[1]
+    """Number the combinations of several factors that occur in the data.
+
+    Args:
+        factors: for each factor, a code for each row.
+
+    Returns:
+        A code from zero for each row. The combinations are sorted by the first factor, then by the
+        second, and so on.
+    """
+    codes = np.zeros_like(factors[0])
+    for factor in factors:
+        levels = factor.max(initial=0) + 1
+        codes = np.unique(codes * levels + factor, return_inverse=True)[1]
     return codes
 
 
 def members(codes: Codes) -> list[Codes]:
-    """The rows of each code, in their order."""
-    order, ends = np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()
+    """Return the rows that have code 0, those that have code 1, and so on, each in rising order."""
+    order = np.argsort(codes, kind="stable")
+    ends = np.bincount(codes).cumsum()
     return [order[first:end] for first, end in pairwise([0, *ends.tolist()])]
 
 
 def is_within(codes: Codes, groups: Codes) -> bool:
-    """Whether rows with one code always have one group."""
-    of_code = np.zeros(codes.max() + 1, np.int64)
-    of_code[codes] = groups
-    return bool((of_code[codes] == groups).all())
+    """Return whether `codes` are nested in `groups`, so that rows with one code share a group."""
+    group_of_code = np.zeros(codes.max() + 1, np.int64)
+    group_of_code[codes] = groups
+    return bool((group_of_code[codes] == groups).all())

@@ -11,8 +11,13 @@ import numpy as np
 from blpmle.core.arrays import Array
 
 FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ("log", "exp", "sqrt", "abs", "minimum", "maximum")},
-    "I": np.positive,
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "I": np.positive,  # the identity, as in a formula
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -28,40 +33,62 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
-    **dict.fromkeys([ast.And, ast.BitAnd], np.logical_and),
-    **dict.fromkeys([ast.Or, ast.BitOr], np.logical_or),
-    **dict.fromkeys([ast.Not, ast.Invert], np.logical_not),
+    ast.And: np.logical_and,
+    ast.BitAnd: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.BitOr: np.logical_or,
+    ast.Not: np.logical_not,
+    ast.Invert: np.logical_not,
 }
 
 
 def evaluate(text: str, columns: Mapping[str, Array]) -> Array:
-    """A condition is one or zero. Raises `ValueError` with the part that is no arithmetic."""
+    """Compute an arithmetic expression, such as "log(income) * (age > 40)".
 
-    def value(node: ast.expr) -> Array:
-        match node:
-            case ast.Constant(int() | float() as number):
-                found: Any = number
-            case ast.Name(name) if name in columns:
-                found = columns[name]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                found = _OPERATORS[type(op)](value(operand))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                found = _OPERATORS[type(op)](value(left), value(right))
-            case ast.BoolOp(op, operands):
-                found = reduce(_OPERATORS[type(op)], map(value, operands))
-            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
-                links = zip(ops, pairwise(map(value, [left, *rest])), strict=True)
-                found = reduce(np.logical_and, (_OPERATORS[type(op)](*x) for op, x in links))
-            case ast.Call(ast.Name(name), given, []) if (
-                name in FUNCTIONS and len(given) == FUNCTIONS[name].nin
-            ):
-                found = FUNCTIONS[name](*map(value, given))
-            case _:
-                raise ValueError(ast.unparse(node))
-        return np.asarray(found, np.float64)
+    Args:
+        text: the expression. It may use numbers, comparisons, logic and the `FUNCTIONS`.
+        columns: the arrays that its names refer to. They must broadcast together.
 
+    Returns:
+        Its values, in which a true condition is one and a false one is zero.
+
+    Raises:
+        ValueError: with the text of any part that is not such arithmetic.
+    """
     with np.errstate(all="ignore"):
-        return value(_parsed(text))
+        return _value(_parsed(text), columns)
+
+
+def _value(node: ast.expr, columns: Mapping[str, Array]) -> Array:
+    def values(*nodes: ast.expr) -> list[Array]:
+        return [_value(child, columns) for child in nodes]
+
+    result: Any
+    match node:
+        case ast.Constant(int() | float() as number):
+            result = number
+        case ast.Name(name) if name in columns:
+            result = columns[name]
+        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+            result = _OPERATORS[type(operator)](*values(operand))
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            result = _OPERATORS[type(operator)](*values(left, right))
+        case ast.BoolOp(operator, operands):
+            result = reduce(_OPERATORS[type(operator)], values(*operands))
+        case ast.Compare(first, operators, rest) if set(map(type, operators)) <= _OPERATORS.keys():
+            # As in Python, a < b < c means a < b and b < c.
+            links = zip(operators, pairwise(values(first, *rest)), strict=True)
+            comparisons = [_OPERATORS[type(operator)](*pair) for operator, pair in links]
+            result = reduce(np.logical_and, comparisons)
+        case ast.Call(ast.Name(name), arguments, []) if _is_function(name, len(arguments)):
+            result = FUNCTIONS[name](*values(*arguments))
+        case _:
+            raise ValueError(ast.unparse(node))
+    return np.asarray(result, np.float64)
+
+
+def _is_function(name: str, argument_count: int) -> bool:
+    return name in FUNCTIONS and argument_count == FUNCTIONS[name].nin
 
 
 @lru_cache(256)

@@ -1,17 +1,14 @@
 """Markets that are evaluated together, padded to one size."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.arrays import Array, Codes
 from blpmle.core.layout.form import ALPHA, Form
-from blpmle.core.layout.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -111,59 +108,7 @@ class Markets:
         into[points[:, None], self.rows] = values
 
 
-def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) -> Markets:
-    """The markets of the given (sample, market, rows)."""
-    chosen = [(samples[r], t, rows) for r, t, rows in members]
-    owners = [_owners(*member) for member in chosen]
-    firms, named = _padded([firms for firms, _ in owners]), samples[0].groups
-    whole = all(firms is stakes for firms, stakes in owners)
-    sample, market, size = np.array([(r, t, len(rows)) for r, t, rows in members]).T.copy()
-    rows = _padded([rows for _, _, rows in members], fill=-1)
-    first, absent = np.cumsum([0, *(len(each.market) for each in samples)]), rows.numpy() < 0
+def stack(samples: Any, members: Any) -> Markets:  # TRANSITION
+    from blpmle.core.layout import stacking
 
-    def by_product(arrays: list[np.ndarray], fill: int = 0) -> Tensor:
-        values = np.concatenate(arrays)[first[sample, None] + rows.numpy()]
-        values[absent] = fill
-        return torch.from_numpy(values)
-
-    form, nodes = samples[0].form, _padded([sample.nodes[t] for sample, t, _ in chosen])
-    return Markets(
-        form=form,
-        sample=torch.from_numpy(sample),
-        market=torch.from_numpy(market),
-        size=torch.from_numpy(size),
-        rows=rows,
-        shares=by_product([each.shares for each in samples]),
-        characteristics=by_product([each.characteristics for each in samples]).contiguous(),
-        nodes=nodes[:, form.tastes],
-        weights=_padded([sample.weights[t] for sample, t, _ in chosen]),
-        firms=firms,
-        stakes=firms if whole else _padded([stakes for _, stakes in owners]),
-        groups={x: by_product([each.groups[x] for each in samples], -1) for x in named},
-        data={x: by_product([each.data[x] for each in samples]) for x in samples[0].data},
-        traits=nodes[:, len(form.terms) :] if form.applied else None,
-    )
-
-
-def _owners(sample: Sample, market: int, rows: Codes) -> tuple[Array, Array]:
-    """The two factors of a market's ownership matrix. Equal columns of O make one firm."""
-    if sample.ownership is None:
-        codes = sample.firm[rows]
-        firms = (codes[:, None] == np.array(sorted(set(codes.tolist())))).astype(np.float64)
-        return firms, firms
-    stakes, codes = np.unique(sample.ownership[market], axis=1, return_inverse=True)
-    return np.eye(stakes.shape[1])[codes.ravel()], stakes
-
-
-def _padded(arrays: Sequence[np.ndarray], fill: int = 0) -> Tensor:
-    dtype = np.int64 if fill else np.float64
-    if all(array is arrays[0] for array in arrays):
-        return torch.from_numpy(np.array(arrays[0], dtype)).expand(len(arrays), *arrays[0].shape)
-    shapes = np.array([array.shape for array in arrays])
-    result = np.full((len(arrays), *shapes.max(0)), fill, dtype)
-    if (shapes[:, 1:] == result.shape[2:]).all():
-        result[np.arange(result.shape[1]) < shapes[:, :1]] = np.concatenate(arrays)
-        return torch.from_numpy(result)
-    for slot, array in zip(result, arrays, strict=True):
-        slot[tuple(map(slice, array.shape))] = array
-    return torch.from_numpy(result)
+    return stacking.stack(samples, members)
