@@ -16,7 +16,7 @@ from torch import Tensor
 from blpmle.core.compile_cache import enable_cache
 
 Floats = np.ndarray  # of either precision
-Places = np.ndarray
+Places = np.ndarray  # of integers
 
 # Sums may be reordered, and so vectorised. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -24,17 +24,28 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
 }
+
+# Compiles a function that only other compiled loops call.
 helper = njit(**_OPTIONS)
+
+# Rows are padded to a multiple of this length, since a vectorised loop does the rest one by one.
+VECTOR_LENGTH = 8
+
+# Elimination takes this many columns at a time. `_update_other_columns` is written out for four.
+PANEL_WIDTH = 4
 
 
 def on_tensors(loop: Callable[..., tuple[Floats, ...]]) -> Callable[..., tuple[Tensor, ...]]:
-    """The compiled loop, taking and giving tensors. One that it changes must be contiguous."""
+    """Compile a loop over NumPy arrays, and wrap it so that it takes and returns tensors.
+
+    The arrays share the tensors' memory, so a loop can change a tensor that is contiguous.
+    """
     compiled = njit(**_OPTIONS)(loop)
     enable_cache(compiled)
 
     @wraps(loop)
-    def call(*given: Any) -> tuple[Tensor, ...]:
-        arrays = (x.contiguous().numpy() if isinstance(x, Tensor) else x for x in given)
+    def call(*arguments: Any) -> tuple[Tensor, ...]:
+        arrays = (x.contiguous().numpy() if isinstance(x, Tensor) else x for x in arguments)
         return tuple(map(torch.from_numpy, compiled(*arrays)))
 
     return call
@@ -42,30 +53,40 @@ def on_tensors(loop: Callable[..., tuple[Floats, ...]]) -> Callable[..., tuple[T
 
 @helper
 def dots(vector: Floats, matrix: Floats, rows: Places, count: int, out: Floats) -> None:
-    """out[m] = vector · matrix[rows[m]] for m < count. Four at a time share each load."""
+    """Set out[m] = vector · matrix[rows[m]] for each m under `count`.
+
+    Four rows at a time share each load of the vector. The last row repeats to fill a group of four.
+    """
+    last = count - 1
     for m0 in range(0, count, 4):
-        m1, m2, m3 = min(m0 + 1, count - 1), min(m0 + 2, count - 1), min(m0 + 3, count - 1)
-        r0, r1, r2, r3 = rows[m0], rows[m1], rows[m2], rows[m3]
-        s0 = s1 = s2 = s3 = vector.dtype.type(0)
+        m1, m2, m3 = min(m0 + 1, last), min(m0 + 2, last), min(m0 + 3, last)
+        row0, row1, row2, row3 = rows[m0], rows[m1], rows[m2], rows[m3]
+        sum0 = sum1 = sum2 = sum3 = vector.dtype.type(0)
         for i in range(len(vector)):
-            s0 += vector[i] * matrix[r0, i]
-            s1 += vector[i] * matrix[r1, i]
-            s2 += vector[i] * matrix[r2, i]
-            s3 += vector[i] * matrix[r3, i]
-        out[m0], out[m1], out[m2], out[m3] = s0, s1, s2, s3
+            sum0 += vector[i] * matrix[row0, i]
+            sum1 += vector[i] * matrix[row1, i]
+            sum2 += vector[i] * matrix[row2, i]
+            sum3 += vector[i] * matrix[row3, i]
+        out[m0], out[m1], out[m2], out[m3] = sum0, sum1, sum2, sum3
 
 
 @helper
 def combine(scales: Floats, matrix: Floats, rows: Places, count: int, out: Floats) -> None:
-    """out = Σ_m scales[m] matrix[rows[m]] over m < count, likewise."""
+    """Set out = Σ_m scales[m] matrix[rows[m]], over m under `count`.
+
+    Four rows are added at a time. The last row repeats, with a scale of zero, to fill a group.
+    """
     zero = out.dtype.type(0)
+    last = count - 1
     for i in range(len(out)):
         out[i] = zero
     for m0 in range(0, count, 4):
-        m1, m2, m3 = min(m0 + 1, count - 1), min(m0 + 2, count - 1), min(m0 + 3, count - 1)
+        m1, m2, m3 = min(m0 + 1, last), min(m0 + 2, last), min(m0 + 3, last)
         r0, r1, r2, r3 = rows[m0], rows[m1], rows[m2], rows[m3]
-        s0, s1 = scales[m0], scales[m1] if m1 > m0 else zero
-        s2, s3 = scales[m2] if m2 > m1 else zero, scales[m3] if m3 > m2 else zero
+        s0 = scales[m0]
+        s1 = scales[m1] if m1 > m0 else zero
+        s2 = scales[m2] if m2 > m1 else zero
+        s3 = scales[m3] if m3 > m2 else zero
         for i in range(len(out)):
             out[i] += (
                 s0 * matrix[r0, i] + s1 * matrix[r1, i] + s2 * matrix[r2, i] + s3 * matrix[r3, i]
@@ -74,63 +95,114 @@ def combine(scales: Floats, matrix: Floats, rows: Places, count: int, out: Float
 
 @on_tensors
 def eliminate(matrices: Floats, sizes: Places) -> tuple[Floats, Floats]:
-    """Inverts each leading block in place, by Gauss and Jordan's method with partial pivoting.
+    """Invert each matrix's leading block in place, by Gauss-Jordan elimination with row pivoting.
 
-    Four columns are eliminated among themselves, and then from all the others at once. Zeros are
-    skipped, so blocks along the diagonal cost little. Returns A⁻¹ and log |det A|.
+    A panel of four columns is eliminated within itself, and then from all the other columns at
+    once. Zeros are skipped, so a block-diagonal matrix costs little.
+
+    Args:
+        matrices: A, with shape (B, J, J).
+        sizes: the size of each one's leading block, with shape (B,).
+
+    Returns:
+        The matrices, with their leading blocks inverted, and log |det| of each block.
     """
-    logs, swaps = np.empty(len(matrices), matrices.dtype), np.empty(matrices.shape[1], np.int64)
+    dtype = matrices.dtype
+    log_determinants = np.empty(len(matrices), dtype)
+    swaps = np.empty(matrices.shape[1], np.int64)  # the row that each step took its pivot from
     for b in range(len(matrices)):
-        n, total = sizes[b], 0.0
-        wide = -(-n // 8) * 8  # whole vectors, since a loop's remainder goes one by one
-        a, panel = np.zeros((n, wide), logs.dtype), np.empty((8, wide), logs.dtype)
-        columns, rows = panel[:4], panel[4:]
-        for j in range(n):
-            for c in range(n):
-                a[j, c] = matrices[b, j, c]
-        for first in range(0, n, 4):
-            width = min(4, n - first)
-            for m in range(8):
-                for j in range(wide):
-                    panel[m, j] = 0
+        size = sizes[b]
+        padded_size = (size + VECTOR_LENGTH - 1) // VECTOR_LENGTH * VECTOR_LENGTH
+        work = np.zeros((size, padded_size), dtype)
+        scratch = np.empty((2 * PANEL_WIDTH, padded_size), dtype)
+        panel = scratch[:PANEL_WIDTH]  # the panel's columns, each stored as a row
+        pivot_rows = scratch[PANEL_WIDTH:]
+        for j in range(size):
+            for c in range(size):
+                work[j, c] = matrices[b, j, c]
+
+        total = 0.0
+        for first in range(0, size, PANEL_WIDTH):
+            width = min(PANEL_WIDTH, size - first)
+            for m in range(2 * PANEL_WIDTH):
+                for j in range(padded_size):
+                    scratch[m, j] = 0
             for m in range(width):
-                for j in range(n):
-                    columns[m, j], a[j, first + m] = a[j, first + m], 0
+                for j in range(size):
+                    panel[m, j] = work[j, first + m]
+                    work[j, first + m] = 0
             for m in range(width):
-                k = best = first + m
-                rest, largest = columns[m, k:n], abs(columns[m, k])
-                for j in range(len(rest)):
-                    if abs(rest[j]) > largest:
-                        best, largest = k + j, abs(rest[j])
-                for j in range(wide):
-                    rows[m, j] = a[best, j]
-                for j in range(wide if best != k else 0):
-                    a[best, j] = a[k, j]
-                for j in range(wide):
-                    a[k, j] = 0
-                for q in range(4):
-                    columns[q, k], columns[q, best] = columns[q, best], columns[q, k]
-                swaps[k], rows[m, k], pivot, columns[m, k] = best, 1, columns[m, k], -1
-                scale, total = -logs.dtype.type(1) / pivot, total + np.log(abs(np.float64(pivot)))
-                for j in range(wide):
-                    columns[m, j] *= scale
-                for q in range(width):
-                    if q != m:
-                        scale, columns[q, k] = columns[q, k], 0
-                        for j in range(wide):
-                            columns[q, j] += scale * columns[m, j]
-            for j in range(n):
-                s0, s1, s2, s3 = columns[0, j], columns[1, j], columns[2, j], columns[3, j]
-                if (s0 != 0) | (s1 != 0) | (s2 != 0) | (s3 != 0):
-                    for c in range(wide):
-                        a[j, c] += (
-                            s0 * rows[0, c] + s1 * rows[1, c] + s2 * rows[2, c] + s3 * rows[3, c]
-                        )
-        for k in range(n - 1, -1, -1):
-            for j in range(n if swaps[k] != k else 0):
-                a[j, k], a[j, swaps[k]] = a[j, swaps[k]], a[j, k]
-        for j in range(n):
-            for c in range(n):
-                matrices[b, j, c] = a[j, c]
-        logs[b] = total
-    return matrices, logs
+                step = first + m
+                swaps[step] = _take_pivot_row(work, panel, pivot_rows, m, step)
+                pivot = _eliminate_within_panel(panel, m, step, width)
+                total += np.log(abs(np.float64(pivot)))
+            _update_other_columns(work, panel, pivot_rows)
+        log_determinants[b] = total
+
+        # Swapping the rows of A swaps the columns of its inverse, so undo that in reverse order.
+        for step in range(size - 1, -1, -1):
+            other = swaps[step]
+            if other != step:
+                for j in range(size):
+                    work[j, step], work[j, other] = work[j, other], work[j, step]
+        for j in range(size):
+            for c in range(size):
+                matrices[b, j, c] = work[j, c]
+    return matrices, log_determinants
+
+
+@njit(inline="always", **_OPTIONS)
+def _take_pivot_row(work: Floats, panel: Floats, pivot_rows: Floats, m: int, step: int) -> int:
+    """Move the row with the largest entry in the panel's column m into `pivot_rows`.
+
+    Row `step` takes its place, and is then cleared. Returns where the pivot row was.
+    """
+    size, padded_size = work.shape
+    candidates = panel[m, step:size]
+    best = step
+    largest = abs(panel[m, step])
+    for j in range(len(candidates)):
+        if abs(candidates[j]) > largest:
+            best = step + j
+            largest = abs(candidates[j])
+
+    for c in range(padded_size):
+        pivot_rows[m, c] = work[best, c]
+    if best != step:
+        for c in range(padded_size):
+            work[best, c] = work[step, c]
+    for c in range(padded_size):
+        work[step, c] = 0
+    for q in range(PANEL_WIDTH):
+        panel[q, step], panel[q, best] = panel[q, best], panel[q, step]
+    pivot_rows[m, step] = 1
+    return best
+
+
+@njit(inline="always", **_OPTIONS)
+def _eliminate_within_panel(panel: Floats, m: int, step: int, width: int) -> float:
+    """Turn the panel's column m into the step's multipliers, apply them, and return the pivot."""
+    padded_size = panel.shape[1]
+    pivot = panel[m, step]
+    panel[m, step] = -1
+    scale = -panel.dtype.type(1) / pivot
+    for j in range(padded_size):
+        panel[m, j] *= scale
+    for q in range(width):
+        if q != m:
+            scale = panel[q, step]
+            panel[q, step] = 0
+            for j in range(padded_size):
+                panel[q, j] += scale * panel[m, j]
+    return pivot
+
+
+@njit(inline="always", **_OPTIONS)
+def _update_other_columns(work: Floats, panel: Floats, rows: Floats) -> None:
+    """Add to each row of `work` its four multipliers times the four pivot rows."""
+    size, padded_size = work.shape
+    for j in range(size):
+        s0, s1, s2, s3 = panel[0, j], panel[1, j], panel[2, j], panel[3, j]
+        if (s0 != 0) | (s1 != 0) | (s2 != 0) | (s3 != 0):
+            for c in range(padded_size):
+                work[j, c] += s0 * rows[0, c] + s1 * rows[1, c] + s2 * rows[2, c] + s3 * rows[3, c]

@@ -29,7 +29,7 @@ def test_elimination_inverts_shuffled_blocks_that_need_pivots(seed, size, firms)
 @pytest.mark.parametrize("small", [0, 100])
 @pytest.mark.parametrize("flaw", [0.0, np.nan])
 def test_a_matrix_with_no_inverse_spoils_only_its_own(monkeypatch, small, flaw):
-    monkeypatch.setattr(linalg, "SMALL", small)
+    monkeypatch.setattr(linalg, "MAX_ELIMINATION_SIZE", small)
     matrices = np.random.default_rng(0).standard_normal((2, 6, 6))
     matrices[0, :, 2] = flaw
     inverse, logs = linalg.invert(torch.tensor(matrices), torch.tensor([6, 6]))

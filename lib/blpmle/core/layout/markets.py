@@ -13,98 +13,150 @@ from blpmle.core.layout.form import ALPHA, Form
 
 @dataclass(frozen=True)
 class Markets:
-    """B markets. A padded product has no share and no owner; a padded agent has no weight.
+    """B markets, each padded to J products, I consumers and F firms.
 
-    Ownership is kept as O = stakes firms', so that products with O cost F, not J, per entry.
+    A padded product has no share and no owner, and a padded consumer has no weight. The ownership
+    matrix is kept in two factors, O = stakes × firms', so that multiplying by it takes F
+    operations for each entry, and not J.
+
+    Attributes:
+        form: the model's functional form.
+        sample: the sample that each market belongs to, with shape (B,).
+        market: each market's number within its sample, with shape (B,).
+        size: each market's number of products, with shape (B,).
+        rows: each product's row in its sample, or −1 for padding, with shape (B, J).
+        shares: the observed shares, with shape (B, J).
+        characteristics: the x that each taste multiplies, with shape (B, J, C).
+        nodes: each consumer's ν for each taste, with shape (B, C, I).
+        weights: the consumers' weights, with shape (B, I).
+        firms: one where firm f owns product j, with shape (B, J, F).
+        stakes: the weight on firm f's profit when product j is priced, with shape (B, J, F).
+        groups: codes that blocks of θ read, such as nests, each (B, J) with −1 for padding.
+        data: columns that blocks of θ read, each with shape (B, J, ·).
+        traits: the consumers' demographics that differ by product, with shape (B, ·, I).
     """
 
     form: Form
-    sample: Tensor  # (B,) the sample that each market belongs to
-    market: Tensor  # (B,) its number within that sample
-    size: Tensor  # (B,) its number of products
-    rows: Tensor  # (B, J) the sample's row for each product, −1 for padding
-    shares: Tensor  # (B, J)
-    characteristics: Tensor  # (B, J, C)
-    nodes: Tensor  # (B, C, I)
-    weights: Tensor  # (B, I)
-    firms: Tensor  # (B, J, F) one where firm f owns product j
-    stakes: Tensor  # (B, J, F) the weight on firm f's profit when product j is priced
-    groups: Mapping[str, Tensor]  # (B, J) each, with −1 for padding
-    data: Mapping[str, Tensor]  # (B, J, ·) each
-    traits: Tensor | None = None  # (B, ·, I) the consumers' rows after ν
-    matches: Tensor | None = None  # (B, J, I) utility that is no characteristic times a taste
+    sample: Tensor
+    market: Tensor
+    size: Tensor
+    rows: Tensor
+    shares: Tensor
+    characteristics: Tensor
+    nodes: Tensor
+    weights: Tensor
+    firms: Tensor
+    stakes: Tensor
+    groups: Mapping[str, Tensor]
+    data: Mapping[str, Tensor]
+    traits: Tensor | None = None
+    matches: Tensor | None = None  # TRANSITION
 
     @property
     def prices(self) -> Tensor:
+        """The prices, with shape (B, J)."""
         return self.characteristics[..., ALPHA]
 
     @cached_property
     def padding(self) -> Tensor:
-        """(B, J) one for padding. On a matrix's diagonal it leaves determinants unchanged."""
+        """One for padding, as (B, J). Added to a matrix's diagonal, it keeps the determinant."""
         return (self.rows < 0).to(self.shares.dtype)
 
     @cached_property
     def real(self) -> Tensor:
+        """One for a product and zero for padding, with shape (B, J)."""
         return 1 - self.padding
 
     @cached_property
     def on_price(self) -> Tensor:
-        """(C,) one for the terms that multiply the price."""
+        """One for the tastes that multiply the price, with shape (C,)."""
         return torch.tensor(self.form.on_price[self.form.tastes], dtype=self.shares.dtype)
 
     @cached_property
     def ownership(self) -> Tensor:
-        """O, as (B, J, J)."""
+        """O, as the data give it and before any conduct parameter, with shape (B, J, J)."""
         return torch.bmm(self.stakes, self.firms.mT)
 
     @cached_property
     def memory(self) -> dict[type, Any]:
-        """Where a demand system keeps what it derives from the markets alone."""
+        """A cache, by class, for what is derived from these markets and does not depend on θ."""
         return {}
 
     def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
-        """O diag(scale) values, for `scale` of shape (B, J) and `values` of shape (B, J, I)."""
-        if 2 * self.firms.shape[2] > self.firms.shape[1]:
+        """Return O diag(scale) values, for `scale` of shape (B, J) and `values` of (B, J, I)."""
+        _, products, firms = self.firms.shape
+        if 2 * firms > products:  # two multiplications by the factors would cost more than one by O
             return torch.bmm(self.ownership * scale[:, None], values)
-        return torch.bmm(self.stakes, torch.bmm((self.firms * scale[..., None]).mT, values))
+        sums_by_firm = torch.bmm((self.firms * scale[..., None]).mT, values)
+        return torch.bmm(self.stakes, sums_by_firm)
 
     def select(self, index: Tensor, products: int | None = None) -> "Markets":
-        """The given markets, which may repeat, cut to `products` columns."""
+        """Choose some of the markets.
+
+        Args:
+            index: their positions, which may repeat.
+            products: how many products to keep in each. Any that are cut must be padding.
+
+        Returns:
+            Those markets.
+        """
+
+        def by_product(values: Tensor) -> Tensor:
+            return values[:, :products].index_select(0, index)
+
+        def by_product_and_firm(values: Tensor) -> Tensor:
+            return values[:, :products, :products].index_select(0, index)
+
         return Markets(
-            self.form,
-            self.sample.index_select(0, index),
-            self.market.index_select(0, index),
-            self.size.index_select(0, index),
-            self.rows[:, :products].index_select(0, index),
-            self.shares[:, :products].index_select(0, index),
-            self.characteristics[:, :products].index_select(0, index),
-            self.nodes[index],
-            self.weights[index],
-            self.firms[:, :products, :products].index_select(0, index),
-            self.stakes[:, :products, :products].index_select(0, index),
-            {name: x[:, :products].index_select(0, index) for name, x in self.groups.items()},
-            {name: x[:, :products].index_select(0, index) for name, x in self.data.items()},
-            None if self.traits is None else self.traits[index],
+            form=self.form,
+            sample=self.sample.index_select(0, index),
+            market=self.market.index_select(0, index),
+            size=self.size.index_select(0, index),
+            rows=by_product(self.rows),
+            shares=by_product(self.shares),
+            characteristics=by_product(self.characteristics),
+            nodes=self.nodes[index],
+            weights=self.weights[index],
+            firms=by_product_and_firm(self.firms),
+            stakes=by_product_and_firm(self.stakes),
+            groups={name: by_product(codes) for name, codes in self.groups.items()},
+            data={name: by_product(columns) for name, columns in self.data.items()},
+            traits=None if self.traits is None else self.traits[index],
         )
 
     def single(self) -> "Markets":
-        """The same markets in single precision."""
-        names = "shares", "characteristics", "nodes", "weights", "firms", "stakes"
-        arrays = {name: getattr(self, name).float() for name in names}
-        data = {name: x.float() for name, x in self.data.items()}
-        return replace(self, **arrays, data=data)
+        """Return the same markets in single precision."""
+        return replace(
+            self,
+            shares=self.shares.float(),
+            characteristics=self.characteristics.float(),
+            nodes=self.nodes.float(),
+            weights=self.weights.float(),
+            firms=self.firms.float(),
+            stakes=self.stakes.float(),
+            data={name: columns.float() for name, columns in self.data.items()},
+            traits=None if self.traits is None else self.traits.float(),
+        )
 
     def at_prices(self, prices: Tensor) -> "Markets":
-        """The same markets with other prices. The observed shares no longer apply."""
-        changed = torch.where(self.on_price > 0, prices[..., None], self.characteristics)
-        return replace(self, characteristics=changed)
+        """Return the same markets at other prices, (B, J). The observed shares no longer apply."""
+        characteristics = torch.where(self.on_price > 0, prices[..., None], self.characteristics)
+        return replace(self, characteristics=characteristics)
 
     def gather(self, values: Tensor, points: Tensor) -> Tensor:
-        """From values by row, (S, N), to (B, J); `points` says which of the S each market takes."""
+        """Arrange values by market and product.
+
+        Args:
+            values: for each point and row, with shape (S, N).
+            points: the point that each market is evaluated at, with shape (B,).
+
+        Returns:
+            The values with shape (B, J), and zeros for padding.
+        """
         return values[points[:, None], self.rows].masked_fill_(self.rows < 0, 0)
 
     def scatter(self, values: Tensor, points: Tensor, into: Tensor) -> None:
-        """The reverse of `gather`, into an array (S, N + 1, …) whose last row takes the padding."""
+        """Reverse `gather`, writing into shape (S, N + 1, …), whose last row takes the padding."""
         into[points[:, None], self.rows] = values
 
 

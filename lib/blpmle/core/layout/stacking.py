@@ -75,7 +75,7 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         stakes=profit_weights,
         groups=groups,
         data={name: by_product([sample.data[name] for sample in samples]) for name in first.data},
-        traits=nodes[:, len(form.terms) :] if form.applied else None,
+        traits=nodes[:, len(form.terms) :] if form.has_product_demographics else None,
     )
 
 
