@@ -10,10 +10,11 @@ import pandas as pd
 from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.market.state import State
-from blpmle.errors import SolverError, warn
-from blpmle.inference.likelihood_ratios import ChiSquared
+from blpmle.errors import Notice, SolverError, warn
+from blpmle.fit.summary import micro_table
 from blpmle.inputs.specification import Specification
-from blpmle.reporting import summary
+from blpmle.reporting.optima import optima_table
+from blpmle.results.estimators import ChiSquared
 from blpmle.results.result import Result
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 
 class Estimated:
+    """The attributes of a `Fit`. Each returns a copy, so changing one leaves the fit as it was."""
+
     def __init__(
         self,
         model: "Model",
@@ -28,72 +31,60 @@ class Estimated:
         result: Result,
         likelihood: type[Likelihood] | None,
     ) -> None:
-        """spec: the model's, on the draws that the fit used."""
-        self._model, self._spec, self._result = model, spec, result
-        self._likelihood = likelihood
-        self._names = result.names(self._spec)
+        """Users get a fit from `Model.fit_mle`, `Model.fit_gmm` or `load`, and do not call this.
 
-    @cached_property
-    def _state(self) -> State:
-        """Demand alone leaves costs until they are needed. Without owners they are NaN."""
-        spec, result = self._spec, self._result
-        state = State(spec.sample, result.theta, result.delta, result.costs)
-        if spec.form.supply or not result.feasible:
-            return state
-        costs = state.moved(result.theta).costs if spec.owned else result.costs * np.nan
-        return replace(state, costs=costs)
+        Args:
+            model: The model that was fitted.
+            spec: Its specification, with the integration nodes that the fit used.
+            result: What the estimator found.
+            likelihood: The class of the likelihood. It is None for GMM, and for a variant that was
+                loaded without its code.
+        """
+        self._model = model
+        self._spec = spec
+        self._result = result
+        self._likelihood = likelihood
+        self._names = result.names(spec)
 
     @property
     def model(self) -> "Model":
-        """The `Model`, which can be fitted again even after `load`."""
+        """The `Model` that was fitted. It can be fitted again, even after `load`."""
         return self._model
 
     @property
     def estimator(self) -> str:
         """One of "mle", "gmm" and "gmm_optimal", or the name of a variant of the likelihood."""
-        return self._result.settings.estimator
+        return self._result.estimator.name
 
     @property
     def estimates(self) -> pd.Series:
-        """By parameter name. All NaN if no start led to a feasible point."""
+        """The estimates, by parameter name. All are NaN if no start led to a feasible point."""
         return pd.Series(self._result.parameters, self._names, name="estimate", copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
-        """By parameter name. NaN for one on the boundary."""
+        """The standard errors, by parameter name. One that is fixed or `on_boundary` has NaN."""
         return pd.Series(self._result.std_errors, self._names, name="std_error")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates, labelled by parameter name.
+
+        For a likelihood it is the inverse of the Hessian of −ℓ, or a sandwich if the fit was
+        clustered. For GMM it is a robust or clustered sandwich.
+        """
+        return pd.DataFrame(self._result.covariance, self._names, self._names, copy=True)
 
     @property
     @entry
     def simulation_errors(self) -> pd.Series:
-        """How far other draws of the same size would move each estimate, or a finer rule would.
+        """How far each estimate would move with other draws of the same size, or a finer rule.
 
-        NaN where there is no standard error, and 0 if there is nothing to integrate.
+        A value is NaN where there is no standard error. All are 0 if the model has nothing to
+        integrate.
         """
         values = self._result.simulation_errors
         return pd.Series(values, self._names, name="simulation_error", copy=True)
-
-    @property
-    def agreement(self) -> pd.DataFrame | None:
-        """A likelihood's tests against GMM: on both sides' `moments`, and on `demand`'s alone.
-
-        The p-value is NaN where nothing could be checked. None for GMM.
-        """
-        if self._result.settings.method != "mle":
-            return None
-        rows = [row[:3] for row in self._result.agreement] or [(np.nan, 0, np.nan)] * 2
-        table = pd.DataFrame(rows, ["moments", "demand"], ChiSquared._fields)
-        return table.astype({"df": int})
-
-    @property
-    def micro(self) -> pd.DataFrame | None:
-        """Each micro moment's `value` in the survey, the `model`'s, and the first's `std_error`."""
-        return summary.micro_table(self._spec, self._result)
-
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """Of the estimates."""
-        return pd.DataFrame(self._result.covariance, self._names, self._names, copy=True)
 
     @property
     def converged(self) -> bool:
@@ -101,56 +92,128 @@ class Estimated:
         return self._result.best.converged
 
     @property
-    def log_likelihood(self) -> float | None:
-        """The log density of shares and prices, constants included. None for GMM."""
-        return -self._result.best.value if self._result.settings.method == "mle" else None
-
-    @property
-    def objective(self) -> float | None:
-        """GMM's criterion N g'Wg. None for maximum likelihood."""
-        return self._result.best.value if self._result.settings.method == "gmm" else None
-
-    @property
-    def hansen_j(self) -> ChiSquared | None:
-        """GMM's test of its spare moments. None without any, or without efficient weights."""
-        return summary.hansen_test(self._spec, self._result)
-
-    @property
-    def instruments(self) -> dict[str, list[str]]:
-        """The names of the excluded instruments of GMM's first two steps, by side."""
-        return {side: list(names) for side, names in self._result.instruments.items()}
-
-    @property
     def on_boundary(self) -> list[str]:
-        """The sigmas that ended at zero, and any other parameter at a bound."""
+        """The names of the σ that ended at zero, and of any other parameter at a bound."""
         return self._result.on_boundary(self._spec)
 
     @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct points at which the searches ended. The first row is the best.
+
+        The columns are the `log_likelihood` or GMM's `objective`; whether the search `converged`;
+        the `starts` that led there; `gradient`; `curvature`; the search's `message`; and θ.
+
+        `gradient` is the largest slope of the function that was minimised, and `curvature` is the
+        least eigenvalue of its Hessian. For both, each parameter is scaled so that one unit moves
+        utility by about one. If the fit was corrected for bias, these are the points before that.
+        """
+        return optima_table(self._spec, self._result)
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """ℓ, the log density of the shares and prices, with its constants. It is None for GMM.
+
+        It is the log density of the shocks ξ and u, plus the log of the Jacobian determinant of the
+        map from shares and prices to those shocks.
+        """
+        return self._result.estimator.log_likelihood(self._result.best.value)
+
+    @property
+    def objective(self) -> float | None:
+        """GMM's criterion N g'Wg at the estimate. It is None for maximum likelihood.
+
+        Here N is the number of rows, g holds the mean moments, and W is the weighting matrix.
+        """
+        return self._result.estimator.objective(self._result.best.value)
+
+    @property
+    def hansen_j(self) -> ChiSquared | None:
+        """Hansen's (1982) test of GMM's overidentifying restrictions: (statistic, df, p_value).
+
+        The null hypothesis is that every moment condition holds. With efficient weights, J = N g'Wg
+        then has the distribution χ²(moments − parameters). If the standard errors count absorbed
+        effects, J is multiplied by the fraction of the degrees of freedom that those leave.
+
+        It is None for a likelihood, and for GMM without spare moments or efficient weights.
+        """
+        return self._result.estimator.hansen_test(self._spec, self._result)
+
+    @property
+    def instruments(self) -> dict[str, list[str]]:
+        """The names of the excluded instruments in GMM's first two steps, for each equation.
+
+        The keys are "demand" and, with a cost equation, "supply". It is empty for a likelihood.
+        """
+        return {side: list(names) for side, names in self._result.instruments.items()}
+
+    @property
     def first_stage(self) -> dict[str, float]:
-        """GMM's F statistic for the price and, with nests, for the log of the shares within
-        them."""
+        """GMM's first-stage F statistic for each endogenous regressor, given the others.
+
+        The regressors are the price and, with nests, the log of the shares within them. With
+        several, each statistic is for what the others leave (Sanderson and Windmeijer, 2016). The
+        null hypothesis is that the excluded instruments do not explain the regressor, and a value
+        under 10 marks weak instruments (Staiger and Stock, 1997). The statistic assumes
+        homoskedastic errors, whatever the fit's clusters are. It is empty for maximum likelihood.
+        """
         return dict(self._result.first_stage)
 
     @property
-    def optima(self) -> pd.DataFrame:
-        """Each distinct end of the searches, with the starts that led to it. The first is the fit.
+    def agreement(self) -> pd.DataFrame | None:
+        """A likelihood's tests against GMM, each with a `statistic`, `df` and `p_value`.
 
-        `gradient` is the largest slope and `curvature` the least eigenvalue of the Hessian of the
-        function minimised, with each parameter scaled so that one unit moves utility by about one.
+        GMM takes one Newton step from the likelihood's estimate. The row `moments` uses the moments
+        of both equations, and the row `demand` uses those of demand alone. The null hypothesis is
+        that the likelihood's assumptions hold, so that the step is only noise. The statistic is
+        Hausman's (1978), as in `blpmle.compare`, and has an F distribution.
+
+        The p-value is NaN where nothing could be checked. The attribute is None for GMM.
         """
-        return summary.optima_table(self._spec, self._result)
+        if not self._result.estimator.assumes_distribution:
+            return None
+        labels = ["moments", "demand"]
+        rows = [(test.statistic, test.df, test.p_value) for test in self._result.agreement]
+        unchecked = [(np.nan, 0, np.nan)] * len(labels)
+        table = pd.DataFrame(rows or unchecked, labels, ["statistic", "df", "p_value"])
+        return table.astype({"df": int})
 
     @property
-    def warnings(self) -> list[str]:
-        """Every warning about the data and the fit."""
+    def micro(self) -> pd.DataFrame | None:
+        """How well the fit matches each micro moment. It is None if the model has none.
+
+        The columns are the survey's `value`, the `model`'s value, and the survey's `std_error`.
+        """
+        return micro_table(self._spec, self._result)
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """Every warning about the data and the fit.
+
+        Each is a string that also has a stable `code`, such as "weak-instruments". A program should
+        test the code, since the wording may change.
+        """
         return [*self._spec.warnings, *self._result.warnings]
+
+    @cached_property
+    def _state(self) -> State:
+        """The markets at the estimate."""
+        spec = self._spec
+        result = self._result
+        state = State(spec.sample, result.theta, result.delta, result.costs)
+        if spec.form.supply or not result.feasible:
+            return state
+        # A fit of demand alone has not computed costs, and cannot if it does not know the owners.
+        if spec.owned:
+            return replace(state, costs=state.moved(result.theta).costs)
+        return replace(state, costs=np.full_like(result.costs, np.nan))
 
     def _require_estimates(self) -> None:
         if not self._result.feasible:
             raise SolverError(f"The fit failed, and has no estimates: {self._result.best.message}.")
 
-    def _usable(self) -> State:
+    def _check_usable(self) -> None:
+        """Raise `SolverError` if the fit has no estimates, and warn if it did not converge."""
         self._require_estimates()
         if not self.converged:
-            warn(f"This rests on a fit that did not converge: {self._result.best.message}.")
-        return self._state
+            text = f"This rests on a fit that did not converge: {self._result.best.message}."
+            warn(Notice("uses-unconverged-fit", text))

@@ -1,4 +1,4 @@
-"""A fit's costs, substitution, surplus and counterfactuals."""
+"""A fit's costs, substitution patterns, consumer surplus and counterfactuals."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, TypeAlias
@@ -10,104 +10,250 @@ from blpmle.arguments import choice
 from blpmle.caller import entries
 from blpmle.checks.economics import of_costs, price_lovers
 from blpmle.core.layout import Array
-from blpmle.core.market.state import State
 from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger
-from blpmle.errors import InputError, warn
+from blpmle.errors import InputError, Notice, warn
 from blpmle.fit.estimate import Estimated
-from blpmle.inference.effects import effects_by_product, effects_table, mean_tastes
-from blpmle.inference.intervals import Interval, influence, wald
+from blpmle.inference.effects import effects_by_group, effects_by_product
+from blpmle.inference.intervals import Interval, critical_value, delta_method_errors
+from blpmle.inference.mean_tastes import mean_tastes
 from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
 from blpmle.options.model import Ownership
 
+# A firm for each row, or a mapping from each firm that is bought to its buyer.
 Owners: TypeAlias = ByRow | Mapping[Any, Hashable]
 
 
 @entries
 class Implications(Estimated):
+    """The methods of a `Fit` that say what its estimates imply about the markets."""
+
     def costs(self) -> pd.Series:
-        """Marginal costs, in levels."""
-        return self._by_row(self._priced("Costs").costs, "costs")
+        """The marginal costs at which the observed prices are an equilibrium.
+
+        They solve the firms' first-order conditions, s_j + Σ_k O_jk (p_k − c_k) ∂s_k/∂p_j = 0, as
+        in Berry, Levinsohn and Pakes (1995). O_jk is the weight on product k's profit when product
+        j is priced.
+
+        Returns:
+            c for each row, in the units of prices, even if the cost equation is in logs.
+
+        Raises:
+            InputError: If the model does not say who owns each product.
+            SolverError: If the fit has no estimates.
+        """
+        return self._by_row(self._checked_costs("Costs"), "costs")
 
     def markups(self, relative: bool = False) -> pd.Series:
-        """p − c, or with `relative`, (p − c) / p."""
+        """The markups of price over the marginal cost that `costs` returns.
+
+        Args:
+            relative: Whether to divide by the price, which gives the Lerner index.
+
+        Returns:
+            p − c for each row, or (p − c) / p if `relative` is true.
+
+        Raises:
+            InputError: If the model does not say who owns each product.
+            SolverError: If the fit has no estimates.
+        """
         prices = self._spec.sample.prices
-        markups = self._by_row(prices - self._priced("Markups").costs, "markups")
+        markups = self._by_row(prices - self._checked_costs("Markups"), "markups")
         return markups / prices if relative else markups
 
     def residuals(self) -> pd.DataFrame:
-        """The demand shock `xi` and, if there is a cost equation, the cost shock `u`."""
+        """The estimated shocks, net of any absorbed effects.
+
+        The demand shock is ξ = δ − x'β. The cost shock is u = c − w'γ, or log c − w'γ under
+        `log_costs`.
+
+        Returns:
+            A table by row, with the column `xi`, and with `u` if the fit has a cost equation.
+
+        Raises:
+            SolverError: If the fit has no estimates.
+        """
         self._require_estimates()
         table = pd.DataFrame(self._result.residuals.T, self._spec.index, ["xi", "u"], copy=True)
         return table if self._spec.form.supply else table[["xi"]]
 
     def effects(self, by: Literal["group", "product"] = "group") -> pd.DataFrame:
-        """The absorbed effects, by `side`, `factor` and `group`, with each one's number of rows.
+        """The values of the fixed effects that `absorb` named.
 
-        An equation's first factor holds its constant, and the others average zero over the rows.
-        By product, the columns `demand_effect` and `cost_effect` hold each row's sum of effects.
+        In each equation the first factor holds the constant, and the effects of each other factor
+        average zero over the rows. There is a warning if the data do not say how a row's sum of
+        effects is split among the factors.
+
+        Args:
+            by: "group" for each effect, or "product" for each row's sum of effects.
+
+        Returns:
+            By group, a table indexed by `side`, `factor` and `group`, with the `effect` and the
+            group's number of `rows`. By product, a table by row, with `demand_effect` and
+            `cost_effect` for the equations that absorb any.
+
+        Raises:
+            InputError: If the model absorbs nothing, or the fit was saved by a release that did not
+                keep the names of its effects.
+            SolverError: If the fit has no estimates.
         """
-        self._usable()
+        self._check_usable()
         if choice("by", by, "group", "product") == "product":
             return effects_by_product(self._spec, self._result)
-        return effects_table(self._spec, self._result)
+        return effects_by_group(self._spec, self._result)
 
     def mean_tastes(self, formula: str, level: float = 0.95) -> pd.DataFrame:
-        """Those that demand's effects swallowed, from regressing the effects on a formula.
+        """The mean tastes for characteristics that demand's fixed effects absorbed.
 
-        Its terms must be constant within the groups, and unrelated to what else the groups share.
+        This is Nevo's (2000) minimum distance, with every group weighted alike. With a the effects
+        and X the groups' characteristics, the estimate is (X'X)⁻¹X'a. It assumes that X is
+        unrelated to whatever else a group's products share. The standard errors add the groups'
+        own variance, by the jackknife, to that of the estimates behind the effects.
+
+        Args:
+            formula: The characteristics, such as "1 + sugar". All must be constant within the
+                groups of one of demand's factors.
+            level: The intervals' coverage.
+
+        Returns:
+            A table by name, with the columns `estimate`, `std_error`, `lower` and `upper`. A taste
+            that overlapping effects leave unidentified is NaN, with a warning.
+
+        Raises:
+            InputError: If demand absorbs nothing, if a term varies within the groups, if the terms
+                are collinear or too many, or if no taste is identified.
+            SolverError: If the fit has no estimates.
         """
-        self._usable()
+        self._check_usable()
         return mean_tastes(self._spec, self._result, formula, level)
 
     def elasticities(self, market: Hashable) -> pd.DataFrame:
-        """Row j, column k is d log s_j / d log p_k."""
-        code = self._spec.market_code(market)
-        return self._matrix(self._usable().elasticities(code), code)
+        """The own-price and cross-price elasticities of demand in one market.
 
-    def own_elasticities(self) -> pd.Series:
-        """d log s_j / d log p_j, for every row."""
-        return self._by_row(self._usable().own_elasticities(), "own_elasticities")
+        Args:
+            market: The market's id.
 
-    def mean_elasticity(self, level: float = 0.95) -> Interval:
-        """The mean over rows of the own-price elasticity, with a delta-method interval."""
-        state = self._usable()
+        Returns:
+            A square table by product. Row j, column k is (∂s_j/∂p_k) p_k / s_j.
 
-        def mean(parameters: Array) -> Array:
-            moved = state.moved(parameters[: len(state.theta)])
-            return moved.own_elasticities().mean(keepdims=True)
-
-        std_error = np.linalg.norm(influence(state.sample, self._result, mean), axis=1)
-        table = wald(state.own_elasticities().mean(keepdims=True), std_error, level, pd.Index([0]))
-        return Interval(*table.loc[0, list(Interval._fields)].tolist())
-
-    def diversion_ratios(self, market: Hashable) -> pd.DataFrame:
-        """Row j, column k is the share of j's lost sales that go to k when j's price rises.
-
-        The diagonal holds the share that goes to the outside good, so each row sums to one.
+        Raises:
+            InputError: If there is no such market.
+            SolverError: If the fit has no estimates.
         """
         code = self._spec.market_code(market)
-        return self._matrix(self._usable().diversion_ratios(code), code)
+        self._check_usable()
+        return self._by_product_pair(self._state.elasticities(code), code)
+
+    def own_elasticities(self) -> pd.Series:
+        """The own-price elasticity of every product in every market.
+
+        Returns:
+            (∂s_j/∂p_j) p_j / s_j for each row.
+
+        Raises:
+            SolverError: If the fit has no estimates.
+        """
+        self._check_usable()
+        return self._by_row(self._state.own_elasticities(), "own_elasticities")
+
+    def mean_elasticity(self, level: float = 0.95) -> Interval:
+        """The unweighted mean over the rows of the own-price elasticity, with its interval.
+
+        The interval is by the delta method. It holds the shares and prices as observed, and treats
+        a parameter that is fixed or on its boundary as known.
+
+        Args:
+            level: The interval's coverage.
+
+        Returns:
+            The named tuple (estimate, lower, upper).
+
+        Raises:
+            InputError: If the level is not between 0 and 1.
+            SolverError: If the fit has no estimates.
+        """
+        self._check_usable()
+        state = self._state
+
+        def mean_at(parameters: Array) -> Array:
+            theta = parameters[: len(state.theta)]
+            return np.array([state.moved(theta).own_elasticities().mean()])
+
+        estimate = float(state.own_elasticities().mean())
+        (std_error,) = delta_method_errors(state.sample, self._result, mean_at)
+        half_width = critical_value(level) * float(std_error)
+        return Interval(estimate, estimate - half_width, estimate + half_width)
+
+    def diversion_ratios(self, market: Hashable) -> pd.DataFrame:
+        """Where a product's lost sales go when its price rises, in one market.
+
+        Args:
+            market: The market's id.
+
+        Returns:
+            A square table by product. Row j, column k is −(∂s_k/∂p_j) / (∂s_j/∂p_j), the fraction
+            of j's lost sales that go to k. The diagonal holds the fraction that goes to the outside
+            good, so each row sums to one.
+
+        Raises:
+            InputError: If there is no such market.
+            SolverError: If the fit has no estimates.
+        """
+        code = self._spec.market_code(market)
+        self._check_usable()
+        return self._by_product_pair(self._state.diversion_ratios(code), code)
 
     def passthrough(self, market: Hashable) -> pd.DataFrame:
-        """Row j, column k is dp_j / dc_k in equilibrium."""
+        """How the equilibrium prices of one market respond to marginal costs.
+
+        With f(p, c) = 0 the firms' first-order conditions, the implicit function theorem gives
+        dp/dc = −(∂f/∂p)⁻¹ ∂f/∂c. There is a warning if some firm's second-order condition fails at
+        the observed prices.
+
+        Args:
+            market: The market's id.
+
+        Returns:
+            A square table by product. Row j, column k is dp_j/dc_k.
+
+        Raises:
+            InputError: If there is no such market, or the model does not say who owns each product.
+            SolverError: If the fit has no estimates.
+        """
         code = self._spec.market_code(market)
         self._spec.require_owners("Pass-through rates")
-        matrix = self._matrix(self._usable().passthrough(code), code)
+        self._check_usable()
+        rates = self._by_product_pair(self._state.passthrough(code), code)
         if not self._state.concave[code]:
             warn(
-                f"The observed prices of market {self._spec.market_ids[code]!r} are no equilibrium "
-                "at these estimates, so this is not how its prices would respond to costs."
+                Notice(
+                    "passthrough-without-equilibrium",
+                    f"The observed prices of market {self._spec.market_ids[code]!r} are no "
+                    "equilibrium at these estimates, so this is not how its prices would respond "
+                    "to costs.",
+                )
             )
-        return matrix
+        return rates
 
     def consumer_surplus(self) -> pd.Series:
-        """By market, for each potential buyer, in the units of prices."""
-        values = self._usable().consumer_surplus()
+        """The expected consumer surplus of a potential buyer in each market.
+
+        It is Σ_i w_i V_i / α_i (Small and Rosen, 1981). Consumer i has the weight w_i and the price
+        sensitivity α_i. Without nests, the inclusive value is V_i = log(1 + Σ_j exp(δ_j + μ_ij)).
+        There is a warning if some consumers like higher prices.
+
+        Returns:
+            The surplus by market id, in the units of prices.
+
+        Raises:
+            SolverError: If the fit has no estimates.
+        """
+        self._check_usable()
+        surplus = self._state.consumer_surplus()
         warn(*price_lovers(self._spec, self._result))
         markets = pd.Index(self._spec.market_ids, name="market_ids")
-        return pd.Series(values, markets, name="consumer_surplus")
+        return pd.Series(surplus, markets, name="consumer_surplus")
 
     def merger(
         self,
@@ -116,27 +262,44 @@ class Implications(Estimated):
         costs: ByRow | None = None,
         ownership: Ownership | None = None,
     ) -> Merger:
-        """The equilibrium under new owners or costs. `SolverError` names markets that have none,
-        before the change or after it.
+        """Solve for the equilibrium under new owners or costs.
+
+        The new prices solve the first-order conditions that `costs` describes. The shocks and any
+        absorbed effects stay as estimated. A pandas Series is matched to the products by its index,
+        and any other sequence by position.
 
         Args:
-            new_firm_ids: one for each row, or a mapping from each firm bought to its buyer. If the
-                model has an ownership matrix, its entries change only for pairs that join or part.
-            costs: new marginal costs for each row, such as 0.95 * fit.costs().
-            ownership: new matrices, in a form that `Model` takes, in place of `new_firm_ids`.
-                They are the whole weights, so no estimated `kappa` is added to them.
+            new_firm_ids: A firm for each row, or a mapping from each firm that is bought to its
+                buyer, such as {2: 1}. If the model has ownership matrices, their entries change
+                only for the pairs of products that join or part.
+            costs: New marginal costs for each row, such as 0.95 * fit.costs().
+            ownership: New ownership matrices, in a form that `Model` takes, in place of
+                `new_firm_ids`. They are the whole weights, so no estimated `kappa` is added.
 
-        A Series is matched to the products by its index, and anything else by position.
+        Returns:
+            A `Merger`. It has the new `prices` and `shares`, `price_effects()` and
+            `mean_price_effects()` with their intervals, and `screens()`. Print it for a summary.
+
+        Raises:
+            InputError: If no change is given, if a change does not fit the products, or if the
+                model does not say who owns each product.
+            SolverError: If the fit has no estimates, or a changed market has no equilibrium, before
+                the change or after it. The message names the markets.
         """
-        state = self._usable()
+        self._check_usable()
         if new_firm_ids is None and costs is None and ownership is None:
             raise InputError("A merger needs `new_firm_ids`, `ownership` or `costs`.")
-        given = {"firm_ids": new_firm_ids, "costs": costs, "ownership": ownership}
         change = read_change(
-            self._spec, self._result, state.costs, **given, ids_option="new_firm_ids"
+            self._spec,
+            self._result,
+            self._state.costs,
+            firm_ids=new_firm_ids,
+            costs=costs,
+            ownership=ownership,
+            ids_option="new_firm_ids",
         )
-        merger = Merger(self._spec, self._result, state, change)
-        warn(*price_lovers(self._spec, self._result), *self._doubts())
+        merger = Merger(self._spec, self._result, self._state, change)
+        warn(*price_lovers(self._spec, self._result), *self._cost_warnings())
         return merger
 
     def counterfactual(
@@ -152,25 +315,42 @@ class Implications(Estimated):
         prices: ByRow | None = None,
         add: Source | None = None,
     ) -> Counterfactual:
-        """The equilibrium after any mix of changes. Shocks and absorbed effects stay as estimated.
+        """Solve for the equilibrium after any mix of changes to the products.
+
+        The shocks and any absorbed effects stay as estimated. Each change has a value for every
+        product, and may continue with one for every entrant. A pandas Series is matched to the
+        products by its index, and any other sequence by position. Every change but the owners may
+        be a single value.
+
+        A value that all the products share applies to the entrants too, except that it neither
+        removes them nor overrides their own `tax`, `costs` or `fixed_prices`. An entrant follows
+        its firm in a merger.
 
         Args:
-            firm_ids, ownership, costs: as `merger` takes them.
-            remove: a mask of the products that are withdrawn.
-            characteristics: new values by column. They move utility, tastes and costs, even those
-                of `costs`, by the fitted formulas.
-            tax: ad valorem rates. The seller keeps price / (1 + rate).
-            fixed_prices: a mask of the products that keep their observed prices.
-            prices: what buyers pay. NaN leaves a row to its firm.
-            add: a table of entrants, with the model's columns, and `xi` and `u` if not zero.
+            firm_ids: New owners, as `merger` takes its `new_firm_ids`.
+            ownership: New ownership matrices, as `merger` takes them.
+            costs: New marginal costs.
+            remove: A mask of the products that are withdrawn.
+            characteristics: New values, by the name of their column. They move utility, tastes and
+                costs by the fitted formulas, even costs that were given as `costs`.
+            tax: Ad valorem rates. The seller keeps price / (1 + rate).
+            fixed_prices: A mask of the products that keep their observed prices.
+            prices: The prices that buyers pay. NaN leaves a row's price to its firm.
+            add: A table or file of entrants, with the model's columns, and with `xi` and `u` if
+                their shocks are not zero.
 
-        Each change has a value for every product, and may go on with one for every entrant. All
-        but the owners may be one value. A value that all products share is the entrants' too,
-        except that it neither removes them nor overrides their own `tax`, `costs` or
-        `fixed_prices`. An entrant follows its firm in a merger.
+        Returns:
+            A `Counterfactual`. It has the new `prices`, `shares`, `profits`, `consumer_surplus` and
+            `tax_revenue`, and `table()` and `effects()` give intervals. Print it for a summary.
+
+        Raises:
+            InputError: If no change is given, if a change does not fit the products, or if the data
+                do not identify its effect.
+            SolverError: If the fit has no estimates, or a changed market has no equilibrium, before
+                the change or after it. The message names the markets.
         """
-        state = self._usable()
-        given: dict[str, Any] = {
+        self._check_usable()
+        changes: dict[str, Any] = {
             "firm_ids": firm_ids,
             "ownership": ownership,
             "costs": costs,
@@ -181,33 +361,34 @@ class Implications(Estimated):
             "prices": prices,
             "add": add,
         }
-        if all(value is None for value in given.values()):
+        if all(value is None for value in changes.values()):
             raise InputError(
                 "A counterfactual needs `firm_ids`, `ownership`, `costs`, `remove`, "
                 "`characteristics`, `tax`, `prices` or `add`."
             )
-        change = read_change(self._spec, self._result, state.costs, **given)
-        result = Counterfactual(self._spec, self._result, state, change)
-        warn(*price_lovers(self._spec, self._result), *self._doubts())
-        return result
+        change = read_change(self._spec, self._result, self._state.costs, **changes)
+        counterfactual = Counterfactual(self._spec, self._result, self._state, change)
+        warn(*price_lovers(self._spec, self._result), *self._cost_warnings())
+        return counterfactual
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._spec.index, name=name, copy=True)
 
-    def _matrix(self, values: Array, market: int) -> pd.DataFrame:
-        rows, products = self._spec.sample.market == market, self._spec.product_ids
-        labels = (self._spec.index if products is None else pd.Index(products))[rows]
+    def _by_product_pair(self, values: Array, market: int) -> pd.DataFrame:
+        product_ids = self._spec.product_ids
+        all_labels = self._spec.index if product_ids is None else pd.Index(product_ids)
+        labels = all_labels[self._spec.sample.market == market]
         return pd.DataFrame(values, labels, labels)
 
-    def _priced(self, purpose: str) -> State:
-        state = self._usable()
+    def _checked_costs(self, purpose: str) -> Array:
+        """Return the marginal costs. `purpose` is the subject of the error if there are none."""
+        self._check_usable()
         self._spec.require_owners(purpose)
-        warn(*self._doubts())
-        return state
+        warn(*self._cost_warnings())
+        return self._state.costs
 
-    def _doubts(self) -> list[str]:
-        """The checks on costs that a fit of demand alone had no reason to make."""
-        spec, state = self._spec, self._state
-        if spec.form.supply or not spec.owned:
+    def _cost_warnings(self) -> list[Notice]:
+        """Make the checks on costs that a fit of demand alone had no reason to make."""
+        if self._spec.form.supply or not self._spec.owned:
             return []
-        return list(of_costs(spec, self._result, state))
+        return list(of_costs(self._spec, self._result, self._state))

@@ -1,6 +1,5 @@
 """A fit's intervals, tests and diagnostics."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -8,22 +7,23 @@ import pandas as pd
 
 from blpmle.arguments import choice, confidence, whole
 from blpmle.caller import entries
+from blpmle.combinations import require_compatible
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.diagnostics.verdicts import Diagnostics, Refit
-from blpmle.draws.finer import finer_nodes, finer_size
-from blpmle.draws.sampling import tilted_at
+from blpmle.diagnostics.verdicts import Diagnostics
 from blpmle.errors import InputError, SolverError
-from blpmle.estimation.demand_alone import without_supply
-from blpmle.estimation.run import likelihood_for, run_gmm, run_mle
+from blpmle.estimation.run import likelihood_for
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
+from blpmle.fit.more_draws import refit_with_more_draws
 from blpmle.inference.bootstrap import MAX_DRAWS, Bootstrap, bootstrap
-from blpmle.inference.comparison import Side, aligned, nested_test
 from blpmle.inference.intervals import Interval
-from blpmle.inference.likelihood_ratios import ChiSquared, profile_interval, values_test
+from blpmle.inference.likelihood_comparison import nested_test
+from blpmle.inference.likelihood_ratios import values_test
+from blpmle.inference.maxima import Maximum, comparable
+from blpmle.inference.parameter_intervals import parameter_intervals
+from blpmle.inference.profile import profile_interval
 from blpmle.inference.taste_covariance import taste_covariance
-from blpmle.inputs.specification import Specification
-from blpmle.reporting import summary
+from blpmle.results.estimators import ChiSquared
 
 if TYPE_CHECKING:
     from blpmle.model import Model
@@ -31,35 +31,90 @@ if TYPE_CHECKING:
 
 @entries
 class Inference(Estimated):
-    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimate ± a multiple of its standard error, cut at its bounds.
+    """The methods of a `Fit` that measure its uncertainty and test its assumptions."""
 
-        A sigma's starts at zero if that for its square does. At zero, it is the root of that one.
+    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald's intervals for the parameters, cut at their bounds.
+
+        Each is the estimate ± z × its standard error, with z the normal critical value.
+
+        Near zero it is the estimate of σ² that is normal, and not that of σ. So a σ's interval
+        starts at zero whenever that for σ² does. For a σ that is estimated at zero, the upper end
+        is the square root of the upper end for σ².
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A table by parameter, with the columns `estimate`, `std_error`, `lower` and `upper`.
+
+        Raises:
+            InputError: If the level is not between 0 and 1.
         """
-        return summary.parameter_table(self._spec, self._result, level)
+        return parameter_intervals(self._spec, self._result, level)
 
     def lr_test(self, restricted: "Inference | Values", *, progress: bool = True) -> ChiSquared:
-        """A likelihood-ratio test against a nested fit, or of values such as {"sigma[x]": 0}.
+        """Test a smaller model, or values of some parameters, by the likelihood ratio.
 
-        Where a sigma is tested at zero, the p-value allows for the boundary.
+        The null hypothesis is that the q restrictions hold. The statistic is
+        2 (ℓ_unrestricted − ℓ_restricted), and its distribution is χ²(q). If one restriction puts a
+        parameter on its boundary, as σ = 0 does, the distribution is an even mixture of χ²(q − 1)
+        and χ²(q) (Self and Liang, 1987). If several do, that mixture gives an upper bound on the
+        p-value (Kodde and Palm, 1986).
+
+        The test relies on the likelihood's assumptions, even if the fit's errors are clustered.
+
+        Args:
+            restricted: Another fit of the same rows, where one of the two models is a special case
+                of the other. Or values of nonlinear parameters by name, such as {"sigma[x]": 0},
+                at which the model is fitted again.
+            progress: Whether a long search shows its progress.
+
+        Returns:
+            The named tuple (statistic, df, p_value).
+
+        Raises:
+            InputError: If a fit is by GMM or has `fixed` parameters, or if the models are not
+                nested. Also if values are given to a fit that was corrected for bias.
+            SolverError: If a fit, or the restricted search, did not converge.
         """
         if isinstance(restricted, Inference):
-            return nested_test(*aligned(*self._sides(restricted)))[0]
-        self._require_maximum()
+            first, second = comparable(*self._maxima(restricted, allow_fixed=False))
+            return nested_test(first, second).outcome
+        self._require_maximum(allow_fixed=False)
         values = nonlinear_values(self._spec, restricted, "restricted")
-        return values_test(self._objective(), self._result, values, progress)
+        return values_test(self._maximised_likelihood(), self._result, values, progress)
 
     def profile_interval(
         self, parameter: str, level: float = 0.95, *, progress: bool = True
     ) -> Interval:
-        """The values of alpha, a sigma or a pi that a likelihood-ratio test would not reject.
+        """The values of one parameter that a likelihood-ratio test would not reject.
 
-        Unlike an interval from standard errors, it is informative for a sigma at or near zero.
+        They are the values v around the estimate at which 2 (ℓ − ℓ(v)) is below the `level`
+        quantile of χ²(1), where ℓ(v) is the maximum with the parameter held at v. Unlike an
+        interval from standard errors, this one is informative for a σ at or near zero. It relies on
+        the likelihood's assumptions, even if the fit's errors are clustered.
+
+        Args:
+            parameter: The name of a nonlinear parameter, such as "alpha" or "sigma[x]".
+            level: The interval's coverage.
+            progress: Whether long searches show their progress.
+
+        Returns:
+            The named tuple (estimate, lower, upper). An end is the parameter's bound if that is not
+            rejected, and is infinite if no value on its side is rejected.
+
+        Raises:
+            InputError: If the name or the level is wrong, or if the fit is by GMM, has `fixed`
+                parameters, or was corrected for bias.
+            SolverError: If the fit did not converge.
         """
-        self._require_maximum()
-        k = nonlinear_position(self._spec, parameter, "parameter")
-        objective = self._objective()
-        return profile_interval(self._spec, objective, self._result, k, confidence(level), progress)
+        self._require_maximum(allow_fixed=False)
+        position = nonlinear_position(self._spec, parameter, "parameter")
+        likelihood = self._maximised_likelihood()
+        return profile_interval(
+            self._spec, likelihood, self._result, position, confidence(level), progress
+        )
 
     def bootstrap(
         self,
@@ -69,31 +124,74 @@ class Inference(Estimated):
         *,
         progress: bool = True,
     ) -> Bootstrap:
-        """Standard errors and intervals from refits. They trust no law, but cure no bias.
+        """Standard errors and percentile intervals, from refits on redrawn data.
 
-        By market, it draws whole markets with replacement. By series, it turns over each series'
-        shocks at random and solves for new prices, which keeps their persistence.
+        They assume no distribution of the shocks, but they do not remove the bias that a wrong
+        distribution causes. There is a warning with fewer than 30 markets or series.
+
+        Args:
+            draws: The number of refits, from 2 to 100,000. Each starts at this fit's estimate.
+            by: "market" draws whole markets with replacement. "series" flips the sign of each
+                series' shocks at random and solves for new prices, as in the wild bootstrap of
+                Cameron, Gelbach and Miller (2008). That keeps the shocks' persistence, and assumes
+                that they are symmetric.
+            seed: The seed of the random draws.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `Bootstrap`, with `std_errors`, `confidence_intervals()`, `draws` and `failed`.
+
+        Raises:
+            InputError: If the fit has micro moments, or took its weights or instruments from
+                another fit. By market, also if the shocks persist. By series, also if the model has
+                no series or no cost equation.
+            SolverError: If the fit has no estimates, or at least half of the refits fail.
         """
-        self._usable()
-        likelihood = self._likelihood_class() if self._result.settings.method == "mle" else None
-        draws, seed = whole("draws", draws, 2, MAX_DRAWS), whole("seed", seed, 0)
-        unit = choice("by", by, "market", "series")
-        return bootstrap(self._spec, self._result, likelihood, draws, unit, seed, progress)
+        self._check_usable()
+        return bootstrap(
+            self._spec,
+            self._result,
+            self._likelihood_class,
+            draws=whole("draws", draws, 2, MAX_DRAWS),
+            seed=whole("seed", seed, 0),
+            by=choice("by", by, "market", "series"),
+            progress=progress,
+        )
 
     def taste_covariance(self, level: float = 0.95) -> pd.DataFrame:
-        """That of each pair of random coefficients, without demographics, with its interval.
+        """The covariance of each pair of random coefficients, apart from any demographics.
 
-        For a matrix, take one column and `unstack` it.
+        The matrix is L L', where the Cholesky factor L holds the `sigma` parameters. The intervals
+        are by the delta method, and treat a σ at zero as known.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A table by pair of terms, with the columns `estimate`, `std_error`, `lower` and `upper`.
+            For a matrix, take one column and `unstack` it.
+
+        Raises:
+            InputError: If the model has no `random` formula, or the level is not between 0 and 1.
+            SolverError: If the fit has no estimates.
         """
-        self._usable()
+        self._check_usable()
         return taste_covariance(self._spec, self._result, level)
 
     def influence(self) -> pd.DataFrame:
-        """By how many standard errors alpha, each sigma and each pi would move without each row.
+        """By how many standard errors each nonlinear parameter would move without each row.
 
-        These are first-order approximations: past about ten, only a refit tells the size or even
-        the direction. The column `flagged` marks the rows that the fit warns of: those that the
-        others fail to predict, and that together move an estimate.
+        An entry approximates (θ without the row − θ) / se(θ) to first order. Past about ten, only a
+        refit tells the size of the change, or even its direction.
+
+        Returns:
+            A table by row, with a column for each nonlinear parameter. A last column, `flagged`,
+            marks the rows that the fit warns of. They are the rows that the others fail to predict,
+            and that together move an estimate.
+
+        Raises:
+            InputError: If the fit was saved by a release that did not keep these values.
+            SolverError: If the fit has no estimates.
         """
         self._require_estimates()
         if self._result.influence is None:
@@ -102,39 +200,49 @@ class Inference(Estimated):
         return table.assign(flagged=np.isin(np.arange(len(table)), self._result.influential))
 
     def diagnose(self, more_draws: "bool | Model" = True, *, progress: bool = True) -> Diagnostics:
-        """Evidence on normality, serial correlation, negative costs, rival optima and draws.
+        """Look for evidence against the fit's assumptions.
 
-        more_draws: whether to refit on at least four times as many nodes; or the same model with
-        more agents, which is the only way to redraw demographics or importance draws.
+        It tests the shocks for normality, heteroskedasticity and serial correlation. It counts
+        negative costs, markets that are no equilibrium, and rival optima. It also fits the model
+        again on more integration nodes, to see how far the estimates move.
+
+        Args:
+            more_draws: True refits on at least four times as many nodes, and False skips the refit.
+                It may also be the same model with more agents, which is the only way to redraw
+                demographics or your own importance draws.
+            progress: Whether a long refit shows its progress.
+
+        Returns:
+            A `Diagnostics`. Printed, it gives a verdict on each point, and names the option that
+            answers each doubt. Its `plot()` draws the evidence.
+
+        Raises:
+            InputError: If `more_draws` is a model with other products or formulas.
+            SolverError: If the fit has no estimates.
         """
         self._require_estimates()
-        finer = self._finer(more_draws)
-        if isinstance(finer, str):
-            return Diagnostics(self._spec, self._result, self._state, finer)
-        settings, start = replace(self._result.settings, checked=False), self._result.theta[None]
-        if not finer.has_rows_of(self._spec):
-            ranks = np.argsort(np.argsort(finer.sample.shares))
-            settings = settings.take(np.argsort(self._spec.sample.shares)[ranks])
-        if settings.method == "mle":
-            result = run_mle(finer, settings, self._likelihood_class(), start, progress)
-        else:
-            result = run_gmm(finer, settings, start, progress)
-        refit = Refit(result, finer.sample.most_consumers)
+        refit = refit_with_more_draws(
+            self._spec, self._result, self._likelihood_class, more_draws, progress
+        )
         return Diagnostics(self._spec, self._result, self._state, refit)
 
-    def _sides(self, other: "Inference", free: bool = True) -> list[Side]:
-        for fit in (self, other):
-            fit._require_maximum(free)
+    def _maxima(self, other: "Inference", *, allow_fixed: bool) -> tuple[Maximum, Maximum]:
+        """Return this fit and another as two maxima of one kind of likelihood."""
+        self._require_maximum(allow_fixed=allow_fixed)
+        other._require_maximum(allow_fixed=allow_fixed)
         if other.estimator != self.estimator:
             raise InputError(
                 f"The fits use different likelihoods: {self.estimator} and {other.estimator}."
             )
-        return [Side(fit._spec, fit._result, fit._likelihood_class) for fit in (self, other)]
+        return (
+            Maximum(self._spec, self._result, self._likelihood_class),
+            Maximum(other._spec, other._result, other._likelihood_class),
+        )
 
-    def _require_maximum(self, free: bool = True) -> None:
-        if self._result.settings.method != "mle":
-            raise InputError("Likelihood ratios need fits by maximum likelihood, not by GMM.")
-        if free and self._result.settings.fixed:
+    def _require_maximum(self, *, allow_fixed: bool) -> None:
+        """Check that this fit converged to the maximum of a likelihood."""
+        self._result.estimator.require_likelihood_ratios()
+        if self._result.settings.fixed and not allow_fixed:
             raise InputError(
                 "Likelihood ratios need fits with no `fixed` parameter. To test values, pass them "
                 "to the free fit's lr_test."
@@ -151,38 +259,14 @@ class Inference(Estimated):
             )
         return self._likelihood
 
-    def _objective(self) -> Likelihood:
-        if self._result.settings.bias_correction:
-            raise InputError(
-                "A fit that is corrected for bias is no maximum of the likelihood, so it has no "
-                "profile and no test of values. Use its confidence_intervals() or bootstrap()."
-            )
-        likelihood = likelihood_for(self._spec, self._result.settings, self._likelihood_class())
+    def _maximised_likelihood(self) -> Likelihood:
+        """Rebuild the function that the fit maximised, with any survey weighted at the estimate."""
+        settings = self._result.settings
+        require_compatible(
+            {"profile": True, "bias_correction": settings.bias_correction}, self._spec.features
+        )
+        likelihood = likelihood_for(self._spec, settings, self._likelihood_class())
         if self._spec.sample.survey is not None:
-            likelihood.weigh_survey(likelihood([0], self._result.theta[None])[0])
+            (point,) = likelihood([0], self._result.theta[None])
+            likelihood.weigh_survey(point)
         return likelihood
-
-    def _finer(self, more_draws: "bool | Model") -> Specification | str:
-        if more_draws is not False and self._result.settings.borrowed:
-            return "the fit's weights or instruments came from another fit"
-        if more_draws is True and self._spec.population is not None:
-            size = finer_size(self._spec.sample)
-            if size is None:
-                return "more draws would pass the limits on size"
-            return tilted_at(self._spec, self._result.theta, size)
-        if isinstance(more_draws, bool):
-            sample = (
-                finer_nodes(self._spec.sample, True) if more_draws else "no refit was asked for"
-            )
-            return sample if isinstance(sample, str) else replace(self._spec, sample=sample)
-        other, ours = getattr(more_draws, "_specification", None), self._spec
-        other = other if other is None or ours.form.supply else without_supply(other)
-        if (
-            other is None
-            or (other.names, other.form, other.absorb) != (ours.names, ours.form, ours.absorb)
-            or not np.array_equal(np.sort(other.sample.shares), np.sort(ours.sample.shares))
-        ):
-            raise InputError(
-                "`more_draws` must be True, False, or a Model with the same products and formulas."
-            )
-        return tilted_at(other, self._result.theta)

@@ -1,175 +1,155 @@
-"""Standard errors from refits. They measure an estimator's spread, and not its bias."""
+"""Standard errors from refits on redrawn data. They measure variance, and do not remove bias."""
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
 
 from blpmle.arguments import confidence
-from blpmle.core.estimators.instruments import screen
+from blpmle.combinations import require_compatible
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout import Array, Batch, Codes, Effects, at_outcome, crossed
-from blpmle.core.market.equilibrium import solve_prices
-from blpmle.errors import InputError, SolverError, warn
-from blpmle.estimation import instruments
-from blpmle.estimation.clusters import FEW_CLUSTERS, effect_shares, informative
-from blpmle.estimation.criteria import cost_floor
+from blpmle.core.layout import Array
+from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.estimation.progress import bar
-from blpmle.estimation.run import estimate_gmm, estimate_mle, likelihood_for, moments_for
+from blpmle.estimation.run import fitter_for
+from blpmle.inference import resampling
 from blpmle.inputs.specification import Specification
-from blpmle.options.settings import Settings
 from blpmle.reporting.report import Report, Reported, number
+from blpmle.results.clusters import FEW_CLUSTERS
 from blpmle.results.result import Result
 
+# The most draws that a user may ask for.
 MAX_DRAWS = 100_000
-MANY_FAILED = 0.05
 
-Draw = Callable[[np.random.Generator], tuple[Specification, Settings]]
+# If more than this fraction of the refits fail, the bootstrap warns.
+FAILURES_TO_WARN = 0.05
+
+# If this fraction of the refits fail, or more, the bootstrap gives no answer.
+FAILURES_TO_REFUSE = 0.5
+
+_RESAMPLERS = {"market": resampling.by_market, "series": resampling.by_series}
 
 
 class Bootstrap(Reported):
-    """Attributes:
-    draws: a row of estimates for each refit that converged.
-    std_errors: their standard deviations.
-    failed: how many did not.
+    """The outcome of `Fit.bootstrap`. Print it for a summary.
+
+    Attributes:
+        draws: The estimates from each refit that converged, with a column for each parameter.
+        std_errors: The standard deviations of those estimates, by parameter.
+        failed: The number of refits that did not converge.
     """
 
     def __init__(self, estimates: pd.Series, draws: pd.DataFrame, failed: int, by: str) -> None:
-        self._estimates, self._by = estimates, by
-        self.draws, self.failed = draws, failed
+        self.draws = draws
         self.std_errors = draws.std().rename("std_error")
+        self.failed = failed
+        self._estimates = estimates
+        self._by = by
 
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates and the draws' standard deviations, with the draws' percentiles."""
+        """Percentile intervals: the (1 − level) / 2 and (1 + level) / 2 quantiles of the draws.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A table by parameter, with the original fit's `estimate`, the draws' standard deviation
+            as `std_error`, and the ends `lower` and `upper`.
+
+        Raises:
+            InputError: If the level is not between 0 and 1.
+        """
         tail = (1 - confidence(level)) / 2
-        limits = {"lower": self.draws.quantile(tail), "upper": self.draws.quantile(1 - tail)}
-        return pd.DataFrame({"estimate": self._estimates, "std_error": self.std_errors, **limits})
+        return pd.DataFrame(
+            {
+                "estimate": self._estimates,
+                "std_error": self.std_errors,
+                "lower": self.draws.quantile(tail),
+                "upper": self.draws.quantile(1 - tail),
+            }
+        )
 
     def _report(self) -> Report:
-        rows = [[str(n), *map(number, x)] for n, x in self.confidence_intervals().iterrows()]
         facts = [("Draws", f"{len(self.draws):,}, and {self.failed:,} more that failed")]
         header = ["", "estimate", "std. error", "2.5%", "97.5%"]
+        intervals = self.confidence_intervals()
+        rows = [[str(name), *map(number, values)] for name, values in intervals.iterrows()]
         return Report(f"Bootstrap by {self._by}", facts, header, rows)
 
 
 def bootstrap(
     spec: Specification,
     result: Result,
-    likelihood: type[Likelihood] | None,
+    likelihood_class: Callable[[], type[Likelihood]],
+    *,
     draws: int,
     by: str,
     seed: int,
     progress: bool,
 ) -> Bootstrap:
-    """likelihood: None for GMM. Each refit has one start, the estimate."""
-    if result.settings.borrowed:
-        raise InputError(
-            "This fit's weights or instruments came from another fit, which a bootstrap cannot "
-            "repeat. Use `steps` and optimal_instruments=True in one call."
-        )
-    if spec.sample.survey is not None:
-        raise InputError(
-            "A bootstrap would need the survey's own rows, to draw its micro moments again. Use "
-            "`cluster`, whose errors count the survey's."
-        )
-    draw, groups = (_markets if by == "market" else _signs)(spec, result)
-    if groups < FEW_CLUSTERS:
+    """Repeat a fit on redrawn data sets, each time with one search that starts at the estimate.
+
+    Args:
+        spec: The model and its data.
+        result: The fit.
+        likelihood_class: Returns the class of the fit's likelihood, if the estimator asks for it.
+        draws: The number of data sets.
+        by: "market" or "series", which names a function of `resampling`.
+        seed: With the number of a draw, it sets that draw's random numbers.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The refits' estimates.
+
+    Raises:
+        InputError: If this fit cannot be repeated on such draws.
+        SolverError: If at least half of the refits fail.
+    """
+    settings = result.settings
+    require_compatible(
+        {"bootstrap": by, "borrowed": settings.uses_other_fit, "persistence": settings.persistence},
+        spec.features,
+    )
+    fitter = fitter_for(settings, likelihood_class)
+    resampler = _RESAMPLERS[by](spec, result)
+    if resampler.group_count < FEW_CLUSTERS:
         warn(
-            f"The bootstrap has only {groups} groups to draw from. With fewer than about "
-            f"{FEW_CLUSTERS} its errors are noisy, and tend to be too small."
+            Notice(
+                "few-bootstrap-groups",
+                f"The bootstrap has only {resampler.group_count} groups to draw from. With fewer "
+                f"than about {FEW_CLUSTERS} its errors are noisy, and tend to be too small.",
+            )
         )
-    found, reasons = {}, Counter[str]()
-    for n in bar("Bootstrap", progress, iterable=range(draws)):
+
+    estimates: dict[int, Array] = {}
+    failures = Counter[str]()
+    for draw in bar("Bootstrap", progress, iterable=range(draws)):
         try:
-            found[n] = _refit(*draw(np.random.default_rng([seed, n])), likelihood, result.theta)
+            drawn_spec, drawn_settings = resampler.draw(np.random.default_rng([seed, draw]))
+            refit = fitter.estimate(drawn_spec, drawn_settings, result.theta[None])
         except (InputError, SolverError) as error:
-            reasons[str(error).rstrip(".")] += 1
-    if (failed := draws - len(found)) > MANY_FAILED * draws:
-        reason = reasons.most_common(1)[0][0]
-        message = f"{failed:,} of {draws:,} draws failed, most often because {reason}."
-        if 2 * failed >= draws:
-            raise SolverError(f"{message} Use clustered errors instead.")
-        warn(f"{message} The rest may understate the spread: compare with clustered errors.")
+            failures[str(error).rstrip(".")] += 1
+            continue
+        if refit.best.converged:
+            estimates[draw] = refit.parameters
+        else:
+            failures[refit.best.message] += 1
+    _report_failures(failures, draws)
+
     names = result.names(spec)
-    table = pd.DataFrame(list(found.values()), list(found), names)
-    return Bootstrap(pd.Series(result.parameters, names), table, failed, by)
+    table = pd.DataFrame(list(estimates.values()), index=list(estimates), columns=names)
+    return Bootstrap(pd.Series(result.parameters, names), table, failures.total(), by)
 
 
-def _refit(
-    spec: Specification, settings: Settings, likelihood: type[Likelihood] | None, start: Array
-) -> Array:
-    if likelihood is not None:
-        estimate = estimate_mle(likelihood_for(spec, settings, likelihood), settings, start[None])
-    else:
-        moments = moments_for(spec, settings, instruments.choose(spec, settings).matrices)
-        estimate = estimate_gmm(moments, spec, settings, start[None], None)
-    if not estimate.best.converged:
-        raise SolverError(estimate.best.message)
-    return estimate.parameters
-
-
-def _markets(spec: Specification, result: Result) -> tuple[Draw, int]:
-    """Whole markets, drawn with replacement. Each copy gets its own effects and clusters."""
-    sample, settings, members = spec.sample, result.settings, spec.sample.market_rows()
-    if settings.persistence:
-        raise InputError("Drawing markets would break the series that persist. Use by='series'.")
-
-    def draw(rng: np.random.Generator) -> tuple[Specification, Settings]:
-        chosen = rng.integers(len(members), size=len(members))
-        rows = np.concatenate([members[t] for t in chosen])
-        market = np.repeat(np.arange(len(chosen)), [len(members[t]) for t in chosen])
-
-        def copied(codes: Codes) -> Codes:
-            confined = pd.Series(sample.market).groupby(codes).transform("nunique").to_numpy() == 1
-            return crossed([codes[rows], market * confined[rows]])
-
-        demand, cost = (Effects(list(map(copied, each.factors))) for each in sample.effects)
-        drawn = replace(sample.regrouped(rows, market), effects=(demand, cost))
-        for effects, regressors in ((demand, drawn.demand), (cost, drawn.cost)):
-            if regressors.size and not screen(effects.remainder(regressors), 0).all():
-                raise SolverError("a dummy lost all its rows, which `absorb` would avoid")
-        other = replace(
-            spec,
-            sample=drawn,
-            index=pd.RangeIndex(len(rows)),
-            demand_instruments=spec.demand_instruments.iloc[rows],
-            supply_instruments=spec.supply_instruments.iloc[rows],
-        )
-        clusters = None if settings.clusters is None else copied(settings.clusters)
-        return other, replace(settings.take(rows), clusters=clusters)
-
-    return draw, int(informative(sample, sample.market).max()) + 1
-
-
-def _signs(spec: Specification, result: Result) -> tuple[Draw, int]:
-    """A market needs all its products, so series cannot be drawn. Each has its shocks turned over
-    at random, as in the wild bootstrap of Cameron, Gelbach and Miller (2008), and the markets are
-    solved again."""
-    sample, series, batch = spec.sample, spec.series_codes(), Batch([spec.sample])
-    if series is None:
-        raise InputError("by='series' needs a Model with `series`, or product_ids.")
-    if not sample.form.supply:
-        raise InputError(
-            "by='series' solves for new prices, which needs a `cost` formula. For demand alone, "
-            "use by='market', or fit_gmm(cluster='series')."
-        )
-    costs = sample.with_output(result.theta, result.costs, -1)
-    if spec.form.log_costs:
-        floored = result.settings.method == "gmm"
-        costs = np.log(costs.clip(min=cost_floor(batch, result.settings) * floored))
-    fitted = np.array([result.delta, costs]) - result.residuals
-    shocks = result.residuals / np.sqrt(1 - effect_shares(sample, series))[:, None]
-
-    def draw(rng: np.random.Generator) -> tuple[Specification, Settings]:
-        delta, cost = torch.tensor(fitted + shocks * rng.choice([-1, 1], series.max() + 1)[series])
-        cost = cost.exp() if spec.form.log_costs else cost
-        found = solve_prices(batch, result.theta[None], delta[None], cost[None])
-        if not found.solved.all():
-            raise SolverError("a market had no equilibrium")
-        drawn = at_outcome(sample, found.prices[0], found.shares[0])
-        return replace(spec, sample=drawn), result.settings
-
-    return draw, int(informative(sample, series).max()) + 1
+def _report_failures(failures: Counter[str], draws: int) -> None:
+    """Warn, or raise `SolverError`, if many draws failed. `failures` counts them by reason."""
+    failed = failures.total()
+    if failed <= FAILURES_TO_WARN * draws:
+        return
+    ((reason, _),) = failures.most_common(1)
+    problem = f"{failed:,} of {draws:,} draws failed, most often because {reason}."
+    if failed >= FAILURES_TO_REFUSE * draws:
+        raise SolverError(f"{problem} Use clustered errors instead.")
+    advice = "The other draws may understate the variance: compare with clustered errors."
+    warn(Notice("failed-bootstrap-draws", f"{problem} {advice}"))

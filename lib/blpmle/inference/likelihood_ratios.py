@@ -1,135 +1,133 @@
-"""Likelihood-ratio tests, and the profile-likelihood intervals that invert them."""
-
-from functools import cache
-from typing import NamedTuple
+"""The likelihood-ratio test, and its use on given values of the nonlinear parameters."""
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import special
 
 from blpmle.checks.search import BETTER
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import ALPHA, Array, Form, Sample
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.multistart import SETTLED, Optimum, minimise
+from blpmle.core.search.multistart import SETTLED, minimise
 from blpmle.core.search.objective import Limits
-from blpmle.core.search.starts import natural_units, scattered_starts
-from blpmle.errors import InputError, SolverError, warn
-from blpmle.estimation.bounds import domain
+from blpmle.core.search.starts import scattered_starts
+from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.estimation.progress import reporter
-from blpmle.inference.intervals import Interval
-from blpmle.inputs.specification import Specification
+from blpmle.results.estimators import ChiSquared
 from blpmle.results.result import Result
 
-DOUBLINGS = 12  # of the distance from the estimate, before an interval is called unbounded
+# A restricted fit starts from the unrestricted estimate, and from this many other points.
+EXTRA_STARTS = 2
 
 
-class ChiSquared(NamedTuple):
-    """A test's statistic, its number of restrictions, and its p-value."""
+def ratio_test(gain: float, restrictions: int, on_boundary: int) -> ChiSquared:
+    """Test restrictions by the log-likelihood that they cost.
 
-    statistic: float
-    df: int
-    p_value: float
+    Null hypothesis: the q restrictions hold.
 
+    Statistic: LR = 2 (ℓ_unrestricted − ℓ_restricted).
 
-def ratio_test(gain: float, restrictions: int, at_zero: int) -> ChiSquared:
-    """The test of restrictions that cost `gain` in ℓ, of which `at_zero` are on a boundary.
+    Distribution: χ²(q). If one restriction puts a parameter on its boundary, as σ = 0 does, it is
+    an even mixture of χ²(q − 1) and χ²(q) (Self and Liang, 1987). If several do, that mixture gives
+    an upper bound on the p-value (Kodde and Palm, 1986).
 
-    With one such, as a σ at zero is, the statistic is an even mix of χ²(q − 1) and χ²(q) (Self and
-    Liang, 1987). With more, that mix is an upper bound on the p-value (Kodde and Palm, 1986).
+    Args:
+        gain: ℓ_unrestricted − ℓ_restricted. A clearly negative value brings a warning.
+        restrictions: q.
+        on_boundary: How many of the restrictions put a parameter on its boundary.
+
+    Returns:
+        LR, q and the p-value.
     """
     if gain < -BETTER:
         warn(
-            f"The restricted model has the higher log-likelihood, by {-gain:.3g}. The larger fit "
-            "is not at its maximum, or the two use different nodes."
+            Notice(
+                "restricted-fit-higher",
+                f"The restricted model has the higher log-likelihood, by {-gain:.3g}. The larger "
+                "fit is not at its maximum, or the two fits use different integration nodes.",
+            )
         )
     # Two searches that end at one point differ by rounding, which must not halve the p-value.
-    statistic = 2 * gain if gain > SETTLED else 0.0
-    p_value = stats.chi2.sf(statistic, restrictions)
-    if at_zero:
-        fewer = stats.chi2.sf(statistic, restrictions - 1) if restrictions > 1 else statistic == 0
-        p_value = (p_value + fewer) / 2
-    return ChiSquared(float(statistic), restrictions, float(p_value))
+    statistic = float(2 * gain) if gain > SETTLED else 0.0
+    p_value = _upper_tail(statistic, restrictions)
+    if on_boundary:
+        p_value = (p_value + _upper_tail(statistic, restrictions - 1)) / 2
+    return ChiSquared(statistic, restrictions, p_value)
+
+
+def _upper_tail(statistic: float, df: int) -> float:
+    """Return the probability that χ²(df) is at least `statistic`. χ²(0) is always zero."""
+    if statistic == 0:
+        return 1.0
+    return float(special.chdtrc(df, statistic)) if df else 0.0
+
+
+def values_test(
+    likelihood: Likelihood, result: Result, values: Array, progress: bool
+) -> ChiSquared:
+    """Test given values of some nonlinear parameters, by maximising over all the others.
+
+    Args:
+        likelihood: The function that the fit maximised.
+        result: The unrestricted fit.
+        values: θ under the null hypothesis, with shape (K,). NaN leaves a parameter free.
+        progress: Whether a long search shows its progress.
+
+    Returns:
+        The outcome of `ratio_test`.
+
+    Raises:
+        InputError: If no value is given.
+        SolverError: If the restricted fit does not converge.
+    """
+    sample = likelihood.batch.samples[0]
+    fixed = ~np.isnan(values)
+    if not fixed.any():
+        raise InputError("Name at least one parameter to test, as in {'sigma[x]': 0}.")
+    guesses = [result.theta, *scattered_starts(sample, EXTRA_STARTS, 0)]
+    starts = [restricted_start(sample, theta, fixed, values) for theta in guesses]
+    with reporter("Restricted fit", progress, maximising=True) as report:
+        restricted = likelihood.but(limits=Limits.of(sample.form, fixed), progress=report)
+        (optima,) = minimise(restricted, [starts])
+    best = optima[0]
+    if not best.converged:
+        raise SolverError(f"The restricted fit did not converge: {best.message}.")
+    gain = best.point.value - result.best.value  # Both values are −ℓ.
+    on_boundary = (values == 0) & bounded_by_zero(sample.form)
+    return ratio_test(gain, int(fixed.sum()), int(on_boundary.sum()))
 
 
 def bounded_by_zero(form: Form) -> np.ndarray:
+    """Mark the θ for which zero is a boundary, as it is for a σ. The mask has shape (K,)."""
     limits = Limits.of(form)
     return limits.sigmas | (limits.lower == 0)
 
 
-def values_test(objective: Likelihood, result: Result, values: Array, progress: bool) -> ChiSquared:
-    """Tests θ_k = values_k wherever that is not NaN."""
-    sample, fixed = objective.batch.samples[0], ~np.isnan(values)
-    if not fixed.any():
-        raise InputError("Name at least one parameter to test, as in {'sigma[x]': 0}.")
-    others = scattered_starts(sample, 2, 0)
-    starts = [_held_at(sample, theta, fixed, values) for theta in (result.theta, *others)]
-    with reporter("Restricted fit", progress, maximising=True) as report:
-        held = objective.but(limits=Limits.of(sample.form, fixed), progress=report)
-        best = minimise(held, [starts])[0][0]
-    if not best.converged:
-        raise SolverError(f"The restricted fit did not converge: {best.message}.")
-    at_zero = int(np.sum((values == 0) & bounded_by_zero(sample.form)))
-    return ratio_test(best.point.value - result.best.value, int(fixed.sum()), at_zero)
+def restricted_start(
+    sample: Sample, theta: Array, fixed: np.ndarray, values: Array | float
+) -> Array:
+    """Impose values on a guess, and keep the average consumer's price sensitivity as it was.
 
+    Where demographics shift the price coefficient, changing α or one of its π alone could make
+    demand slope upwards. So the free ones among those parameters move to compensate.
 
-def profile_interval(
-    spec: Specification, objective: Likelihood, result: Result, k: int, level: float, progress: bool
-) -> Interval:
-    """The values of θ_k around the estimate at which twice the loss in ℓ is under χ²(1)'s quantile.
+    Args:
+        sample: The fit's data.
+        theta: The guess, with shape (K,).
+        fixed: A mask of the parameters to impose.
+        values: The values to impose, read where `fixed` is true.
 
-    The root of twice the loss is nearly linear in θ_k, so its crossings take few searches to find.
+    Returns:
+        A start for the restricted search, with shape (K,).
     """
-    sample, estimate = objective.batch.samples[0], float(result.theta[k])
-    target, fixed = stats.norm.ppf((1 + level) / 2), np.arange(len(result.theta)) == k
-    unit, name = natural_units(sample)[k], spec.form.names[k]
-    reach = target * np.sqrt(result.covariance[k, k])
-    reach = min(reach, unit) if reach > 0 else unit / 4
-    solved: dict[float, Optimum] = {}
-
-    with reporter(f"Profile of {name}", progress, maximising=True) as report:
-        held = objective.but(limits=Limits.of(sample.form, fixed), progress=report)
-
-        @cache
-        def excess(value: float) -> float:
-            if value == estimate:
-                return -target
-            known = [result.theta, *(end.point.theta for end in solved.values())]
-            nearest = min(known, key=lambda theta: abs(theta[k] - value))
-            best = minimise(held, [[_held_at(sample, nearest, fixed, value)]])[0][0]
-            if not best.point.feasible:
-                return 10 * target
-            solved[value] = best
-            return np.sqrt(2 * max(best.point.value - result.best.value, 0)) - target
-
-        floor, most = (side[k] for side in domain(spec, {}))
-        least = 1e-6 * estimate if k == ALPHA and floor == 0 else floor
-
-        def limit(direction: int) -> float:
-            inside = estimate
-            for doubling in range(DOUBLINGS):
-                trial = min(max(estimate + direction * 1.1 * reach * 2**doubling, least), most)
-                if excess(trial) > 0:
-                    return optimize.brentq(excess, inside, trial, xtol=1e-4 * reach)
-                if trial in (least, most):
-                    return most if direction > 0 else floor
-                inside = trial
-            return direction * np.inf
-
-        lower, upper = limit(-1), limit(1)
-
-    if any(end.point.value < result.best.value - BETTER for end in solved.values()):
-        warn(f"The profile of {name} rises above the fit, which is only a local maximum.")
-    if failed := [end.message for end in solved.values() if not end.converged]:
-        warn(f"The interval for {name} may be too short: at some values, {failed[0]}.")
-    return Interval(estimate, float(lower), float(upper))
-
-
-def _held_at(sample: Sample, theta: Array, fixed: np.ndarray, values: Array | float) -> Array:
-    """A start with some values imposed, which keeps the average consumer's price sensitivity."""
-    centring, start = Centring.of(sample), np.where(fixed, values, theta)
+    centring = Centring.of(sample)
+    average_alpha = centring.theta(theta)[ALPHA]
+    start = np.where(fixed, values, theta)
     if not fixed[ALPHA]:
-        start[ALPHA] = centring.theta(theta)[ALPHA]
+        start[ALPHA] = average_alpha
         return centring.reversed().theta(start)
-    if (slopes := centring.jacobian(start)[ALPHA] * ~fixed).any():
-        start += slopes * (centring.theta(theta) - centring.theta(start))[ALPHA] / (slopes @ slopes)
+    # Take the shortest step in the free π that restores the average, to first order.
+    gradient = np.where(fixed, 0.0, centring.jacobian(start)[ALPHA])
+    if gradient.any():
+        shortfall = average_alpha - centring.theta(start)[ALPHA]
+        start += gradient * shortfall / (gradient @ gradient)
     return start

@@ -1,25 +1,40 @@
-"""The covariance of the normal tastes, from its Cholesky factor."""
+"""The covariance of the random coefficients, from its Cholesky factor."""
 
 import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.errors import InputError
-from blpmle.inference.intervals import influence, wald
+from blpmle.inference.intervals import delta_method_errors, wald
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 
 
 def taste_covariance(spec: Specification, result: Result, level: float) -> pd.DataFrame:
+    """Tabulate L L', where L is lower triangular and has the σ on its diagonal.
+
+    Args:
+        spec: The model and its data.
+        result: The fit.
+        level: The coverage of the delta method's intervals.
+
+    Returns:
+        A table of intervals, with a row for each ordered pair of random coefficients.
+
+    Raises:
+        InputError: If the model has no random coefficients.
+    """
     form = spec.form
     if not form.random:
         raise InputError("The model has no `random` formula, so its tastes have no covariance.")
+    sigmas = form.place("sigma")
+    rows, columns = form.pairs - sigmas.start
 
     def covariance(parameters: Array) -> Array:
-        factor = np.diag(parameters[sigmas := form.place("sigma")])
-        factor[*(form.pairs - sigmas.start)] = parameters[form.place("correlation")]
-        return (factor @ factor.T).ravel()
+        cholesky = np.diag(parameters[sigmas])
+        cholesky[rows, columns] = parameters[form.place("correlation")]
+        return (cholesky @ cholesky.T).ravel()
 
-    std_errors = np.linalg.norm(influence(spec.sample, result, covariance), axis=1)
-    index = pd.MultiIndex.from_product([form.random] * 2)
-    return wald(covariance(result.parameters), std_errors, level, index)
+    std_errors = delta_method_errors(spec.sample, result, covariance)
+    pairs = pd.MultiIndex.from_product([form.random, form.random])
+    return wald(covariance(result.parameters), std_errors, level, pairs)

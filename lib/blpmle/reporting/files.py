@@ -14,41 +14,56 @@ from blpmle.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-# A spreadsheet runs a cell that starts so. A signed number is harmless.
-_FORMULA = re.compile(r"\s*[=@]|[\t\r]|\s*[+-](?![0-9.]+$)")
+# A spreadsheet may run a cell as a formula if it starts with =, @, a tab, a carriage return or a
+# sign. A sign is harmless if only a number follows it.
+_SPREADSHEET_FORMULA = re.compile(r"\s*[=@]|[\t\r]|\s*[+-](?![0-9.]+$)")
 
 
 @contextmanager
 def accessing(path: PathLike, action: str) -> Iterator[None]:
-    """Turns the system's refusal of a path into an `InputError`.
+    """Turn the system's refusal of a path, inside the `with` block, into an `InputError`.
 
     Args:
-        path: as the user gave it.
-        action: completes "cannot be", as "written" does.
+        path: The path as the user gave it.
+        action: The word that completes "cannot be" in the message, such as "written".
     """
     try:
         yield
     except InputError:
         raise
-    except (OSError, ValueError) as error:  # a ValueError is for a character that no name can hold
+    except (OSError, ValueError) as error:  # A character that no name can hold is a ValueError.
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be {action}: {cause}.") from error
 
 
 def as_path(path: PathLike) -> Path:
-    """The user's path, with any leading ~ expanded."""
+    """Return the user's path with any leading ~ expanded.
+
+    Raises:
+        InputError: If the argument is neither text nor a path.
+    """
     if not isinstance(path, str | bytes | os.PathLike):
         raise InputError(f"A file is named by text or a Path, not by a {type(path).__name__}.")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def real_path(path: PathLike) -> Path:
-    """The absolute path that the user's leads to, through any symbolic links."""
+    """Return the absolute path that the user's path leads to, through any symbolic links."""
     return Path(os.path.realpath(as_path(path)))
 
 
 def existing_mode(path: PathLike) -> int | None:
-    """The mode of the file that writing to a path would replace, or None if there is none."""
+    """Look up the permissions of the file that writing to a path would replace.
+
+    Args:
+        path: Where the user wants a file.
+
+    Returns:
+        The existing file's mode, or None if there is no such file.
+
+    Raises:
+        InputError: If the path leads to a folder, a device or a pipe.
+    """
     try:
         mode = real_path(path).stat().st_mode
     except FileNotFoundError:
@@ -59,31 +74,48 @@ def existing_mode(path: PathLike) -> int | None:
 
 
 def write(path: PathLike, data: bytes) -> None:
-    """Writes beside the file and then renames, so that a failure leaves the old file as it was."""
+    """Write a file atomically, so that a failure leaves any old file as it was.
+
+    The data go to a temporary file in the same folder, which is then renamed.
+
+    Args:
+        path: Where to write. A file that is replaced passes on its permissions.
+        data: The whole content.
+
+    Raises:
+        InputError: If the path cannot be written. The message gives the system's reason.
+    """
     with accessing(path, "written"):
         target = real_path(path)
         mode = existing_mode(path)
-        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
-            with draft.open("xb") as stream:
+            with temporary.open("xb") as stream:
                 stream.write(data)
                 stream.flush()
                 os.fsync(stream.fileno())
             if mode is not None:
-                draft.chmod(mode)
-            os.replace(draft, target)
+                temporary.chmod(mode)
+            os.replace(temporary, target)
         finally:
             with suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:
-    """Text that a spreadsheet would run as a formula gains a leading apostrophe."""
-    safe = table.map(lambda cell: f"'{cell}" if _is_formula(cell) else cell)
-    text = safe.to_csv(index=False, lineterminator="\r\n")
+    """Write a table as a CSV file that is safe to open in a spreadsheet.
+
+    Args:
+        path: Where to write.
+        table: The table, whose index is left out. A cell that a spreadsheet would run as a formula
+            gains a leading apostrophe.
+    """
+    text = table.map(_as_literal).to_csv(index=False, lineterminator="\r\n")
     # Excel reads UTF-8 only after a byte-order mark.
     write(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _is_formula(cell: object) -> bool:
-    return isinstance(cell, str) and bool(_FORMULA.match(cell))
+def _as_literal(cell: object) -> object:
+    if isinstance(cell, str) and _SPREADSHEET_FORMULA.match(cell):
+        return f"'{cell}"
+    return cell

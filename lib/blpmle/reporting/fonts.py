@@ -1,35 +1,55 @@
-"""Fonts for labels in the user's script, which Matplotlib's own may not cover."""
+"""Fonts for labels in the user's script, which Matplotlib's default font may not cover."""
 
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from blpmle.errors import warn
+from blpmle.errors import Notice, warn
+from blpmle.reporting.text import spelt_out
 
 
 def legible(labels: list[str]) -> tuple[list[str], list[str]]:
-    """The labels, and the font families that draw them.
+    """Find installed fonts that can draw some labels.
 
-    A character that no installed font has is spelt out as its code, and not left an empty box.
+    A character that no installed font has would be drawn as an empty box. It is spelt out as its
+    code instead, with a warning.
+
+    Args:
+        labels: The text that a figure will show.
+
+    Returns:
+        The labels to draw, and the font families to draw them with, the default one first.
     """
-    usual = FT2Font(font_manager.findfont(font_manager.FontProperties()))
-    families = [usual.family_name]
-    missing = {c for c in "".join(labels) if not usual.get_char_index(ord(c))}
-    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: entry.name):
+    default_font = FT2Font(font_manager.findfont(font_manager.FontProperties()))
+    families = [default_font.family_name]
+    characters = set("".join(labels))
+    missing = characters - _covered(default_font, characters)
+    for installed in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name):
         if not missing:
             break
-        # Matplotlib's last resort has a box for every character.
-        if entry.name in families or "last resort" in entry.name.lower():
+        # Matplotlib's font of last resort has a box for every character.
+        if installed.name in families or "last resort" in installed.name.lower():
             continue
         try:
-            font = FT2Font(entry.fname)
-        except (OSError, RuntimeError):  # removed since Matplotlib listed it
+            font = FT2Font(installed.fname)
+        except (OSError, RuntimeError):  # The file was removed after Matplotlib listed it.
             continue
-        if covered := {c for c in missing if font.get_char_index(ord(c))}:
-            families, missing = [*families, entry.name], missing - covered
+        covered = _covered(font, missing)
+        if covered:
+            families.append(installed.name)
+            missing -= covered
     if missing:
         warn(
-            f"No installed font has {''.join(sorted(missing))!r}, so the figure shows codes in "
-            "their place. Install one that does, such as Noto Sans CJK, and delete the font list "
-            "in matplotlib.get_cachedir()."
+            Notice(
+                "missing-font",
+                f"No installed font has {''.join(sorted(missing))!r}, so the figure shows codes in "
+                "their place. Install a font that has these characters, such as Noto Sans CJK, and "
+                "delete the font list in matplotlib.get_cachedir().",
+            )
         )
-    return ["".join(ascii(c)[1:-1] if c in missing else c for c in x) for x in labels], families
+    codes = {ord(character): spelt_out(character) for character in missing}
+    return [label.translate(codes) for label in labels], families
+
+
+def _covered(font: FT2Font, characters: set[str]) -> set[str]:
+    """Return the characters that the font can draw."""
+    return {character for character in characters if font.get_char_index(ord(character))}

@@ -1,15 +1,9 @@
-"""A fit as a LaTeX table."""
+"""Rendering for LaTeX. Every string is escaped unless it is marked as `Markup`."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
-import numpy as np
-
-from blpmle.draws.sampling import ENOUGH
-from blpmle.inputs.specification import Specification
-from blpmle.reporting.report import number, printable
-from blpmle.reporting.summary import hansen_test, held_parameters, title
-from blpmle.results.result import Result
+from blpmle.reporting.report import number
+from blpmle.reporting.text import printable
 
 _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -24,48 +18,59 @@ _ESCAPES = str.maketrans(
 )
 
 
-def tabular(spec: Specification, result: Result, digits: int) -> str:
-    """Estimates, with standard errors in parentheses. It needs the booktabs package."""
+class Markup(str):
+    """LaTeX source that the library wrote, and that must not be escaped."""
 
-    def figure(value: float) -> str:
-        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", number(value, digits))
-        return f"${text}$" if text else ""
 
-    errors = [f"({figure(x)})" if x >= 0 else "" for x in np.sqrt(np.diag(result.covariance))]
-    for k, word in held_parameters(spec, result).items():
-        errors[k] = word
-    columns: list[Iterable[str]] = [
-        map(escape, result.names(spec)),
-        map(figure, result.parameters),
-        errors,
-    ]
-    if simulated := result.simulation_ratios.max() >= ENOUGH:
-        columns.append(f"[{figure(x)}]" if x >= 0 else "" for x in result.simulation_errors)
-    body = zip(*columns, strict=True)
-    align, head, blank = ("r", r" & Sim.\ error", " &") if simulated else ("", "", "")
-    totals = {"Products": str(len(spec.index)), "Markets": str(len(spec.market_ids))}
-    for side, effects in zip(("demand", "cost"), spec.sample.effects, strict=True):
-        if effects:
-            totals[f"Effects in {side}"] = str(effects.count)
-    if result.settings.method == "mle" and result.feasible:
-        totals["Log-likelihood"] = figure(-result.best.value)
-    if test := hansen_test(spec, result):
-        totals[f"Hansen's $J$ ({test.df} d.f.)"] = figure(test.statistic)
-    if not result.best.converged:
-        totals["Converged"] = r"\textbf{no}"
-    lines = [
-        rf"\begin{{tabular}}{{lrr{align}}}",
-        r"\toprule",
-        rf"{escape(title(result))} & Estimate & Std.\ error{head} \\",
-        r"\midrule",
-        *(" & ".join(cells) + r" \\" for cells in body),
-        r"\midrule",
-        *(rf"{name} & {value} &{blank} \\" for name, value in totals.items()),
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
+def tabular(header: Sequence[str], sections: Sequence[Sequence[Sequence[str]]]) -> str:
+    """Lay out a table, with its first column aligned to the left and the others to the right.
+
+    Args:
+        header: The heading of each column.
+        sections: Groups of rows, with a rule above each group. A row that has fewer cells than the
+            header is filled with empty ones.
+
+    Returns:
+        A `tabular` environment, which needs the booktabs package.
+    """
+    alignments = "l" + "r" * (len(header) - 1)
+    lines = [rf"\begin{{tabular}}{{{alignments}}}", r"\toprule", _row(header, len(header))]
+    for rows in sections:
+        lines.append(r"\midrule")
+        lines.extend(_row(cells, len(header)) for cells in rows)
+    lines += [r"\bottomrule", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
 
 
+def math_number(value: float, decimals: int, template: str = "{}") -> Markup:
+    """Typeset a number in mathematics mode, with a power of ten in place of an exponent.
+
+    Args:
+        value: The number.
+        decimals: The least number of decimals, as `number` takes it.
+        template: What surrounds the number, such as "({})" for a standard error.
+
+    Returns:
+        The cell's source, which is empty for NaN.
+    """
+    digits, _, exponent = number(value, decimals).partition("e")
+    if not digits:
+        return Markup("")
+    if exponent:
+        digits += rf" \times 10^{{{int(exponent)}}}"
+    return Markup(template.format(f"${digits}$"))
+
+
 def escape(text: str) -> str:
+    """Return source that prints the text literally. `Markup` is returned as it is."""
+    if isinstance(text, Markup):
+        return text
     return printable(text).translate(_ESCAPES)
+
+
+def _row(cells: Sequence[str], columns: int) -> str:
+    source = " & ".join(map(escape, cells)) + " &" * (columns - len(cells))
+    # The command that ends the line above would read a leading [ or * as its own argument.
+    if source.lstrip().startswith(("[", "*")):
+        source = "{}" + source
+    return source + r" \\"

@@ -1,0 +1,156 @@
+"""What a fit's summary says. The package `reporting` decides how it looks."""
+
+import numpy as np
+import pandas as pd
+
+from blpmle.core.market.state import State
+from blpmle.core.search.centring import Centring
+from blpmle.errors import counted
+from blpmle.fit.estimates_table import estimate_rows
+from blpmle.inference.effects import SIDES
+from blpmle.inputs.specification import Specification
+from blpmle.reporting.report import Report, number
+from blpmle.results.estimators import Fact
+from blpmle.results.result import Result
+
+# The moments that each of a likelihood's tests against GMM uses, in the order of `agreement`.
+_MOMENTS_TESTED = "both sides", "demand alone"
+
+
+def summarise(spec: Specification, result: Result, state: State) -> Report:
+    """Describe the model, how its estimation went, what it implies, and its estimates.
+
+    Args:
+        spec: The model and its data.
+        result: The fit.
+        state: The markets at the estimate.
+
+    Returns:
+        The report. Its notes are the warnings themselves, which keep their codes.
+    """
+    title = result.estimator.title
+    if not result.best.converged:
+        title += ": NOT CONVERGED"
+    facts = [*_model_facts(spec), _convergence(result)]
+    notes = [*result.warnings, *spec.warnings]
+    if not result.feasible:
+        return Report(title, facts, notes=notes)
+
+    facts += result.estimator.facts(spec, result, number)
+    facts += _alpha_facts(spec, result)
+    facts.append(("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"))
+    if spec.owned:
+        facts.append(("Markup", f"{median_markup(state):.1%} of price at the median"))
+    facts += _micro_facts(spec, result)
+
+    header = ["", "estimate", "std. error", "2.5%", "97.5%"]
+    if result.simulation_errors_matter:
+        header.append("sim. error")
+    rows = []
+    for row in estimate_rows(spec, result):
+        std_error = row.held or number(row.std_error)
+        cells = [row.name, number(row.estimate), std_error, number(row.lower), number(row.upper)]
+        if result.simulation_errors_matter:
+            cells.append(number(row.simulation_error))
+        rows.append(cells)
+    return Report(title, facts, header, rows, notes)
+
+
+def median_markup(state: State) -> float:
+    """Return the median of (p − c) / p, over the products whose price is not zero."""
+    prices = state.sample.prices
+    priced = prices != 0
+    return float(np.median(1 - state.costs[priced] / prices[priced]))
+
+
+def micro_table(spec: Specification, result: Result) -> pd.DataFrame | None:
+    """Return the table that `Fit.micro` describes, or None if there are no micro moments."""
+    survey = spec.sample.survey
+    if survey is None or result.micro is None:
+        return None
+    values = np.column_stack([survey.values, result.micro])
+    return pd.DataFrame(values, index=survey.labels, columns=["value", "model", "std_error"])
+
+
+def _model_facts(spec: Specification) -> list[Fact]:
+    """Describe the data and the model. Each label has a list of phrases, and may have none."""
+    sample = spec.sample
+    form = spec.form
+    nodes = f"{sample.most_consumers:,} nodes"
+    phrases: dict[str, list[str]] = {}
+
+    phrases["Data"] = [f"{len(spec.index):,} products in {len(spec.market_ids):,} markets"]
+    sides = SIDES if form.supply else SIDES[:1]
+    singletons = zip(sides, sample.exactly_fitted.sum(axis=1), strict=False)
+    phrases["Singletons"] = [
+        f"{count:,} in {side}, fitted exactly" for side, count in singletons if count
+    ]
+
+    phrases["Demand"] = [spec.demand]
+    if spec.income:
+        phrases["Demand"].append(f"price divided by {spec.income}")
+    if form.lognormal:
+        phrases["Demand"].append("lognormal price coefficient")
+    if form.random:
+        correlation = ["correlated"] if form.pairs.size else []
+        phrases["Random"] = [str(spec.random), *correlation, nodes]
+    if spec.population is not None:
+        phrases["Draws"] = [f"{nodes} by importance sampling, seed {spec.population.seed}"]
+    phrases["Demographics"] = [
+        f"{term} with {formula}" for term, formula in spec.demographics.items()
+    ]
+    for option, columns in spec.groups.items():
+        phrases[option.capitalize()] = [columns] if columns else []
+
+    phrases["Log cost" if form.log_costs else "Cost"] = [spec.cost or "none: demand alone"]
+    effects = dict(zip(SIDES, sample.effects, strict=True))
+    phrases["Absorbed"] = [
+        f"{formula} in {side} ({effects[side].count:,})" for side, formula in spec.absorb.items()
+    ]
+    return [(label, "; ".join(texts)) for label, texts in phrases.items() if texts]
+
+
+def _convergence(result: Result) -> Fact:
+    if not result.best.converged:
+        return "Converged", f"NO: {result.best.message}"
+    all_starts = sum(len(end.starts) for end in result.optima)
+    return "Converged", f"yes, from {len(result.best.starts)} of {counted(all_starts, 'start')}"
+
+
+def _alpha_facts(spec: Specification, result: Result) -> list[Fact]:
+    """Give the average consumer's α, and where one Newton step of GMM would take it."""
+    facts = []
+    if Centring.of(spec.sample).matters:
+        alpha, std_error = result.average_alpha(spec)
+        at_means = f"{number(alpha)} ({number(std_error)}) at the mean demographics"
+        facts.append(("Alpha", f"{at_means}; below, at zero"))
+    if not result.agreement:
+        return facts
+
+    facts.append(("Alpha by the likelihood", _with_error(*result.average_alpha(spec))))
+    for moments, test in zip(_MOMENTS_TESTED, result.agreement, strict=True):
+        if test.weak:
+            after_step = "the instruments are too weak"
+        else:
+            after_step = _with_error(test.alpha, test.std_error)
+        if np.isnan(test.p_value):
+            verdict = "not checked"
+        else:
+            verdict = f"against the likelihood, p = {test.p_value:.2g}"
+        facts.append((f"  GMM step, {moments}", f"{after_step}; {verdict}"))
+    return facts
+
+
+def _with_error(alpha: float, std_error: float) -> str:
+    return f"{number(alpha, 3)} ({number(std_error, 3) or 'fixed'})"
+
+
+def _micro_facts(spec: Specification, result: Result) -> list[Fact]:
+    table = micro_table(spec, result)
+    if table is None:
+        return []
+    facts = []
+    for count, (label, value, model, std_error) in enumerate(table.itertuples(), start=1):
+        in_survey = f"{label}: {number(value)} ({number(std_error)})"
+        facts.append((f"Micro moment {count}", f"{in_survey}; the model has {number(model)}"))
+    return facts
