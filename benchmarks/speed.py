@@ -27,9 +27,15 @@ from replication.simulation.design import Replication, generate
 from replication.simulation.estimate import moments, run_block
 
 Result = TypeVar("Result")
-SCENARIO, REPLICATIONS = "low_covariance", 20
+
+# The block of the simulation study that is timed.
+SCENARIO = "low_covariance"
+REPLICATIONS = 20
 PEER = "PyBLP loosened"
-STRAGGLER, SEEDS_TRIED = 4, range(2_000, 2_300)  # times the median; the search was tuned on others
+# A fit is a straggler if it costs more than this many times the median fit.
+STRAGGLER = 4
+# The seeds among which stragglers are counted. The search was tuned on other seeds.
+SEEDS_TRIED = range(2_000, 2_300)
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
@@ -59,16 +65,18 @@ def blp_start() -> Array:
     return automobile.printed("blp_1995")[automobile.NONLINEAR].to_numpy()
 
 
+def automobile_mle() -> Fit:
+    """The likelihood on the paper's draws, from BLP's estimates."""
+    model = automobile.model(automobile.symmetric_draws())
+    return model.fit_mle(automobile.printed("blp_1995"), starts=1, progress=False)
+
+
 def automobile_fits() -> Iterator[str]:
     """Each side reads the data, builds its problem, searches, and computes standard errors."""
 
-    def our_mle() -> Fit:
-        model = automobile.model(automobile.symmetric_draws())
-        return model.fit_mle(automobile.printed("blp_1995"), starts=1, progress=False)
-
     runs = {
         "gmm": lambda: gmm_cg(automobile.model(automobile.original_draws())),
-        "mle": our_mle,
+        "mle": automobile_mle,
         PEER: lambda: peer.automobile_gmm(blp_start()),
     }
     with warnings.catch_warnings(action="ignore"):
@@ -110,6 +118,12 @@ def simulated_fits() -> Iterator[str]:
         yield f"{name}: {times[name] / REPLICATIONS:.3f} s; {times[PEER] / times[name]:.1f} × PyBLP"
 
 
+def straggler_model(seed: int) -> Model:
+    """Thirty simulated markets with a random coefficient on price."""
+    products = simulate(markets=30, parameters={"sigma[prices]": 0.2}, seed=seed)
+    return Model(products, "1 + x + prices", "1 + x + w", "0 + x + prices")
+
+
 def stragglers() -> Iterator[str]:
     """Default fits with a random price coefficient, where a start can fall among poles."""
     evaluated, costs = [], []
@@ -120,8 +134,7 @@ def stragglers() -> Iterator[str]:
             return super().assess(samples, terms)
 
     for seed in SEEDS_TRIED:
-        products = simulate(markets=30, parameters={"sigma[prices]": 0.2}, seed=seed)
-        model = Model(products, "1 + x + prices", "1 + x + w", "0 + x + prices")
+        model = straggler_model(seed)
         evaluated.clear()
         with warnings.catch_warnings(action="ignore"):
             _, seconds = timed(partial(model.fit_mle, likelihood=Counted, progress=False))

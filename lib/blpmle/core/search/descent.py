@@ -1,174 +1,193 @@
-"""One local search: a trust-region method with bounds, written as a coroutine.
+"""One local search: a trust-region method with bounds, written as a coroutine for `driver`.
 
-It yields the θ that it wants evaluated and is sent the result, so that many searches can share
-one batched evaluation.
+Each iteration takes the textbook's five steps, whose rules are in `trust_region`:
+
+1. Minimise a quadratic model of the objective within the trust region.
+2. Stop if that step promises next to nothing.
+3. Evaluate the objective at the end of the step.
+4. Contract or expand the trust region, by how well the model predicted the gain.
+5. Move to the new point if it is better.
+
+The policies enter through three helpers, each of which does nothing if its policy is off:
+`HessianModel` in step 1, `StragglerWatch` in step 2, and `Precision` in step 3.
 """
 
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
-
-from blpmle.core.layout import ALPHA, Array
-from blpmle.core.linalg import eigh
-from blpmle.core.search.driver import Heading, Request
+from blpmle.core.layout import Array
+from blpmle.core.search.driver import Request, Search
+from blpmle.core.search.merging import QuadraticModel
 from blpmle.core.search.objective import Point
-from blpmle.core.search.secants import Secants
-from blpmle.core.search.space import Space, View
+from blpmle.core.search.policies import Policies
+from blpmle.core.search.precision import Precision, is_approximate
+from blpmle.core.search.secants import HessianModel
+from blpmle.core.search.space import Iterate, Space
 from blpmle.core.search.status import Status
-
-ITERATIONS = 200
-COARSE = 0.02  # a gain that rough values can judge
-FINE = 1e-4  # the part of that which rough gradients can. A step that promises less is exact
-WILD = 3.0  # a step that loses this many times its promise tells nothing of the curvature
-# A search crawls once the radius has cut this many of its steps to under this length.
-CRAWLS, CRAWL = 8, 0.25
-# It is given up if this many more steps, each gaining what its last few did, would leave it behind.
-HORIZON, RECENT = 20, 8
-BEHIND = 10.0  # no search is given up that is closer to the best than this, unless it is stuck:
-STUCK, TINY = 12, 2e-3  # so many of its steps were this short, as they are along a kink
-
-
-class Field:
-    """The searches of one sample."""
-
-    best = np.inf  # the lowest value at which any has ended
+from blpmle.core.search.stragglers import BestEnd, StragglerWatch
+from blpmle.core.search.trust_region import (
+    INITIAL_RADIUS,
+    MAX_ITERATIONS,
+    Step,
+    Stop,
+    Termination,
+    is_accepted,
+    is_poor,
+    measured_gain,
+    next_radius,
+    propose_step,
+)
 
 
-class GivenUp(Exception):
-    """Ends a search that crawls while another has ended, as one does between poles."""
+class DescentEnd(NamedTuple):
+    """Where a descent stopped. The point is exact, unless the search was given up."""
 
-    def __init__(self, point: Point, status: Status) -> None:
-        self.point, self.status = point, status
+    point: Point
+    given_up: Status | None = None  # the reason, if the search was given up as a straggler
 
 
-def descend(
-    point: Point,
-    space: Space,
-    tolerance: float,
-    hessian: Array | None,
-    shortest: float = 0.0,
-    request: Callable[[Array], Request] | None = None,
-    probes: Sequence[Array] = (),
-    field: Field | None = None,
-) -> Generator[Request, list[Point], Point]:
-    """Goes downhill until the model of the objective promises less than `tolerance`.
+class Trial(NamedTuple):
+    """The outcome of trying a step."""
 
-    The model's Hessian is the view's structure plus what `Secants` learns. That starts at zero, or
-    so as to match `hessian`, which is in θ. Steps that promise much are evaluated roughly, but the
-    end never is.
+    point: Point
+    iterate: Iterate | None  # the same point in the search's coordinates, if it is feasible
+    gain: float  # the fall in the objective
+    exact: bool  # whether an exact evaluation was requested
 
-    shortest: it also ends before a step shorter than this. request: asks for each θ, in a search
-    that is being finished. Any other may be stopped for a better one in the same basin.
-    probes: steps to evaluate along with any point that is likely to be the end.
-    field: the other searches, which may leave this one behind.
+
+@dataclass(frozen=True)
+class Descent:
+    """The settings of a local search.
+
+    Attributes:
+        space: The bounds and the coordinates.
+        termination: When to stop.
+        policies: The shortcuts that are on.
+        best_end: The best end of the sample's other searches, if this one may be given up.
+        probe_steps: Changes in θ to evaluate together with any point that is likely to be the
+            end. They become that point's `neighbours`.
+        request_for: Builds the request for each θ, in place of the usual one.
     """
-    view, radius = space.view(point), 1.0
-    if hessian is not None:
-        slopes = space.slopes(point.theta)[1]
-        hessian = slopes.T @ hessian @ slopes - view.structure
-    secants = Secants(view.place, hessian)
-    # Single precision blurs the objective by about a millionth for each row.
-    coarse = max(COARSE, 3e-5 * point.residuals.shape[1])
-    fine, crawls, stuck, values = FINE * coarse, 0, 0, []
-    for iteration in range(ITERATIONS + 1):
-        model = secants.hessian(*view[:3])
-        step = bounded_step(view, model, radius)
-        length, promised = np.sqrt(step @ step), -(view.gradient + step @ model / 2) @ step
-        inside = bool(length < 0.9 * radius)
-        away = space.gone(point.theta)
-        stopped = radius < 1e-9 or iteration == ITERATIONS or away is Status.TOO_STEEP
-        stopped = stopped or (away is Status.RUNAWAY and space.logarithmic and step[ALPHA] > 0)
-        ended = stopped or (inside and bool(promised < tolerance or length < shortest))
-        if ended and not point.terms.rough:
-            break
-        crawls += not inside and radius < CRAWL
-        stuck += not inside and radius < TINY
-        values.append(point.value)
-        if field is not None and crawls >= CRAWLS and not inside:
-            pace = (values[-RECENT - 1 :][0] - point.value) / RECENT
-            if point.value - field.best > max(BEHIND, HORIZON * pace):
-                raise GivenUp(point, Status.LEFT_BEHIND)
-            if stuck >= STUCK and np.isfinite(field.best):
-                raise GivenUp(point, Status.UNSETTLED)
-        theta = point.theta if stopped else space.moved(point.theta, view, step)
-        heading = Heading(view.place, point.value, view.gradient, model, step if inside else None)
-        rough = bool(promised > fine and not ended and request is None)
-        wanted = [theta, *(theta + h for h in probes if ended or (inside and not rough))]
-        trial, *neighbours = (
-            yield request(theta) if request else Request(wanted, point, True, rough, heading)
-        )
+
+    space: Space
+    termination: Termination
+    policies: Policies
+    best_end: BestEnd | None = None
+    probe_steps: Sequence[Array] = ()
+    request_for: Callable[[Array], Request] | None = None
+
+    def run(self, start: Point, measured_hessian: Array | None = None) -> Search[DescentEnd]:
+        """Go downhill from a feasible point until the termination rule is met.
+
+        Args:
+            start: The first point.
+            measured_hessian: The Hessian in θ at the start, with shape (K, K), if it is known.
+
+        Returns:
+            The last point. Whether it is a minimum is for `verification` to decide.
+        """
+        current = self.space.iterate(start)
+        radius = INITIAL_RADIUS
+        hessians = self._hessian_model(current, measured_hessian)
+        precision = Precision(start, self.policies.single_precision)
+        watch = StragglerWatch(self.best_end if self.policies.give_up_stragglers else None)
+
+        for iteration in range(MAX_ITERATIONS + 1):
+            hessian = hessians.at(current)
+            step = propose_step(current, hessian, radius)
+
+            stop = self.termination.check(self.space, current, step, radius, iteration)
+            if stop is not None and not is_approximate(current.point):
+                break
+            given_up = watch.check(current.point.value, step, radius)
+            if given_up is not None:
+                return DescentEnd(current.point, given_up)
+
+            trial = yield from self._try_step(current, hessian, step, stop, precision)
+
+            if _calls_for_exact_iterate(current, step, stop, trial):
+                point = yield from _exact_replacement(current, stop, trial, precision)
+                if not point.feasible:
+                    return DescentEnd(point)
+                current = self.space.iterate(point)
+                precision.stay_exact()
+                continue
+
+            radius = next_radius(radius, step, trial.gain)
+            if trial.iterate is None:
+                continue
+            if is_accepted(trial.gain):
+                hessians.learn(current, step, trial.gain)
+                current = trial.iterate
+            else:
+                hessians.learn(trial.iterate, step, trial.gain)
+        return DescentEnd(current.point)
+
+    def _hessian_model(self, start: Iterate, measured_hessian: Array | None) -> HessianModel:
+        if measured_hessian is not None:
+            _, jacobian = self.space.coordinates(start.point.theta)
+            measured_hessian = jacobian.T @ measured_hessian @ jacobian
+        return HessianModel(start, measured_hessian, self.policies.secant_updates)
+
+    def _try_step(
+        self, current: Iterate, hessian: Array, step: Step, stop: Stop | None, precision: Precision
+    ) -> Search[Trial]:
+        """Evaluate the end of a step, and measure the gain.
+
+        A search that would stop comes here only if its iterate is approximate. It then evaluates
+        its last step exactly or, if it can make no progress, the iterate itself.
+        """
+        if stop is Stop.NO_PROGRESS:
+            theta = current.point.theta
+        else:
+            theta = self.space.theta_after(current, step.change)
+        approximate = stop is None and precision.allows_approximation(step)
+
+        if self.request_for is not None:
+            request = self.request_for(theta)
+        else:
+            wanted = [theta]
+            likely_end = stop is not None or (step.interior and not approximate)
+            if likely_end:
+                wanted += [theta + probe_step for probe_step in self.probe_steps]
+            model = _quadratic_model(current, hessian, step)
+            request = Request(wanted, near=current.point, approximate=approximate, model=model)
+        point, *neighbours = yield request
         if neighbours:
-            trial = replace(trial, neighbours=neighbours)
-        gain = point.value - trial.value + rounding(point)
-        other = space.view(trial) if trial.feasible else None
-        if other is not None and promised < coarse and (point.terms.rough or trial.terms.rough):
-            by_slopes = float((view.gradient + other.gradient) @ (view.place - other.place)) / 2
-            gain = by_slopes if abs(gain - by_slopes) < coarse / 10 else gain
-        if point.terms.rough and not rough and (ended or gain < promised / 4):
-            # The rough point may be to blame, so the search goes on from an exact one.
-            if not (stopped or gain > -coarse / 10):
-                (trial,) = yield Request([point.theta], point)
-                other = space.view(trial) if trial.feasible else None
-            if other is None:
-                return trial
-            point, view, fine = trial, other, np.inf
-            continue
-        if gain < promised / 4:
-            radius = float(length) / (1.5 if gain > 0 else 3)
-        elif gain > 0.7 * promised:
-            radius = min(max(radius, 2 * float(length)), 1e3)
-        if other is not None and gain > -WILD * max(float(promised), 1):
-            if gain > 0:
-                point, view, other = trial, other, view
-            secants.add(*other[:3])
+            point = replace(point, neighbours=neighbours)
+
+        gain = measured_gain(current.point.value, point.value)
+        iterate = None
+        if point.feasible:
+            iterate = self.space.iterate(point)
+            gain = precision.refined_gain(gain, step, current, iterate)
+        return Trial(point, iterate, gain, exact=not approximate)
+
+
+def _quadratic_model(current: Iterate, hessian: Array, step: Step) -> QuadraticModel:
+    """What the driver needs to know in order to merge this search with another."""
+    to_minimum = step.change if step.interior else None
+    value = current.point.value
+    return QuadraticModel(current.coordinates, value, current.gradient, hessian, to_minimum)
+
+
+def _calls_for_exact_iterate(current: Iterate, step: Step, stop: Stop | None, trial: Trial) -> bool:
+    """Whether an approximate iterate must make way for an exact one, with the radius unchanged.
+
+    A search must not stop on an approximate iterate. And if an exact trial falls short of its
+    prediction, the error of the iterate may be to blame, and not the size of the trust region.
+    """
+    if not (is_approximate(current.point) and trial.exact):
+        return False
+    return stop is not None or is_poor(step, trial.gain)
+
+
+def _exact_replacement(
+    current: Iterate, stop: Stop | None, trial: Trial, precision: Precision
+) -> Search[Point]:
+    """The exact trial point if it is no worse, and otherwise the iterate evaluated exactly."""
+    if stop is Stop.NO_PROGRESS or precision.is_no_worse(trial.gain):
+        return trial.point
+    (point,) = yield Request([current.point.theta], near=current.point)
     return point
-
-
-def rounding(point: Point) -> float:
-    """Differences in the objective smaller than this are noise."""
-    return 1e-13 * abs(point.value) + 1e-11
-
-
-def bounded_step(view: View, model: Array, radius: float) -> Array:
-    """The step that minimises the model within the radius and the bounds."""
-    _, gradient, _, least, moving, most = view
-    step = np.zeros_like(gradient)
-    if moving.all():
-        newton = _ball_step(gradient, model, radius)
-        if ((newton >= least) & (newton <= most)).all():
-            return newton
-    while moving.any():
-        pull = (gradient + model @ np.where(moving, 0, step))[moving]
-        step[moving] = _ball_step(pull, model[np.ix_(moving, moving)], radius)
-        blocked = moving & ((step < least) | (step > most))
-        if not blocked.any():
-            break
-        step[blocked], moving = step.clip(least, most)[blocked], moving & ~blocked
-    if gradient @ step + step @ model @ step / 2 <= 0:
-        return step
-    # Stopping at a bound spoilt the step: fall back on the best one down the projected gradient.
-    step = np.clip(-gradient * view.moving * radius / np.linalg.norm(gradient), least, most)
-    bend = step @ model @ step
-    return step * min(1.0, -(gradient @ step) / bend) if bend > 0 else step
-
-
-def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
-    """argmin g's + s'Hs/2 over |s| ≤ radius, by Newton's method on the secular equation."""
-    values, vectors = eigh(hessian)
-    pull = vectors.T @ gradient
-    if values[0] > 0 and (step := -pull / values) @ step <= radius**2:
-        return vectors @ step
-    # The least shift of the eigenvalues that could bring the step inside the ball.
-    shifted = values - min(values[0], 0.0)
-    shifted += max(0.0, np.max(np.abs(pull) / radius - shifted)) + 1e-300
-    step = -pull / shifted
-    for _ in range(20):
-        length = np.sqrt(step @ step)
-        if length <= 1.05 * radius:
-            break
-        shifted += (length / radius - 1) * length**2 / (step @ (step / shifted))
-        step = -pull / shifted
-    if values[0] < 0 and step @ step < 0.8 * radius**2:  # a saddle: leave along the way down
-        step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), -pull[0])
-    return vectors @ step

@@ -1,121 +1,143 @@
-"""Runs many searches together, so that each round of their requests is one batched evaluation."""
+"""Runs many searches together, so that each round of their requests is one batched evaluation.
+
+A search is a coroutine. It never calls the objective: it yields a `Request`, and is sent the
+evaluated points. So the code of a search reads as if it ran alone, while the driver evaluates the
+requests of every start of every sample in one call.
+"""
 
 from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from blpmle.core.layout import Array
+from blpmle.core.search.merging import QuadraticModel, find_merges
 from blpmle.core.search.objective import Objective, Point
+from blpmle.core.search.policies import Policies
 
-Last = TypeVar("Last")
-
-# Two searches are in one basin once the minima of their models are this close: in natural units,
-# and in the objective, where 1/2 is a standard error of the likelihood.
-SAME_PLACE, SAME_LEVEL = 0.1, 0.5
-# A search also gives way once it stands in the bowl of a better one that has little left to gain:
-# this near, by the same two measures, with the value and slope that the bowl has, up to a factor.
-BOWL_PLACE, BOWL_LEVEL, LITTLE, FACTOR = 1.5, 10.0, 1.0, 3.0
-ROUGH_WORK = 20_000_000  # multiplications, under which torch's cost for each call dominates
-
-
-class Heading(NamedTuple):
-    """Where a search is, and its model of the objective there, all in natural units."""
-
-    place: Array
-    value: float
-    gradient: Array
-    hessian: Array
-    step: Array | None  # to the model's minimum, if that is within reach
-
-    def takes_in(self, other: "Heading") -> bool:
-        """Whether the other search would only find this one's minimum again."""
-        if self.step is None:
-            return False
-        apart, gain = other.place - self.place - self.step, -self.gradient @ self.step / 2
-        if other.step is not None and np.abs(ends := apart + other.step).max() < SAME_PLACE:
-            return bool(max(ends @ x.hessian @ ends for x in (self, other)) / 2 < SAME_LEVEL)
-        rise = apart @ self.hessian @ apart / 2
-        if gain > LITTLE or rise > BOWL_LEVEL or np.abs(apart).max() > BOWL_PLACE:
-            return False
-        found = other.value - self.value + gain, other.gradient @ apart / 2
-        return all(rise / FACTOR < each < rise * FACTOR for each in found)
+# In a round of fewer multiplications than this, torch's overhead for each call dominates, and
+# single precision saves less than a second call costs.
+SMALL_ROUND_WORK = 20_000_000
 
 
 class Request(NamedTuple):
-    """What a search yields. It is sent a point for each of those wanted."""
+    """What a search yields. The reply is a list with one point for each item wanted.
 
-    wanted: Sequence[Array] | Sequence[Point]  # values of θ, or another objective's points
-    near: Point | None = None  # to predict δ from
-    invert: bool = True  # False where that prediction is good enough as it is
-    rough: bool = False  # whether single precision will do
-    heading: Heading | None = None  # given by a search that may give way to a better one
+    Attributes:
+        wanted: Values of θ to evaluate. Or points whose markets are already solved, at which only
+            the objective itself is computed.
+        near: A point from which to predict δ.
+        invert: Whether to invert the shares. If not, the predicted δ is taken as exact.
+        approximate: Whether an approximate evaluation will do.
+        model: The search's quadratic model, if the search may be merged with a better one.
+    """
+
+    wanted: Sequence[Array] | Sequence[Point]
+    near: Point | None = None
+    invert: bool = True
+    approximate: bool = False
+    model: QuadraticModel | None = None
+
+
+Result = TypeVar("Result")
+Search: TypeAlias = Generator[Request, list[Point], Result]
+
+
+class Route(NamedTuple):
+    """How a request is evaluated. Requests with the same route share one call of the objective."""
+
+    reuse: bool
+    predict: bool
+    invert: bool
+    approximate: bool
+
+
+class Job(NamedTuple):
+    """One item of a request."""
+
+    search: int
+    sample: int
+    wanted: Any  # a value of θ, or a point to reuse
+    near: Any  # a point, if the route predicts δ
 
 
 def drive(
-    objective: Objective, searches: Sequence[tuple[int, Generator[Request, list[Point], Last]]]
-) -> list[tuple[Last, list[int]]]:
-    """Runs (sample, coroutine) pairs to their ends.
+    objective: Objective, searches: Sequence[tuple[int, Search[Result]]], policies: Policies
+) -> list[tuple[Result, list[int]]]:
+    """Run searches in rounds, until each has ended or has been merged with another.
 
-    Returns each end with the numbers of the searches that it stands for, its own first.
+    Args:
+        objective: Evaluates the requests.
+        searches: Pairs of a sample's index in the objective's batch and a search on that sample.
+        policies: The shortcuts that are on.
+
+    Returns:
+        A pair for each search that ran to its end: its result, and the positions in `searches` of
+        itself and then of the searches that were merged with it.
     """
-    results: dict[int, Last] = {}
-    replies: dict[int, list[Point] | None] = dict.fromkeys(range(len(searches)))
-    followers = {number: [number] for number in replies}
-    headings: dict[int, dict[int, Heading]] = {sample: {} for sample, _ in searches}
+    samples = [sample for sample, _ in searches]
+    results: dict[int, Result] = {}
+    members = {number: [number] for number in range(len(searches))}
+    models: dict[int, dict[int, QuadraticModel]] = {sample: {} for sample in samples}
+    # A coroutine is started by sending it None.
+    replies: dict[int, Any] = dict.fromkeys(members)
     while replies:
-        requests = {}
+        requests: dict[int, Request] = {}
         for number, reply in replies.items():
             sample, search = searches[number]
             try:
-                requests[number] = next(search) if reply is None else search.send(reply)
+                request = search.send(reply)
             except StopIteration as stop:
                 results[number] = stop.value
-            else:
-                headings[sample].pop(number, None)
-                if (heading := requests[number].heading) is not None:
-                    headings[sample][number] = heading
-        for known in headings.values():
-            for number, leader in _overtaken(known, requests):
-                followers[leader] += followers.pop(number)
-                del requests[number], known[number]
-        replies = {**_answer(objective, {n: (searches[n][0], r) for n, r in requests.items()})}
-    return [(results[number], members) for number, members in followers.items()]
+                continue
+            requests[number] = request
+            models[sample].pop(number, None)
+            if request.model is not None:
+                models[sample][number] = request.model
+
+        for sample_models in models.values():
+            for follower, leader in find_merges(sample_models, requests, policies):
+                members[leader] += members.pop(follower)
+                del requests[follower]
+                del sample_models[follower]
+
+        replies = {}
+        for route, jobs in _group_by_route(objective, requests, samples, policies).items():
+            for job, point in zip(jobs, evaluate_jobs(objective, route, jobs), strict=True):
+                replies.setdefault(job.search, []).append(point)
+    return [(results[number], merged) for number, merged in members.items()]
 
 
-def _overtaken(headings: dict[int, Heading], running: dict[int, Request]) -> list[tuple[int, int]]:
-    """Each search that is heading where a better one is, with that one."""
-    leaders: list[int] = []
-    pairs = []
-    for number in sorted(headings, key=lambda number: headings[number].value):
-        same = (other for other in leaders if headings[other].takes_in(headings[number]))
-        if number in running and (leader := next(same, None)) is not None:
-            pairs.append((number, leader))
-        else:
-            leaders.append(number)
-    return pairs
+def evaluate_jobs(objective: Objective, route: Route, jobs: Sequence[Job]) -> list[Point]:
+    """Evaluate jobs that share a route in one call, and return a point for each."""
+    _, samples, wanted, near = zip(*jobs, strict=True)
+    if route.reuse:
+        return objective.reuse(samples, wanted)
+    if route.approximate:
+        objective = objective.but(rough=True)
+    return objective(samples, np.array(wanted), near if route.predict else None, route.invert)
 
 
-def _answer(
-    objective: Objective, requests: dict[int, tuple[int, Request]]
-) -> dict[int, list[Point]]:
-    # Requests go together when their terms are found in the same way.
-    rounds: dict[tuple[bool, bool, bool, bool], list[tuple[int, int, Any, Point | None]]] = {}
-    for number, (sample, (wanted, near, invert, rough, _)) in requests.items():
-        kind = isinstance(wanted[0], Point), near is not None, invert, rough
-        rounds.setdefault(kind, []).extend((number, sample, each, near) for each in wanted)
-    if sum(map(len, rounds.values())) * objective.batch.work < ROUGH_WORK:
-        # Single precision would save less than a second round costs.
-        for kind in [kind for kind in rounds if kind[3] and (*kind[:3], False) in rounds]:
-            rounds[*kind[:3], False] += rounds.pop(kind)
-    answers: dict[int, list[Point]] = {}
-    for (known, warm, invert, rough), asked in rounds.items():
-        numbers, samples, wanted, nearby = zip(*asked, strict=True)
-        if known:
-            points = objective.reuse(samples, wanted)
-        else:
-            evaluate = objective.but(rough=True) if rough else objective
-            points = evaluate(samples, np.array(wanted), nearby if warm else None, invert)
-        for number, point in zip(numbers, points, strict=True):
-            answers.setdefault(number, []).append(point)
-    return answers
+def _group_by_route(
+    objective: Objective, requests: dict[int, Request], samples: Sequence[int], policies: Policies
+) -> dict[Route, list[Job]]:
+    """Sort the items of one round's requests into as few calls as is worthwhile."""
+    groups: dict[Route, list[Job]] = {}
+    for number, request in requests.items():
+        wants_prediction = policies.predict_delta or not request.invert
+        route = Route(
+            reuse=isinstance(request.wanted[0], Point),
+            predict=wants_prediction and request.near is not None,
+            invert=request.invert,
+            approximate=request.approximate,
+        )
+        jobs = [Job(number, samples[number], item, request.near) for item in request.wanted]
+        groups.setdefault(route, []).extend(jobs)
+
+    work = sum(map(len, groups.values())) * objective.batch.work
+    if policies.combine_precisions and work < SMALL_ROUND_WORK:
+        for route in list(groups):
+            exact_route = route._replace(approximate=False)
+            if route.approximate and exact_route in groups:
+                groups[exact_route] += groups.pop(route)
+    return groups

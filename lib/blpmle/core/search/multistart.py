@@ -1,12 +1,12 @@
 """Minimisation from several starts, for every sample of a batch at once.
 
-Each start descends until it is at an optimum, or is heading for that of a better start. Each
-distinct end is then checked against the true Hessian, and finished by Newton steps.
+`minimise` has two stages. First every start descends (`descent`), until it is near a minimum or is
+merged with a better start. Then each distinct end is finished by Newton's method and checked
+against its measured Hessian (`verification`).
 """
 
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -14,274 +14,252 @@ import numpy as np
 from blpmle.core.layout import ALPHA, Array, Batch
 from blpmle.core.layout.batch import LIGHT_WORK
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.descent import Field, GivenUp, bounded_step, descend
-from blpmle.core.search.driver import Request, drive
+from blpmle.core.search.descent import Descent, DescentEnd
+from blpmle.core.search.driver import Request, Search, drive
 from blpmle.core.search.objective import Objective, Point
-from blpmle.core.search.probes import extrapolated, hessian
-from blpmle.core.search.space import FLOOR, RUNAWAY, Space
-from blpmle.core.search.status import Ending, Status
+from blpmle.core.search.optimum import CONVERGED_GAIN, DIFFERENCE_STEP, Optimum, unproven
+from blpmle.core.search.policies import Policies, active_policies
+from blpmle.core.search.space import Space
+from blpmle.core.search.status import Status
+from blpmle.core.search.stragglers import BestEnd
+from blpmle.core.search.trust_region import Termination
+from blpmle.core.search.verification import (
+    EXACT_REACH,
+    INTERIM_REACH,
+    NEWTON_GAIN_TOLERANCE,
+    Verification,
+    measured_hessian,
+    probe_steps,
+)
 
-NEAR = 1e-4  # the promised gain at which a start is handed over to Newton's method
-LOOSE = 1e-3  # at which a search that proves nothing ends: a twentieth of a standard error
-TOLERANCE = 1e-11  # and at which that stops: about five millionths of a standard error
-DIFFERENCE = 1e-6  # the step of the finite-difference Hessian, in natural units
-STALE = 0.05  # how far from an end that may have been measured, to judge it
-# Over so short a step the probes give the terms to 1e-12, and the Hessian the standard errors.
-SHORT = 1e-4
-INTERIM = 3e-3  # and over this, to 1e-8
-NEGLIGIBLE = 1e-4  # a σ that ends below this, in natural units, is at zero
-ESCAPE = 0.01  # and one at a saddle there goes on from this
-CHECKS, RETREATS = 6, 30  # the most Hessians at one end, and steps back from an infeasible start
-SETTLED = 1e-8  # the most that Newton's step may still promise at a minimum
-FLAT = 1e-9  # under this part of the largest curvature, differences cannot tell one from zero
-ONE_PLACE, ONE_LEVEL = 0.03, 20 * NEAR  # how far apart two searches may stop at one optimum
+DIFFERENCE = DIFFERENCE_STEP  # TRANSITION
+SETTLED = CONVERGED_GAIN  # TRANSITION
 
+# A descent hands over to Newton's method when its predicted gain is below this.
+HANDOVER_GAIN = 1e-4
+# A descent also hands over before a step this short, which the probes can extrapolate.
+HANDOVER_STEP = EXACT_REACH / 2
+# `near_minimum` stops at this predicted gain, which is about a twentieth of a standard error.
+LOOSE_GAIN_TOLERANCE = 1e-3
 
-@dataclass(frozen=True, kw_only=True)
-class Optimum(Ending):
-    """Where a search ended, and the evidence that it is a minimum."""
+# Two ends are one optimum if no parameter differs by this many natural units, and their values
+# differ by less than SAME_END_VALUE.
+SAME_END_DISTANCE = 0.03
+SAME_END_VALUE = 20 * HANDOVER_GAIN
 
-    point: Point
-    boundary: np.ndarray  # (K,) the σ at zero, and any other θ at a bound
-    # Where the Hessian was measured, and then a small step from there in each free parameter.
-    probes: Sequence[Point] = ()
-    frame: Centring | None = None  # to the coordinates of those steps, if they are not θ's
+# The most points that are tried in looking for a feasible one near a start.
+MAX_START_ATTEMPTS = 30
+# If a start's costs are infeasible, α is multiplied by this, and raised to at least its natural
+# unit divided by LEAST_ALPHA_DIVISOR.
+ALPHA_RAISE_FACTOR = 1.5
+LEAST_ALPHA_DIVISOR = 10
 
-    def second_differences(self, gradient: Callable[[Point], Array]) -> Array:
-        """(K, K) the Hessian of a function with the given gradient; NaN if none was measured."""
-        size = len(self.point.theta)
-        if not self.probes:
-            return np.full((size, size), np.nan)
-        if self.frame is None:
-            return hessian(self.probes, gradient)
-        # The function is taken to be stationary here, so the bending of the frame adds nothing.
-        turn = self.frame.jacobian(self.point.theta)
-        return turn.T @ hessian(list(map(self.frame.point, self.probes)), gradient) @ turn
-
-    def centred(self, centring: Centring) -> "Optimum":
-        point, *probes = map(centring.point, [self.point, *self.probes])
-        return replace(self, point=point, probes=probes, frame=centring.reversed())
-
-
-# A value of θ; or another objective's point or optimum, whose work on the markets is reused.
+# A start is a value of θ; or another objective's point or optimum, whose markets are solved.
 Start: TypeAlias = Array | Point | Optimum
 Starts: TypeAlias = Array | Sequence[Start]
-Descent: TypeAlias = Callable[..., Generator[Request, list[Point], Point]]
 
 
 def minimise(
     objective: Objective, starts: Sequence[Starts], final: bool = True
 ) -> list[list[Optimum]]:
-    """The distinct ends for each sample: the converged ones from the best down, then the rest.
+    """Minimise an objective on each sample of its batch, from each of that sample's starts.
 
-    starts: those of each sample.
-    final: False if the ends will only set the weights and the starts of another search.
+    Args:
+        objective: The function of θ, with its bounds and fixed parameters.
+        starts: For each sample, a sequence of starts, or an array with shape (starts, K).
+        final: False if the ends only set the weights and the starts of another search. Their δ and
+            costs may then be accurate to 1e-8, and not to 1e-12.
+
+    Returns:
+        For each sample, its distinct ends. The converged ones come first, from the best down.
     """
     samples = objective.batch.samples
     centrings = [Centring.of(sample) for sample in samples]
-    if not any(c.matters for c in centrings) or objective.limits.holds_alpha:
-        return _minimise(objective, starts, final)
-    batch = Batch(list(map(Centring.sample, centrings, samples)), objective.batch.inversion)
-    begun = [
-        [_centred(start, c) for start in own] for c, own in zip(centrings, starts, strict=True)
+    if objective.limits.holds_alpha or not any(centring.matters for centring in centrings):
+        return _descend_and_verify(objective, starts, final)
+
+    # The search runs where α is the price sensitivity of the average consumer.
+    centred_starts = [
+        [_centred_start(start, centring) for start in sample_starts]
+        for centring, sample_starts in zip(centrings, starts, strict=True)
     ]
-    found = zip(centrings, _minimise(objective.but(batch=batch), begun, final), strict=True)
-    return [[optimum.centred(c.reversed()) for optimum in optima] for c, optima in found]
+    found = _descend_and_verify(_centred_objective(objective, centrings), centred_starts, final)
+    return [
+        [optimum.centred(centring.reversed()) for optimum in optima]
+        for centring, optima in zip(centrings, found, strict=True)
+    ]
 
 
 def near_minimum(objective: Objective, start: Array) -> Point:
-    """Where a loose search ends, with no proof that it is a minimum. The batch has one sample."""
+    """Descend to a loose tolerance, without measuring a Hessian or checking for a minimum.
+
+    Args:
+        objective: The function of θ, on a batch of one sample.
+        start: θ, with shape (K,).
+
+    Returns:
+        The last point, which is infeasible if no feasible point was found near the start.
+    """
     (sample,) = objective.batch.samples
     centring = Centring.of(sample)
-    if centred := centring.matters and not objective.limits.holds_alpha:
-        sample, start = centring.sample(sample), centring.theta(start)
-        objective = objective.but(batch=Batch([sample], objective.batch.inversion))
-    space = Space.of(sample, objective.limits, objective.jacobian)
-    down = partial(descend, space=space, tolerance=LOOSE, shortest=INTERIM)
-    ((point, _),) = drive(objective, [(0, _approach(start, space, objective, down))])
-    return centring.reversed().point(point) if centred else point
+    is_centred = centring.matters and not objective.limits.holds_alpha
+    if is_centred:
+        objective = _centred_objective(objective, [centring])
+        start = centring.theta(start)
+
+    policies = active_policies()
+    (space,) = _spaces(objective, policies)
+    descent = Descent(space, Termination(LOOSE_GAIN_TOLERANCE, INTERIM_REACH), policies)
+    ((end, _),) = drive(objective, [(0, _descend_from(start, objective, descent))], policies)
+    return centring.reversed().point(end.point) if is_centred else end.point
 
 
-def _centred(start: Start, centring: Centring) -> Start:
-    if isinstance(start, Optimum):
-        return start.centred(centring)
-    return centring.point(start) if isinstance(start, Point) else centring.theta(start)
+def _descend_and_verify(
+    objective: Objective, starts: Sequence[Starts], final: bool
+) -> list[list[Optimum]]:
+    """The two stages of `minimise`."""
+    policies = active_policies()
+    spaces = _spaces(objective, policies)
+    ends = _descend_from_all(objective, starts, spaces, policies)
 
+    reach = EXACT_REACH if final else INTERIM_REACH
+    searches = []
+    for sample, sample_ends in enumerate(ends):
+        verification = Verification(objective, spaces[sample].in_natural_units(), reach, policies)
+        searches += [(sample, verification.run(end)) for end in sample_ends]
 
-def _minimise(objective: Objective, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
-    spaces = [Space.of(x, objective.limits, objective.jacobian) for x in objective.batch.samples]
-    begun = [(r, m, start) for r, own in enumerate(starts) for m, start in enumerate(own)]
-    fields = [Field() for _ in starts]
-    searches = [(r, _compete(start, spaces[r], objective, fields[r])) for r, _, start in begun]
-    rough: list[list[Optimum]] = [[] for _ in starts]
-    for end, numbers in drive(objective, searches):
-        members = tuple(sorted(begun[number][1] for number in numbers))
-        rough[begun[numbers[0]][0]].append(replace(end, starts=members))
-
-    checks = [
-        (r, _finish(end, replace(spaces[r], relative=None), objective, SHORT if final else INTERIM))
-        for r, found in enumerate(rough)
-        for end in _merged(found, spaces[r])
-    ]
     optima: list[list[Optimum]] = [[] for _ in starts]
-    for optimum, (number,) in drive(objective, checks):
-        optima[checks[number][0]].append(optimum)
-    return [_merged(found, space) for found, space in zip(optima, spaces, strict=True)]
+    for optimum, (number,) in drive(objective, searches, policies):
+        sample, _ = searches[number]
+        optima[sample].append(optimum)
+    return [_distinct(found, space) for found, space in zip(optima, spaces, strict=True)]
 
 
-def _compete(
-    start: Start, space: Space, objective: Objective, field: Field
-) -> Generator[Request, list[Point], Optimum]:
-    # Where the Hessian must be measured at the very end, an early one would have to be repeated.
-    tolerance = TOLERANCE if objective.jacobian else NEAR
-    steps = _steps(space) if objective.batch.work < LIGHT_WORK else []
-    down = partial(
-        descend, space=space, tolerance=tolerance, shortest=SHORT / 2, probes=steps, field=field
-    )
-    try:
-        point = yield from _approach(start, space, objective, down)
-    except GivenUp as search:
-        return unproven(search.point, search.status)
-    if not (space.gone(point.theta) or objective.is_at_pole(point)):
-        field.best = min(field.best, point.value)
-    return unproven(point, Status.INFEASIBLE)
+def _descend_from_all(
+    objective: Objective, starts: Sequence[Starts], spaces: Sequence[Space], policies: Policies
+) -> list[list[Optimum]]:
+    """For each sample, the distinct ends of the descents from its starts, not yet verified."""
+    # The likelihood's Hessian gives the standard errors, so it must be measured at the very end.
+    # After an early handover, it would have to be measured twice.
+    gain_tolerance = NEWTON_GAIN_TOLERANCE if objective.jacobian else HANDOVER_GAIN
+    termination = Termination(gain_tolerance, HANDOVER_STEP)
+    # A small sample costs mostly in calls, so probes that may be wasted are cheaper than a round.
+    probes_early = policies.early_probes and objective.batch.work < LIGHT_WORK
+
+    searches = []
+    start_numbers = []
+    for sample, (sample_starts, space) in enumerate(zip(starts, spaces, strict=True)):
+        steps = probe_steps(space) if probes_early else []
+        descent = Descent(space, termination, policies, BestEnd(), steps)
+        for number, start in enumerate(sample_starts):
+            searches.append((sample, _compete(start, objective, descent)))
+            start_numbers.append(number)
+
+    ends: list[list[Optimum]] = [[] for _ in starts]
+    for end, members in drive(objective, searches, policies):
+        sample, _ = searches[members[0]]
+        its_starts = tuple(sorted(start_numbers[member] for member in members))
+        # Until it is verified, an end has the status that stays if its point is infeasible.
+        ends[sample].append(unproven(end.point, end.given_up or Status.INFEASIBLE, its_starts))
+    return [_distinct(found, space) for found, space in zip(ends, spaces, strict=True)]
 
 
-def _approach(
-    start: Start, space: Space, objective: Objective, down: Descent
-) -> Generator[Request, list[Point], Point]:
-    """Finds a feasible point at or near the start, and descends from it."""
+def _compete(start: Start, objective: Objective, descent: Descent) -> Search[DescentEnd]:
+    """Descend from a start, and record a sound end as one for the other starts to beat."""
+    end = yield from _descend_from(start, objective, descent)
+    if end.given_up is not None or descent.best_end is None:
+        return end
+    if descent.space.divergence(end.point.theta) is None and not objective.is_at_pole(end.point):
+        descent.best_end.record(end.point.value)
+    return end
+
+
+def _descend_from(start: Start, objective: Objective, descent: Descent) -> Search[DescentEnd]:
+    """Find a feasible point at or near a start, and descend from there."""
     if isinstance(start, Optimum):
-        probes, start = start.probes, start.point
-        if probes and objective.can_reuse(probes[0]):
-            start, *others = yield Request(probes)
-            if start.feasible and all(other.feasible for other in others):
-                return (yield from down(start, hessian=_hessian([start, *others])))
-    given = start.theta if isinstance(start, Point) else start
-    theta = space.clipped(given)
-    known = start if isinstance(start, Point) and start.terms.inverted.all() else None
-    is_alpha = np.arange(len(theta)) == ALPHA
-    for _ in range(RETREATS):
-        reusable = known is not None and objective.can_reuse(known) and (theta == known.theta).all()
-        first = Request([theta], known, rough=known is None)
-        (point,) = yield Request([known]) if known and reusable else first
-        if point.feasible:
-            return (yield from down(point, hessian=None))
-        if not space.free.any():
+        if descent.policies.reuse_markets and start.probes and objective.can_reuse(start.probes[0]):
+            # The other objective's probes give this objective's Hessian at no cost.
+            probes = yield Request(start.probes)
+            if all(probe.feasible for probe in probes):
+                return (yield from descent.run(probes[0], measured_hessian(probes)))
+            start = probes[0]
+        else:
+            start = start.point
+
+    point = yield from _feasible_point(start, objective, descent.space, descent.policies)
+    if not point.feasible:
+        return DescentEnd(point)
+    return (yield from descent.run(point))
+
+
+def _feasible_point(
+    start: Array | Point, objective: Objective, space: Space, policies: Policies
+) -> Search[Point]:
+    """The objective at the start, or at a feasible point near it, or at the last point tried."""
+    theta = space.clipped(start.theta if isinstance(start, Point) else start)
+    if isinstance(start, Point) and start.terms.inverted.all():
+        reusable = objective.can_reuse(start) and (theta == start.theta).all()
+        if policies.reuse_markets and reusable:
+            (point,) = yield Request([start])
+        else:
+            (point,) = yield Request([theta], near=start)
+    else:
+        (point,) = yield Request([theta], approximate=policies.single_precision)
+
+    for _ in range(MAX_START_ATTEMPTS - 1):
+        if point.feasible or not space.free.any():
             break
-        # A higher α lowers markups, and so raises costs. Less heterogeneity eases the inversion.
-        raise_alpha = point.terms.inverted.all() and space.free[ALPHA]
-        higher = np.where(is_alpha, np.maximum(1.5 * theta, space.units / 10), theta)
-        theta = space.clipped(higher if raise_alpha else np.where(space.free, theta / 2, theta))
-        known = None
+        theta = _towards_feasibility(theta, point, space)
+        (point,) = yield Request([theta], approximate=policies.single_precision)
     return point
 
 
-def _finish(
-    end: Optimum, space: Space, objective: Objective, reach: float
-) -> Generator[Request, list[Point], Optimum]:
-    """Measures the Hessian, and goes on from there until slope and curvature show a minimum."""
-    point, units = end.point, space.units
-    if not point.feasible or end.status in (Status.LEFT_BEHIND, Status.UNSETTLED):
-        return end
-    if away := space.gone(point.theta):
-        return replace(end, status=away)
-
-    def at(theta: Array) -> Request:
-        if objective.can_reuse(point) and (np.abs(theta - probes[0].theta) <= reach * units).all():
-            return Request([extrapolated(probes, theta)])
-        return Request([theta], point)
-
-    for check in range(CHECKS):
-        if check:  # differences need an evaluated point to start from
-            (point,) = yield Request([point.theta], point)
-        probes = [point]
-        if point.neighbours:
-            probes += point.neighbours
-        elif space.free.any():
-            # The predicted δ errs by the step's square, and so does the difference itself.
-            probes += yield Request([point.theta + h for h in _steps(space)], point, invert=False)
-        measured = _hessian(probes)
-        if not np.isfinite(measured).all():
-            return unproven(point, Status.AT_EDGE, end.starts)
-        point = yield from descend(point, space, TOLERANCE, measured, request=at)
-        moved = np.abs((point.theta - probes[0].theta) / units).max()
-        optimum = replace(_judge(point, measured, space, end.starts), probes=probes)
-        # A σ at zero has no slope to show that the way down is up.
-        saddle = space.at_floor(point.theta) & space.sigmas & (np.diag(measured) < 0)
-        if optimum.status is Status.FLAT and saddle.any():
-            (trial,) = yield Request([point.theta + ESCAPE * units * saddle], point)
-            if trial.value < point.value:
-                point = trial
-                continue
-        stale = SHORT if objective.jacobian else STALE
-        # After a move shorter than its own steps, another Hessian would be the same.
-        if moved <= (stale if optimum.converged else DIFFERENCE):
-            break
+def _towards_feasibility(theta: Array, infeasible: Point, space: Space) -> Array:
+    """A θ that is more likely to be feasible, given how the objective failed at this one."""
+    if infeasible.terms.inverted.all() and space.free[ALPHA]:
+        # The shares were inverted, so a cost is too low. A higher α lowers the markups.
+        least_alpha = space.units[ALPHA] / LEAST_ALPHA_DIVISOR
+        safer = theta.copy()
+        safer[ALPHA] = np.maximum(ALPHA_RAISE_FACTOR * theta[ALPHA], least_alpha)
     else:
-        optimum = replace(optimum, status=Status.UNSETTLED)
-    if optimum.converged and (zero := at_zero(point.theta, space)).any():
-        (exact,) = yield at(np.where(zero, 0.0, point.theta))
-        if exact.feasible:
-            optimum = replace(optimum, point=exact)
-    return optimum
+        # Less heterogeneity makes the shares easier to invert.
+        safer = np.where(space.free, theta / 2, theta)
+    return space.clipped(safer)
 
 
-def _steps(space: Space) -> list[Array]:
-    return list(DIFFERENCE * np.diag(space.units)[space.free])
-
-
-def at_zero(theta: Array, space: Space) -> np.ndarray:
-    return space.sigmas & (theta < NEGLIGIBLE * space.units)
-
-
-def _hessian(probes: Sequence[Point]) -> Array:
-    return hessian(probes, lambda point: point.gradient)
-
-
-def _judge(point: Point, hessian: Array, space: Space, starts: tuple[int, ...]) -> Optimum:
-    """The first- and second-order conditions for a minimum with bounds."""
-    gradient, hessian = point.gradient * space.units, hessian * np.outer(space.units, space.units)
-    side = space.at_bound(point.theta)
-    boundary = at_zero(point.theta, space) | (side != 0)
-    # At a floor, a slope that is only the curvature times the floor does not hold σ there.
-    floor = space.at_floor(point.theta)
-    held = floor & (gradient > 10 * FLOOR * np.abs(hessian) @ floor)
-    moving = space.free & ~held & (side * gradient >= 0)
-    # Two σ's at zero can only rise, so a positive cross term opens no way down.
-    pairs = np.outer(floor, floor) & ~np.eye(len(floor), dtype=bool)
-    values = np.linalg.eigvalsh(np.where(pairs, hessian.clip(max=0), hessian)[moving][:, moving])
-    curvature = float(values[0]) if moving.any() else np.inf
-    step = bounded_step(space.view(point), hessian, 1.0)
-    promised = -(gradient @ step + step @ hessian @ step / 2)
-    status = Status.CONVERGED
-    if space.at_floor(point.theta)[ALPHA]:
-        status = Status.NO_ALPHA
-    elif away := space.gone(point.theta):
-        status = away
-    elif curvature <= FLAT * np.abs(values).max(initial=1.0):
-        # On its way to infinity, α can reach ground too flat for the search to go on.
-        far = space.free[ALPHA] and point.theta[ALPHA] > RUNAWAY / 10 * space.units[ALPHA]
-        status = Status.RUNAWAY if far else Status.FLAT
-    elif promised > SETTLED:
-        status = Status.SLOPING
-    slope = float(np.abs(gradient[moving & ~boundary]).max(initial=0.0))
-    return Optimum(status, starts, slope, curvature, point=point, boundary=boundary)
-
-
-def unproven(point: Point, status: Status, starts: tuple[int, ...] = ()) -> Optimum:
-    return Optimum(status, starts, point=point, boundary=np.zeros(len(point.theta), bool))
-
-
-def _merged(ends: list[Optimum], space: Space) -> list[Optimum]:
-    """The ends in order of merit, with those at one place counted once."""
+def _distinct(ends: list[Optimum], space: Space) -> list[Optimum]:
+    """The ends in order of merit. Ends at one place are listed once, with all their starts."""
     distinct: list[Optimum] = []
     for end in sorted(ends, key=lambda end: (not end.converged, end.point.value)):
-        for number, kept in enumerate(distinct):
-            apart = np.abs((end.point.theta - kept.point.theta) / space.units).max()
-            if apart < ONE_PLACE and abs(end.point.value - kept.point.value) < ONE_LEVEL:
-                distinct[number] = replace(kept, starts=tuple(sorted(kept.starts + end.starts)))
+        for position, kept in enumerate(distinct):
+            distance = np.abs((end.point.theta - kept.point.theta) / space.units).max()
+            value_gap = abs(end.point.value - kept.point.value)
+            if distance < SAME_END_DISTANCE and value_gap < SAME_END_VALUE:
+                distinct[position] = replace(kept, starts=tuple(sorted(kept.starts + end.starts)))
                 break
         else:
             distinct.append(end)
     return distinct
+
+
+def _spaces(objective: Objective, policies: Policies) -> list[Space]:
+    """The space of each sample. Only the likelihood, which has a Jacobian, is searched in log α."""
+    return [
+        Space.of(sample, objective.limits, log_alpha=objective.jacobian, policies=policies)
+        for sample in objective.batch.samples
+    ]
+
+
+def _centred_objective(objective: Objective, centrings: Sequence[Centring]) -> Objective:
+    batch = objective.batch
+    pairs = zip(centrings, batch.samples, strict=True)
+    samples = [centring.sample(sample) for centring, sample in pairs]
+    return objective.but(batch=Batch(samples, batch.inversion))
+
+
+def _centred_start(start: Start, centring: Centring) -> Start:
+    if isinstance(start, Optimum):
+        return start.centred(centring)
+    if isinstance(start, Point):
+        return centring.point(start)
+    return centring.theta(start)

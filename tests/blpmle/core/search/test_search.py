@@ -8,11 +8,12 @@ import blpmle
 from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.descent import _ball_step
-from blpmle.core.search.driver import Heading
+from blpmle.core.search.merging import QuadraticModel, duplicates
 from blpmle.core.search.multistart import minimise, near_minimum
 from blpmle.core.search.objective import Limits, Point
+from blpmle.core.search.policies import Policies
 from blpmle.core.search.status import Status
+from blpmle.core.search.trust_region import minimise_within_ball
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 
@@ -116,7 +117,7 @@ def test_the_trust_region_step_beats_random_ones(seed, radius, flat):
     rng = np.random.default_rng(seed)
     hessian, gradient = rng.standard_normal((4, 4)), rng.standard_normal(4) * (not flat)
     hessian += hessian.T
-    step = _ball_step(gradient, hessian, radius)
+    step = minimise_within_ball(gradient, hessian, radius)
     others = rng.standard_normal((200, 4))
     others *= 0.85 * radius / np.linalg.norm(others, axis=1, keepdims=True)
     assert np.linalg.norm(step) <= 1.051 * radius
@@ -204,14 +205,17 @@ def test_a_loose_search_ends_near_the_minimum():
     assert near_minimum(likelihood, start).value == pytest.approx(best.value, abs=0.01)
 
 
-def test_a_search_gives_way_only_where_it_fits_a_better_ones_bowl():
-    bowl, here = np.diag([4.0, 1.0]), np.array([0.5, 1.0])
-    leader = Heading(np.zeros(2), 0.0, np.zeros(2), bowl, np.zeros(2))
-    inside = Heading(here, here @ bowl @ here / 2, bowl @ here, np.eye(2), None)
-    assert leader.takes_in(inside)
-    assert not leader.takes_in(inside._replace(gradient=-inside.gradient))  # beyond a ridge
-    assert not leader.takes_in(inside._replace(value=0.1))  # in a hollow of its own
-    assert not leader._replace(step=None).takes_in(inside)
+def test_a_search_is_merged_only_if_it_fits_a_better_ones_basin():
+    hessian, here = np.diag([4.0, 1.0]), np.array([0.5, 1.0])
+    leader = QuadraticModel(np.zeros(2), 0.0, np.zeros(2), hessian, np.zeros(2))
+    inside = QuadraticModel(here, here @ hessian @ here / 2, hessian @ here, np.eye(2), None)
+    beyond_a_ridge = inside._replace(gradient=-inside.gradient)
+    in_its_own_hollow = inside._replace(value=0.1)
+    policies = Policies()
+    assert duplicates(inside, leader, policies)
+    assert not duplicates(beyond_a_ridge, leader, policies)
+    assert not duplicates(in_its_own_hollow, leader, policies)
+    assert not duplicates(inside, leader._replace(step=None), policies)
 
 
 def test_only_the_end_of_a_search_and_its_probes_are_exact():
