@@ -18,8 +18,6 @@ from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.market.terms import Terms
-from blpmle.core.search.objective import Assessment
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg
 from replication.seeds import SEEDS
@@ -129,9 +127,9 @@ def stragglers() -> Iterator[str]:
     evaluated, costs = [], []
 
     class Counted(Likelihood):
-        def assess(self, samples: torch.Tensor, terms: Terms) -> Assessment:
+        def assess(self, samples: torch.Tensor, *rest: Any) -> Any:
             evaluated.append(len(samples))
-            return super().assess(samples, terms)
+            return super().assess(samples, *rest)
 
     for seed in SEEDS_TRIED:
         model = straggler_model(seed)

@@ -23,7 +23,7 @@ RESOLUTION_OVER_ERROR = 10
 
 def is_approximate(point: Point) -> bool:
     """Whether a point was evaluated approximately."""
-    return point.terms.rough
+    return point.terms.approximate
 
 
 class Precision:

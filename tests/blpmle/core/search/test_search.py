@@ -177,9 +177,9 @@ def test_a_start_that_crawls_between_poles_is_given_up(seed):
     model, rounds = blpmle.Model(products, "1 + x + prices", "1 + x + w", "0 + x + prices"), []
 
     class Counted(Likelihood):
-        def assess(self, samples, terms):
+        def assess(self, samples, *rest):
             rounds.append(len(samples))
-            return super().assess(samples, terms)
+            return super().assess(samples, *rest)
 
     ends = model.fit_mle(likelihood=Counted, progress=False).optima
     assert len(rounds) < 40
@@ -222,9 +222,9 @@ def test_only_the_end_of_a_search_and_its_probes_are_exact():
     (replication,), exact = generate(0, "low_covariance", [0]), []
 
     class Counted(Likelihood):
-        def assess(self, samples, terms):
-            exact.extend([not terms.rough] * len(samples))
-            return super().assess(samples, terms)
+        def assess(self, samples, *rest):
+            exact.extend([not rest[-1].approximate] * len(samples))
+            return super().assess(samples, *rest)
 
     (best,) = minimise(Counted(Batch([replication.sample])), [replication.starts[:1]])[0]
     assert best.converged
