@@ -1,8 +1,15 @@
-"""Hausman's (1978) test between two estimates of θ, and GMM's step from a likelihood's estimate.
+"""Hausman's (1978) test that two estimators of θ have the same limit.
 
-Each estimate's error is a sum of its rows' `pulls`. The variance of their difference comes from the
-sums of the pulls' differences by market, so neither estimator need be efficient.
-Any survey adds loadings on its errors after the rows. Those are independent, and of unit variance.
+Each estimator's error is the sum of its rows' influence functions. The variance V of the difference
+d between the estimates comes from the differences of those functions, summed by market, so neither
+estimator need be efficient. With q parameters and G sums, the statistic is Hotelling's
+
+    F = d' V⁻¹ d (G − q) / (q (G − 1)),
+
+which under the null has the F distribution on q and G − q degrees of freedom.
+
+An array of influence functions has N rows for the products. Any later rows are loadings on the
+errors of auxiliary moments, which are independent and have unit variance.
 """
 
 from typing import NamedTuple
@@ -10,156 +17,117 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from blpmle.core.estimators.information import residual_derivatives, survey_slopes
-from blpmle.core.estimators.instruments import expected_derivatives
-from blpmle.core.layout import Array, Codes, Effects, Sample
-from blpmle.core.search.objective import Objective, Point
+from blpmle.core.estimators.gmm_step import Step, gmm_steps  # noqa: F401  # TRANSITION
+from blpmle.core.layout import Array, Codes
 
-SPARE = 4  # the fewest sums, beyond one for each parameter, that can measure a variance
-NOTHING = 1e-10  # a part of a variance, or of a slope, that is only rounding
+# To measure a variance, there must be at least this many more sums than parameters.
+SPARE_SUMS = 4
+
+# An eigenvalue under this fraction of the largest is rounding error.
+NEGLIGIBLE_VARIANCE = 1e-10
+
+# A measured variance is raised towards the classical one by at most this many of its own standard
+# errors.
+MAX_VARIANCE_RAISE = 3
 
 
 class Test(NamedTuple):
-    statistic: float  # F, on `df` and on the number of sums less `df` degrees of freedom
+    """The outcome of the test. If it cannot be computed, `df` is zero and the rest is NaN.
+
+    Attributes:
+        statistic: F.
+        df: q, the number of directions in θ that were tested.
+        p_value: the chance of a larger F under the null.
+    """
+
+    statistic: float
     df: int
     p_value: float
 
 
-class Step(NamedTuple):
-    shift: Array  # (K,) NaN for a θ that these moments cannot measure
-    pulls: Array  # (N + M, K) likewise
-    strength: float  # the first-stage F statistic of the first free θ
-
-
 def hausman(
     difference: Array,
-    gaps: Array,
+    influence_gaps: Array,
     market: Codes,
     series: Codes | None,
-    classic: Array | None = None,
+    classical: Array | None = None,
 ) -> Test:
-    """With too few sums for all of θ, it tests the first alone.
+    """Test whether two estimates differ by more than chance.
 
-    gaps: (N, K) the differences of the pulls. classic: the difference of the two covariances. A
-    few sums are often too small by chance, so their variance is raised towards that one, by up to
-    three times its own error.
+    The test needs at least four more sums than parameters. With fewer, only the first parameter is
+    tested. With fewer than five sums there is no test.
+
+    Args:
+        difference: d, with shape (K,). A parameter is left out where it is NaN.
+        influence_gaps: the difference of the influence functions, with shape (N + M, K).
+        market: each row's market, with shape (N,).
+        series: each row's series, if the shocks may persist along them.
+        classical: the difference of the two covariances, which is V if one estimator is efficient.
+            A variance from few sums is often too small by chance, so it is raised towards this.
+
+    Returns:
+        The test.
     """
-    sums = min(int(codes.max()) + 1 for codes in (market, series) if codes is not None)
-    kept = np.flatnonzero(np.isfinite(difference) & (np.abs(gaps).max(0, initial=0) > 0))
-    kept = kept if sums >= len(kept) + SPARE else kept[: int(sums > SPARE)]
-    if not len(kept):
+    sum_count = min(int(codes.max()) + 1 for codes in (market, series) if codes is not None)
+    varies = np.abs(influence_gaps).max(0, initial=0) > 0
+    tested = np.flatnonzero(np.isfinite(difference) & varies)
+    if len(tested) == 0 or sum_count <= SPARE_SUMS:
         return Test(np.nan, 0, np.nan)
-    scale = np.linalg.norm(gaps[:, kept], axis=0)
-    values, vectors = np.linalg.eigh(variance(gaps[:, kept] / scale, market, series))
-    used = values > NOTHING * values[-1]
-    whiten, df = vectors[:, used] / np.sqrt(values[used]) / scale[:, None], int(used.sum())
-    z = difference[kept] @ whiten
-    if classic is not None:
-        values, vectors = np.linalg.eigh(whiten.T @ classic[np.ix_(kept, kept)] @ whiten)
-        z = z @ vectors / np.sqrt(values.clip(1, 1 + 3 * np.sqrt(2 / sums)))
-    statistic = z @ z * (sums - df) / (df * (sums - 1))  # Hotelling's
-    return Test(float(statistic), df, float(special.fdtrc(df, sums - df, statistic)))
+    if sum_count < len(tested) + SPARE_SUMS:
+        tested = tested[:1]
+
+    # Find combinations of the parameters that are uncorrelated and have unit variance.
+    gaps = influence_gaps[:, tested]
+    scale = np.linalg.norm(gaps, axis=0)
+    variances, directions = np.linalg.eigh(clustered_variance(gaps / scale, market, series))
+    kept = variances > NEGLIGIBLE_VARIANCE * variances[-1]
+    whitening = directions[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
+    standardised = difference[tested] @ whitening
+
+    if classical is not None:
+        relative = whitening.T @ classical[np.ix_(tested, tested)] @ whitening
+        ratios, directions = np.linalg.eigh(relative)
+        # A variance from G normal sums has a relative standard error of √(2 / G).
+        largest_ratio = 1 + MAX_VARIANCE_RAISE * np.sqrt(2 / sum_count)
+        standardised = standardised @ directions / np.sqrt(ratios.clip(1, largest_ratio))
+
+    df = int(kept.sum())
+    statistic = standardised @ standardised * (sum_count - df) / (df * (sum_count - 1))
+    return Test(float(statistic), df, float(special.fdtrc(df, sum_count - df, statistic)))
 
 
-def variance(pulls: Array, market: Codes, series: Codes | None) -> Array:
-    """That of their total, from the sums by market, and whatever the sums by series add to it."""
+def clustered_variance(influence_functions: Array, market: Codes, series: Codes | None) -> Array:
+    """Estimate the variance of a sum of influence functions.
 
-    def by(codes: Codes) -> Array:
-        sums = np.array([np.bincount(codes, column) for column in centred.T])
-        return sums @ sums.T * (sums.shape[1] / max(sums.shape[1] - 1, 1))
+    It is V_market + (V_series − V_row)₊, where each V comes from the sums over its groups, and
+    (·)₊ drops negative eigenvalues. So the series can only add to the variance by market.
 
-    rows, survey = np.split(pulls, [len(market)])
+    Args:
+        influence_functions: shape (N + M, K).
+        market: each row's market, with shape (N,).
+        series: each row's series. If it is None, only markets are used.
+
+    Returns:
+        The variance, with shape (K, K).
+    """
+    rows, auxiliary = np.split(influence_functions, [len(market)])
     centred = rows - rows.mean(0)
-    total = by(market) + survey.T @ survey
+    total = _variance_of_sums(centred, market) + auxiliary.T @ auxiliary
     if series is None:
         return total
-    own = centred.T @ centred
-    metric = own + NOTHING * np.diag(np.diag(own))
-    values, vectors = linalg.eigh(by(series) - own, metric)
-    return total + (metric @ vectors * values.clip(0)) @ vectors.T @ metric
+
+    # Eigenvalues are taken relative to V_row, so that the result does not depend on units.
+    by_row = centred.T @ centred
+    metric = by_row + NEGLIGIBLE_VARIANCE * np.diag(np.diag(by_row))
+    excess, directions = linalg.eigh(_variance_of_sums(centred, series) - by_row, metric)
+    return total + (metric @ directions * excess.clip(0)) @ directions.T @ metric
 
 
-def gmm_steps(
-    objective: Objective, point: Point, held: np.ndarray, lift: Array, excluded: Array
-) -> list[Step]:
-    """Newton's step of GMM with Chamberlain's (1987) instruments, on both sides and on demand.
-
-    lift: (K,) for any θ at zero, where its slopes are measured. It is freed if it would rise.
-    excluded: (N, ·) the data's own instruments, which add to what demand's step expects.
-    """
-    sample, errors, size = objective.batch.samples[0], point.residuals.numpy(), len(held)
-    actual = residual_derivatives(objective.projection, 0, point).numpy()
-    survey = survey_slopes(objective, point, actual.shape[2])
-    if lift.any():
-        above = (point.theta + lift)[None]
-        (lifted,) = objective.but(jacobian=False)([0], above, [point], invert=False)
-        actual[..., :size] = np.where(lift > 0, lifted.terms.derivatives, actual[..., :size])
-        survey[:, :size] = np.where(
-            lift > 0, survey_slopes(objective, lifted, size), survey[:, :size]
-        )
-    expected = actual.copy()
-    expected[..., :size] = sample.absorbed(*expected_derivatives(objective.batch, point))
-    sigma = errors @ errors.T / errors.shape[1]
-    weighted = np.array(sample.absorbed(*np.tensordot(np.linalg.inv(sigma), expected, 1)))
-    micro = survey, objective.surveyed(point.terms)[:, 0]
-    demand, steps = expected[:1].copy(), []
-    if excluded.size:
-        surprise = sample.unexplained(0, (actual - expected)[0, :, :size])
-        demand[0, :, :size] += _predicted(sample, excluded, surprise)
-    for z, known in ((weighted, expected), (demand / sigma[0, 0], demand)):
-        free = np.r_[~held | (lift > 0), np.ones(actual.shape[2] - size, bool)]
-        given = known, actual[: len(z)], errors[: len(z)]
-        while True:
-            step = _step(z, *given, free, size, sample.effects, *micro)
-            if not (stays := free[:size] & (lift > 0) & ~(step.shift > 0)).any():
-                break
-            free[:size] &= ~stays
-        steps.append(step)
-    return steps
+def _variance_of_sums(centred: Array, groups: Codes) -> Array:
+    """Give G / (G − 1) Σ_g s_g s_g', where s_g is the sum of group g's rows."""
+    sums = np.array([np.bincount(groups, column) for column in centred.T])
+    count = sums.shape[1]
+    return sums @ sums.T * (count / max(count - 1, 1))
 
 
-def _predicted(sample: Sample, instruments: Array, columns: Array) -> Array:
-    """Each row's fit leaves that row out, so that many instruments bring no bias."""
-    left = sample.unexplained(0, instruments)
-    left /= np.linalg.norm(instruments, axis=0).clip(1e-300)
-    basis, lengths, _ = np.linalg.svd(left, full_matrices=False)
-    basis = basis[:, lengths**2 > NOTHING]
-    fitted = basis @ (basis.T @ columns) - np.sum(basis**2, 1)[:, None] * columns
-    return sample.effects[0].absorb(fitted)
-
-
-def _step(
-    instruments: Array,
-    expected: Array,
-    actual: Array,
-    errors: Array,
-    free: np.ndarray,
-    size: int,
-    effects: tuple[Effects, Effects],
-    survey: Array,
-    misses: Array,
-) -> Step:
-    """The first three are (sides, N, P). The last two are the whitened micro moments'."""
-    sides, rows = errors.shape
-    shift, pulls = np.full(size, np.nan), np.full((rows + len(survey), size), np.nan)
-    used = np.flatnonzero(free & instruments.any((0, 1)))
-    z, slopes = (
-        np.vstack([x[..., used].reshape(errors.size, -1), survey[:, used]])
-        for x in (instruments, actual)
-    )
-    z, units = z / np.linalg.norm(z, axis=0), np.linalg.norm(slopes, axis=0)
-    jacobian, count = z.T @ slopes / units, int((used < size).sum())
-    if not count or not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1 / NOTHING:
-        return Step(shift, pulls, 0.0)
-    every = z @ (np.linalg.inv(jacobian)[:count].T / units[:count])
-    weights, loadings = every[: errors.size].reshape(sides, -1, count), every[errors.size :]
-    pulls[:, used[:count]] = -np.vstack([np.einsum("snk,sn->nk", weights, errors), loadings])
-    shift[used[:count]] = -np.r_[errors.ravel(), misses] @ every
-    # The weights give the first slope a sum of one. This is the noise in that sum.
-    noise = 0.0
-    for side in range(sides):
-        slope, known = effects[side].absorb(actual[side, :, used[0]]), expected[side][:, used]
-        known = known / np.linalg.norm(known, axis=0).clip(1e-300)
-        left = slope - known @ np.linalg.lstsq(known.T @ known, known.T @ slope, rcond=None)[0]
-        noise = noise + weights[side, :, 0] * left
-    return Step(shift, pulls, 1 / max(float(np.sum(np.square(noise))), 1e-300))
+variance = clustered_variance  # TRANSITION

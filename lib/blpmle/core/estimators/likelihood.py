@@ -1,101 +1,105 @@
-"""The likelihood of shares and prices, when the shocks e = (ξ, u) have a density f:
+"""The likelihood of shares and prices. When the shocks e = (ξ, u) have the density f, it is
 
-    ℓ = log f(e) − Σ_t log |J_t| − [log costs] Σ_j log c_j
+    ℓ = log f(e) − Σ_t log |J_t| − Σ_j log c_j,
 
-The search minimises −ℓ.
+where the last sum is present only under log costs. The search minimises −ℓ.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from blpmle.core.als import alternate, minimising_step
-from blpmle.core.distributions.law import Law
+from blpmle.core.distributions.distribution import Distribution
+from blpmle.core.estimators.terms import auxiliary_terms
+from blpmle.core.estimators.terms.density import ShockDensity, VariantDensity
+from blpmle.core.estimators.terms.jacobian import LogCosts, LogJacobian
 from blpmle.core.layout import Array, Batch
-from blpmle.core.market.terms import Terms
-from blpmle.core.search.objective import Assessment, Objective, Point
+from blpmle.core.search.objective import Objective, Point
+from blpmle.core.search.term import Term
 
-AT_POLE = 1e-5  # a cost over its price. No density of log c has a maximum so far out
+# A cost under this fraction of its price marks a pole. No density of log c has a maximum so far
+# out in its tail.
+POLE_COST_RATIO = 1e-5
 
 
 class Likelihood(Objective):
-    """−ℓ(θ), with β, γ and the law's parameters at their best values.
+    """−ℓ(θ), with β, γ and the parameters of the shocks' distribution at their best values.
 
-    A variant overrides `residuals`, `log_cost_term` or `floors_costs`. The correct likelihood has
-    no floor: a point with a cost at or under zero is infeasible under log costs.
+    A variant is a subclass that overrides `residuals`, `log_cost_term` or `floors_costs`, and sets
+    its own `name`. The correct likelihood has no floor on costs: under log costs, a point with a
+    cost at or under zero is infeasible.
+
+    Args:
+        batch: the samples.
+
+    Attributes:
+        distribution: that of the shocks. It is independent normal unless it is replaced.
     """
 
     name = "mle"
     jacobian = True
-    log_cost_term = True  # whether the density of log c is turned into a density of c
+    chi_square_weight = 0.5
+    is_log_density = True
+
+    # Whether, under log costs, the likelihood has the term −Σ log c.
+    log_cost_term = True
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self.law = Law(self.projection)
+        self.distribution = Distribution(self.projection)
+        terms: list[Term] = [VariantDensity() if self.has_own_residuals else ShockDensity()]
+        terms.append(LogJacobian())
+        if self._has_log_cost_term:
+            terms.append(LogCosts())
+        self.terms = (*terms, *auxiliary_terms(batch))
 
     def residuals(self, outcomes: Tensor, bases: tuple[Tensor, Tensor]) -> Tensor:
-        """ξ and u under the normal law, for a variant to change. It is differentiated through.
+        """Give the shocks that minimise |Σ|. A variant overrides this with its own step.
 
-        By the envelope theorem, these fitted values need no derivative.
+        The gradient of a variant is found by automatic differentiation through this method.
+
+        Args:
+            outcomes: δ and the cost or its log, with shape (S, 2, N).
+            bases: orthonormal bases of the demand and cost regressors, with shapes (S, N, ·).
+
+        Returns:
+            ξ and u, with shape (S, 2, N).
         """
+        # By the envelope theorem, the fitted values need no derivative.
         with torch.no_grad():
             fitted = outcomes - alternate(outcomes, bases, minimising_step)
         return outcomes - fitted
 
     @property
+    def law(self) -> Distribution:  # TRANSITION
+        return self.distribution
+
+    @law.setter
+    def law(self, value: Distribution) -> None:  # TRANSITION
+        self.distribution = value
+
+    @property
     def has_own_residuals(self) -> bool:
+        """Whether this is a variant that overrides `residuals`."""
         return type(self).residuals is not Likelihood.residuals
 
     @property
-    def cost_weight(self) -> Tensor:
-        """(N,) or one for all: the coefficient of g(c) in −ℓ."""
-        return torch.from_numpy(self.law.counts_u * float(self._has_cost_term))
-
-    @property
-    def _has_cost_term(self) -> bool:
+    def _has_log_cost_term(self) -> bool:
         return self.log_cost_term and self.batch.form.log_costs
 
     def is_at_pole(self, point: Point) -> bool:
-        """Whether a cost is so near zero that −log c outweighs a heavy-tailed density of log c."""
-        if not self._has_cost_term or not point.feasible or not len(point.shocks.parameters):
+        """Say whether a cost is so near zero that −log c outweighs a heavy-tailed density."""
+        if not self._has_log_cost_term or not point.feasible:
             return False
-        return bool((point.terms.costs.numpy() / self.batch.samples[0].prices).min() < AT_POLE)
-
-    def assess(self, samples: Tensor, terms: Terms) -> Assessment:
-        if self.has_own_residuals:
-            residuals, by_theta = self._through_residuals(samples, terms)
-            solved = self.law.given(samples, residuals)
-        else:
-            solved, by_theta = self.law.solve(samples, terms.outcomes, terms.rough), None
-        value, gradient, curvature = solved.assess(terms.values[..., 1:])
-        rest = terms.jacobians.sum(1)
-        if self._has_cost_term:
-            rest += (terms.cost_index * self.cost_weight[:, None]).sum(1)
-        gradient = gradient if by_theta is None else by_theta
-        return value + rest.numpy()[:, 0], gradient + rest.numpy()[:, 1:], curvature, solved.shocks
-
-    def survey_criterion(self, terms: Terms) -> Array:
-        """Less the normal log density of the survey's means."""
-        cross = super().survey_criterion(terms) / 2
-        cross[..., 0, 0] += np.log(np.sqrt(2 * np.pi) / np.diag(self.whitener)).sum()
-        return cross
-
-    @torch.inference_mode(False)
-    def _through_residuals(self, samples: Tensor, terms: Terms) -> tuple[Tensor, Array]:
-        """A variant's residuals, and the gradient of (N/2) log |Σ| in θ."""
-        demand, cost = (basis[samples] for basis in self.projection.bases)
-        outcomes = terms.outcomes.contiguous().requires_grad_()
-        residuals = self.residuals(outcomes, (demand, cost))
-        squares = residuals @ residuals.mT
-        determinant = squares[:, 0, 0] * squares[:, 1, 1] - squares[:, 0, 1] ** 2
-        value = self.batch.counts[samples].double() / 2 * determinant.log()
-        (by_outcomes,) = torch.autograd.grad(value.sum(), outcomes)
-        gradient = by_outcomes.mT.flatten(1)[:, None] @ terms.values[..., 1:].flatten(1, 2)
-        return residuals.detach(), gradient[:, 0].numpy()
+        if len(point.shocks.parameters) == 0:  # the normal density falls too fast for any pole
+            return False
+        cost_ratios = point.implied.costs.numpy() / self.batch.samples[0].prices
+        return bool(cost_ratios.min() < POLE_COST_RATIO)
 
     def log_densities(self, sample: int, point: Point) -> Array:
-        """(N,) each row's part in ℓ, with even shares of its market's Jacobian and any survey."""
-        market, terms = self.batch.samples[sample].market, point.terms
-        jacobians = terms.log_jacobians.numpy()[market] / np.bincount(market)[market]
-        rest = jacobians + (self.cost_weight * terms.cost_index[: len(market), 0]).numpy()
-        return point.shocks.log_densities() - rest - self.survey_criterion(terms)[0, 0] / len(rest)
+        """Give each row's contribution to ℓ, with shape (N,).
+
+        A term that belongs to a market, or to no rows at all, is split evenly.
+        """
+        first, *others = (term.values_by_row(self, sample, point) for term in self.terms)
+        return -sum(others, start=first)

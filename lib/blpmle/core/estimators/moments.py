@@ -1,215 +1,196 @@
-"""The GMM criterion N g' W g on the moments E[Z_d ξ] = 0 and E[Z_s u] = 0."""
+"""The GMM criterion, and the covariance of its estimates.
+
+Let G be the derivative of the moments, W their weights and S their covariance. Let R hold the
+slopes of any standardised auxiliary moments, and V their covariance. With B = G'W G + R'R, the
+covariance of the estimates is
+
+    B⁻¹ (G'W S W G + R'V R) B⁻¹.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
-from torch.nn.functional import pad
 
-from blpmle.core.distributions.law import Shocks
-from blpmle.core.estimators.information import (
-    residual_derivatives,
-    sandwich,
-    survey_slopes,
-    to_parameters,
+from blpmle.core.estimators.covariance import sandwich, to_parameters
+from blpmle.core.estimators.terms import auxiliary_terms
+from blpmle.core.estimators.terms.auxiliary import (
+    AuxiliaryMoments,
+    auxiliary_error_root,
+    auxiliary_in,
+    linearise_auxiliary,
 )
-from blpmle.core.layout import ALPHA, Array, Batch, Codes, pick
-from blpmle.core.market.terms import Terms
-from blpmle.core.search.objective import COST_FLOOR, Assessment, Objective, Point, price_units
+from blpmle.core.estimators.terms.conditions import BY_ALPHA, MomentConditions
+from blpmle.core.estimators.weighting import Weighting
+from blpmle.core.layout import ALPHA, Array, Batch
+from blpmle.core.market.implied import Implied
+from blpmle.core.search.objective import COST_FLOOR, Objective, Point, price_units
+from blpmle.core.search.term import Term
 
-SINGULAR = 1e-11  # a moment that others leave so little of its variance differs only by rounding
+__all__ = ["Moments", "Weighting"]
 
 
-@dataclass(frozen=True)
-class Weighting:
-    """How the covariance of the moments is estimated: robust, or clustered."""
+class _Linearisation(NamedTuple):
+    """The pieces of the sandwich, in θ and the linear coefficients."""
 
-    clusters: Codes | None = None  # (N,)
-    # Moments are centred before they are summed within clusters, as in PyBLP, or after, as in
-    # Andrews, Gentzkow and Shapiro (2017). The two differ when clusters differ in size.
-    centre_clusters: bool = False
-    # For standard errors, each equation's N / (N − G), where its G effects are counted.
-    inflation: tuple[float, float] = (1.0, 1.0)
-    exact: np.ndarray | None = None  # (2, N) rows that an equation fits exactly, and does not count
-
-    def covariance(self, sides: Sequence[Array]) -> Array:
-        """S, from each row's contribution to each equation's moments, (N, ·)."""
-        centred = []
-        for k, sums in enumerate(sides):
-            counts: Array = np.ones((len(sums), 1))
-            if self.exact is not None:  # a third set of moments has both shocks
-                counts -= np.reshape(self.exact[k] if k < 2 else self.exact.any(0), (-1, 1))
-            if self.clusters is not None:
-                rows = np.arange(len(sums))
-                adder = sparse.csr_array((np.ones(len(rows)), (self.clusters, rows)))
-                sums, counts = adder @ sums, adder @ counts
-            counts = np.minimum(counts, 1) if self.centre_clusters else counts
-            centred.append(sums - counts * (sums.sum(0) / counts.sum()))
-        return (whole := np.hstack(centred)).T @ whole
-
-    def take(self, rows: Codes) -> "Weighting":
-        clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self, clusters=clusters, exact=None)
+    weighted_jacobian: Array  # W G
+    bread: Array  # B
+    auxiliary_loadings: Array  # a root of R'V R, with a row for each auxiliary moment
 
 
 class Moments(Objective):
-    """The criterion in θ, with β and γ at their linear IV-GMM values.
+    """The criterion N g' W g in θ, plus that of any auxiliary moments.
 
-    instruments: (Z_d, Z_s) for each sample, of full rank and including the regressors. They are
-    replaced by orthonormal bases Q, in which N g' W g = (Q'e)' W (Q'e) and 2SLS has W = I.
+    To minimise it with α fixed and updated weights, take a copy with `but(limits=...)`, and then
+    call `reweight` on the copy between searches. The original keeps its weights.
+
+    Args:
+        batch: the samples.
+        instruments: (Z_d, Z_s) for each sample. Each has full rank, and includes the regressors.
     """
 
     floors_costs = True
-    products = 0  # how many more moments, of the product ξ u, come last
-    linear_price = False  # whether α is concentrated out too, and held at zero in θ
+
+    # The class of the first term.
+    conditions_class: type[MomentConditions] = MomentConditions
 
     def __init__(self, batch: Batch, instruments: Sequence[tuple[Array, Array]]) -> None:
         super().__init__(batch)
-        pairs = [s.absorbed(*pair) for s, pair in zip(batch.samples, instruments, strict=True)]
-        self.instruments = [
-            batch.by_row([np.linalg.qr(pair[side])[0] for pair in pairs]) for side in (0, 1)
-        ]
-        # Which of the M moments each sample has: they may have different numbers of instruments.
-        self.used = torch.cat([q.abs().amax(1) > 0 for q in self.instruments], 1)
-        sides = list(zip(self.instruments, self.projection.bases, strict=True))
-        loadings = ([q[r].T @ x[r] for q, x in sides] for r in range(len(pairs)))
-        self.loadings = torch.stack([torch.block_diag(*pair) for pair in loadings])
-        self.used = pad(self.used, (0, self.products), value=True)
         money_units = self.money_units(batch)
         self.cost_floor = COST_FLOOR * money_units
-        scale = torch.ones(self.used.shape, dtype=torch.float64)
-        if not batch.form.log_costs:
-            scale[:, self.instruments[0].shape[2] :] /= money_units[:, None]
-        self._set_weights(torch.diag_embed(scale))
+        conditions = self.conditions_class(batch, self.projection, instruments, money_units)
+        self.terms = (conditions, *auxiliary_terms(batch))
 
     @staticmethod
     def money_units(batch: Batch) -> Tensor:
-        """For each sample, the unit in which the first weights and the cost floor measure money.
+        """Give each sample's unit of money, for the first weights and the floor on costs.
 
         It is a power of ten, so that prices of order one give the published estimator and PyBLP's.
         """
         return price_units(batch)
 
-    def _set_weights(self, root: Tensor) -> None:
-        """W = root' root. The best linear parameters and what they leave are linear in Q'y."""
-        self.root, root = root, root[..., : self.loadings.shape[1]]
-        q, r = torch.linalg.qr(root @ self.loadings)
-        self.to_coefficients = torch.linalg.solve_triangular(r, q.mT @ root, upper=True)
-        self.to_misfit = root - q @ (q.mT @ root)
+    @property
+    def conditions(self) -> MomentConditions:
+        """The first term, which holds the instruments and their weights."""
+        return cast(MomentConditions, self.terms[0])
 
-    @torch.inference_mode()
+    def with_term(self, term: Term) -> Self:
+        """Give a copy with more auxiliary moments. GMM has a covariance for no other term."""
+        if not isinstance(term, AuxiliaryMoments):
+            raise TypeError(f"GMM can add only AuxiliaryMoments, not {type(term).__name__}.")
+        return super().with_term(term)
+
+    def moment_count(self, sample: int) -> int:
+        """Count a sample's moments, with the auxiliary ones."""
+        return int(self.conditions.used[sample].sum()) + sum(map(len, auxiliary_in(self)))
+
     def reweight(self, residuals: Sequence[Tensor], weighting: Weighting) -> None:
-        """Sets each sample's W to the inverse covariance of its moments, at given (ξ, u).
+        """Set each sample's W to the inverse of its moments' covariance.
 
-        Adding A D A' to the covariance, for the loadings A of the linear parameters and any
-        positive D, changes neither the criterion nor those parameters (Rao's unified least
-        squares). It lets a moment that its own coefficient fits exactly, such as that of a dummy
-        for one row, have no variance. If the sum is singular, the criterion becomes undefined.
+        If that covariance is singular, the sample's criterion becomes undefined.
+
+        Args:
+            residuals: each sample's (ξ, u), with shape (2, N).
+            weighting: how the covariance is estimated.
         """
-        roots = []
-        for sample, errors in enumerate(residuals):
-            unused = torch.diag((~self.used[sample]).to(torch.float64))
-            covariance = torch.from_numpy(self._covariance(sample, errors, weighting)) + unused
-            widths = torch.tensor([q.shape[2] for q in self.instruments])
-            scale = errors.square().mean(1).sqrt().repeat_interleave(widths)
-            loadings = pad(scale[:, None] * self.loadings[sample], (0, 0, 0, self.products))
-            if not self.products or self.batch.samples[sample].exact.any():
-                covariance += loadings @ loadings.T
-            factor, failed = torch.linalg.cholesky_ex(covariance)
-            if failed or (factor.diagonal() ** 2 < SINGULAR * covariance.diagonal()).any():
-                factor = torch.full_like(factor, torch.nan)
-            identity = torch.eye(len(factor), dtype=torch.float64)
-            roots.append(torch.linalg.solve_triangular(factor, identity, upper=False))
-        self._set_weights(torch.stack(roots))
+        conditions = self.conditions.with_efficient_weights(residuals, weighting)
+        self.terms = (conditions, *self.terms[1:])
 
     def concentrated(self) -> "Moments | None":
-        """The criterion with α concentrated out, if it is free and only δ has it, linearly."""
-        form, samples = self.batch.form, self.batch.samples
-        if form.supply or form.lognormal or form.applied or self.limits.holds_alpha:
+        """Give the criterion with α concentrated out, or None unless α is free and linear.
+
+        Its searches hold α at zero in θ, and `at_alpha` recovers the best value.
+        """
+        if self.limits.holds_alpha or not self._is_linear_in_alpha():
             return None
-        if not all((s.nodes[t][ALPHA] == -1).all() for s in samples for t, _ in s.rules):
-            return None
-        limits = replace(self.limits, fixed=self.limits.fixed | form.mask("alpha"))
-        return self.but(linear_price=True, limits=limits)
+        limits = replace(self.limits, fixed=self.limits.fixed | self.batch.form.mask("alpha"))
+        terms = (self.conditions.concentrating_alpha(), *self.terms[1:])
+        return self.but(terms=terms, limits=limits)
 
     def at_alpha(self, sample: int, point: Point, alpha: float | None = None) -> Point:
-        """A point of the `concentrated` criterion moved to another α, by default the best."""
+        """Move a point to another α without solving the markets. δ must be linear in α.
+
+        Args:
+            sample: the sample's position in the batch.
+            point: a point of this criterion, or of the `concentrated` one.
+            alpha: the value to move to. By default it is the best one, given the rest of θ.
+
+        Returns:
+            This criterion's point, or the given one if it is infeasible.
+        """
         if not point.feasible:
             return point
-        index, terms, theta = torch.tensor([sample]), Terms.stack([point.terms]), point.theta.copy()
+        implied = Implied.stack([point.implied])  # a copy, which is changed below
+        theta = point.theta.copy()
         if alpha is None:
-            alpha = theta[ALPHA] + float(self._price_step(index, self._moments(index, terms)))
-        terms.levels[..., 0].add_(terms.levels[..., 1 + ALPHA], alpha=alpha - theta[ALPHA])
+            alpha = theta[ALPHA] + self.conditions.best_alpha_step(sample, implied)
+        implied.levels[..., 0] += (alpha - theta[ALPHA]) * implied.levels[..., BY_ALPHA]
         theta[ALPHA] = alpha
-        return self.reuse([sample], [replace(point, theta=theta, terms=next(iter(terms)))])[0]
-
-    def _moments(self, samples: Tensor, terms: Terms) -> Tensor:
-        """(S, M, 1 + K) Q'y, and its derivatives."""
-        sides = zip(self.instruments, terms.values.unbind(2), strict=True)
-        return torch.cat([columns.mT @ pick(q, samples) for q, columns in sides], 2).mT
-
-    def _price_step(self, samples: Tensor, moments: Tensor, columns: int = 1) -> Tensor:
-        """(S, 1, columns) the change in α that best offsets the value, and then each derivative."""
-        misfit = pick(self.to_misfit, samples) @ moments
-        cross = misfit[..., 1 + ALPHA, None].mT @ misfit
-        return -cross[..., :columns] / cross[..., 1 + ALPHA, None]
-
-    def assess(self, samples: Tensor, terms: Terms) -> Assessment:
-        moments, outcomes = self._moments(samples, terms), terms.values[..., 0]
-        if self.linear_price:
-            step = self._price_step(samples, moments, moments.shape[2])
-            moments = moments + moments[..., 1 + ALPHA, None] * step
-            outcomes = outcomes + terms.values[..., 1 + ALPHA] * step[..., :1]
-        misfit = pick(self.to_misfit, samples) @ moments
-        cross = (misfit.mT @ misfit).numpy()
-        coefficients = pick(self.to_coefficients, samples) @ moments[..., :1]
-        fitted = pick(self.projection.joined, samples) @ (coefficients * self.projection.sides)
-        residuals = self.projection.absorb(samples, (outcomes - fitted).mT)
-        return (
-            cross[:, 0, 0],
-            2 * cross[:, 0, 1:],
-            2 * cross[:, 1:, 1:],
-            list(map(Shocks, residuals)),
-        )
+        (moved,) = implied
+        return self.reuse([sample], [point.with_implied(moved, theta)])[0]
 
     @torch.inference_mode()
     def covariance(
         self, sample: int, point: Point, weighting: Weighting, held: np.ndarray | None = None
     ) -> Array:
-        """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ for (θ, β, γ). The θ that are `held` get NaN."""
-        weighted, bread, survey = self._linearised(sample, point)
-        errors = point.residuals * torch.from_numpy(np.sqrt(weighting.inflation))[:, None]
-        meat = weighted.T @ self._covariance(sample, errors, weighting) @ weighted
+        """Give the sandwich covariance of (θ, β, γ).
+
+        Args:
+            sample: the sample's position in the batch.
+            point: the estimate.
+            weighting: how S is estimated.
+            held: marks the θ that are treated as known, with shape (K,). Their entries are NaN.
+        """
+        weighted_jacobian, bread, auxiliary_loadings = self._linearised(sample, point)
+        inflated = point.residuals * torch.from_numpy(np.sqrt(weighting.inflation))[:, None]
+        moment_covariance = weighting.covariance(self.conditions.by_row(sample, inflated))
+        meat = weighted_jacobian.T @ moment_covariance @ weighted_jacobian
+        meat += auxiliary_loadings.T @ auxiliary_loadings
         transform = to_parameters(self.projection, sample, len(point.theta))
-        return sandwich(bread, meat + survey.T @ survey, transform, held)
+        return sandwich(bread, meat, transform, held)
 
     @torch.inference_mode()
-    def pulls(self, point: Point, held: np.ndarray) -> Array:
-        """(N + M, K) each row's part in the error of θ, and then the survey's loadings."""
-        weighted, bread, survey = self._linearised(0, point)
+    def influence_functions(self, point: Point, held: np.ndarray) -> Array:
+        """Give each row's contribution to the error in θ, which is −B⁻¹ G'W times its moments.
+
+        Args:
+            point: the estimate, for a batch of one sample.
+            held: marks the θ that are treated as known, with shape (K,).
+
+        Returns:
+            An array with shape (N + M, K). The last M rows are the loadings on the independent
+            errors of any auxiliary moments, each of which has unit variance.
+        """
+        weighted_jacobian, bread, auxiliary_loadings = self._linearised(0, point)
         inverse = sandwich(bread, None, np.eye(len(bread)), held)[:, : len(held)]
-        rows = np.hstack(self._by_row(0, point.residuals)) @ weighted
-        return -np.vstack([rows, survey]) @ np.nan_to_num(inverse)
+        scores = np.hstack(self.conditions.by_row(0, point.residuals)) @ weighted_jacobian
+        return -np.vstack([scores, auxiliary_loadings]) @ np.nan_to_num(inverse)
 
-    def _linearised(self, sample: int, point: Point) -> tuple[Array, Array, Array]:
-        """W G; G'W G with any micro moments; and the score's loadings on their errors."""
-        g = self._jacobian(sample, point)
-        weighted = (self.root[sample].T @ self.root[sample] @ g).numpy()
-        slopes = survey_slopes(self, point, g.shape[1])
-        noise = self.whitener @ self.survey_root(point)
-        return weighted, g.numpy().T @ weighted + slopes.T @ slopes, noise.T @ slopes
+    pulls = influence_functions  # TRANSITION
 
-    def _jacobian(self, sample: int, point: Point) -> Tensor:
-        """(M, P) in θ and the coefficients on the two bases."""
-        slopes = residual_derivatives(self.projection, sample, point)
-        return torch.cat([q[sample].T @ slopes[side] for side, q in enumerate(self.instruments)])
+    def _is_linear_in_alpha(self) -> bool:
+        """Say whether α enters the criterion only through δ, as α times the price."""
+        form = self.batch.form
+        if form.supply or form.lognormal or form.has_product_demographics:
+            return False
+        if not all(term.ignores_linear_price for term in self.terms[1:]):
+            return False
+        # α multiplies −1 for every consumer, unless income divides the price.
+        return all(
+            (sample.nodes[market][ALPHA] == -1).all()
+            for sample in self.batch.samples
+            for market, _ in sample.distinct_consumers
+        )
 
-    def _by_row(self, sample: int, residuals: Tensor) -> list[Array]:
-        pairs = zip(self.instruments, residuals, strict=True)
-        return [(q[sample] * e[:, None])[: self.batch.counts[sample]].numpy() for q, e in pairs]
-
-    def _covariance(self, sample: int, residuals: Tensor, weighting: Weighting) -> Array:
-        return weighting.covariance(self._by_row(sample, residuals))
+    def _linearised(self, sample: int, point: Point) -> _Linearisation:
+        jacobian = self.conditions.jacobian(sample, point)
+        slopes = linearise_auxiliary(self, point, jacobian.shape[1]).slopes
+        # At an infeasible point all of these are NaN, which the sandwich reports.
+        with np.errstate(all="ignore"):
+            weighted_jacobian = self.conditions.weights(sample) @ jacobian
+            bread = jacobian.T @ weighted_jacobian + slopes.T @ slopes
+        loadings = auxiliary_error_root(self, point).T @ slopes
+        return _Linearisation(weighted_jacobian, bread, loadings)

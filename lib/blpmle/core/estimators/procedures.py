@@ -1,6 +1,7 @@
-"""Whole estimators, from starts to estimates with their covariance, for each sample of a batch.
+"""Whole estimators, from starting values to estimates with their covariance.
 
-A user's fit is a batch of one sample, and a block of the simulation study is a batch of many.
+Each procedure runs on every sample of a batch at once. A user's fit is a batch of one sample, and
+a block of the simulation study is a batch of many.
 """
 
 from collections.abc import Sequence
@@ -13,77 +14,108 @@ from torch import Tensor
 from blpmle.core.estimators.information import Information, information
 from blpmle.core.estimators.instruments import demand_instruments, optimal_instruments
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.moments import Moments
+from blpmle.core.estimators.terms.auxiliary import weight_change
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Array, Batch
-from blpmle.core.search.multistart import Optimum, Start, Starts, minimise, near_minimum
+from blpmle.core.search.multistart import Start, Starts, minimise, near_minimum
 from blpmle.core.search.objective import Objective, Point
+from blpmle.core.search.optimum import Optimum
 from blpmle.core.search.status import Status
 
-Fitted = TypeVar("Fitted", bound=Objective)
-# The likelihood takes a survey's covariance as known, at its own estimate. That is found by turns.
-ROUGH_TURNS, TURNS, SETTLED = 2, 12, 1e-3
+Criterion = TypeVar("Criterion", bound=Objective)
+
+# When a likelihood's weights depend on the estimate, they are first updated after this many loose
+# searches, which need no Hessian.
+LOOSE_WEIGHT_UPDATES = 2
+
+# The weights are then updated after full searches, at most this many times.
+MAX_WEIGHT_UPDATES = 12
+
+# The weights have settled when an update changes them by less than this fraction.
+WEIGHT_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Estimate(Generic[Fitted]):
-    """One sample's result. If no start was feasible, everything but θ is NaN."""
+class Estimate(Generic[Criterion]):
+    """One sample's result. If no start was feasible, everything but θ is NaN.
 
-    objective: Fitted  # of the last search
-    optima: list[Optimum]  # every distinct end of that search; the first is the estimate
-    parameters: Array  # θ, β, γ, and any of the law
-    covariance: Array  # with NaN for the θ that are held
-    held: np.ndarray  # (K,) the θ treated as known: those fixed, and any at a bound
-    information: Information | None = None  # maximum likelihood only
-    first_step: Sequence[Optimum] = ()  # the ends that set GMM's weights, or before a correction
-    moments: int = 0  # GMM only
-    zero_errors: Array | None = None  # (K,) if the covariance allows for the θ at zero
+    Attributes:
+        objective: the criterion of the last search.
+        optima: every distinct end of that search. The first is the estimate.
+        parameters: θ, β, γ, and any parameters of the shocks' distribution.
+        covariance: that of the parameters, with NaN for the θ that are held.
+        held: marks the θ that are treated as known, which are those fixed or at a bound.
+        information: the likelihood's derivatives. GMM has none.
+        first_step: the ends that set GMM's weights, or the likelihood's before a bias correction.
+        moments: how many moments GMM used.
+        zero_errors: the standard errors of the θ at zero, if the covariance allows for them.
+    """
+
+    objective: Criterion
+    optima: list[Optimum]
+    parameters: Array
+    covariance: Array
+    held: np.ndarray
+    information: Information | None = None
+    first_step: Sequence[Optimum] = ()
+    moments: int = 0
+    zero_errors: Array | None = None
 
     @property
     def best(self) -> Optimum:
+        """The end that is the estimate."""
         return self.optima[0]
 
     @property
     def std_errors(self) -> Array:
+        """The square roots of the covariance's diagonal."""
         return np.sqrt(np.diag(self.covariance))
 
 
 def maximum_likelihood(
     objective: Likelihood, starts: Sequence[Starts]
 ) -> list[Estimate[Likelihood]]:
-    """starts: those of each sample."""
-    if len(objective.whitener) and isinstance(first := starts[0][0], np.ndarray):
-        objective, first = _roughly_weighed(objective, first)
-        starts = [[first, *starts[0][1:]]]
-    estimates, found = [], minimise(objective, starts)
-    for _ in range(TURNS if len(objective.whitener) else 0):
-        (again := objective.but()).weigh_survey(found[0][0].point)
-        change = again.whitener @ np.linalg.inv(objective.whitener)
-        if np.abs(change - np.eye(len(change))).max() < SETTLED:
-            break
-        objective, found = again, [_traced(minimise(again, found)[0], found[0])]
-    for r, optima in enumerate(found):
-        measured = information(objective, r, optima[0]) if optima[0].point.feasible else None
-        estimates.append(likelihood_estimate(objective, r, optima, measured))
+    """Maximise the likelihood, and measure its Hessian at the best end.
+
+    Args:
+        objective: the likelihood.
+        starts: the starting values of each sample.
+
+    Returns:
+        Each sample's estimate, whose covariance is the inverse Hessian.
+    """
+    if objective.has_estimated_weights:
+        (own_starts,) = starts
+        objective, optima = _minimise_with_own_weights(objective, own_starts)
+        optima_by_sample = [optima]
+    else:
+        optima_by_sample = minimise(objective, starts)
+
+    estimates = []
+    for sample, optima in enumerate(optima_by_sample):
+        best = optima[0]
+        measured = information(objective, sample, best) if best.point.feasible else None
+        estimates.append(likelihood_estimate(objective, sample, optima, measured))
     return estimates
-
-
-def _roughly_weighed(objective: Likelihood, theta: Array) -> tuple[Likelihood, Array]:
-    """The first turns, whose ends need no Hessian."""
-    for _ in range(ROUGH_TURNS):
-        if not (point := near_minimum(objective, theta)).feasible:
-            break
-        objective, theta = objective.but(), point.theta
-        objective.weigh_survey(point)
-    return objective, theta
 
 
 def likelihood_estimate(
     likelihood: Likelihood, sample: int, optima: list[Optimum], measured: Information | None
 ) -> Estimate[Likelihood]:
-    estimate = _estimate(likelihood, sample, optima)
-    parameters = np.r_[estimate.parameters, optima[0].point.shocks.parameters]
-    covariance = np.full(2 * parameters.shape, np.nan)
-    if measured is not None:
+    """Assemble an estimate from the ends of a search.
+
+    Args:
+        likelihood: the criterion.
+        sample: the sample's position in the batch.
+        optima: the ends, with the estimate first.
+        measured: the information at the estimate. Without it, the covariance is NaN.
+    """
+    estimate = _without_covariance(likelihood, sample, optima)
+    parameters = np.concatenate([estimate.parameters, optima[0].point.shocks.parameters])
+    if measured is None:
+        covariance = _unknown_covariance(parameters)
+    else:
         covariance = measured.covariance(estimate.held)
     return replace(estimate, parameters=parameters, covariance=covariance, information=measured)
 
@@ -95,94 +127,192 @@ def gmm(
     steps: int = 2,
     residuals: Sequence[Tensor] | None = None,
 ) -> list[Estimate[Moments]]:
-    """Minimises; for a second step, sets efficient weights at the best end and minimises again.
+    """Run one-step or two-step GMM.
 
-    The first weights are efficient at the given residuals, and without any those of two-stage
-    least squares. The second search starts from every distinct end of the first.
+    A second step sets efficient weights at the best end of the first, and searches again from
+    every distinct end of the first.
+
+    Args:
+        moments: the criterion. It is left with the weights of the last step.
+        starts: the starting values of each sample.
+        weighting: how the covariance of the moments is estimated.
+        steps: 1 or 2.
+        residuals: each sample's (ξ, u) at which the first weights are efficient. Without them the
+            criterion keeps its weights, which begin as those of two-stage least squares.
+
+    Returns:
+        Each sample's estimate, with its sandwich covariance.
     """
     if residuals is not None:
         moments.reweight(residuals, weighting)
-    found = _search(moments, starts, final=steps == 1)
-    if steps == 2:
-        moments.reweight([optima[0].point.residuals for optima in found], weighting)
-        moments.weigh_survey(found[0][0].point)
-        return list(map(_after, gmm(moments, found, weighting, 1), found))
+    if steps == 1:
+        return _last_gmm_step(moments, starts, weighting)
+
+    first_step = _minimise_moments(moments, starts, final=False)
+    best_points = [optima[0].point for optima in first_step]
+    moments.reweight([point.residuals for point in best_points], weighting)
+    # Only a batch of one sample can have auxiliary moments.
+    moments.reweight_terms(best_points[0])
+    second_step = _last_gmm_step(moments, first_step, weighting)
+    return list(map(_with_first_step, second_step, first_step))
+
+
+def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) -> list[Estimate]:
+    """Take one more GMM step, with optimal instruments and weights computed at each estimate.
+
+    Args:
+        estimates: those of every sample in one batch.
+        weighting: how the covariance of the moments is estimated.
+
+    Returns:
+        Each sample's estimate. It has failed if the sample's instruments cannot be computed.
+    """
+    first = estimates[0].objective
+    candidates = _optimal_instruments_at(first, [estimate.best.point for estimate in estimates])
+    instruments = {sample: pair for sample, pair in enumerate(candidates) if pair is not None}
+    results = [_failed(estimate, Status.NO_INSTRUMENTS) for estimate in estimates]
+    if not instruments:
+        return results
+
+    batch = first.batch
+    if len(instruments) < len(estimates):
+        batch = Batch([batch.samples[sample] for sample in instruments], batch.inversion)
+    moments = type(first)(batch, list(instruments.values()))
+    moments = moments.but(
+        terms=(moments.conditions, *first.terms[1:]), limits=first.limits, progress=first.progress
+    )
+    ends = [estimates[sample].best for sample in instruments]
+    moments.reweight_terms(ends[0].point)
+    points = moments.reuse(range(len(ends)), [end.point for end in ends])
+    moments.reweight([point.residuals for point in points], weighting)
+    stepped = _last_gmm_step(moments, [[end] for end in ends], weighting)
+    for sample, estimate, end in zip(instruments, stepped, ends, strict=True):
+        results[sample] = _with_first_step(estimate, [end])
+    return results
+
+
+def _minimise_with_own_weights(
+    objective: Likelihood, starts: Starts
+) -> tuple[Likelihood, list[Optimum]]:
+    """Alternate searches and updates of the weights, until the weights are those of the estimate.
+
+    The likelihood takes the covariance of its auxiliary moments as known in each search.
+    """
+    first_start, *other_starts = starts
+    if isinstance(first_start, np.ndarray):
+        for _ in range(LOOSE_WEIGHT_UPDATES):
+            point = near_minimum(objective, first_start)
+            if not point.feasible:
+                break
+            objective = _reweighted(objective, point)
+            first_start = point.theta
+
+    (optima,) = minimise(objective, [[first_start, *other_starts]])
+    for _ in range(MAX_WEIGHT_UPDATES):
+        updated = _reweighted(objective, optima[0].point)
+        if weight_change(objective, updated) < WEIGHT_TOLERANCE:
+            break
+        objective = updated
+        (later_optima,) = minimise(objective, [optima])
+        optima = _with_original_starts(later_optima, optima)
+    return objective, optima
+
+
+def _reweighted(objective: Likelihood, point: Point) -> Likelihood:
+    other = objective.but()
+    other.reweight_terms(point)
+    return other
+
+
+def _last_gmm_step(
+    moments: Moments, starts: Sequence[Starts], weighting: Weighting
+) -> list[Estimate[Moments]]:
+    """Minimise at the weights in use, and give each sample's estimate its covariance."""
     estimates = []
-    for r, optima in enumerate(found):
-        estimate, count = _estimate(moments, r, optima), int(moments.used[r].sum())
-        count += len(moments.whitener)
-        covariance = moments.covariance(r, optima[0].point, weighting, estimate.held)
+    for sample, optima in enumerate(_minimise_moments(moments, starts, final=True)):
+        estimate = _without_covariance(moments, sample, optima)
+        covariance = moments.covariance(sample, optima[0].point, weighting, estimate.held)
+        count = moments.moment_count(sample)
         estimates.append(replace(estimate, covariance=covariance, moments=count))
     return estimates
 
 
-def optimal_gmm(estimates: Sequence[Estimate[Moments]], weighting: Weighting) -> list[Estimate]:
-    """One more GMM step from each estimate, with optimal instruments and weights computed there."""
-    points, first = [estimate.best.point for estimate in estimates], estimates[0].objective
-    batch, free = first.batch, ~first.limits.fixed
-    if batch.form.supply:
-        instruments = optimal_instruments(batch, points, free)
-    else:
-        bases = first.instruments[0].numpy()
-        instruments = [
-            demand_instruments(sample, point, basis, free)
-            for sample, point, basis in zip(batch.samples, points, bases, strict=True)
-        ]
-    results = [_failed(estimate, Status.NO_INSTRUMENTS) for estimate in estimates]
-    if usable := {r: pair for r, pair in enumerate(instruments) if pair is not None}:
-        if len(usable) < len(estimates):
-            batch = Batch([batch.samples[r] for r in usable], batch.inversion)
-        moments = type(first)(batch, list(usable.values()))
-        ends = [estimates[r].best for r in usable]
-        moments = moments.but(limits=first.limits, progress=first.progress)
-        moments.weigh_survey(ends[0].point)
-        again = moments.reuse(range(len(ends)), [end.point for end in ends])
-        stepped = gmm(moments, [[end] for end in ends], weighting, 1, [x.residuals for x in again])
-        for r, estimate in zip(usable, stepped, strict=True):
-            results[r] = _after(estimate, estimates[r].optima[:1])
-    return results
-
-
-def _search(moments: Moments, starts: Sequence[Starts], final: bool) -> list[list[Optimum]]:
-    if (linear := moments.concentrated()) is None:
+def _minimise_moments(
+    moments: Moments, starts: Sequence[Starts], final: bool
+) -> list[list[Optimum]]:
+    """Call `minimise`, with α concentrated out of the search where that is possible."""
+    concentrated = moments.concentrated()
+    if concentrated is None:
         return minimise(moments, starts, final)
     is_alpha = moments.batch.form.mask("alpha")
 
-    def without_alpha(sample: int, start: Start) -> Start:
-        if isinstance(start, Optimum | Point):
-            return moments.at_alpha(sample, start if isinstance(start, Point) else start.point, 0.0)
+    def at_zero_alpha(sample: int, start: Start) -> Start:
+        if isinstance(start, Optimum):
+            start = start.point
+        if isinstance(start, Point):
+            return moments.at_alpha(sample, start, 0.0)
         return np.where(is_alpha, 0.0, start)
 
-    begun = [[without_alpha(r, start) for start in own] for r, own in enumerate(starts)]
+    def at_best_alpha(sample: int, end: Optimum) -> Optimum:
+        return replace(end, point=moments.at_alpha(sample, end.point), probes=())
+
+    moved_starts = [
+        [at_zero_alpha(sample, start) for start in own_starts]
+        for sample, own_starts in enumerate(starts)
+    ]
     return [
-        [replace(end, point=moments.at_alpha(r, end.point), probes=()) for end in ends]
-        for r, ends in enumerate(minimise(linear, begun, final))
+        [at_best_alpha(sample, end) for end in ends]
+        for sample, ends in enumerate(minimise(concentrated, moved_starts, final))
     ]
 
 
-def _estimate(objective: Fitted, sample: int, optima: list[Optimum]) -> Estimate[Fitted]:
-    point, held = optima[0].point, optima[0].boundary | objective.limits.fixed
-    parameters = np.concatenate([point.theta, objective.coefficients(sample, point)])
-    return Estimate(objective, optima, parameters, np.full(2 * parameters.shape, np.nan), held)
-
-
-def _traced(optima: Sequence[Optimum], earlier: Sequence[Optimum]) -> list[Optimum]:
-    """Ends of searches from earlier ends, with the starts that led to those."""
+def _optimal_instruments_at(
+    moments: Moments, points: Sequence[Point]
+) -> list[tuple[Array, Array] | None]:
+    batch = moments.batch
+    free = ~moments.limits.fixed
+    if batch.form.supply:
+        return optimal_instruments(batch, points, free)
+    bases = moments.conditions.bases[0].numpy()
     return [
-        replace(x, starts=tuple(sorted(start for end in x.starts for start in earlier[end].starts)))
-        for x in optima
+        demand_instruments(sample, point, basis, free)
+        for sample, point, basis in zip(batch.samples, points, bases, strict=True)
     ]
 
 
-def _after(estimate: Estimate, earlier: Sequence[Optimum]) -> Estimate:
-    """A step is only as good as the one before it."""
-    optima = _traced(estimate.optima, earlier)
-    if not earlier[0].converged:
-        optima = [replace(x, status=earlier[0].status, earlier=True) for x in optima]
-    return replace(estimate, optima=optima, first_step=earlier)
+def _without_covariance(
+    objective: Criterion, sample: int, optima: list[Optimum]
+) -> Estimate[Criterion]:
+    best = optima[0]
+    parameters = np.concatenate([best.point.theta, objective.coefficients(sample, best.point)])
+    held = best.boundary | objective.limits.fixed
+    return Estimate(objective, optima, parameters, _unknown_covariance(parameters), held)
+
+
+def _unknown_covariance(parameters: Array) -> Array:
+    return np.full((len(parameters), len(parameters)), np.nan)
+
+
+def _with_original_starts(optima: Sequence[Optimum], earlier: Sequence[Optimum]) -> list[Optimum]:
+    """Label the ends of searches that began at earlier ends with the starts that led to those."""
+    labelled = []
+    for optimum in optima:
+        starts = [start for end in optimum.starts for start in earlier[end].starts]
+        labelled.append(replace(optimum, starts=tuple(sorted(starts))))
+    return labelled
+
+
+def _with_first_step(estimate: Estimate, first_step: Sequence[Optimum]) -> Estimate:
+    """Record the step before an estimate. If that step failed, the estimate fails with it."""
+    optima = _with_original_starts(estimate.optima, first_step)
+    if not first_step[0].converged:
+        optima = [replace(end, status=first_step[0].status, earlier=True) for end in optima]
+    return replace(estimate, optima=optima, first_step=first_step)
 
 
 def _failed(estimate: Estimate, status: Status) -> Estimate:
+    """Give an estimate of NaN, whose one end has the given status."""
     optimum = replace(estimate.best, status=status, earlier=False)
-    parameters, covariance = estimate.parameters * np.nan, estimate.covariance * np.nan
+    parameters = np.full_like(estimate.parameters, np.nan)
+    covariance = _unknown_covariance(parameters)
     return Estimate(estimate.objective, [optimum], parameters, covariance, estimate.held)

@@ -8,34 +8,42 @@ demographics on price centred, which is the same model, and its results are turn
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from blpmle.core.layout import ALPHA, PRICES, Array, Sample
 from blpmle.core.search.objective import Point
 
-_DIFFERENTIATED = "levels", "values", "jacobians", "parts", "gross"  # among a point's terms
-
 
 @dataclass(frozen=True)
 class Centring:
-    """With m the means, the centred α is α − m'θ, or α exp(m'θ) for a lognormal coefficient."""
+    """The change to centred coordinates, which alters only α.
 
-    means: Array  # (K,) zero except for the π on price
+    With m the means, the centred α is α − m'θ, or α exp(m'θ) for a lognormal price coefficient.
+
+    Attributes:
+        means: m, with shape (K,). It is zero except for the π on price.
+        lognormal: whether the price coefficient is lognormal.
+    """
+
+    means: Array
     lognormal: bool
 
     @classmethod
     def of(cls, sample: Sample) -> "Centring":
+        """Give the change that centres a sample's demographics on price."""
         form = sample.form
         means = np.zeros(len(form.names))
         if PRICES in form.terms[form.place("pi")]:
-            shifts = np.flatnonzero(form.on_price & form.mask("pi"))
-            nodes = sample.node_moments(1)
-            # Where income divides the price, a demographic is centred on a multiple of 1 / income.
-            means[shifts] = nodes[shifts] / (1 if form.lognormal else -nodes[ALPHA])
+            on_price = np.flatnonzero(form.on_price & form.mask("pi"))
+            node_means = sample.node_moments(1)
+            means[on_price] = node_means[on_price]
+            if not form.lognormal:
+                # α multiplies −1, or −1 / income. A demographic is centred on a multiple of that.
+                means[on_price] /= -node_means[ALPHA]
         return cls(means, form.lognormal)
 
     @property
     def matters(self) -> bool:
+        """Whether the centred coordinates differ from the model's own."""
         return bool(self.means.any())
 
     @property
@@ -44,25 +52,32 @@ class Centring:
         return self.matters and not self.lognormal
 
     def reversed(self) -> "Centring":
+        """Give the change from the centred coordinates back to the model's own."""
         return replace(self, means=-self.means)
 
     def sample(self, sample: Sample) -> Sample:
+        """Give the sample with its consumers' demographics centred."""
         if not self.matters:
             return sample
+        tastes = sample.form.tastes
         means = np.zeros((len(sample.nodes[0]), 1))
-        means[sample.form.tastes, 0] = self.means[sample.form.tastes]
-        nodes = [nu - means if self.lognormal else nu + means * nu[ALPHA] for nu in sample.nodes]
-        return replace(sample, nodes=nodes)
+        means[tastes, 0] = self.means[tastes]
+        if self.lognormal:
+            centred = [nodes - means for nodes in sample.nodes]
+        else:
+            centred = [nodes + means * nodes[ALPHA] for nodes in sample.nodes]
+        return replace(sample, nodes=centred)
 
     def theta(self, theta: Array) -> Array:
-        """θ, or each row of an array of them, in the centred coordinates."""
-        moved, shift = np.array(theta), theta @ self.means
+        """Give θ in the centred coordinates. It has shape (K,), or (…, K) for several values."""
+        centred = np.array(theta)
+        shift = theta @ self.means
         alpha = theta[..., ALPHA]
-        moved[..., ALPHA] = alpha * np.exp(shift) if self.lognormal else alpha - shift
-        return moved
+        centred[..., ALPHA] = alpha * np.exp(shift) if self.lognormal else alpha - shift
+        return centred
 
     def jacobian(self, theta: Array) -> Array:
-        """The derivative of `theta`, (K, K)."""
+        """Give the derivative of the centred θ in the given one, with shape (K, K)."""
         jacobian = np.eye(len(theta))
         if self.lognormal:
             jacobian[ALPHA] += theta[ALPHA] * self.means
@@ -72,10 +87,10 @@ class Centring:
         return jacobian
 
     def point(self, point: Point) -> Point:
+        """Give a point in the centred coordinates, with its derivatives by the chain rule."""
         theta = self.theta(point.theta)
-        back = self.reversed().jacobian(theta)
-        turn = torch.block_diag(torch.ones(1, 1).double(), torch.from_numpy(back))
-        arrays = {name: vars(point.terms)[name] for name in _DIFFERENTIATED}
-        terms = replace(point.terms, **{k: x @ turn for k, x in arrays.items() if x is not None})
-        gradient, curvature = point.gradient @ back, back.T @ point.curvature @ back
-        return Point(theta, point.value, gradient, curvature, point.shocks, terms)
+        by_centred = self.reversed().jacobian(theta)
+        gradient = point.gradient @ by_centred
+        curvature = by_centred.T @ point.curvature @ by_centred
+        implied = point.implied.reparametrised(by_centred)
+        return Point(theta, point.value, gradient, curvature, point.shocks, implied)

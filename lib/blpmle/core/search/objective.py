@@ -1,134 +1,162 @@
-"""What the likelihood and the GMM criterion share: a function of θ for the search to minimise."""
+"""The function of θ that a search minimises: a sum of terms, at what the markets imply.
 
-from abc import ABC, abstractmethod
+Shapes use S for the points that are evaluated together, N for rows and K for the length of θ.
+"""
+
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from blpmle.core.distributions.law import Shocks
+from blpmle.core.distributions.distribution import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Form, Projection
-from blpmle.core.market.micro import misses
-from blpmle.core.market.state import State
-from blpmle.core.market.terms import Terms, evaluate
+from blpmle.core.market.implied import Implied, evaluate
+from blpmle.core.search.term import Contribution, Term
 
-COST_FLOOR = 0.001  # that of Andrews, Gentzkow and Shapiro (2017), in `price_units`
-BLUR = 1e-4  # the part of a typical cost under which single precision leaves few digits
+# A criterion that floors costs raises them to this value, in `price_units`, before it takes their
+# logs. It is the floor of Andrews, Gentzkow and Shapiro (2017).
+COST_FLOOR = 0.001
 
-# The values (S,), gradients (S, K), curvatures (S, K, K) and shocks at S points.
-Assessment = tuple[Array, Array, Array, list[Shocks]]
+# A cost under this fraction of the mean cost has too few correct digits in single precision for
+# its log to be trusted.
+SMALLEST_TRUSTED_COST = 1e-4
 
+# This is added to the log of a median price, so that rounding cannot put an exact power of ten
+# into the decade below.
+DECADE_ROUNDING = 1e-12
 
-Progress = Callable[[int, float], None]  # told of each round: its evaluations, its best value
+Assessment = Contribution  # TRANSITION
+
+# A function that is told, after each round, how many points were evaluated and their lowest value.
+Progress = Callable[[int, float], None]
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What holds θ. Each field has shape (K,)."""
+    """The constraints on θ. Each field has shape (K,).
 
-    fixed: np.ndarray  # those that stay at their start
-    positive: np.ndarray  # α and the σ, unless they are given other bounds
+    Attributes:
+        fixed: the parameters that stay at their starting values.
+        positive: α and the σ, unless they are given other bounds.
+        lower: the lower bounds, which may be −∞.
+        upper: the upper bounds, which may be ∞.
+    """
+
+    fixed: np.ndarray
+    positive: np.ndarray
     lower: Array
     upper: Array
 
     @classmethod
     def of(cls, form: Form, fixed: np.ndarray | None = None) -> Self:
+        """Give a model's own bounds, with the parameters marked in `fixed` held."""
         lower, upper = np.array([block.bounds for block in form.owners]).T.copy()
         positive = np.array([block.positive for block in form.owners])
-        return cls(np.zeros(len(lower), bool) if fixed is None else fixed, positive, lower, upper)
+        if fixed is None:
+            fixed = np.zeros(len(lower), bool)
+        return cls(fixed, positive, lower, upper)
 
     @property
     def bounded(self) -> np.ndarray:
+        """The parameters that have a finite bound."""
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @property
     def sigmas(self) -> np.ndarray:
-        """The free θ that may end at zero, where a search holds them just above it."""
-        return self.positive & ~self.fixed & (np.arange(len(self.fixed)) != ALPHA)
+        """The free parameters that may end at zero, where a search holds them just above it."""
+        is_alpha = np.arange(len(self.fixed)) == ALPHA
+        return self.positive & ~self.fixed & ~is_alpha
 
     @property
     def holds_alpha(self) -> bool:
+        """Whether α is fixed or bounded, so that a search may not change how it is measured."""
         return bool(self.fixed[ALPHA] or self.bounded[ALPHA])
 
 
 @dataclass(frozen=True)
 class Point:
-    """An objective at one θ. Where it is undefined, `value` is infinite and the rest is NaN."""
+    """An objective at one θ. Where it is undefined, `value` is infinite and the rest is NaN.
+
+    Attributes:
+        theta: shape (K,).
+        value: the criterion.
+        gradient: shape (K,).
+        curvature: a positive semidefinite approximation to the Hessian, with shape (K, K).
+        shocks: ξ and u, at the best linear parameters.
+        implied: what the markets imply at θ, with derivatives.
+        neighbours: the points for a finite-difference Hessian, if they were evaluated with it.
+    """
 
     theta: Array
     value: float
     gradient: Array
-    curvature: Array  # a positive semidefinite stand-in for the Hessian
-    shocks: Shocks  # at the best linear parameters
-    terms: Terms
-    neighbours: Sequence["Point"] = ()  # a Hessian's probes, if they were evaluated with it
+    curvature: Array
+    shocks: Shocks
+    terms: Implied  # TRANSITION: becomes `implied`
+    neighbours: Sequence["Point"] = ()
+
+    @property
+    def implied(self) -> Implied:  # TRANSITION
+        return self.terms
 
     @property
     def residuals(self) -> Tensor:
+        """ξ and u, with shape (2, N)."""
         return self.shocks.residuals
 
     @property
     def feasible(self) -> bool:
+        """Whether the criterion is defined here."""
         return bool(np.isfinite(self.value))
 
+    def with_implied(self, implied: Implied, theta: Array | None = None) -> "Point":
+        """Give a copy with other implied quantities, and perhaps another θ.
 
-class Objective(ABC):
-    """A criterion on each sample of a batch, with the linear parameters concentrated out."""
+        The copy's value, derivatives and shocks are out of date until `Objective.reuse` is called.
+        """
+        return replace(self, theta=self.theta if theta is None else theta, terms=implied)
 
-    jacobian = False  # whether it needs log |J|, and its Hessian gives the standard errors
-    floors_costs = False  # whether, under log costs, it raises costs to a floor
-    rough = False  # whether the markets are solved loosely, and in single precision
+
+class Objective:
+    """A criterion on each sample of a batch, with the linear parameters concentrated out.
+
+    Calling it solves the markets at θ, and then sums its terms.
+
+    Attributes:
+        batch: the samples.
+        terms: the criterion's terms, which a subclass sets. The first one finds the shocks.
+        projection: the bases of the regressors.
+        limits: the constraints on θ.
+        cost_floor: each sample's floor on costs, or None if costs are not floored.
+    """
+
+    # Whether the criterion needs log |J|, and its Hessian gives the standard errors.
+    jacobian = False
+
+    # Whether, under log costs, the criterion raises costs to a floor.
+    floors_costs = False
+
+    # What a sum of squared standard normal errors is multiplied by on entering the criterion.
+    chi_square_weight = 1.0
+
+    # Whether the criterion is a negative log density, and so keeps normalising constants.
+    is_log_density = False
+
+    # Whether the markets are solved loosely, and in single precision.
+    approximate = False
+
     progress: Progress | None = None
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.projection, self.limits = batch, Projection(batch), Limits.of(batch.form)
+        self.batch = batch
+        self.terms: tuple[Term, ...] = ()
+        self.projection = Projection(batch)
+        self.limits = Limits.of(batch.form)
         self.cost_floor = COST_FLOOR * price_units(batch) if self.floors_costs else None
-        # L⁻¹, for the covariance L L' by which any micro moments are weighed.
-        self.whitener: np.ndarray = np.zeros((0, 0))
-        if (survey := batch.samples[0].survey) is not None:
-            self.whitener = np.linalg.inv(np.linalg.cholesky(survey.covariance(batch.samples[0])))
-
-    def survey_root(self, point: Point) -> np.ndarray:
-        """L at a point; or the one in use, if the model there leaves some moment no variance."""
-        sample, delta = self.batch.samples[0], point.terms.outcomes[0].numpy()
-        if sample.survey is not None and point.feasible:
-            state = State(sample, point.theta, delta, delta)
-            with suppress(LinAlgError), np.errstate(all="ignore"):
-                root = np.linalg.cholesky(sample.survey.covariance(sample, state.probabilities))
-                if np.isfinite(root).all():
-                    return root
-        return np.linalg.inv(self.whitener)
-
-    def weigh_survey(self, point: Point) -> None:
-        self.whitener = np.linalg.inv(self.survey_root(point))
-
-    def surveyed(self, terms: Terms) -> Array:
-        """(…, M, 1 + K) the whitened misses of the micro moments, of which there may be none."""
-        if terms.parts is None:
-            return np.zeros((0, terms.levels.shape[-1]))
-        return self.whitener @ misses(terms.parts)
-
-    def survey_criterion(self, terms: Terms) -> Array:
-        """(…, 1 + K, 1 + K) their part in it, bordering its gradient and its curvature."""
-        whitened = self.surveyed(terms)
-        cross = 2 * whitened.swapaxes(-1, -2) @ whitened
-        cross[..., 0, 0] /= 2
-        return cross
-
-    def but(self, **changes: Any) -> Self:
-        """A copy with other attributes. Another batch may differ only in its consumers."""
-        vars(other := copy(self)).update(changes)
-        return other
-
-    @abstractmethod
-    def assess(self, samples: Tensor, terms: Terms) -> Assessment: ...
 
     def __call__(
         self,
@@ -137,87 +165,166 @@ class Objective(ABC):
         near: Sequence[Point] | None = None,
         invert: bool = True,
     ) -> list[Point]:
-        """Evaluates `samples[s]` at `theta[s]`, predicting δ from the point `near[s]`.
+        """Evaluate the criterion at S points.
 
-        Without `invert`, the prediction stands in for the solution.
+        Args:
+            samples: the sample of the batch that each point belongs to.
+            theta: shape (S, K).
+            near: for each point, an earlier one from which δ is predicted.
+            invert: if False, the predicted δ is used without inverting the shares.
+
+        Returns:
+            The S points.
         """
         points = self._solved(samples, np.array(theta, dtype=np.float64), near, invert)
         if self.progress is not None:
             self.progress(len(points), min(point.value for point in points))
         return points
 
-    def _solved(
-        self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
-    ) -> list[Point]:
-        index = torch.tensor(list(samples))
-        at, guess = torch.from_numpy(theta), None
-        if near is not None:
-            guess = torch.from_numpy(np.array(list(map(_predict, near, theta))))
-        solve = partial(evaluate, self.batch, jacobian=self.jacobian)
-        terms = solve(index, at, guess, invert=invert, rough=self.rough)
-        points = self._points(index, theta, terms)
-        if terms.rough and (bad := self._blurred(index, terms).nonzero()[:, 0].tolist()):
-            terms = solve(index[bad], at[bad], None if guess is None else guess[bad])
-            for s, point in zip(bad, self._points(index[bad], theta[bad], terms), strict=True):
-                points[s] = point
-        return points
+    def assess(self, samples: Tensor, theta: Array, implied: Implied) -> Contribution:
+        """Sum the terms at S points. The arguments are those of `Term.assess`."""
+        first, *others = self.terms
+        value, gradient, curvature, shocks = first.assess(self, samples, theta, implied)
+        for term in others:
+            contribution = term.assess(self, samples, theta, implied)
+            value = value + contribution.value
+            gradient = gradient + contribution.gradient
+            curvature = curvature + contribution.curvature
+        return Contribution(value, gradient, curvature, shocks)
 
-    def _blurred(self, samples: Tensor, terms: Terms) -> Tensor:
-        """(S,) where rough work proves nothing: it failed, or cannot tell the log of a cost."""
-        failed = ~terms.inverted.all(1)
-        if not self.batch.form.log_costs or self.floors_costs:
-            return failed
-        least = terms.costs.masked_fill(~self.batch.present[samples], torch.inf).amin(1)
-        return failed | (least.abs() < BLUR * terms.costs.mean(1))
+    def but(self, **changes: Any) -> Self:
+        """Give a copy with other attributes. Another batch may differ only in its consumers."""
+        if "rough" in changes:  # TRANSITION
+            changes["approximate"] = changes.pop("rough")
+        other = copy(self)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def rough(self) -> bool:  # TRANSITION
+        return self.approximate
+
+    def with_term(self, term: Term) -> Self:
+        """Give a copy whose criterion has one more term."""
+        return self.but(terms=(*self.terms, term))
+
+    @property
+    def has_estimated_weights(self) -> bool:
+        """Whether `reweight_terms` changes the criterion."""
+        return any(term.has_estimated_weights for term in self.terms)
+
+    def reweight_terms(self, point: Point) -> None:
+        """Give each term the weights that it would estimate at a point."""
+        self.terms = tuple(term.reweighted(self, point) for term in self.terms)
+
+    weigh_survey = reweight_terms  # TRANSITION
+
+    def survey_root(self, point: Point) -> Array:  # TRANSITION
+        return self.terms[-1].covariance_root(self, point)  # type: ignore[attr-defined]
 
     def coefficients(self, sample: int, point: Point) -> Array:
-        """β and γ."""
-        return self.projection.coefficients(sample, point.terms.outcomes - point.residuals)
+        """Give β and then γ at a point."""
+        return self.projection.coefficients(sample, point.implied.outcomes - point.residuals)
 
     def is_at_pole(self, point: Point) -> bool:
-        """Whether it falls without limit there."""
+        """Say whether the criterion falls without limit near a point."""
         return False
 
     def can_reuse(self, point: Point) -> bool:
-        """Whether another objective's point holds all that this one needs from the markets."""
-        plain = type(self).__call__ is Objective.__call__  # a subclass's own must see every θ
-        return plain and (len(point.terms.jacobians) > 0 or not self.jacobian)
+        """Say whether another objective's point holds all that this one needs from the markets."""
+        # A subclass with its own `__call__` must see every θ.
+        if type(self).__call__ is not Objective.__call__:
+            return False
+        return not self.jacobian or point.implied.has_jacobians
 
     def reuse(self, samples: Sequence[int], points: Sequence[Point]) -> list[Point]:
-        """This objective at another's points, which costs no work on the markets."""
-        theta, terms = np.array([p.theta for p in points]), Terms.stack([p.terms for p in points])
-        # The other objective's batch may have had a longer sample.
-        levels = terms.levels[:, : self.batch.row_count]
-        terms = replace(terms, levels=levels, values=levels)
-        return self._points(torch.tensor(list(samples)), theta, terms)
+        """Evaluate the criterion at another objective's points, without solving any market.
 
-    def _points(self, samples: Tensor, theta: Array, terms: Terms) -> list[Point]:
-        terms = terms.transformed(self.batch, samples, theta, self.cost_floor)
+        Args:
+            samples: the sample of this objective's batch that each point belongs to.
+            points: those whose θ and implied quantities are used.
+
+        Returns:
+            This objective's points.
+        """
+        theta = np.array([point.theta for point in points])
+        implied = Implied.stack([point.implied for point in points])
+        # The other objective's batch may have been padded to a longer sample.
+        implied = implied.first_rows(self.batch.row_count)
+        return self._points(torch.tensor(list(samples)), theta, implied)
+
+    def _solved(
+        self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
+    ) -> list[Point]:
+        """Solve the markets, and solve again exactly where an approximate solution is in doubt."""
+        index = torch.tensor(list(samples))
+        guess = None
+        if near is not None:
+            guess = torch.from_numpy(np.array(list(map(_predicted_delta, near, theta))))
+        implied = evaluate(
+            self.batch,
+            index,
+            torch.from_numpy(theta),
+            guess,
+            invert=invert,
+            jacobian=self.jacobian,
+            approximate=self.approximate,
+        )
+        points = self._points(index, theta, implied)
+        if not implied.approximate:
+            return points
+
+        doubtful = self._needs_double_precision(index, implied).nonzero()[:, 0].tolist()
+        if doubtful:
+            index = index[doubtful]
+            theta = theta[doubtful]
+            guess = None if guess is None else guess[doubtful]
+            exact = evaluate(
+                self.batch, index, torch.from_numpy(theta), guess, jacobian=self.jacobian
+            )
+            for position, point in zip(doubtful, self._points(index, theta, exact), strict=True):
+                points[position] = point
+        return points
+
+    def _needs_double_precision(self, samples: Tensor, implied: Implied) -> Tensor:
+        """Mark the points where an inversion failed, or a cost is too small to take its log."""
+        failed = ~implied.inverted.all(1)
+        if not self.batch.form.log_costs or self.floors_costs:
+            return failed
+        lowest = implied.costs.masked_fill(~self.batch.present[samples], torch.inf).amin(1)
+        return failed | (lowest.abs() < SMALLEST_TRUSTED_COST * implied.costs.mean(1))
+
+    def _points(self, samples: Tensor, theta: Array, implied: Implied) -> list[Point]:
+        """Assess the criterion at solved markets, and mark the points where it is undefined."""
+        implied = implied.transformed(self.batch, samples, theta, self.cost_floor)
         with torch.inference_mode():
-            values, gradients, curvatures, shocks = self.assess(samples, terms)
-        if terms.parts is not None:
-            with np.errstate(all="ignore"):
-                cross = self.survey_criterion(terms)
-            values, gradients = values + cross[:, 0, 0], gradients + cross[:, 0, 1:]
-            curvatures = curvatures + cross[:, 1:, 1:]
-        total = values + gradients.sum(1) + curvatures.sum((1, 2))
-        undefined = ~(np.isfinite(total) & terms.inverted.numpy().all(1))
-        for s in np.flatnonzero(undefined):
-            values[s], gradients[s], curvatures[s] = np.inf, np.nan, np.nan
-            shocks[s] = Shocks(shocks[s].residuals * np.nan)
-        return list(map(Point, theta, values.tolist(), gradients, curvatures, shocks, terms))
+            total = self.assess(samples, theta, implied)
+        values = total.value
+        gradients = total.gradient
+        curvatures = np.asarray(total.curvature)
+        shocks = list(total.shocks)
+
+        finite = np.isfinite(values + gradients.sum(1) + curvatures.sum((1, 2)))
+        defined = finite & implied.inverted.numpy().all(1)
+        for position in np.flatnonzero(~defined):
+            values[position] = np.inf
+            gradients[position] = np.nan
+            curvatures[position] = np.nan
+            shocks[position] = Shocks(shocks[position].residuals * np.nan)
+        return list(map(Point, theta, values.tolist(), gradients, curvatures, shocks, implied))
 
 
 def price_units(batch: Batch) -> Tensor:
-    """For each sample, the power of ten that puts its median price between 1 and 10.
+    """Give, for each sample, the power of ten that puts its median price between 1 and 10.
 
     Conventions that are stated in money are applied in this unit. They then hold as stated when
     prices are of order one, and give the same fit whether prices are in dollars or thousands.
     """
     medians = np.array([sample.median_price or 1.0 for sample in batch.samples])
-    return torch.tensor(10.0 ** np.floor(np.log10(medians) + 1e-12))
+    return torch.tensor(10.0 ** np.floor(np.log10(medians) + DECADE_ROUNDING))
 
 
-def _predict(point: Point, theta: Array) -> Array:
-    delta = point.terms.levels.numpy()[:, 0]
+def _predicted_delta(point: Point, theta: Array) -> Array:
+    """Predict δ at θ from a nearby point, to first order."""
+    delta = point.implied.levels.numpy()[:, 0]
     return delta[:, 0] + delta[:, 1:] @ (theta - point.theta)
