@@ -14,7 +14,7 @@ from blpmle.counterfactuals.characteristics import with_characteristics
 from blpmle.counterfactuals.entrants import EntrantShocks, Entry
 from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
 from blpmle.counterfactuals.products import Products
-from blpmle.errors import InputError, warn
+from blpmle.errors import Notice, InputError, warn
 from blpmle.inputs.specification import Specification
 from blpmle.parameters.nests import without_rho
 from blpmle.results.result import Result
@@ -77,12 +77,16 @@ def read_change(
         spec, result: the fit.
         old_costs: its marginal costs.
         ids_option: what the caller calls `firm_ids`, for messages.
+
+    Returns:
+        The changed table.
     """
     if firm_ids is not None and ownership is not None:
         raise InputError(f"Give `{ids_option}` or `ownership`, not both: each says who owns what.")
     entry = Entry(spec, add)
     products = entry.products
-    stated, is_entrant = products.stated.sample, products.is_entrant
+    stated = products.stated.sample
+    is_entrant = products.is_entrant
 
     removed = _removed(products, remove)
     set_prices, free = _prices(products, prices, fixed_prices, removed)
@@ -166,21 +170,30 @@ def _prices(
     products.refuse(lacks_price & ~is_held_with_all, "a fixed price is missing", advice)
     if lacks_price.any():
         products.notes.append(
-            "`fixed_prices` cannot hold the price of an entrant that has none, so its firm sets "
-            "it. Give `add` a column `prices` or, to confirm this, `fixed_prices` of False."
+            Notice(
+                "entrant-price-not-held",
+                "`fixed_prices` cannot hold the price of an entrant that has none, so its firm "
+                "sets it. Give `add` a column `prices` or, to confirm this, `fixed_prices` of "
+                "False.",
+            )
         )
     held &= ~lacks_price
     if (is_entrant & ~held & np.isfinite(listed) & (given != listed)).any():
         products.notes.append(
-            "The `prices` in `add` are used only where `fixed_prices` holds them, as the observed "
-            "prices are. Give `add` a column `fixed_prices` of True, or drop its prices."
+            Notice(
+                "entrant-price-unused",
+                "The `prices` in `add` are used only where `fixed_prices` holds them, as the "
+                "observed prices are. Give `add` a column `fixed_prices` of True, or drop its "
+                "prices.",
+            )
         )
     return np.where(held & np.isnan(given), listed, given), ~held & np.isnan(given)
 
 
 def _costs(products: Products, given: Any) -> Array:
     """New marginal costs, with NaN for a row that keeps its own or its formula's."""
-    spec, found = products.fitted, products.with_own(given, "costs")[0]
+    spec = products.fitted
+    found, _ = products.with_own(given, "costs")
     if OUTPUT in spec.form.places and np.isfinite(found[products.is_entrant]).any():
         raise InputError("Costs move with output here, so give the entrants `u`, and not `costs`.")
     if spec.owned and not spec.form.supply:
@@ -192,7 +205,8 @@ def _costs(products: Products, given: Any) -> Array:
 
 def _tax(products: Products, given: Any) -> Array:
     """An entrant with no rate of its own has that of its market's products, if they share one."""
-    rates, market = products.with_own(given, "tax")[0], products.stated.sample.market
+    rates, _ = products.with_own(given, "tax")
+    market = products.stated.sample.market
     if given is not None:
         by_market = pd.Series(rates[: products.fitted_rows]).groupby(market[: products.fitted_rows])
         common = by_market.first().where(by_market.nunique() == 1).to_numpy()
@@ -208,7 +222,7 @@ def _differs(before: Sample, after: Sample) -> np.ndarray:
     """The rows whose regressors, characteristics or groups differ."""
 
     def columns(sample: Sample) -> Array:
-        parts = sample.demand, sample.cost, sample.characteristics
-        return np.column_stack([*parts, *sample.groups.values(), *sample.data.values()])
+        matrices = sample.demand, sample.cost, sample.characteristics
+        return np.column_stack([*matrices, *sample.groups.values(), *sample.data.values()])
 
     return (columns(before) != columns(after)).any(1)

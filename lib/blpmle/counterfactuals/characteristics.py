@@ -12,7 +12,7 @@ from blpmle.core.layout import Array, Sample
 from blpmle.counterfactuals import terms, values
 from blpmle.counterfactuals.products import Products
 from blpmle.counterfactuals.terms import Columns
-from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.errors import Notice, InputError, did_you_mean, listing
 from blpmle.inference.effects import SIDES
 from blpmle.inputs.products.groups import effect_terms
 from blpmle.inputs.reading.records import as_frame, is_table
@@ -32,7 +32,8 @@ def with_characteristics(products: Products, given: Any, owners_option: str | No
         given: the argument `characteristics`.
         owners_option: "firm_ids" or "ownership", if the counterfactual also gives that.
     """
-    spec, stated = products.fitted, products.stated.sample
+    spec = products.fitted
+    stated = products.stated.sample
     if given is None:
         return stated
     new = _by_variable(spec, given)
@@ -90,8 +91,12 @@ def _for_entrants(products: Products, stated: pd.Series, found: Any, name: str) 
         return own
     if (own != found[0]).any():
         products.notes.append(
-            f"`characteristics` gives every product the same {name}, which replaces the entrants' "
-            "own too. To keep theirs, give a value for each product and then for each entrant."
+            Notice(
+                "entrant-value-replaced",
+                f"`characteristics` gives every product the same {name}, which replaces the "
+                "entrants' own too. To keep theirs, give a value for each product and then for "
+                "each entrant.",
+            )
         )
     return found[np.zeros(len(own), int)]
 
@@ -165,20 +170,21 @@ def _refuse_unidentified(
 def _refuse_unfollowed(
     spec: Specification, new: Collection[str], owners_option: str | None
 ) -> None:
+    """Refuses a change in a column that also sets groups or owners, which would not follow it."""
+
     def is_changed(name: str) -> bool:
         return any(_same_column(spec, name, other) for other in new)
 
-    held = {
-        "absorb": [
-            x
-            for text in spec.absorb.values()
-            for names in effect_terms(text, is_changed).values()
-            for x in names
-        ]
-    }
-    for kind, text in spec.groups.items():  # an older saved fit has only the names of these
-        held[kind] = [] if kind in spec.variables else [text, *re.findall(r"[^,'\[\]]+", text)]
-    for option, name in ((option, x) for option, names in held.items() for x in names):
+    # The columns that make groups among which no product can be moved, each with its option.
+    grouping_columns: list[tuple[str, str]] = []
+    for text in spec.absorb.values():
+        for names in effect_terms(text, is_changed).values():
+            grouping_columns += [("absorb", name) for name in names]
+    for kind, text in spec.groups.items():
+        if kind not in spec.variables:  # an older saved fit has only the names of these columns
+            names = [text, *re.findall(r"[^,'\[\]]+", text)]
+            grouping_columns += [(kind, name) for name in names]
+    for option, name in grouping_columns:
         if is_changed(name.strip()):
             raise InputError(
                 f"`characteristics` changes {name.strip()}, which also makes the groups of "

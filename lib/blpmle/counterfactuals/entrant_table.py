@@ -8,7 +8,7 @@ import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.counterfactuals import terms, values
-from blpmle.errors import InputError, listing
+from blpmle.errors import Notice, InputError, listing
 from blpmle.inputs import tables
 from blpmle.inputs.reading import files, ids
 from blpmle.inputs.reading.ids import Label
@@ -35,14 +35,16 @@ class EntrantTable:
     """
 
     def __init__(self, spec: Specification, source: Any) -> None:
-        self._spec, self._used = spec, set[int]()
-        self.notes: list[str] = []
+        self._spec = spec
+        self._used: set[int] = set()
+        self.notes: list[Notice] = []
         self._table = table = files.load(source, "entrants", _headers(spec), hints=_words(spec))
         table.usual_decimal = spec.decimal
         if not len(table):
             raise InputError("`add` has no rows.")
         self._headers = list(table.headers)
-        self.index, self.refuse = table.cells.index, table.refuse
+        self.index = table.cells.index
+        self.refuse = table.refuse
 
         needed = ["market_ids", "firm_ids"] if spec.owned else ["market_ids"]
         for name in PRODUCT_COLUMNS:
@@ -86,8 +88,12 @@ class EntrantTable:
         if not self._table.has("firm_ids"):
             return [f"entrant {k}" for k in range(len(self))]
         self.notes.append(
-            "The model has `ownership` and no firm_ids, so those in `add` only say which entrants "
-            "share a firm. To give one to a fitted firm, pass `ownership` with the entrants' rows."
+            Notice(
+                "unnamed-firms",
+                "The model has `ownership` and no firm_ids, so those in `add` only say which "
+                "entrants share a firm. To give one to a fitted firm, pass `ownership` with the "
+                "entrants' rows.",
+            )
         )
         return [f"entrant {x}" for x in self._table.labels(self._position("firm_ids"))]
 
@@ -120,11 +126,14 @@ class EntrantTable:
         is_twice = np.isfinite(u) & np.isfinite(omega) & (u != omega)
         self.refuse(is_twice, "u and omega differ", "Both name the cost shock, so give one.")
         shocks = np.nan_to_num(np.where(np.isnan(u), omega, u))
-        has_parts = (shocks != 0) | np.isfinite(self.optional("cost_effect"))
-        if (has_parts & has_cost).any():
+        has_shock_or_effect = (shocks != 0) | np.isfinite(self.optional("cost_effect"))
+        if (has_shock_or_effect & has_cost).any():
             self.notes.append(
-                "An entrant whose `costs` are given needs no formula for them, so its cost shock "
-                "and cost effect are not used. Give one or the other."
+                Notice(
+                    "entrant-cost-shock-unused",
+                    "An entrant whose `costs` are given needs no formula for them, so its cost "
+                    "shock and cost effect are not used. Give one or the other.",
+                )
             )
         return shocks
 
@@ -143,9 +152,13 @@ class EntrantTable:
         self.notes += self._table.encoding_note()
         if unused:
             self.notes.append(
-                f"These columns of `add` are not used: {listing(map(repr, unused), limit=12)}. An "
-                "entrant has the model's variables and, where the model has a use for them, any "
-                f"of {listing(OPTIONAL, limit=len(OPTIONAL))}. Rename those columns, or drop them."
+                Notice(
+                    "unused-columns",
+                    f"These columns of `add` are not used: {listing(map(repr, unused), limit=12)}. "
+                    "An entrant has the model's variables and, where the model has a use for "
+                    f"them, any of {listing(OPTIONAL, limit=len(OPTIONAL))}. Rename those columns, "
+                    "or drop them.",
+                )
             )
 
     def _is_harmless(self, position: int) -> bool:

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from blpmle import limits
+from blpmle.combinations import require_compatible
 from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample
 from blpmle.counterfactuals import terms, values
 from blpmle.counterfactuals.entrant_table import EntrantTable
 from blpmle.counterfactuals.products import Products
 from blpmle.counterfactuals.terms import Columns
 from blpmle.errors import InputError, listing
-from blpmle.inference.effect_errors import Groups, unmeasured
+from blpmle.inference.effect_errors import Groups, unmeasured_noise_warnings
 from blpmle.inference.effects import SIDES, effects_by_row, require_factors
 from blpmle.inputs.formulas.design import INTERCEPT
-from blpmle.inputs.reading import ids, limits
+from blpmle.inputs.reading import ids
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 
@@ -75,13 +77,17 @@ class Entry:
             result: the fit.
             has_cost: a mask of the entrants whose marginal cost is given outright.
         """
-        spec, sample, table = self.products.fitted, self.products.stated.sample, self._table
+        spec = self.products.fitted
+        sample = self.products.stated.sample
+        table = self._table
         if table is None:
             return EntrantShocks(np.zeros((2, 0)))
-        shocks, groups = np.zeros((2, len(table))), []
+        shocks = np.zeros((2, len(table)))
+        groups = []
         fitted_effects = effects_by_row(spec, result)[..., :1] if spec.absorb else None
         for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
-            effects, given = spec.sample.effects[side], table.optional(f"{name}_effect")
+            effects = spec.sample.effects[side]
+            given = table.optional(f"{name}_effect")
             codes = self._effect_groups(side)
             is_needed = np.isnan(given) | (not effects)
             if name == "cost":
@@ -96,7 +102,7 @@ class Entry:
             if fitted_effects is not None and len(estimated):
                 sums = effects.sums_in(groups[-1].codes, fitted_effects[side])
                 shocks[side, estimated] += sums[:, 0]
-        table.notes += unmeasured(spec, result, groups)
+        table.notes += unmeasured_noise_warnings(spec, result, groups)
         table.note_unused_columns()
         return EntrantShocks(shocks, tuple(groups))
 
@@ -113,8 +119,7 @@ class Entry:
 
 
 def _require_entry(spec: Specification) -> None:
-    if "matches" in spec.form.places:
-        raise InputError("`add` cannot know an entrant's demographics, which differ by product.")
+    require_compatible({"entrants": True}, spec.features)
     if not spec.variables or spec.groups.keys() - spec.variables.keys():
         raise InputError(
             "This fit was saved without the columns behind its formulas and nests. To `add` "
@@ -194,7 +199,8 @@ def _refuse_unidentified(
         regressors: the entrants' own.
         hidden: the columns that have no coefficient in the equation.
     """
-    name, effects = SIDES[side], spec.sample.effects[side]
+    name = SIDES[side]
+    effects = spec.sample.effects[side]
     advice = "Fit a model with fewer dummies, or give the entrant a combination that the data have."
     if effects:
         advice = f"Give their sum as a column {name}_effect; see fit.effects() and mean_tastes()."

@@ -10,23 +10,23 @@ import torch
 
 from blpmle.core.layout import Array, Batch, Sample, at_outcome
 from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.market.terms import Terms, evaluate
+from blpmle.core.market.implied import Implied, evaluate
 from blpmle.core.search.objective import COST_FLOOR, price_units
 from blpmle.draws.sampling import tilted_at
-from blpmle.errors import InputError, SolverError, listing, warn
+from blpmle.errors import InputError, Notice, SolverError, listing, warn
 from blpmle.estimation.demand_alone import without_supply
 from blpmle.estimation.values import Values, all_values, by_name
 from blpmle.inference.effects import SIDES
 from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.rows import by_row
 from blpmle.inputs.specification import Specification
-from blpmle.shocks import kind_of
+from blpmle.shocks import component_type_of
 
 SHOCKS = "xi", "u"
 
 # Linear parameters are taken to be no fit's if least squares would move them by this many standard
 # errors, on average.
-FAR = 4
+MAX_STANDARD_ERRORS_AWAY = 4
 
 
 def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any) -> pd.DataFrame:
@@ -40,7 +40,8 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
     given = _read_shocks(spec, shocks)
     observed = cache(lambda: _implied_by_data(sample, theta))
 
-    outcomes, may_differ = [], False
+    outcomes = []
+    may_differ = False
     for side, name in enumerate(SIDES[: 1 + spec.form.supply]):
         explained = (sample.demand, sample.cost)[side] @ linear[side]
         effects = given.get(f"{name}_effect", np.zeros(len(explained)))
@@ -51,9 +52,12 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
         outcomes.append(explained + effects + given[SHOCKS[side]])
     if may_differ:
         warn(
-            "The absorbed effects were fitted to the data by least squares at these parameters, "
-            "and may not be those of your fit: they offset much of any change to its estimates. To "
-            "use a fit's own, join fit.effects(by='product') to `shocks`."
+            Notice(
+                "effects-refitted",
+                "The absorbed effects were fitted to the data by least squares at these "
+                "parameters, and may not be those of your fit: they offset much of any change to "
+                "its estimates. To use a fit's own, join fit.effects(by='product') to `shocks`.",
+            )
         )
 
     if spec.form.supply:
@@ -63,10 +67,15 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
     prices = costs if start is None else by_row(spec, start, "start").numbers(0)
     batch = Batch([at_outcome(sample, prices, sample.shares)])
     found = solve_prices(batch, theta[None], batch.by_row([outcomes[0]]), batch.by_row([costs]))
-    if len(failed := np.flatnonzero(~found.solved[0])):
+    failed = np.flatnonzero(~found.solved[0])
+    if len(failed):
         markets = spec.markets(failed)
         warn(
-            f"No equilibrium was found in market {markets}, whose rows are NaN. Try another start."
+            Notice(
+                "no-equilibrium",
+                f"No equilibrium was found in market {markets}, whose rows are NaN. Try another "
+                "start.",
+            )
         )
     known = np.where(found.solved[0, sample.market], 1.0, np.nan)
     costs = at_outcome(sample, prices, found.shares[0] * known).with_output(theta, costs)
@@ -84,10 +93,14 @@ def _read_shocks(spec: Specification, shocks: Any) -> dict[str, Array]:
         )
     usable = [*needed, *(f"{side}_effect" for side in spec.absorb)]
     usable += [] if spec.form.supply else ["costs"]
-    if unused := [name for name in frame if name not in usable]:
+    unused = [name for name in frame if name not in usable]
+    if unused:
         warn(
-            f"These columns of `shocks` are not used: {listing(map(repr, unused), limit=12)}. This "
-            f"model takes {listing(usable)}. To change a product, use fit.counterfactual."
+            Notice(
+                "unused-columns",
+                f"These columns of `shocks` are not used: {listing(map(repr, unused), limit=12)}. "
+                f"This model takes {listing(usable)}. To change a product, use fit.counterfactual.",
+            )
         )
     return {
         name: by_row(spec, frame[name], f"shocks[{name!r}]").numbers(0)
@@ -96,26 +109,29 @@ def _read_shocks(spec: Specification, shocks: Any) -> dict[str, Array]:
     }
 
 
-def _implied_by_data(sample: Sample, theta: Array) -> Terms:
+def _implied_by_data(sample: Sample, theta: Array) -> Implied:
     """The δ and costs that give the observed shares and prices at θ."""
     priced = replace(sample, form=replace(sample.form, supply=True), survey=None)
-    batch, first = Batch([priced]), torch.tensor([0])
-    terms = evaluate(batch, first, torch.tensor(theta)[None])
-    if not terms.inverted.all():
+    batch = Batch([priced])
+    first = torch.tensor([0])
+    implied = evaluate(batch, first, torch.tensor(theta)[None])
+    if not implied.inverted.all():
         raise SolverError(
             "No mean utilities give the observed shares at these parameters, so the effects or "
             "costs that the data imply are unknown. Give them as columns of `shocks`."
         )
     # As in GMM, a cost that has no logarithm is raised to a floor.
-    floor = COST_FLOOR * price_units(batch) * bool(terms.costs.min() <= 0)
-    return terms.transformed(batch, first, theta[None], floor)
+    floor = COST_FLOOR * price_units(batch)
+    if implied.costs.min() > 0:
+        floor = torch.zeros_like(floor)
+    return implied.transformed(batch, first, theta[None], floor)
 
 
 def _weighs_rows_unequally(spec: Specification, parameters: dict[str, Any]) -> bool:
     """Whether a likelihood's effects differ from least squares on each equation."""
-    has_other_law = any(kind_of(name) for name in parameters)
+    has_richer_distribution = any(component_type_of(name) for name in parameters)
     effects_differ = spec.form.supply and spec.absorb.get("demand") != spec.absorb.get("cost")
-    return has_other_law or effects_differ
+    return has_richer_distribution or effects_differ
 
 
 def _fits_badly(sample: Sample, side: int, left: Array) -> bool:
@@ -123,4 +139,5 @@ def _fits_badly(sample: Sample, side: int, left: Array) -> bool:
     count = (sample.demand, sample.cost)[side].shape[1]
     residuals = sample.unexplained(side, left)
     explained = np.sum(sample.effects[side].absorb(left) ** 2) - np.sum(residuals**2)
-    return count > 0 and bool(explained > count * FAR**2 * np.mean(residuals**2))
+    allowed = count * MAX_STANDARD_ERRORS_AWAY**2 * np.mean(residuals**2)
+    return count > 0 and bool(explained > allowed)

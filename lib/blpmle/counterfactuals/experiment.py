@@ -31,28 +31,49 @@ class Outcome(NamedTuple):
 
 
 def observed(state: State, rows: int) -> Outcome:
-    """rows: how many there are with the entrants, who sell nothing yet."""
-    sample, surplus = state.sample, state.consumer_surplus()
+    """Return the outcome in the data.
+
+    Args:
+        state: the fitted markets.
+        rows: the number of rows with the entrants, who have no price and sell nothing yet.
+    """
+    sample = state.sample
+    surplus = state.consumer_surplus()
     profits = (sample.prices - sample.average_costs(state.theta, state.costs)) * sample.shares
-    absent = np.zeros(rows - len(profits))
-    by_row = (
-        np.r_[sample.prices, absent * np.nan],
-        np.r_[sample.shares, absent],
-        np.r_[profits, absent],
+    entrants = (0, rows - len(profits))
+    return Outcome(
+        prices=np.pad(sample.prices, entrants, constant_values=np.nan),
+        shares=np.pad(sample.shares, entrants),
+        profits=np.pad(profits, entrants),
+        consumer_surplus=surplus,
+        tax_revenue=np.zeros(len(surplus)),
     )
-    return Outcome(*by_row, surplus, np.zeros(len(surplus)))
 
 
 def differences(before: Outcome, after: Outcome) -> Outcome:
-    """That in prices is proportional, and a product that was free has none."""
+    """Return each outcome's change. That in prices is proportional, and NaN from a zero price."""
     changes = Outcome(*(new - old for old, new in zip(before, after, strict=True)))
     old_prices = np.where(before.prices == 0, np.nan, before.prices)
     return changes._replace(prices=changes.prices / old_prices)
 
 
 class NoEquilibriumError(Exception):
-    """Its arguments are the markets where prices did not settle, and those where they are no
-    maximum."""
+    """The search for prices failed in some markets.
+
+    Attributes:
+        unsettled: the markets where prices exploded or did not settle.
+        not_maximal: those where the first-order conditions hold, but a profit is at no maximum.
+    """
+
+    def __init__(self, unsettled: Codes, not_maximal: Codes) -> None:
+        super().__init__(unsettled, not_maximal)
+        self.unsettled = unsettled
+        self.not_maximal = not_maximal
+
+    @property
+    def markets(self) -> Codes:
+        """All the markets that failed."""
+        return np.concatenate([self.unsettled, self.not_maximal])
 
 
 class Experiment:
@@ -62,18 +83,24 @@ class Experiment:
         state: the fitted markets.
         change: the changed table.
         unsold: a mask of the experiment's rows that nobody would buy, and that are left out.
+
+    Attributes:
+        markets, rows: those that the change reaches, as numbered in the changed table.
+        before: those markets as they were fitted, without any entrants.
     """
 
     def __init__(self, state: State, change: Change, unsold: np.ndarray | None = None) -> None:
-        sample, self.change = state.sample, change
+        self.change = change
         self.markets = np.unique(change.after.market[change.changed])
-        self.rows = rows = np.flatnonzero(np.isin(change.after.market, self.markets))
-        old = rows[rows < len(sample.market)]
-        self.before = State(sample.take(old), state.theta, state.delta[old], state.costs[old])
-        self._market = np.searchsorted(self.markets, change.after.market[rows])
-        self._unsold = np.zeros(len(rows), bool) if unsold is None else unsold
-        self._stays = ~change.removed[rows] & ~self._unsold
-        self._after = change.after.take(rows[self._stays]) if self._stays.any() else None
+        self.rows = np.flatnonzero(np.isin(change.after.market, self.markets))
+        fitted = self.rows[self.rows < len(state.sample.market)]
+        self.before = State(
+            state.sample.take(fitted), state.theta, state.delta[fitted], state.costs[fitted]
+        )
+        self._market = np.searchsorted(self.markets, change.after.market[self.rows])
+        self._unsold = np.zeros(len(self.rows), bool) if unsold is None else unsold
+        self._stays = ~change.removed[self.rows] & ~self._unsold
+        self._after = change.after.take(self.rows[self._stays]) if self._stays.any() else None
 
     def unstable(self) -> Codes:
         """The markets whose observed prices would jump at any change, though firms set them."""
@@ -89,8 +116,10 @@ class Experiment:
         That is at the price that they are given, or at any that covers their cost. Their shares
         can round to zero, which leaves their first-order conditions undefined.
         """
-        change, rows = self.change, self.rows
-        after, is_free = change.after.take(rows), change.free[rows]
+        change = self.change
+        rows = self.rows
+        after = change.after.take(rows)
+        is_free = change.free[rows]
         delta, costs = self._primitives(self.before, linear, change.entrant_shocks.values)
         lowest = np.where(is_free, costs * (1 + change.tax[rows]), change.prices[rows])
         at_lowest = at_outcome(after, np.nan_to_num(lowest), after.shares)
@@ -100,8 +129,9 @@ class Experiment:
         return self._stays & is_judged & (utilities < UNSOLD_UTILITY)
 
     def _primitives(self, before: State, linear: list[Array], shocks: Array) -> Array:
-        """δ and the costs at h = 0 after the change, with shape (2, rows)."""
-        change, logs = self.change, before.sample.form.log_costs
+        """Return δ, and the costs before any term in output, after the change, as (2, rows)."""
+        change = self.change
+        logs = before.sample.form.log_costs
         beta, gamma = linear
         entrants_xi, entrants_u = shocks
         delta = np.concatenate([before.delta, entrants_xi]) + change.demand_shift[self.rows] @ beta
@@ -122,40 +152,63 @@ class Experiment:
             linear: β and γ.
             shocks: the entrants' ξ and u, with their effects.
             start: the prices to search from.
+
+        Returns:
+            The outcome in the experiment's rows and markets.
+
+        Raises:
+            NoEquilibriumError: if any market has none that the search can find.
         """
-        change, stays, market = self.change, self._stays, self._market
-        given = change.prices[self.rows]
-        start = np.where(np.isnan(given), start, given)
-        prices = np.where(self._unsold, given, np.nan)
-        shares, profits, taxes = np.zeros((3, len(start)))
+        change = self.change
+        stays = self._stays
+        given_prices = change.prices[self.rows]
+        prices = np.where(self._unsold, given_prices, np.nan)
+        shares, profits, taxes = np.zeros((3, len(self.rows)))
         surplus = np.zeros(len(self.markets))
-        if self._after is not None:
-            rows, left = self.rows[stays], np.unique(market[stays])
-            delta, costs = self._primitives(before, linear, shocks)[:, stays]
-            kept, free = 1 / (1 + change.tax[rows]), change.free[rows].astype(float)
-            batch = Batch([at_outcome(self._after, start[stays], self._after.shares)])
-            by_row = (torch.tensor(x)[None] for x in (delta, np.nan_to_num(costs), kept, free))
-            found = solve_prices(batch, before.theta[None], *by_row)
-            if (failed := ~found.solved[0]).any():
-                still, codes = found.settled[0], self.markets[left]
-                raise NoEquilibriumError(codes[failed & ~still], codes[failed & still])
-            prices[stays], shares[stays] = found.prices[0], found.shares[0]
-            taxes[stays] = (1 - kept) * prices[stays] * shares[stays]
-            after = at_outcome(self._after, prices[stays], shares[stays])
-            costs = after.average_costs(before.theta, after.with_output(before.theta, costs))
-            profits[stays] = (kept * prices[stays] - costs) * shares[stays]
-            surplus[left] = State(after, before.theta, delta, costs).consumer_surplus()
-        return Outcome(prices, shares, profits, surplus, np.bincount(market, taxes).astype(float))
+        if self._after is None:
+            return Outcome(prices, shares, profits, surplus, tax_revenue=np.zeros(len(surplus)))
+
+        rows = self.rows[stays]
+        remaining_markets = np.unique(self._market[stays])
+        delta, base_costs = self._primitives(before, linear, shocks)[:, stays]
+        sellers_fraction = 1 / (1 + change.tax[rows])
+        start = np.where(np.isnan(given_prices), start, given_prices)
+        found = solve_prices(
+            Batch([at_outcome(self._after, start[stays], self._after.shares)]),
+            before.theta[None],
+            _one_point(delta),
+            _one_point(np.nan_to_num(base_costs)),
+            _one_point(sellers_fraction),
+            _one_point(change.free[rows].astype(float)),
+        )
+        failed = ~found.solved[0]
+        if failed.any():
+            markets = self.markets[remaining_markets]
+            settled = found.settled[0]
+            raise NoEquilibriumError(markets[failed & ~settled], markets[failed & settled])
+
+        prices[stays] = found.prices[0]
+        shares[stays] = found.shares[0]
+        after = at_outcome(self._after, prices[stays], shares[stays])
+        costs = after.average_costs(before.theta, after.with_output(before.theta, base_costs))
+        profits[stays] = (sellers_fraction * after.prices - costs) * after.shares
+        taxes[stays] = (1 - sellers_fraction) * after.prices * after.shares
+        surplus[remaining_markets] = State(after, before.theta, delta, costs).consumer_surplus()
+        return Outcome(prices, shares, profits, surplus, np.bincount(self._market, taxes))
 
 
 def returns_to_observed(state: State) -> np.ndarray:
-    """(T,) whether the search for an equilibrium, with nothing changed, undoes a small nudge."""
+    """Return a mask of the markets where the search for prices undoes a small nudge to them."""
     sample = state.sample
-    margins = np.abs(sample.prices - state.costs)
-    nudged = sample.prices + NUDGE * margins * np.random.default_rng(0).uniform(
-        0.5, 1, len(margins)
+    largest_nudges = NUDGE * np.abs(sample.prices - state.costs)
+    nudges = largest_nudges * np.random.default_rng(0).uniform(0.5, 1, len(sample.prices))
+    batch = Batch([at_outcome(sample, sample.prices + nudges, sample.shares)])
+    found = solve_prices(
+        batch, state.theta[None], _one_point(state.delta), _one_point(state.base_costs)
     )
-    batch = Batch([at_outcome(sample, nudged, sample.shares)])
-    delta, costs = torch.tensor(state.delta)[None], torch.tensor(state.base_costs)[None]
-    (prices,) = solve_prices(batch, state.theta[None], delta, costs).prices
-    return np.bincount(sample.market, ~(np.abs(prices - sample.prices) < NUDGE * margins)) == 0
+    has_returned = np.abs(found.prices[0] - sample.prices) < largest_nudges
+    return np.bincount(sample.market, ~has_returned) == 0
+
+
+def _one_point(values: Array) -> torch.Tensor:
+    return torch.tensor(values)[None]

@@ -8,11 +8,20 @@ from blpmle.diagnostics.figure import BLUE, GREY, ORANGE, ShownFigure, set_title
 
 
 def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: float) -> Figure:
+    """Draw the changes in prices, in shares and in welfare, side by side.
+
+    Args:
+        rows: each product's `price`, `price change`, `share change` and `group`.
+        groups: the names of the two groups, in the order in which they are drawn.
+        totals: the result of `Counterfactual.table`.
+        level: the confidence level of its intervals.
+    """
     figure = ShownFigure(figsize=(11, 3.6), dpi=110, layout="constrained")
     *scatters, bars = figure.subplots(1, 3)
     for axes, name in zip(scatters, ("price", "share"), strict=True):
         for group, colour in zip(groups, (BLUE, ORANGE), strict=True):
-            if len(shown := rows[rows["group"] == group]):
+            shown = rows[rows["group"] == group]
+            if len(shown):
                 points = shown["price"], shown[f"{name} change"]
                 axes.plot(*points, ".", ms=4, alpha=0.6, color=colour, label=group, rasterized=True)
         axes.axhline(0, color=GREY, lw=0.8)
@@ -30,8 +39,8 @@ def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: flo
 
     welfare = totals.drop("shares")[::-1]
     labels = [str(name).replace("_", " ") for name in welfare.index]
-    reach = welfare["upper"] - welfare["change"]
-    bars.barh(labels, welfare["change"].fillna(0), xerr=reach, color="#BBBBBB", capsize=3)
+    half_widths = welfare["upper"] - welfare["change"]
+    bars.barh(labels, welfare["change"].fillna(0), xerr=half_widths, color="#BBBBBB", capsize=3)
     bars.axvline(0, color=GREY, lw=0.8)
     bars.locator_params("x", nbins=4)
     bars.set_xlabel(f"per potential buyer; {level:.0%} intervals")

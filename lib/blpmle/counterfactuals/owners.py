@@ -10,7 +10,7 @@ from blpmle.core.layout import Array, Codes, Sample, crossed, is_within
 from blpmle.core.market.state import State
 from blpmle.counterfactuals import values
 from blpmle.counterfactuals.products import Products
-from blpmle.errors import InputError, did_you_mean, listing, warn
+from blpmle.errors import Notice, InputError, did_you_mean, listing, warn
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import read_ownership
 from blpmle.inputs.reading import ids
@@ -42,7 +42,8 @@ def with_firm_ids(
     if before.ownership is not None:
         matrices = []
         for rows, matrix in zip(sample.market_rows(), before.ownership, strict=True):
-            was_joint, is_joint = (x[rows, None] == x[rows] for x in (before.firm, firm))
+            was_joint = before.firm[rows, None] == before.firm[rows]
+            is_joint = firm[rows, None] == firm[rows]
             matrices.append(np.where(was_joint == is_joint, matrix, is_joint))
         after = replace(after, ownership=matrices)
     return after, _differing_rows(sample, _owners(before), _owners(after))
@@ -62,7 +63,7 @@ def with_ownership(
         nobody = np.zeros(len(products), np.int64)
         after = replace(after, groups={**after.groups, Conduct.kind: nobody})
         state = State(fitted, theta, 0 * fitted.prices, 0 * fitted.prices)
-        before = [state.demand(t).markets.ownership[0].numpy() for t in range(len(before))]
+        before = [state.ownership(t) for t in range(len(before))]
     among_fitted = [x[: len(old), : len(old)] for x, old in zip(matrices, before, strict=True)]
     changed = _differing_rows(fitted, before, among_fitted)
     return after, np.pad(changed, (0, len(products) - len(changed)))
@@ -70,7 +71,8 @@ def with_ownership(
 
 def known_firms(spec: Specification, names: list[Any]) -> list[Label]:
     """The model's id for each firm, whether it is given as 15 or as "15"."""
-    firms, wanted = ids.encode(spec.firm_ids)[1], [ids.label(name) for name in names]
+    _, firms = ids.encode(spec.firm_ids)
+    wanted = [ids.label(name) for name in names]
     found = ids.match(wanted, firms)
     if None in found:
         name = wanted[found.index(None)]
@@ -105,15 +107,20 @@ def _buyers(spec: Specification, given: Mapping[Any, Any]) -> dict[Label, Label]
     # The buyer must exist too: a mistyped one would only rename the firm, and merge nothing.
     if spec.has_implied_firms:
         warn(
-            "The model has `ownership` and no firm_ids, so its firms are only numbered from zero, "
-            "market after market. To be sure who merges, give new `ownership` matrices instead."
+            Notice(
+                "unnamed-firms",
+                "The model has `ownership` and no firm_ids, so its firms are only numbered from "
+                "zero, market after market. To be sure who merges, give new `ownership` matrices "
+                "instead.",
+            )
         )
     buyers: dict[Label, Label] = {}
     for pair in given.items():
         seller, buyer = (known_firms(spec, [name])[0] for name in pair)
         if buyers.setdefault(seller, buyer) != buyer:
             raise InputError(f"Firm {seller!r} is given two buyers. Map each firm to one owner.")
-    if chained := [firm for firm in buyers.values() if buyers.get(firm, firm) != firm]:
+    chained = [firm for firm in buyers.values() if buyers.get(firm, firm) != firm]
+    if chained:
         raise InputError(
             f"Firm {chained[0]!r} both buys and is bought. Map each firm to its final owner."
         )
@@ -125,7 +132,8 @@ def _new_owner(products: Products, old: Codes, new: Codes, row: int) -> int:
 
     It follows the firm's products in its market or, if there are none, those in all the markets.
     """
-    market, firm = products.stated.sample.market, old[row]
+    market = products.stated.sample.market
+    firm = old[row]
     in_market = market[: len(new)] == market[row]
     of_firm = old[: len(new)] == firm
     considered = in_market if (of_firm & in_market).any() else np.ones(len(new), bool)
@@ -154,10 +162,13 @@ def _with_entrants(products: Products, matrices: Sequence[Array]) -> list[Array]
     An entrant has the weights of its firm's other products in its market. If there are no such
     products, it has none on rivals.
     """
-    sample, extended = products.stated.sample, list(matrices)
-    is_unclear, unweighted = np.zeros(len(products), bool), []
+    sample = products.stated.sample
+    extended = list(matrices)
+    is_unclear = np.zeros(len(products), bool)
+    unweighted = []
     for t, rows in enumerate(sample.market_rows()):
-        matrix, size = matrices[t], len(matrices[t])
+        matrix = matrices[t]
+        size = len(matrix)
         if size == len(rows):
             continue
         same_firm = sample.firm[rows, None] == sample.firm[rows]
@@ -176,8 +187,12 @@ def _with_entrants(products: Products, matrices: Sequence[Array]) -> list[Array]
     products.refuse(is_unclear, problem, advice)
     if unweighted:
         products.notes.append(
-            f"In market {products.stated.markets(unweighted)} firms weigh one another's profits, "
-            f"but an entrant whose firm is new there is given no such weights. {advice}"
+            Notice(
+                "entrant-without-weights",
+                f"In market {products.stated.markets(unweighted)} firms weigh one another's "
+                "profits, but an entrant whose firm is new there is given no such weights. "
+                f"{advice}",
+            )
         )
     return extended
 

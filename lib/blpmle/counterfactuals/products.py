@@ -8,7 +8,7 @@ import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.counterfactuals import values
-from blpmle.errors import InputError
+from blpmle.errors import Notice, InputError
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification
@@ -28,7 +28,7 @@ class Products:
     fitted: Specification
     stated: Specification
     own: dict[str, Array] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.stated.index)

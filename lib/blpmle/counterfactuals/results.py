@@ -21,7 +21,7 @@ from blpmle.counterfactuals.experiment import (
 )
 from blpmle.counterfactuals.screens import screens
 from blpmle.counterfactuals.uncertainty import Uncertainty, certain, uncertainty
-from blpmle.errors import SolverError, listing, warn
+from blpmle.errors import Notice, SolverError, listing, warn
 from blpmle.inference.intervals import wald
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.report import Report, Reported, number, percent
@@ -46,64 +46,102 @@ class Counterfactual(Reported):
     Profits, surplus and revenue are for each potential buyer, in the units of prices.
     """
 
-    _noun, _parties_name, _others_name = "change", "changed products", "other products"
+    _noun = "change"
+    _parties_name = "changed products"
+    _others_name = "other products"
 
     def __init__(self, spec: Specification, result: Result, state: State, change: Change) -> None:
-        self._spec, self._result, self._change = spec, result, change
-        self._parties = self._chosen()
-        self._state, self._before = state, observed(state, len(change.index))
-        self._after = after = Outcome(*map(np.copy, self._before))
+        self._spec = spec
+        self._result = result
+        self._state = state
+        self._change = change
+        self._parties = self._find_parties()
+        self._before = observed(state, len(change.index))
+        self._after = Outcome(*map(np.copy, self._before))
         self._experiment: Experiment | None = None
+        self._markets = np.zeros(0, int)
         if change.changed.any():
             experiment, found = self._solve()
             self._experiment = experiment
-            for name, whole, part in zip(Outcome._fields, after, found, strict=True):
-                whole[experiment.markets if name in BY_MARKET else experiment.rows] = part
+            self._markets = experiment.markets
+            for name, everywhere, reached in zip(Outcome._fields, self._after, found, strict=True):
+                everywhere[experiment.markets if name in BY_MARKET else experiment.rows] = reached
         else:
-            warn(f"This {self._noun} alters no owner, cost or product, so no price moves.")
-        self._markets = np.zeros(0, int) if self._experiment is None else self._experiment.markets
+            text = f"This {self._noun} alters no owner, cost or product, so no price moves."
+            warn(Notice("nothing-changed", text))
         self._reached = np.isin(change.after.market, self._markets)
+        self._changes = differences(self._before, self._after)
 
-        self.prices, self.shares, self.profits, self.consumer_surplus, self.tax_revenue = (
-            self._series(name, values) for name, values in after._asdict().items()
-        )
-        self._changes = differences(self._before, after)
+        self.prices = self._series("prices", self._after.prices)
+        self.shares = self._series("shares", self._after.shares)
+        self.profits = self._series("profits", self._after.profits)
+        self.consumer_surplus = self._series("consumer_surplus", self._after.consumer_surplus)
+        self.tax_revenue = self._series("tax_revenue", self._after.tax_revenue)
         self.price_changes = self._series("prices", self._changes.prices).rename("price_changes")
         surplus = self._series("consumer_surplus", self._changes.consumer_surplus)
         self.consumer_surplus_changes = surplus.rename("consumer_surplus_changes")
 
     def effects(self, of: str, level: float = 0.95) -> pd.DataFrame:
-        """The change in "prices", "shares" or "profits" by row, or in "consumer_surplus" or
-        "tax_revenue" by market, with delta-method intervals. That in prices is proportional."""
+        """Give the change in one outcome, with delta-method confidence intervals.
+
+        Args:
+            of: "prices", "shares" or "profits", which are by row, or "consumer_surplus" or
+                "tax_revenue", which are by market. The change in prices is proportional.
+            level: the intervals' confidence level.
+
+        Returns:
+            The columns `estimate`, `std_error`, `lower` and `upper`.
+        """
         changes = getattr(self._changes, choice("of", of, *Outcome._fields))
         std_errors = self._uncertainty.std_errors(lambda outcome: getattr(outcome, of))
         std_errors[np.isnan(changes)] = np.nan
         return wald(changes, std_errors, level, self._series(of, changes).index)
 
     def price_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each row's proportional price change, with a delta-method confidence interval."""
+        """Give each row's proportional price change. This is `effects("prices", level)`."""
         return self.effects("prices", level)
 
     def mean_price_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The same for the products that are changed, the others and all, in the markets that are
-        reached. The means are weighted by the observed shares."""
+        """Give the mean proportional price change in the markets that the change reaches.
+
+        Args:
+            level: the confidence level of the delta-method intervals.
+
+        Returns:
+            A row for the products that are changed, one for the others, and one for all. The means
+            are weighted by the observed shares. The columns are those of `effects`.
+        """
         names, weights = self._groups()
         std_errors = self._uncertainty.std_errors(lambda outcome: weights @ outcome.prices)
         return wald(self._means(weights), std_errors, level, pd.Index(names))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Totals for the average market that is reached, and their changes with intervals.
+        """Give the totals for the average market that the change reaches.
 
-        `welfare` is the sum of profits, consumer surplus and tax revenue.
+        Args:
+            level: the confidence level of the delta-method intervals.
+
+        Returns:
+            Rows for the inside share, profits, consumer surplus, tax revenue and `welfare`, which
+            is the sum of those three. The columns are `before`, `after` and `change`, and then the
+            change's standard error and interval.
         """
-        before, after = self._totals(self._before), self._totals(self._after)
+        before = self._totals(self._before)
+        after = self._totals(self._after)
         std_errors = self._uncertainty.std_errors(self._totals)
         changes = wald(after - before, std_errors, level, pd.Index([*TOTALS, "welfare"]))
         levels = pd.DataFrame({"before": before, "after": after}, changes.index)
         return levels.join(changes.rename(columns={"estimate": "change"}))
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Prices, shares and welfare in one Matplotlib figure."""
+        """Draw the changes in prices, shares and welfare.
+
+        Args:
+            level: the confidence level of the intervals on welfare.
+
+        Returns:
+            A Matplotlib figure with three panels.
+        """
         from blpmle.counterfactuals.figure import draw  # Matplotlib is slow to import
 
         rows = pd.DataFrame({"price": self._before.prices, "price change": self._changes.prices})
@@ -113,7 +151,7 @@ class Counterfactual(Reported):
         shown = rows[self._reached & ~self._change.removed]
         return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
 
-    def _chosen(self) -> np.ndarray:
+    def _find_parties(self) -> np.ndarray:
         return self._change.changed
 
     def _series(self, name: str, values: Array) -> pd.Series:
@@ -122,20 +160,27 @@ class Counterfactual(Reported):
         return pd.Series(values, index, name=name, copy=True)
 
     def _totals(self, outcome: Outcome) -> Array:
+        """Return the `TOTALS` and then welfare, for the average market that is reached."""
         markets = self._markets if len(self._markets) else np.arange(len(self._spec.market_ids))
         rows = np.isin(self._change.after.market, markets)
-        sums = [getattr(outcome, x)[markets if x in BY_MARKET else rows].sum(0) for x in TOTALS]
-        return np.array([*sums, sum(sums[1:])]) / len(markets)
+        shares = outcome.shares[rows].sum(0)
+        profits = outcome.profits[rows].sum(0)
+        surplus = outcome.consumer_surplus[markets].sum(0)
+        revenue = outcome.tax_revenue[markets].sum(0)
+        welfare = profits + surplus + revenue
+        return np.array([shares, profits, surplus, revenue, welfare]) / len(markets)
 
     def _groups(self) -> tuple[list[str], Array]:
+        """Return the groups that have a mean price change, and each one's weights on the rows."""
         members = {
             self._parties_name: self._parties,
             self._others_name: self._reached & ~self._parties & self._parties.any(),
-            "all": self._reached if self._reached.any() else ~self._reached,
+            "all": self._reached if self._reached.any() else np.ones(len(self._reached), bool),
         }
-        shares = self._before.shares * np.isfinite(self._changes.prices)
+        shares = np.where(np.isfinite(self._changes.prices), self._before.shares, 0.0)
         names = [name for name, rows in members.items() if shares[rows].any()]
-        weights = np.array([members[name] * shares for name in names]).reshape(-1, len(shares))
+        weights = np.array([np.where(members[name], shares, 0.0) for name in names])
+        weights = weights.reshape(len(names), len(shares))
         return names, weights / weights.sum(1, keepdims=True)
 
     def _means(self, weights: Array) -> Array:
@@ -152,24 +197,26 @@ class Counterfactual(Reported):
 
     def _require_baseline(self, experiment: Experiment) -> None:
         """Prices that are no stable equilibrium jump at any change, and the jump is no effect."""
-        if len(failed := experiment.unstable()):
+        failed = experiment.unstable()
+        if len(failed):
             raise SolverError(
                 f"The observed prices are no stable equilibrium at these estimates in market "
                 f"{self._spec.markets(failed, 30)}: some firm would move away from them even with "
                 f"no {self._noun}, and that jump would pass for the {self._noun}'s effect. Leave "
-                f"those markets unchanged, or fit another model.{self._lovers(failed)}"
+                f"those markets unchanged, or fit another model.{self._upward_sloping_demand(failed)}"
             )
 
     def _solve(self) -> tuple[Experiment, Outcome]:
         """The new equilibrium, without any product that nobody would buy if that upsets it."""
-        change, linear = self._change, self._spec.linear(self._result.parameters)
+        change = self._change
+        linear = self._spec.linear(self._result.parameters)
         experiment = Experiment(self._state, change)
         self._require_baseline(experiment)
         given = linear, change.entrant_shocks.values, change.after.prices[experiment.rows]
         try:
             return experiment, experiment.solve(experiment.before, *given)
         except NoEquilibriumError as error:
-            unsold = experiment.unsold(linear, np.concatenate(error.args))
+            unsold = experiment.unsold(linear, error.markets)
             if not unsold.any():
                 raise self._failure(error) from None
         experiment = Experiment(self._state, change, unsold)
@@ -177,11 +224,15 @@ class Counterfactual(Reported):
             found = experiment.solve(experiment.before, *given)
         except NoEquilibriumError as error:
             raise self._failure(error) from None
-        if len(unpriced := experiment.rows[unsold & change.free[experiment.rows]]):
+        unpriced = experiment.rows[unsold & change.free[experiment.rows]]
+        if len(unpriced):
             warn(
-                f"Nobody would buy row {listing(change.index[unpriced])} at any price that covers "
-                "its cost, so it is withdrawn and has no price. If that was not meant, check the "
-                "units of the change."
+                Notice(
+                    "unsold-product",
+                    f"Nobody would buy row {listing(change.index[unpriced])} at any price that "
+                    "covers its cost, so it is withdrawn and has no price. If that was not meant, "
+                    "check the units of the change.",
+                )
             )
         return experiment, found
 
@@ -192,40 +243,53 @@ class Counterfactual(Reported):
         )
         where = "; ".join(
             f"in market {self._spec.markets(bad, 10)}, {reason}"
-            for reason, bad in zip(reasons, error.args, strict=True)
+            for reason, bad in zip(reasons, (error.unsettled, error.not_maximal), strict=True)
             if len(bad)
         )
-        cause = self._lovers(np.concatenate(error.args)) or (
+        cause = self._upward_sloping_demand(error.markets) or (
             " The usual cause is consumers who hardly mind prices. Let price sensitivity vary "
             "less, or leave those markets unchanged."
         )
         return SolverError(f"No equilibrium was found after the {self._noun}: {where}.{cause}")
 
-    def _lovers(self, markets: Codes) -> str:
-        """A firm gains without limit by raising its prices to a buyer who likes high ones."""
+    def _upward_sloping_demand(self, markets: Codes) -> str:
+        """Describe a consumer in these markets who likes high prices, or return nothing.
+
+        A firm gains without limit by raising its prices to such a consumer.
+        """
         sample = self._spec.sample
-        for t in markets:
-            slopes, weights = sample.price_slopes(self._result.theta, t), sample.weights[t]
-            if slopes[i := np.where(weights > 0, slopes, -np.inf).argmax()] >= 0:
-                tastes = listing(f"{x:.2f}" for x in sample.nodes[t][sample.form.place("sigma"), i])
-                return (
-                    f" The likely cause is node {i} of market {self._spec.markets([t])}"
-                    f"{f', with the tastes ({tastes})' if tastes else ''}: its weight is only "
-                    f"{weights[i]:.2g}, but it likes high prices (a slope of {slopes[i]:+.2g}), so "
-                    "profits have no maximum. Refit with `lognormal_price`, which rules that out, "
-                    "or with an `integration` rule or agents that reach less far into the tail."
-                )
+        for market in markets:
+            slopes = sample.price_slopes(self._result.theta, market)
+            weights = sample.weights[market]
+            node = np.where(weights > 0, slopes, -np.inf).argmax()
+            if not slopes[node] >= 0:
+                continue
+            draws = sample.nodes[market][sample.form.place("sigma"), node]
+            tastes = f", with the tastes ({listing(f'{x:.2f}' for x in draws)})"
+            return (
+                f" The likely cause is node {node} of market {self._spec.markets([market])}"
+                f"{tastes if len(draws) else ''}: its weight is only {weights[node]:.2g}, but it "
+                f"likes high prices (a slope of {slopes[node]:+.2g}), so profits have no maximum. "
+                "Refit with `lognormal_price`, which rules that out, or with an `integration` rule "
+                "or agents that reach less far into the tail."
+            )
         return ""
 
     def _report(self) -> Report:
         names, weights = self._groups()
-        facts = [self._extent(), ("Products changed", f"{self._parties.sum():,}")]
-        means = map("{} for {}".format, map(percent, self._means(weights)), names)
-        facts.append(("Mean price change", "; ".join(means) or "none is left to price"))
-        before, after = self._totals(self._before), self._totals(self._after)
-        labels = [name.replace("_", " ") for name in (*TOTALS, "welfare")]
+        means = zip(names, self._means(weights), strict=True)
+        mean_changes = "; ".join(f"{percent(mean)} for {name}" for name, mean in means)
+        facts = [
+            self._extent(),
+            ("Products changed", f"{self._parties.sum():,}"),
+            ("Mean price change", mean_changes or "none is left to price"),
+        ]
+        totals = zip(
+            (*TOTALS, "welfare"), self._totals(self._before), self._totals(self._after), strict=True
+        )
         rows = [
-            [n, *map(number, (a, b, b - a))] for n, a, b in zip(labels, before, after, strict=True)
+            [name.replace("_", " "), number(before), number(after), number(after - before)]
+            for name, before, after in totals
         ]
         note = "These are totals for one potential buyer, in the average market that is reached."
         return Report("Counterfactual", facts, ["", "before", "after", "change"], rows, [note])
@@ -238,30 +302,39 @@ class Counterfactual(Reported):
 class Merger(Counterfactual):
     """A counterfactual in owners and costs, whose groups are the merging firms and the others."""
 
-    _noun, _parties_name, _others_name = "merger", "merging firms", "other firms"
+    _noun = "merger"
+    _parties_name = "merging firms"
+    _others_name = "other firms"
 
     def screens(self, by: Literal["market", "product"] = "market") -> pd.DataFrame:
-        """What an agency looks at first. All are at the observed prices, shares and costs.
+        """Give what an agency looks at first, at the observed prices, shares and costs.
 
-        `hhi` is on shares of the products' sales, out of 10,000, and `hhi_change` is what the new
-        owners add. `guppi` is the gross upward pricing pressure index: the profit on the sales
-        that a product diverts to its new partners, as a fraction of its price. `upp` is that
-        profit in the units of prices, net of the product's own saving in `costs`. `cost_saving`
-        is the fraction of marginal cost that would leave all prices as they are. By market, those
-        three are means over the merging firms' products, weighted by shares.
+        Args:
+            by: "market" or "product". By market, the last three columns are means over the merging
+                firms' products, weighted by their shares.
+
+        Returns:
+            hhi: the Herfindahl-Hirschman index on shares of the products' sales, out of 10,000.
+            hhi_change: what the new owners add to it.
+            upp: the profit on the sales that a product diverts to its new partners, in the units of
+                prices and net of the product's own saving in `costs` (Farrell and Shapiro, 2010).
+            cost_saving: the fraction of marginal cost that would leave all prices as they are
+                (Werden, 1996).
+            guppi: that diverted profit, gross and as a fraction of price (Salop and Moresi, 2009).
         """
         sample = self._spec.sample
         table = screens(self._state, self._change.after, self._change.added_costs)
         if choice("by", by, "market", "product") == "product":
             return table.set_axis(self._spec.index)
-        weights, means = sample.shares * self._parties, table.groupby(sample.market).first()
+        means = table.groupby(sample.market).first()
+        weights = np.where(self._parties, sample.shares, 0.0)
         totals = np.bincount(sample.market, weights)
         for name in ("upp", "cost_saving", "guppi"):
             sums = np.bincount(sample.market, np.where(self._parties, weights * table[name], 0))
             means[name] = sums / np.where(totals > 0, totals, 1)
         return means.set_axis(self.consumer_surplus.index)
 
-    def _chosen(self) -> np.ndarray:
+    def _find_parties(self) -> np.ndarray:
         return self._change.repriced
 
     def _report(self) -> Report:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout import STORED, Array, Codes, Sample
+from blpmle.core.layout import STORAGE_ERROR, Array, Codes, Sample
 from blpmle.counterfactuals.values import group_codes
 from blpmle.inference.effects import SIDES
 from blpmle.inputs.formulas.revaluing import Column, revalued
@@ -14,6 +14,9 @@ from blpmle.inputs.specification import Specification, term_of
 from blpmle.parameters.conduct import Conduct, read_marks
 
 Columns = dict[str, Column]  # by the column's name
+
+# Two versions of a column are the same if they differ by less than this fraction of its size.
+ROUNDING_MARGIN = 10 * STORAGE_ERROR
 
 
 def formula_roles(spec: Specification) -> list[str]:
@@ -91,9 +94,9 @@ def aliases(sample: Sample, side: int, columns: Array) -> tuple[np.ndarray, Arra
     left = effects.absorb(columns)
     coefficients = np.linalg.lstsq(regressors / scales, left, rcond=None)[0] / scales[:, None]
     misfit = np.linalg.norm(left - regressors @ coefficients, axis=0)
-    return misfit <= STORED * np.linalg.norm(columns, axis=0), coefficients
+    return misfit <= STORAGE_ERROR * np.linalg.norm(columns, axis=0), coefficients
 
 
 def differ(first: Array, second: Array, fitted: Array) -> np.ndarray:
     """Where two versions of some columns differ by more than rounding at their fitted size."""
-    return np.abs(first - second) > 10 * STORED * np.abs(fitted).max(0)
+    return np.abs(first - second) > ROUNDING_MARGIN * np.abs(fitted).max(0)

@@ -13,7 +13,7 @@ from scipy import sparse
 from blpmle.core.layout import Array, Codes
 from blpmle.counterfactuals.experiment import BY_MARKET, Experiment, Outcome, differences, observed
 from blpmle.inference.effect_errors import EffectErrors, effect_errors
-from blpmle.inference.intervals import STEP, influence
+from blpmle.inference.intervals import DIFFERENCE_STEP, delta_method_factor
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 
@@ -35,27 +35,39 @@ class Uncertainty:
     effect_covariance: Array
 
     def std_errors(self, linear: Callable[[Outcome], Array]) -> Array:
-        """Those of a linear function of the changes, which acts on their first axis."""
+        """Return the standard errors of a linear function of the changes' first axis."""
         variances = np.sum(linear(self.by_parameters) ** 2, axis=1)
         slopes = sparse.csr_array(linear(self.by_effects))
         for first in range(0, len(variances), CHUNK):
-            part = slopes[first : first + CHUNK]
-            variances[first : first + CHUNK] += (part * (part @ self.effect_covariance)).sum(1)
+            rows = slice(first, first + CHUNK)
+            variances[rows] += (slopes[rows] * (slopes[rows] @ self.effect_covariance)).sum(1)
         return np.sqrt(variances.clip(min=0))
 
 
 def certain(outcome: Outcome) -> Uncertainty:
-    """For a change that reaches no market."""
-    zeros = Outcome(*(np.zeros((len(part), 1)) for part in outcome))
+    """Return the uncertainty, which is none, of a change that reaches no market."""
+    zeros = Outcome(*(np.zeros((len(values), 1)) for values in outcome))
     return Uncertainty(zeros, zeros, np.zeros((1, 1)))
 
 
 def uncertainty(
     spec: Specification, result: Result, experiment: Experiment, after: Outcome
 ) -> Uncertainty:
-    """The errors of an experiment's changes. after: its outcome, in all rows and markets."""
-    change, size = experiment.change, len(result.theta)
-    start, groups = after.prices[experiment.rows], change.entrant_shocks.groups
+    """Differentiate an experiment's changes in the parameters, and in the entrants' effects.
+
+    Args:
+        spec, result: the fit.
+        experiment: the markets that the change reaches.
+        after: the outcome of the change, in all rows and markets.
+
+    Returns:
+        The loadings from which the standard error of any linear function of the changes follows.
+    """
+    change = experiment.change
+    size = len(result.theta)
+    start = after.prices[experiment.rows]
+    groups = change.entrant_shocks.groups
+
     # For each estimated sum of effects, its equation and its entrant.
     sides = np.repeat(np.arange(len(groups)), [len(own.entrants) for own in groups]).astype(int)
     entrants = np.concatenate([np.zeros(0, int), *(own.entrants for own in groups)])
@@ -76,12 +88,12 @@ def uncertainty(
 
     matters = np.hstack([change.demand_shift, change.cost_shift]).any(0)
     matters |= errors.slopes[:, size:].any(0)
-    by_parameters = influence(spec.sample, result, changes, size + np.flatnonzero(matters))
+    by_parameters = delta_method_factor(spec.sample, result, changes, size + np.flatnonzero(matters))
 
     cost_unit = 1.0 if spec.form.log_costs else spec.sample.median_price or 1.0
     by_effects = _slopes_by_market(
         lambda steps: changes(result.parameters, steps),
-        steps=STEP * np.where(sides == 0, 1.0, cost_unit),
+        steps=DIFFERENCE_STEP * np.where(sides == 0, 1.0, cost_unit),
         input_markets=change.after.market[len(spec.index) + entrants],
         output_markets=np.concatenate(
             [
@@ -108,7 +120,8 @@ def _slopes_by_market(
     waiting = np.arange(len(steps))
     while len(waiting):
         markets, firsts = np.unique(input_markets[waiting], return_index=True)
-        inputs, waiting = waiting[firsts], np.delete(waiting, firsts)
+        inputs = waiting[firsts]
+        waiting = np.delete(waiting, firsts)
         step = np.zeros(len(steps))
         step[inputs] = steps[inputs]
         rise = function(step) - function(-step)
@@ -121,10 +134,11 @@ def _slopes_by_market(
 
 def _in_all_markets(stacked: Array, experiment: Experiment, whole: Outcome) -> Outcome:
     """Rows that are stacked by outcome for an experiment's markets, with zeros for the others."""
-    parts, first = [], 0
+    outcomes = []
+    first = 0
     for name, values in whole._asdict().items():
         places = experiment.markets if name in BY_MARKET else experiment.rows
         entries = np.ones(len(places)), (places, first + np.arange(len(places)))
-        parts.append(sparse.csr_array(entries, (len(values), stacked.shape[0])) @ stacked)
+        outcomes.append(sparse.csr_array(entries, (len(values), stacked.shape[0])) @ stacked)
         first += len(places)
-    return Outcome(*parts)
+    return Outcome(*outcomes)

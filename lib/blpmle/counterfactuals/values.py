@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import Array, Codes, crossed
-from blpmle.errors import did_you_mean, listing
+from blpmle.errors import Notice, did_you_mean, listing
 from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.ids import Label
 from blpmle.inputs.reading.table import Table
@@ -40,7 +40,7 @@ def numbers(table: Table, position: int, gaps: bool = False) -> Array:
 
 
 def categories(
-    labels: Sequence[Label], fitted: Sequence[Label], name: str, notes: list[str]
+    labels: Sequence[Label], fitted: Sequence[Label], name: str, notes: list[Notice]
 ) -> pd.Categorical:
     """Labels as the fitted categories that they mean. Any others follow those, as new categories.
 
@@ -63,7 +63,7 @@ def categories(
 
 
 def variable(
-    current: pd.Series, table: Table, position: int, may_be_new: bool, notes: list[str]
+    current: pd.Series, table: Table, position: int, may_be_new: bool, notes: list[Notice]
 ) -> Any:
     """A column of a table, as more values of one of the model's variables.
 
