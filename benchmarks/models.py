@@ -10,38 +10,20 @@ import pyblp
 
 import blpmle
 import peer
+import workloads
 from replication.panels import automobiles
 from scaling import peak
 from speed import PEER, around_peer, in_turn, timed
+from workloads import DEMOGRAPHICS, FORMULAS, PI, SIGMA, TASTES
 
 F = pyblp.Formulation
-FORMULAS = "1 + x + prices", "1 + x + w", "0 + x"
-TASTES = "1 + prices + sugar + mushy"
-DEMOGRAPHICS = ["income", "income_squared", "age", "child"]
-# Nevo's (2000) start values, as in PyBLP's tutorial.
-SIGMA = [0.3302, 2.4526, 0.0163, 0.2441]
-PI = [
-    [5.4819, 0, 0.2037, 0],
-    [15.8935, -1.2, 0, 2.6342],
-    [-0.2506, 0, 0.0511, 0],
-    [1.265, 0, -0.8091, 0],
-]
 
 
 def cereal() -> Iterator[str]:
     """From Nevo's start, each side builds its problem, takes one step, and computes errors."""
     products = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION)
     agents = pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
-    shifted = zip(TASTES.split(" + "), np.array(PI) != 0, strict=True)
-    shifters = {term: " + ".join(np.array(DEMOGRAPHICS)[used]) for term, used in shifted}
-
-    def ours() -> blpmle.Fit:
-        model = blpmle.Model(
-            products, "prices", None, TASTES, agents, absorb="product_ids", demographics=shifters
-        )
-        start = dict(zip(model.parameters[1:], [*SIGMA, *filter(None, np.ravel(PI))], strict=True))
-        signed = dict.fromkeys(model.parameters[1:5], (None, None))
-        return model.fit_gmm(start, 1, steps=1, bounds=signed, progress=False)
+    ours = workloads.cereal()
 
     def theirs() -> pyblp.ProblemResults:
         formulas = F("0 + prices", absorb="C(product_ids)"), F(TASTES)
@@ -131,6 +113,16 @@ def many_effects() -> Iterator[str]:
                 fit, seconds = timed(partial(method, progress=False))
                 assert fit.converged
                 yield f"{products:,} products, {fit.estimator}: {seconds:.0f} s, {peak():.2f} GB"
+
+
+def screens() -> Iterator[str]:
+    """A merger's screens against the merger itself, on 2,000 markets."""
+    table = blpmle.simulate(2_000, firms=4, products=2)
+    with warnings.catch_warnings(action="ignore"):
+        fit = blpmle.Model(table, *FORMULAS).fit_mle(progress=False)
+        runs = {"merger": partial(fit.merger, {2: 1}), "screens": fit.merger({2: 1}).screens}
+        times = in_turn(runs, [*runs] * 5)[1]
+    yield f"{times['screens']:.3f} s; {times['screens'] / times['merger']:.2f} × the merger"
 
 
 def _against_peer(times: dict[str, float]) -> str:

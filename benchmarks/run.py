@@ -14,13 +14,13 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import argparse  # noqa: E402
 from pathlib import Path  # noqa: E402
 
-import baseline  # noqa: E402
 import checks  # noqa: E402
 import conduct  # noqa: E402
 import correction  # noqa: E402
 import draws  # noqa: E402
 import minivans  # noqa: E402
 import models  # noqa: E402
+import releases  # noqa: E402
 import sampler  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -28,7 +28,12 @@ import vuong  # noqa: E402
 from replication.publishing.files import write  # noqa: E402
 
 CASES = {
-    "defaults": baseline.default_fits,
+    "defaults": releases.default_fits,
+    "richer": releases.richer_models,
+    "many": releases.many_markets,
+    "million": scaling.a_million_rows,
+    "screens": models.screens,
+    "startup": releases.startup,
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
     "stragglers": speed.stragglers,

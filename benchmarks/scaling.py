@@ -3,12 +3,16 @@
 import multiprocessing
 import resource
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+import workloads
+from blpmle import BLPWarning
 from blpmle.core.estimators.procedures import maximum_likelihood
 from blpmle.core.layout import Batch, Sample, at_outcome
 from blpmle.core.likelihood import Likelihood
@@ -17,6 +21,8 @@ from blpmle.integration import halton
 from replication.automobile import specification as automobile
 from replication.simulation.design import BETA, MARKETS, THETA, generate
 from speed import blp_start, timed
+
+ROWS_PER_SMALL_MARKET = 5.55  # a little under the average, so that there are enough rows
 
 
 def memory() -> Iterator[str]:
@@ -34,6 +40,27 @@ def markets() -> Iterator[str]:
             f"{count:,} markets: {seconds:.2f} s, {1000 * seconds / count:.1f} ms a market, "
             f"{gigabytes:.2f} GB"
         )
+
+
+def a_million_rows() -> Iterator[str]:
+    """Default fits of small markets with product and market effects, from the table on."""
+    for method in ("fit_gmm", "fit_mle"):
+        case = partial(_small_markets, method)
+        tenth, _ = _isolated(case, 100_000)
+        seconds, gigabytes = _isolated(case, 1_000_000)
+        yield (
+            f"{method}: {seconds:.0f} s and {gigabytes:.1f} GB; "
+            f"{seconds / tenth:.1f} × the {tenth:.1f} s of 100,000 rows"
+        )
+
+
+def _small_markets(method: str, rows: int) -> float:
+    warnings.simplefilter("ignore", BLPWarning)
+    workloads.small_markets(500, method)()  # loads the compiled loops
+    fit, seconds = timed(workloads.small_markets(round(rows / ROWS_PER_SMALL_MARKET), method))
+    assert fit.converged
+    assert len(fit.residuals()) >= rows
+    return seconds
 
 
 def _isolated(case: Callable[[int], float], size: int) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from blpmle.counterfactuals.characteristics import with_characteristics
 from blpmle.counterfactuals.entrants import EntrantShocks, Entry
 from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
 from blpmle.counterfactuals.products import Products
-from blpmle.errors import Notice, InputError, warn
+from blpmle.errors import InputError, Notice, warn
 from blpmle.inputs.specification import Specification
 from blpmle.parameters.nests import without_rho
 from blpmle.results.result import Result

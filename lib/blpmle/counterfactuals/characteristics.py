@@ -12,7 +12,7 @@ from blpmle.core.layout import Array, Sample
 from blpmle.counterfactuals import terms, values
 from blpmle.counterfactuals.products import Products
 from blpmle.counterfactuals.terms import Columns
-from blpmle.errors import Notice, InputError, did_you_mean, listing
+from blpmle.errors import InputError, Notice, did_you_mean, listing
 from blpmle.inference.effects import SIDES
 from blpmle.inputs.products.groups import effect_terms
 from blpmle.inputs.reading.records import as_frame, is_table

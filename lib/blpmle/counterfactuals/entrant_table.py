@@ -8,7 +8,7 @@ import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.counterfactuals import terms, values
-from blpmle.errors import Notice, InputError, listing
+from blpmle.errors import InputError, Notice, listing
 from blpmle.inputs import tables
 from blpmle.inputs.reading import files, ids
 from blpmle.inputs.reading.ids import Label

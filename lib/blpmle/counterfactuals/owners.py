@@ -10,7 +10,7 @@ from blpmle.core.layout import Array, Codes, Sample, crossed, is_within
 from blpmle.core.market.state import State
 from blpmle.counterfactuals import values
 from blpmle.counterfactuals.products import Products
-from blpmle.errors import Notice, InputError, did_you_mean, listing, warn
+from blpmle.errors import InputError, Notice, did_you_mean, listing, warn
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.ownership import read_ownership
 from blpmle.inputs.reading import ids

@@ -8,7 +8,7 @@ import pandas as pd
 
 from blpmle.core.layout import Array
 from blpmle.counterfactuals import values
-from blpmle.errors import Notice, InputError
+from blpmle.errors import InputError, Notice
 from blpmle.inputs.reading.table import Table, from_frame
 from blpmle.inputs.rows import by_row, for_all
 from blpmle.inputs.specification import Specification

@@ -203,7 +203,8 @@ class Counterfactual(Reported):
                 f"The observed prices are no stable equilibrium at these estimates in market "
                 f"{self._spec.markets(failed, 30)}: some firm would move away from them even with "
                 f"no {self._noun}, and that jump would pass for the {self._noun}'s effect. Leave "
-                f"those markets unchanged, or fit another model.{self._upward_sloping_demand(failed)}"
+                "those markets unchanged, or fit another model."
+                f"{self._upward_sloping_demand(failed)}"
             )
 
     def _solve(self) -> tuple[Experiment, Outcome]:

@@ -88,7 +88,9 @@ def uncertainty(
 
     matters = np.hstack([change.demand_shift, change.cost_shift]).any(0)
     matters |= errors.slopes[:, size:].any(0)
-    by_parameters = delta_method_factor(spec.sample, result, changes, size + np.flatnonzero(matters))
+    by_parameters = delta_method_factor(
+        spec.sample, result, changes, size + np.flatnonzero(matters)
+    )
 
     cost_unit = 1.0 if spec.form.log_costs else spec.sample.median_price or 1.0
     by_effects = _slopes_by_market(
