@@ -141,7 +141,7 @@ def _estimates(result: Any) -> list[float]:
         return [number for each in result for number in _estimates(each)]
     if isinstance(result, blpmle.Fit):
         return result.estimates.tolist()
-    return [value for _, value in sorted(result.items()) if isinstance(value, float)]
+    return result["estimate"]
 
 
 def serve() -> None:
