@@ -9,7 +9,16 @@ from blpmle.core.market.systems import demand_at
 
 
 def own_elasticities(batch: Batch, theta: Array, delta: Tensor) -> Array:
-    """d log s_j / d log p_j, as (R, N), at each sample's θ, (R, K), and δ, (R, N)."""
+    """Compute d log s_j / d log p_j in every sample of a batch.
+
+    Args:
+        batch: R samples.
+        theta: each sample's θ, with shape (R, K).
+        delta: each sample's mean utilities, with shape (R, N).
+
+    Returns:
+        The elasticities, with shape (R, N).
+    """
     parameters = torch.tensor(np.asarray(theta))
     result = delta.new_zeros(len(delta), batch.row_count + 1)
     for points, markets in batch.chunks(torch.arange(len(delta))):

@@ -15,26 +15,49 @@ LIBRARY = Path(__file__).resolve().parents[1]
 
 
 def closure(source: Path, library: Path = LIBRARY) -> list[Path]:
-    """Imports inside functions count. A package that is only passed through adds just its file."""
-    followed, passed, waiting = {source}, set(), [source]
+    """List the library's files that a source file depends on.
+
+    Imports inside functions count. A package that an import only passes through adds its
+    `__init__.py`, but not what that file imports.
+
+    Args:
+        source: a Python file.
+        library: the folder that holds the project's packages.
+
+    Returns:
+        Those files, sorted, without `source` itself.
+    """
+    followed = {source}
+    passed_through = set()
+    waiting = [source]
     while waiting:
-        for name, used in _imported(waiting.pop().read_bytes()):
+        for name, taken in _imported(waiting.pop().read_bytes()):
             path = library.joinpath(*name.split("."))
-            module = next(
-                (p for p in (path.with_suffix(".py"), path / "__init__.py") if p.exists()), None
-            )
+            module = _module_file(path)
             if module is None:
                 continue
-            passed |= {
-                folder / "__init__.py" for folder in path.parents if library in folder.parents
-            }
+            packages = [folder for folder in path.parents if library in folder.parents]
+            passed_through |= {package / "__init__.py" for package in packages}
+
             # `from package import module` asks nothing of the package itself.
-            if used and all((path / f"{x}.py").exists() or (path / x).is_dir() for x in used):
+            if taken and all(_is_submodule(path, each) for each in taken):
                 continue
             if module not in followed:
                 followed.add(module)
                 waiting.append(module)
-    return sorted((followed | {path for path in passed if path.exists()}) - {source})
+    files = followed | {path for path in passed_through if path.exists()}
+    return sorted(files - {source})
+
+
+def _module_file(path: Path) -> Path | None:
+    for candidate in (path.with_suffix(".py"), path / "__init__.py"):
+        if candidate.exists():
+            return candidate
+    return None
+
+
+def _is_submodule(package: Path, name: str) -> bool:
+    return (package / f"{name}.py").exists() or (package / name).is_dir()
 
 
 @cache

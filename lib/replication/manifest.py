@@ -23,7 +23,7 @@ from replication.seeds import SEEDS
 
 FORMAT = 1
 NAME = "manifest.json"
-COUNTED = (
+CPU_TIME_NOTE = (
     "CPU time counts a notebook's kernel and the processes that it started, but not a Dask "
     "cluster's workers. A study that was resumed counts only its last sitting."
 )
@@ -32,7 +32,16 @@ Manifest = dict[str, Any]
 
 
 def gather(output: Path, steps: Sequence[str]) -> Manifest:
-    """The manifest of the steps in `output`, with this checkout and machine. None is unknown."""
+    """Describe a run.
+
+    Args:
+        output: the run's folder.
+        steps: the names of its notebooks.
+
+    Returns:
+        Their times, with this checkout's commit, the machine and the installed packages. A value
+        that is unknown is None.
+    """
     names = {package.name for package in metadata.distributions()}
     has_affinity = hasattr(os, "sched_getaffinity")
     return {
@@ -43,7 +52,7 @@ def gather(output: Path, steps: Sequence[str]) -> Manifest:
         "processor": processor(),
         "cores": len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count(),
         "memory_gib": round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30, 1),
-        "note": COUNTED,
+        "note": CPU_TIME_NOTE,
         "steps": {name: _entry(read_step(output, name)) for name in steps},
         "python": platform.python_version(),
         "packages": {name: metadata.version(name) for name in sorted(names, key=str.lower)},
@@ -51,6 +60,7 @@ def gather(output: Path, steps: Sequence[str]) -> Manifest:
 
 
 def read(path: Path) -> Manifest:
+    """Read a manifest, and raise `BuildError` if its format is not this release's."""
     manifest = json.loads(path.read_bytes())
     if manifest["format"] != FORMAT:
         raise BuildError(f"{path} has format {manifest['format']}, and this release reads {FORMAT}")
@@ -58,7 +68,10 @@ def read(path: Path) -> Manifest:
 
 
 def processor(listing: Path = Path("/proc/cpuinfo")) -> dict[str, str | int | None]:
-    """A virtual machine may say only "AMD EPYC"; the family and model then give the generation."""
+    """Return the processor's name, family and model.
+
+    A virtual machine may say only "AMD EPYC". The family and model then give the generation.
+    """
     text = listing.read_text() if listing.exists() else ""
     fields = dict(re.findall(r"^(model name|cpu family|model)\s*: (.+)", text, re.MULTILINE))
     name = fields.get("model name", platform.machine())
@@ -83,6 +96,7 @@ def _entry(step: Step | None) -> dict[str, Any]:
 
 
 def main() -> None:
+    """Write the manifest of the run that the command line names."""
     output, *notebooks = map(Path, sys.argv[1:])
     manifest = gather(output, [notebook.stem for notebook in notebooks])
     write(output / NAME, json.dumps(manifest, indent=2) + "\n")

@@ -19,23 +19,25 @@ START = {
     **dict(zip(SIGNED, (3.23, 4.43, 0.46, 0.01, 2.58, 4.42), strict=True)),
     **{f"pi[{x}, log(fs):fv]": pi for x, pi in zip(TYPES, (0.57, 0.28, 0.31, 0.42), strict=True)},
 }
-OBSERVATIONS, YEAR = 29_125, 1984
+OBSERVATIONS = 29_125  # the households in the Consumer Expenditure Survey
+YEAR = 1984  # when the minivan was introduced
 
 
 def products() -> pd.DataFrame:
-    """The tutorial takes output as exogenous, so its log is among the instruments."""
+    """Read the products. The tutorial takes output as exogenous, so its log is an instrument."""
     table = pd.read_csv(data.PETRIN_PRODUCTS_LOCATION)
     return table.assign(supply_instruments16=np.log(table["q"]))
 
 
 def survey() -> pd.DataFrame:
-    """The Consumer Expenditure Survey's means, whose labels are like E[age | mi]."""
+    """Read the Consumer Expenditure Survey's means, from labels such as E[age | mi]."""
     table = pd.read_csv(data.PETRIN_VALUES_LOCATION)
-    parts = table.iloc[:, 0].str.extract(r"E\[(?P<mean>\w+) \| (?P<given>\w+)\]")
-    return parts.replace("new", "inside").assign(value=table["value"], observations=OBSERVATIONS)
+    moments = table.iloc[:, 0].str.extract(r"E\[(?P<mean>\w+) \| (?P<given>\w+)\]")
+    return moments.replace("new", "inside").assign(value=table["value"], observations=OBSERVATIONS)
 
 
 def model(table: pd.DataFrame) -> blpmle.Model:
+    """State Petrin's model, with its micro moments, on the table that `products` returns."""
     return blpmle.Model(
         table,
         demand=DEMAND,
@@ -54,17 +56,18 @@ def model(table: pd.DataFrame) -> blpmle.Model:
 
 
 def tutorial_fit(model: blpmle.Model) -> blpmle.Fit:
+    """Fit by two-step GMM from Petrin's estimates, with the tutorial's first weights."""
     return model.fit_gmm(START, 1, bounds=SIGNED, initial_update=True, progress=False)
 
 
 def price_coefficients(fit: blpmle.Fit) -> list[float]:
-    """Those on −price / income, from the lowest income group up."""
+    """Return the coefficients on −price / income, from the lowest income group up."""
     alpha = fit.estimates["alpha"]
     return [alpha, *(alpha - fit.estimates.filter(like="pi[prices"))]
 
 
 def minivan_surplus(fit: blpmle.Fit, table: pd.DataFrame) -> pd.Series:
-    """What consumers gained in its first year, in millions of dollars, with its interval."""
+    """Return consumers' gain from the minivan in 1984, in millions of dollars, with an interval."""
     first = table["market_ids"] == YEAR
     change = fit.counterfactual(remove=first & (table["mi"] == 1)).effects("consumer_surplus")
     gain = -change.loc[YEAR] * table.loc[first, "households"].iloc[0]
@@ -72,6 +75,6 @@ def minivan_surplus(fit: blpmle.Fit, table: pd.DataFrame) -> pd.Series:
 
 
 def at_constant_costs(fit: blpmle.Fit) -> blpmle.Fit:
-    """The same demand with no cost equation, whose counterfactuals hold marginal costs."""
+    """Restate a fit as demand alone, so that its counterfactuals hold marginal costs constant."""
     held = fit.estimates[list(START)]
     return fit.model.fit_gmm(fixed=held, bounds=SIGNED, steps=1, supply=False, progress=False)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 
 def requirements(pyproject: Path) -> list[str]:
+    """List each dependency pinned to its lower bound, and then the test tools."""
     project = tomllib.loads(pyproject.read_text(encoding="utf-8"))["project"]
     return [*map(_lowest, project["dependencies"]), *project["optional-dependencies"]["test"]]
 

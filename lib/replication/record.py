@@ -9,15 +9,22 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Rule:
-    """How one result file is compared. The tolerances allow for another CPU's rounding."""
+    """How one result file is compared. The tolerances allow for another CPU's rounding.
+
+    Attributes:
+        keys: the columns that identify a row.
+        columns: those that are compared, each with its absolute and relative tolerance.
+        allowance: the share of rows that may differ. In a file of thousands of fits, rounding can
+            tip a few searches between two optima of nearly equal value.
+        optional: whether the file has no rows when its input was not supplied.
+        unstable: the estimators whose rows must be there, but may hold any value.
+    """
 
     keys: tuple[str, ...]
-    columns: dict[str, tuple[float, float]]  # each one's absolute and relative tolerance
-    # Rounding can tip a search between two optima of nearly equal value, so in a file of
-    # thousands of fits this share of rows may differ.
+    columns: dict[str, tuple[float, float]]
     allowance: float = 0.0
-    optional: bool = False  # the file has no rows if its input was not supplied
-    unstable: tuple[str, ...] = ()  # estimators whose rows must be there, and may hold any value
+    optional: bool = False
+    unstable: tuple[str, ...] = ()
 
 
 _FIT = ("estimator", "parameter")
@@ -62,6 +69,8 @@ RULES = {
 
 @dataclass(frozen=True)
 class Check:
+    """The comparison of one file: whether it agrees, and how many of its rows differ."""
+
     name: str
     agrees: bool
     differing: int
@@ -69,9 +78,16 @@ class Check:
 
 
 def check(output: Path, record: Path) -> list[Check]:
-    """One check for each file, or none if there is no record.
+    """Compare a run with the record.
 
     A full run must have every recorded row. A quick one is compared on the rows that it has.
+
+    Args:
+        output: the run's folder.
+        record: the record's folder.
+
+    Returns:
+        One check for each file, or none if there is no record.
     """
     if not any((record / name).exists() for name in RULES):
         return []
@@ -99,7 +115,8 @@ def _compare(
     unmatched = (both["_merge"] != "both").to_numpy()
     differs = unmatched.copy()
     for column, (absolute, relative) in rule.columns.items():
-        new, old = (both[label].to_numpy(float) for label in (column, f"{column}_recorded"))
+        new = both[column].to_numpy(float)
+        old = both[f"{column}_recorded"].to_numpy(float)
         differs |= ~np.isclose(new, old, relative, absolute, equal_nan=True)
     if rule.unstable:
         differs &= unmatched | ~both["estimator"].isin(rule.unstable).to_numpy()

@@ -11,10 +11,12 @@ from replication.record import check
 
 
 def report(output: Path, record: Path = RECORD) -> int:
+    """Print the verdict on the run in `output`. Return 1 if it disagrees with the record, or 0."""
     entries = pd.read_csv(output / "ledger.csv")
     totals = ", ".join(f"{n} {verdict}" for verdict, n in counted(entries["verdict"]).items())
     print(f"\nLedger: {totals}.")
-    if lacking := unchecked(entries):
+    lacking = unchecked(entries)
+    if lacking:
         print(lacking)
     if output.resolve().name == "record":
         print(f"These are the recorded results. Open {output / 'index.html'}")

@@ -33,8 +33,8 @@ def elasticity_scatter(elasticities: pd.DataFrame, air: pd.Series) -> Figure:
 
 
 def profile_plot(profiles: pd.DataFrame, optima: pd.DataFrame) -> Figure:
-    """The two likelihoods, the parts of the correct one, and the GMM criterion, against α."""
-    figure, (whole, parts, gmm) = plt.subplots(1, 3, figsize=(6.5, 3.1), sharex=True)
+    """The two likelihoods, the terms of the correct one, and the GMM criterion, against α."""
+    figure, (whole, terms, gmm) = plt.subplots(1, 3, figsize=(6.5, 3.1), sharex=True)
     curves = {
         name: frame.set_index("alpha")
         for name, frame in profiles[profiles["converged"]].groupby("estimator")
@@ -58,13 +58,13 @@ def profile_plot(profiles: pd.DataFrame, optima: pd.DataFrame) -> Figure:
         ("log_costs", "Log-cost term", "C0", "-"),
     ):
         change = correct[column] - correct.loc[peak, column]
-        parts.plot(change, label=label, color=colour, linestyle=dashes)
-    parts.set(title="Parts of the correct likelihood", ylabel="Change from the correct MLE")
+        terms.plot(change, label=label, color=colour, linestyle=dashes)
+    terms.set(title="Parts of the correct likelihood", ylabel="Change from the correct MLE")
 
     gmm.plot(curves["gmm_cg"]["objective"], marker="o", markersize=2.5)
     gmm.set(title="GMM criterion", ylabel="Value")
-    for axes in (whole, parts, gmm):
+    for axes in (whole, terms, gmm):
         axes.set(xlabel=r"$\alpha$", xticks=range(20, 61, 10))
-    for axes in (whole, parts):
+    for axes in (whole, terms):
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), labelspacing=0.2)
     return figure

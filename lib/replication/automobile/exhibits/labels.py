@@ -55,6 +55,7 @@ def parameter_rows() -> Iterator[Section | tuple[str, str]]:
 
 
 def bracketed(std_error: float, decimals: int = 3) -> str:
+    """Format a standard error in parentheses."""
     return f"({number(std_error, decimals)})"
 
 

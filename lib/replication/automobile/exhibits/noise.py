@@ -10,31 +10,40 @@ from replication.automobile.exhibits.results import Results
 from replication.publishing.formats import number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 
+NORMAL_95 = 1.96  # a 95% interval reaches this many standard errors to each side
 TITLES = {name: LIKELIHOODS[name] for name in ("mle_published", "mle")} | {"gmm_ags": "GMM"}
 
 
-def spreads(draws: pd.DataFrame) -> pd.DataFrame:
-    """α over the samples of each kind, among the fits that converged."""
+def variation_over_draws(draws: pd.DataFrame) -> pd.DataFrame:
+    """Summarise how α varies over independent sets of draws.
 
-    def of(rows: pd.DataFrame) -> pd.Series:
+    Args:
+        draws: the file automobile_draws.csv.
+
+    Returns:
+        A row for each estimator, rule and number of draws. All but `tried` are statistics of the
+        fits that converged.
+    """
+
+    def summary(rows: pd.DataFrame) -> pd.Series:
         alpha = rows[(rows["parameter"] == "alpha") & rows["converged"]]
         sigmas = rows[rows["parameter"].isin(SIGMAS) & rows["converged"]]
-        found = alpha["estimate"].agg(["count", "mean", "std", "min", "max"]).to_dict()
-        return pd.Series(
-            found
-            | {
-                "tried": rows["replicate"].nunique(),
-                "std_error": alpha["std_error"].median(),
-                "reported": alpha["simulation_error"].median(),
-                "elasticity": alpha["mean_own_elasticity"].mean(),
-                "sigma": sigmas["estimate"].mean(),
-            }
-        )
+        statistics = alpha["estimate"].agg(["count", "mean", "std", "min", "max"]).to_dict()
+        statistics["tried"] = rows["replicate"].nunique()
+        statistics["std_error"] = alpha["std_error"].median()
+        statistics["reported"] = alpha["simulation_error"].median()
+        statistics["elasticity"] = alpha["mean_own_elasticity"].mean()
+        statistics["sigma"] = sigmas["estimate"].mean()
+        return pd.Series(statistics)
 
-    return draws.groupby(["estimator", "rule", "draws"], sort=False).apply(of).sort_index()
+    return draws.groupby(["estimator", "rule", "draws"], sort=False).apply(summary).sort_index()
+
+
+spreads = variation_over_draws  # TRANSITION
 
 
 def draws_table(found: pd.DataFrame) -> Table:
+    """Tabulate the result of `variation_over_draws`."""
     body: list[Row | Section] = []
     for estimator, title in TITLES.items():
         body.append(Section(title))
@@ -81,9 +90,13 @@ def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
         printed = results.printed.loc[
             ("gmm_ags" if name == "gmm_ags" else "mle_published", "alpha")
         ]
-        centre, reach = printed["estimate"], 1.96 * printed["std_error"]
+        centre = printed["estimate"]
+        half_width = NORMAL_95 * printed["std_error"]
         axes.axhspan(
-            centre - reach, centre + reach, color="0.85", label="Printed, with its interval"
+            centre - half_width,
+            centre + half_width,
+            color="0.85",
+            label="Printed, with its interval",
         )
         axes.axhline(centre, color="0.5", linewidth=0.6)
         ags = results.ours.loc[(name, "alpha"), "estimate"]
@@ -114,9 +127,11 @@ def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
 
 
 def powers_table(powers: pd.DataFrame) -> Table:
+    """Tabulate the correct MLE when price is divided by each of several powers of income."""
     body = []
     for power, rows in powers.groupby("power"):
-        fit, alpha = rows.set_index("parameter")["estimate"], rows.iloc[0]
+        fit = rows.set_index("parameter")["estimate"]
+        alpha = rows.iloc[0]
         body.append(
             [
                 number(power) + ("" if alpha["converged"] else " (not converged)"),
@@ -139,7 +154,16 @@ def powers_table(powers: pd.DataFrame) -> Table:
 
 
 def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -> dict[str, str]:
-    """Those named `ours` are for our sampler's fewest draws."""
+    """Format the numbers that the prose quotes about the draws.
+
+    Args:
+        found: the result of `variation_over_draws`.
+        powers: the file automobile_powers.csv.
+        results: the main results.
+
+    Returns:
+        Each number by its name in the paper. Those named `ours` are for our sampler's fewest draws.
+    """
     values: dict[str, str] = {}
     for (estimator, rule, size), x in found.iterrows():
         sizes = found.loc[estimator].loc[rule].index

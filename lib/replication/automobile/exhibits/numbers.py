@@ -11,6 +11,7 @@ GMM_COLUMNS = ["blp_1995", "gmm_ags", "gmm_optimal"]
 
 
 def main_numbers(results: Results) -> dict[str, str]:
+    """Format every number that the prose quotes from the main results, by its name in the paper."""
     groups = (_data, _estimates, _agreement, _precision, _implications)
     return {f"auto.{name}": text for group in groups for name, text in group(results)}
 
@@ -55,10 +56,10 @@ def _agreement(results: Results) -> Numbers:
         number(results.gaps("mle_published", "std_error").abs().max(), 3),
     )
     scaled = results.ours.loc["gmm_ags", "std_error"] * results.ags_factor
-    left = scaled - results.printed.loc["gmm_ags", "std_error"]
+    scaled_gaps = scaled - results.printed.loc["gmm_ags", "std_error"]
     yield "gmm_ags.se_factor", number(results.ags_factor, 3)
     yield "gmm_ags.alpha_se_scaled", number(scaled["alpha"])
-    yield "gmm_ags.max_scaled_se_gap", number(left.abs().max(), 3)
+    yield "gmm_ags.max_scaled_se_gap", number(scaled_gaps.abs().max(), 3)
     yield "cg.finding", cg_finding(results)
 
 

@@ -11,27 +11,43 @@ KEYS = ["estimator", "parameter"]
 
 
 def read_estimates(output: str | Path) -> pd.DataFrame:
-    """By estimator and parameter. The CG column has its own file, which may be empty or absent."""
+    """Read our estimates. The CG column has its own file, which may be empty or absent."""
     main = pd.read_csv(Path(output, "automobile.csv"))
     optional = Path(output, "automobile_optimal.csv")
-    if optional.exists() and len(column := pd.read_csv(optional)):
-        main = pd.concat([main, column])
+    if optional.exists():
+        column = pd.read_csv(optional)
+        if len(column):
+            main = pd.concat([main, column])
     return main.set_index(KEYS)
 
 
 @dataclass(frozen=True)
 class Results:
-    ours: pd.DataFrame  # by estimator and parameter
-    printed: pd.DataFrame  # likewise
-    footnote: pd.DataFrame  # `mle_published` on the original draws: its σ for air conditioning
-    fits: pd.DataFrame  # by estimator
-    elasticities: pd.DataFrame  # a row for each car and year, a column for each estimator
-    markups: pd.DataFrame  # likewise
-    air: pd.Series  # whether each of those rows has air conditioning
+    """The main automobile results of one run.
+
+    Attributes:
+        ours: our estimates, by estimator and parameter.
+        printed: the paper's, by estimator and parameter.
+        footnote: the published likelihood on the original draws, which the paper's footnote quotes.
+        fits: facts about each fit, by estimator.
+        elasticities: a row for each car and year, and a column for each estimator.
+        markups: (p − c) / p, with the same rows and columns.
+        air: whether each of those rows has air conditioning.
+        checks: named numbers that describe the data, or check a computation.
+    """
+
+    ours: pd.DataFrame
+    printed: pd.DataFrame
+    footnote: pd.DataFrame
+    fits: pd.DataFrame
+    elasticities: pd.DataFrame
+    markups: pd.DataFrame
+    air: pd.Series
     checks: pd.Series
 
     @classmethod
     def read(cls, output: str | Path) -> "Results":
+        """Read the result files in a run's folder."""
         products = pd.read_csv(Path(output, "automobile_products.csv"))
         wide = products.pivot(index="row", columns="estimator")
         return cls(

@@ -1,6 +1,6 @@
 """The result files of the robustness checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +18,9 @@ class Robustness:
 
     @classmethod
     def read(cls, output: str | Path) -> "Robustness":
-        return cls(*(pd.read_csv(Path(output, f"automobile_{n}.csv")) for n in cls.__annotations__))
+        """Read the result files in a run's folder."""
+        paths = [Path(output, f"automobile_{field.name}.csv") for field in fields(cls)]
+        return cls(*map(pd.read_csv, paths))
 
     def profile(self, estimator: str) -> pd.DataFrame:
         """The converged points of a profile, by α."""

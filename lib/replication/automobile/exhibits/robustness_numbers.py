@@ -4,11 +4,12 @@ from replication.automobile.exhibits.numbers import Numbers
 from replication.automobile.exhibits.robustness import Robustness
 from replication.publishing.formats import number, percent
 
-COMPARED_ALPHA = 45.0  # the point of the profiles' grid that is nearest to the GMM estimates
-LOW_ALPHA = 25.0  # and to the correct MLE
+HIGH_ALPHA = 45.0  # the point of the profiles' grid that is nearest to the GMM estimates
+LOW_ALPHA = 25.0  # the point of the profiles' grid that is nearest to the correct MLE
 
 
 def robustness_numbers(results: Robustness) -> dict[str, str]:
+    """Format every number that the prose quotes from these results, by its name in the paper."""
     groups = {
         "slips": _slips,
         "optima": _optima,
@@ -54,13 +55,14 @@ def _optima(results: Robustness) -> Numbers:
 
 def _profiles(results: Robustness) -> Numbers:
     """Changes from each objective's own optimum to the α that the other prefers."""
-    correct, gmm = results.profile("mle"), results.profile("gmm_cg")["objective"]
+    correct = results.profile("mle")
+    gmm = results.profile("gmm_cg")["objective"]
     peak = correct["log_likelihood"].idxmax()
-    yield "high_alpha", number(COMPARED_ALPHA, 0)
+    yield "high_alpha", number(HIGH_ALPHA, 0)
     yield "low_alpha", number(LOW_ALPHA, 0)
-    for part in ("log_likelihood", "covariance", "jacobian", "log_costs"):
-        change = correct.loc[COMPARED_ALPHA, part] - correct.loc[peak, part]
-        yield f"mle.{part}_change", number(change, 0)
+    for term in ("log_likelihood", "covariance", "jacobian", "log_costs"):
+        change = correct.loc[HIGH_ALPHA, term] - correct.loc[peak, term]
+        yield f"mle.{term}_change", number(change, 0)
     yield "gmm_cg.criterion_change", number(gmm[LOW_ALPHA] - gmm.min(), 1)
     yield "failed", number((~results.profiles["converged"]).sum(), 0)
 
@@ -86,7 +88,5 @@ def _influence(results: Robustness) -> Numbers:
         yield f"{name}.min_alpha", number(alphas.min(), 1)
         yield f"{name}.max_alpha", number(alphas.max(), 1)
     yield "flagged", number(whole["flagged"], 0)
-    yield (
-        "largest_shift",
-        number((refits["alpha"] - whole["alpha"]).abs().max() / whole["std_error"], 1),
-    )
+    largest_shift = (refits["alpha"] - whole["alpha"]).abs().max()
+    yield "largest_shift", number(largest_shift / whole["std_error"], 1)

@@ -27,6 +27,7 @@ STATISTICS = {
 
 
 def slips_table(results: Robustness) -> Table:
+    """Tabulate the estimates with neither, each and both of the printed likelihood's errors."""
     slips = results.slips.set_index(["estimator", "parameter"])
     body: Body = []
     for entry in parameter_rows():
@@ -55,6 +56,7 @@ def slips_table(results: Robustness) -> Table:
 
 
 def optima_table(results: Robustness) -> Table:
+    """Tabulate the distinct maxima of each likelihood, and the starts that led to them."""
     body: Body = []
     for estimator, ends in results.optima.groupby("estimator", sort=False):
         body.append(Section(LIKELIHOODS[estimator]))
@@ -85,6 +87,7 @@ def optima_table(results: Robustness) -> Table:
 
 
 def diagnostics_table(results: Robustness) -> Table:
+    """Tabulate the tests of the likelihood's assumptions, on each estimator's residuals."""
     tests = results.diagnostics.set_index(["shock", "statistic", "estimator"])
     estimators = ["mle", "mle_published", "gmm_cg"]
 
@@ -109,6 +112,7 @@ def diagnostics_table(results: Robustness) -> Table:
 
 
 def influence_table(results: Robustness) -> Table:
+    """Tabulate α without the most influential rows, as predicted and as refitted."""
     body = [
         [
             row["left_out"],
@@ -128,6 +132,7 @@ def influence_table(results: Robustness) -> Table:
 
 
 def p_value(value: float) -> str:
+    """Format a p-value to three places. A missing one is left blank."""
     if pd.isna(value):
         return ""
     return "<0.001" if value < 0.001 else number(value, 3)

@@ -16,7 +16,7 @@ from replication.publishing.tables import Row, Section, Span, Table
 
 
 def likelihood_table(results: Results) -> Table:
-    """The printed MLE and both likelihoods on its draws; then all three estimators on enough."""
+    """Tabulate both likelihoods on the paper's draws, and with GMM on converged draws."""
     fitted = {"mle_published": 3, "mle": 3}
     fitted |= {f"{name}_converged": 2 for name in ("mle_published", "mle", "gmm_ags")}
     body: list[Row | Section] = []
@@ -35,7 +35,9 @@ def likelihood_table(results: Results) -> Table:
         return [label, "", "", *(Span(show(value), 2) for value in fits[column])]
 
     rises = zip(fits["merger"], fits["merger_std_error"], strict=True)
-    merger = [x for rise, error in rises for x in (number(100 * rise), bracketed(100 * error, 2))]
+    merger = []
+    for rise, std_error in rises:
+        merger += [number(100 * rise), bracketed(100 * std_error, 2)]
     body += [
         Section(),
         fact("Draws a year", "draws", partial(number, decimals=0)),
@@ -93,11 +95,12 @@ def implications_table(results: Results) -> Table:
     """Own-price elasticities and markups over all cars and years."""
 
     def row(name: str) -> Row:
-        elasticities, markups = results.elasticities[name], results.markups[name]
-        spread = [elasticities.mean(), *elasticities.quantile([0.1, 0.5, 0.9])]
+        elasticities = results.elasticities[name]
+        markups = results.markups[name]
+        distribution = [elasticities.mean(), *elasticities.quantile([0.1, 0.5, 0.9])]
         return [
             ESTIMATORS[name],
-            *map(number, spread),
+            *map(number, distribution),
             number(elasticities.corr(results.elasticities["mle_published"])),
             *(percent(share, 1) for share in (markups.mean(), markups.median(), markups.max())),
         ]
@@ -121,10 +124,10 @@ def implications_table(results: Results) -> Table:
 
 
 def _pair(
-    frame: pd.DataFrame, estimator: str, parameter: str, decimals: int, own: int = 3
+    frame: pd.DataFrame, estimator: str, parameter: str, error_places: int, places: int = 3
 ) -> tuple[str, str]:
-    """An estimate to `own` places, and its standard error to `decimals`."""
+    """Format an estimate and its standard error, or a dash if the run lacks them."""
     if (estimator, parameter) not in frame.index:
         return "–", ""
     row = frame.loc[(estimator, parameter)]
-    return number(row["estimate"], own), bracketed(row["std_error"], decimals)
+    return number(row["estimate"], places), bracketed(row["std_error"], error_places)
