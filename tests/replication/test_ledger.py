@@ -23,17 +23,26 @@ from replication.verdict import report
 
 matplotlib.use("agg")
 PAPER_SOURCE = (ROOT / "paper" / "paper.tex").read_text("utf-8")
-EXHIBITS = ("automobile_tables", "automobile_robustness", "simulation_exhibits", "ledger")
-EXHIBITS += ("automobile_noise", "panel_exhibits")
+
+# The notebooks that draw the paper's exhibits from result files.
+EXHIBITS = (
+    "automobile_tables",
+    "automobile_robustness",
+    "simulation_exhibits",
+    "ledger",
+    "automobile_noise",
+    "panel_exhibits",
+)
 
 
 @pytest.fixture
 def output(tmp_path):
+    """A copy of the record, which a test may change."""
     return shutil.copytree(RECORD, tmp_path / "full")
 
 
 def draw(output, *notebooks):
-    """Runs exhibit notebooks as scripts, and returns the paper with their exhibits inserted."""
+    """Run exhibit notebooks as scripts, and return the paper with their exhibits inserted."""
     for name in notebooks:
         source = (ROOT / "analysis" / f"{name}.py").read_text("utf-8")
         with matplotlib.rc_context():
@@ -57,6 +66,7 @@ def recorded_paper(recorded_run):
 
 
 def edit(path, rows, column, change):
+    """Add `change` to one column of a result file, in the rows that the query `rows` selects."""
     table = pd.read_csv(path)
     chosen = table.eval(rows)
     assert chosen.any()
@@ -96,9 +106,8 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(
 
 def test_the_ledger_has_every_printed_number(output):
     sections = ledger(output)["section"]
-    automobile, simulation = (
-        pd.read_csv(PUBLISHED / f"{n}.csv") for n in ("automobile", "simulation")
-    )
+    automobile = pd.read_csv(PUBLISHED / "automobile.csv")
+    simulation = pd.read_csv(PUBLISHED / "simulation.csv")
     assert sections.str.contains(" column: ").sum() == 2 * len(automobile)
     assert sections.str.startswith("Simulations").sum() == len(simulation)
 
@@ -205,7 +214,8 @@ def test_a_replication_of_each_reading_is_as_recorded():
 
 
 def test_the_front_page_says_what_the_ledger_found(output):
-    run, counts = Run(output), ledger(output)["verdict"].value_counts()
+    run = Run(output)
+    counts = ledger(output)["verdict"].value_counts()
     assert f"<b>{counts['reproduced']}</b> reproduced" in findings.totals(run)
     assert "estimates reproduce" in next(findings.sentences(run))
     assert "**agrees**" in findings.agreement(output, "full")

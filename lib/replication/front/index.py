@@ -1,4 +1,4 @@
-"""Puts the front page together."""
+"""Assemble a run's front page from its findings, its reports and its provenance."""
 
 import html
 import sys
@@ -13,7 +13,8 @@ from replication.publishing.pandoc import to_page
 from replication.publishing.reports import MARKDOWN, answer, raw, title
 
 TITLE = "A replication of Lewis, Ozaltun and Zervas (2021)"
-# The first that the run has.
+
+# Figures by name, with their captions. The page shows the first of them that the run has drawn.
 PICTURES = {
     "draws": "The price coefficient on the paper's draws, on fresh ones like them, and on more.",
     "elasticities": "Each car's own-price elasticity, by the published likelihood (top) and the "
@@ -22,6 +23,16 @@ PICTURES = {
 
 
 def render(output: Path, reports: Sequence[Path], scale: str) -> str:
+    """Write the front page.
+
+    Args:
+        output: The run's build directory.
+        reports: The HTML reports to list, each beside its executed notebook.
+        scale: "full", "quick" or "record".
+
+    Returns:
+        A page of HTML that holds its own figures and styles.
+    """
     lines = [f"# {TITLE}", ""]
     if (output / "ledger.csv").exists():
         lines += _findings(output, scale)
@@ -34,26 +45,35 @@ def render(output: Path, reports: Sequence[Path], scale: str) -> str:
         lines += ["", "The notebooks that estimate are rendered by `make all` and `make quick`."]
     steps = [*(report.stem for report in reports), "paper"]
     lines += ["", *provenance.section(output, steps, scale)]
-    options = [f"--metadata=pagetitle:{TITLE}", "--variable=front", f"--variable={scale}"]
-    return to_page(
-        "\n".join(lines), MARKDOWN, *options, "--columns=1000", f"--resource-path={output}"
-    )
+    options = [
+        f"--metadata=pagetitle:{TITLE}",
+        "--variable=front",
+        f"--variable={scale}",
+        "--columns=1000",  # Pandoc would fix the widths of any table whose lines are longer.
+        f"--resource-path={output}",
+    ]
+    return to_page("\n".join(lines), MARKDOWN, *options)
 
 
 def _findings(output: Path, scale: str) -> list[str]:
+    """Return the top of the page, as lines of Markdown."""
     run = Run(output)
-    name = next((x for x in PICTURES if (output / f"exhibits/{x}.png").exists()), "elasticities")
+    drawn = (name for name in PICTURES if (output / f"exhibits/{name}.png").exists())
+    name = next(drawn, "elasticities")
     picture = f"![{html.escape(PICTURES[name])}](exhibits/{name}.png)"
-    return [
-        raw(findings.totals(run)),
-        *("", "::: summary", "::: sentences"),
-        *(f"- {sentence}" for sentence in findings.sentences(run)),
-        *("", findings.agreement(output, scale), ":::", "::: evidence"),
-        *(raw(findings.estimates(run)._repr_html_()), "", picture, "", ":::", ":::", ""),
-    ]
+    bullets = [f"- {sentence}" for sentence in findings.sentences(run)]
+    sentences = _div("sentences", [*bullets, "", findings.agreement(output, scale)])
+    evidence = _div("evidence", [raw(findings.estimates(run)._repr_html_()), "", picture, ""])
+    return [raw(findings.totals(run)), "", *_div("summary", sentences + evidence), ""]
+
+
+def _div(css_class: str, lines: list[str]) -> list[str]:
+    """Wrap lines in pandoc's syntax for a `div` element."""
+    return [f"::: {css_class}", *lines, ":::"]
 
 
 def main() -> None:
+    """Write index.html. The arguments are the build directory, the scale and the reports."""
     output, scale, *reports = sys.argv[1:]
     write(Path(output, "index.html"), render(Path(output), list(map(Path, reports)), scale))
 

@@ -10,55 +10,121 @@ from replication.automobile.exhibits.results import read_estimates
 from replication.paths import PUBLISHED
 from replication.simulation import summary
 
-REPRODUCED, TRANSCRIBED = "reproduced", "only transcribed"
-UNINFORMATIVE = "uninformative"  # within the tolerance, but so would zero have been
-EXPLAINED = "explained"  # it differs, and a stated computation turns our number into print
-DIFFERS = "differs"  # and no computation of ours does
-NOT_CHECKED = "not checked"  # for want of the optional input
+# Our number is within the tolerance of the printed one, and zero is not.
+REPRODUCED = "reproduced"
+
+# Our number is within the tolerance, but zero would have been too.
+UNINFORMATIVE = "uninformative"
+
+# Our number differs, and a stated computation turns it into the printed one.
+EXPLAINED = "explained"
+
+# Our number differs, and no computation of ours turns it into the printed one.
+DIFFERS = "differs"
+
+# The paper quotes the number from another, and we do not try to reproduce it.
+TRANSCRIBED = "only transcribed"
+
+# The run lacked the optional input that the number needs.
+NOT_CHECKED = "not checked"
+
+# The run was too short to give a verdict.
 NOT_JUDGED = "not judged in a quick run"
-USUAL = (REPRODUCED, UNINFORMATIVE, EXPLAINED, DIFFERS, TRANSCRIBED)
-VERDICTS = (*USUAL, NOT_CHECKED, NOT_JUDGED)
+
+# The verdicts whose counts are shown even when they are zero.
+USUAL_VERDICTS = (REPRODUCED, UNINFORMATIVE, EXPLAINED, DIFFERS, TRANSCRIBED)
+
+# Every verdict, in the order in which they are shown.
+VERDICTS = (*USUAL_VERDICTS, NOT_CHECKED, NOT_JUDGED)
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One line of the ledger. Its fields are columns of ledger.csv, and all are formatted text.
+
+    Attributes:
+        section: The paper's table, or part of a table, that the entry belongs to.
+        item: The cell or the claim.
+        printed: The paper's value.
+        ours: Our value.
+        tolerance: How far apart the two may be or, for a claim, the rule that ours must meet.
+        verdict: One of `VERDICTS`.
+        source: The result file that our value comes from.
+        note: For a claim, its statistic under the correct likelihood, and whether it then holds.
+        reason: For an explained entry, the cause of the difference.
+        evidence: The numbers that explain the difference, or show how large it is.
+    """
+
     section: str
     item: str
     printed: str
     ours: str
     tolerance: str
     verdict: str
-    source: str  # the result file that `ours` comes from
-    note: str = ""  # for a claim: its statistic under the correct likelihood, and whether it holds
-    reason: str = ""  # for an explained entry: the cause, and the numbers that show it
+    source: str
+    note: str = ""
+    reason: str = ""
     evidence: str = ""
 
     def explained(self, afterwards: str, reason: str, evidence: str) -> "Entry":
-        """afterwards: the verdict on our number once the computation has been applied to it."""
+        """Try to explain a difference by a computation on our number.
+
+        Args:
+            afterwards: The verdict on our number once the computation has been applied to it.
+            reason: The cause that the computation stands for.
+            evidence: The computation and its result.
+
+        Returns:
+            An explained entry if this one differs and the computed number reproduces. Otherwise
+            this entry as it is.
+        """
         if self.verdict != DIFFERS or afterwards != REPRODUCED:
             return self
         return replace(self, verdict=EXPLAINED, reason=reason, evidence=evidence)
 
 
 def judged(holds: bool, complete: bool = True) -> str:
-    return NOT_JUDGED if not complete else REPRODUCED if holds else DIFFERS
+    """Give the verdict on a claim.
+
+    Args:
+        holds: Whether our statistic meets the claim's rule.
+        complete: Whether the run has enough replications to tell.
+
+    Returns:
+        `REPRODUCED`, `DIFFERS` or `NOT_JUDGED`.
+    """
+    if not complete:
+        return NOT_JUDGED
+    return REPRODUCED if holds else DIFFERS
 
 
 def matched(ours: float, printed: float, tolerance: float) -> str:
-    """The verdict on a number. A check that zero would pass cannot count in its favour."""
-    if not abs(ours - printed) <= tolerance:
+    """Give the verdict on a number. A check that zero would pass cannot count in its favour.
+
+    Args:
+        ours: Our value. NaN differs from every number.
+        printed: The paper's value.
+        tolerance: How far apart the two may be.
+
+    Returns:
+        `REPRODUCED`, `UNINFORMATIVE` or `DIFFERS`.
+    """
+    is_near = abs(ours - printed) <= tolerance
+    if not is_near:
         return DIFFERS
     return REPRODUCED if abs(printed) > tolerance else UNINFORMATIVE
 
 
 def counted(verdicts: pd.Series) -> dict[str, int]:
-    """The count of each usual verdict, and of any other that was given."""
+    """Count each of the usual verdicts in a column of the ledger, and any other that occurs."""
     counts = {verdict: int((verdicts == verdict).sum()) for verdict in VERDICTS}
-    return {verdict: count for verdict, count in counts.items() if count or verdict in USUAL}
+    return {
+        verdict: count for verdict, count in counts.items() if count or verdict in USUAL_VERDICTS
+    }
 
 
 def unchecked(entries: pd.DataFrame) -> str:
-    """Which rows need the optional input, if the run lacked it."""
+    """Say which rows of a ledger lacked the optional input. The text is empty if none did."""
     counts = entries.loc[entries["verdict"] == NOT_CHECKED, "section"].value_counts(sort=False)
     if counts.empty:
         return ""
@@ -67,28 +133,37 @@ def unchecked(entries: pd.DataFrame) -> str:
 
 
 class Run:
-    """The result files of one run."""
+    """The result files of one run.
+
+    Args:
+        output: The run's build directory.
+    """
 
     def __init__(self, output: Path) -> None:
         self.output = output
 
     def read(self, name: str) -> pd.DataFrame:
+        """Read the result file of that name."""
         return pd.read_csv(self.output / name)
 
     @cached_property
     def automobile(self) -> pd.DataFrame:
+        """Our automobile estimates and standard errors, by estimator and parameter."""
         return read_estimates(self.output)
 
     @cached_property
     def printed_automobile(self) -> pd.DataFrame:
+        """The paper's automobile estimates and standard errors, by estimator and parameter."""
         return pd.read_csv(PUBLISHED / "automobile.csv").set_index(["estimator", "parameter"])
 
     @cached_property
     def simulation(self) -> pd.DataFrame:
+        """The estimates from every replication of the simulations."""
         return self.read("simulation.csv")
 
     @cached_property
     def comparison(self) -> pd.DataFrame:
+        """Our statistics of the simulations, beside the printed ones and the tolerances."""
         return summary.comparison(self.simulation)
 
     @property

@@ -7,15 +7,26 @@ import pandas as pd
 
 from replication.ledger.entries import VERDICTS
 
+HEADINGS = ("Entry", "Printed", "Ours", "Tolerance", "Verdict")
+
 
 def listing(entries: pd.DataFrame) -> str:
-    menus = _menu("verdict", (v for v in VERDICTS if (entries["verdict"] == v).any()))
-    menus += _menu("table", entries["section"].unique())
-    head = "".join(f"<th>{x}</th>" for x in ("Entry", "Printed", "Ours", "Tolerance", "Verdict"))
+    """Write the whole ledger as HTML.
+
+    Args:
+        entries: The ledger, as `tables.ledger` returns it.
+
+    Returns:
+        A table, after two menus that filter it. They stay hidden unless the page's script runs.
+    """
+    given = set(entries["verdict"])
+    verdicts = [verdict for verdict in VERDICTS if verdict in given]
+    menus = _menu("verdict", verdicts) + _menu("table", entries["section"].unique())
+    head = "".join(f"<th>{heading}</th>" for heading in HEADINGS)
+    body = "".join(map(_row, entries.to_dict("records")))
     return (
-        f'<form class="filters" hidden>{menus}<output></output></form><table id="entries">'
-        f"<thead><tr>{head}</tr></thead><tbody>{''.join(map(_row, entries.to_dict('records')))}"
-        "</tbody></table>"
+        f'<form class="filters" hidden>{menus}<output></output></form>'
+        f'<table id="entries"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
     )
 
 
@@ -33,10 +44,10 @@ def _row(entry: dict[str, str]) -> str:
         f'<td data-label="{key}">{text[key]}</td>' for key in ("printed", "ours", "tolerance")
     )
     evidence = f"<small>{text['evidence']}</small>" if entry["evidence"] else ""
+    item = f'<a href="{text["report"]}.html">{text["item"]}</a><small>{text["section"]}</small>'
+    css_class = entry["verdict"].split()[0]
+    verdict = f'<span class="{css_class}">{text["verdict"]}</span>'
     return (
         f'<tr data-verdict="{text["verdict"]}" data-table="{text["section"]}">'
-        f'<td><a href="{text["report"]}.html">{text["item"]}</a>'
-        f"<small>{text['section']}</small></td>"
-        f'{numbers}<td><span class="{entry["verdict"].split()[0]}">{text["verdict"]}</span>'
-        f"{evidence}</td></tr>"
+        f"<td>{item}</td>{numbers}<td>{verdict}{evidence}</td></tr>"
     )

@@ -11,7 +11,7 @@ from replication.ledger.entries import (
     DIFFERS,
     EXPLAINED,
     NOT_JUDGED,
-    USUAL,
+    USUAL_VERDICTS,
     Run,
     counted,
 )
@@ -20,7 +20,14 @@ from replication.publishing.tables import Row, Section, Table
 
 
 def ledger(output: Path) -> pd.DataFrame:
-    """Every entry, judged from the result files in `output`."""
+    """Judge every printed number and main claim.
+
+    Args:
+        output: The build directory that holds a run's result files.
+
+    Returns:
+        A row for each `Entry`. A last column, `report`, names the notebook that discusses it.
+    """
     run = Run(output)
     entries = [
         *claims.simulation(run),
@@ -35,25 +42,30 @@ def ledger(output: Path) -> pd.DataFrame:
 
 
 def totals_table(entries: pd.DataFrame) -> Table:
-    counts = pd.crosstab(entries["section"], entries["verdict"]).loc[entries["section"].unique()]
-    counts = counts.reindex(columns=list(counted(entries["verdict"])), fill_value=0)
+    """Count a ledger's entries by section and verdict."""
+    counts = pd.crosstab(entries["section"], entries["verdict"]).reindex(
+        index=entries["section"].unique(), columns=list(counted(entries["verdict"])), fill_value=0
+    )
     body: list[Row | Section] = [
         [section, *(number(count, 0) if count else "" for count in row)]
         for section, row in counts.iterrows()
     ]
     body += [Section(), ["All", *(number(count, 0) for count in counts.sum())]]
-    return Table([["", *(_short(verdict).capitalize() for verdict in counts)]], body)
+    header = ["", *(_short_name(verdict).capitalize() for verdict in counts.columns)]
+    return Table([header], body)
 
 
 def reasons_table(entries: pd.DataFrame) -> Table:
+    """Count a ledger's explained entries by their reason."""
     counts = entries.loc[entries["verdict"] == EXPLAINED, "reason"].value_counts()
-    body = [[reason[0].upper() + reason[1:], number(n, 0)] for reason, n in counts.items()]
+    body = [[reason[0].upper() + reason[1:], number(count, 0)] for reason, count in counts.items()]
     return Table([["Reason", "Entries"]], body)
 
 
 def claims_table(entries: pd.DataFrame) -> Table:
+    """Tabulate a ledger's main claims."""
     body = [
-        [row.item, row.printed, row.ours, row.tolerance, _verdict(row.verdict), row.note]
+        [row.item, row.printed, row.ours, row.tolerance, _verdict_cell(row.verdict), row.note]
         for row in entries[entries["section"] == claims.SECTION].itertuples()
     ]
     notes = (
@@ -66,26 +78,34 @@ def claims_table(entries: pd.DataFrame) -> Table:
 
 
 def numbers(entries: pd.DataFrame) -> dict[str, str]:
-    groups = {
-        "all": entries,
-        "sim": entries[entries["section"].str.startswith("Simulations")],
-        **{
-            column.lower(): entries[entries["section"].str.contains(f"{column} column")]
-            for column in cells.COLUMNS.values()
-        },
-    }
+    """Count a ledger's entries for the paper's prose.
+
+    Args:
+        entries: The ledger.
+
+    Returns:
+        Formatted counts by name. "ledger.GROUP" counts a group's entries, and a name such as
+        "ledger.GROUP.differs" counts those with one verdict. The groups are "all", "sim" and each
+        column of the automobile table. "ledger.claims.KEY" is a count from `claims.tally`.
+    """
+    sections = entries["section"]
+    groups = {"all": entries, "sim": entries[sections.str.startswith("Simulations")]}
+    for column in cells.COLUMNS.values():
+        groups[column.lower()] = entries[sections.str.contains(f"{column} column")]
     quoted = {}
     for group, rows in groups.items():
         quoted[f"ledger.{group}"] = number(len(rows), 0)
-        for verdict in USUAL:
+        for verdict in USUAL_VERDICTS:
             name = f"ledger.{group}.{verdict.split()[-1]}"
             quoted[name] = number((rows["verdict"] == verdict).sum(), 0)
-    return quoted | {f"ledger.claims.{k}": str(n) for k, n in claims.tally(entries).items()}
+    for key, count in claims.tally(entries).items():
+        quoted[f"ledger.claims.{key}"] = str(count)
+    return quoted
 
 
-def _short(verdict: str) -> str:
+def _short_name(verdict: str) -> str:
     return "not judged" if verdict == NOT_JUDGED else verdict.removeprefix("only ")
 
 
-def _verdict(verdict: str) -> str:
-    return Latex(rf"\textbf{{{verdict}}}") if verdict == DIFFERS else _short(verdict)
+def _verdict_cell(verdict: str) -> str:
+    return Latex(rf"\textbf{{{verdict}}}") if verdict == DIFFERS else _short_name(verdict)

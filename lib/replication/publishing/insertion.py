@@ -9,21 +9,37 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from replication.publishing.errors import BuildError
 from replication.publishing.tables import Table
 
+# A line that opens or closes a block. Its groups are BEGIN or END, and the block's label.
 MARKER = re.compile(r"\s*%\s*(BEGIN|END)\s+((?:table|numbers)\b.*)")
+
+# A LaTeX comment, which starts at a % that is not escaped.
 COMMENT = re.compile(r"(?<!\\)%.*")
+
+# A use of a named number. Its group is the name.
 RESULT = re.compile(r"\\result\s*\{([^{}]*)\}")
+
+# A use of a figure. Its group is the name, without any extension.
 FIGURE = re.compile(r"\\includegraphics(?:\[[^\]]*\])?\{figures/([^{}]*?)(?:\.pdf|\.png)?\}")
 
+# A line with its ending. Unlike `str.splitlines`, this breaks only at line feeds.
+LINE = re.compile(r"[^\n]*\n|[^\n]+")
+
+# The start of the block of numbers. It defines \result, for which an unknown name is an error.
 MACROS = r"""\newcommand{\defineresult}[2]{\expandafter\def\csname result:#1\endcsname{#2}}
 \DeclareRobustCommand{\result}[1]{\ifcsname result:#1\endcsname\csname result:#1\endcsname
   \else\errmessage{No result is named \detokenize{#1}}\fi}
 """
+
+# What stands in a partial paper for a table or a figure that the run did not make.
 NOT_COMPUTED = "Not computed in the quick run."
-PARTIAL = r"""
+
+# What a partial paper says under its title.
+PARTIAL_NOTICE = r"""
 \begin{quote}
 \textbf{Partial results.} This copy comes from \texttt{make quick}, which runs a few replications
 and no long robustness checks. Every table, figure and number was recomputed at that scale, or is
@@ -34,7 +50,13 @@ marked as not computed. The prose describes the full run, \texttt{make all}.
 
 @dataclass
 class Content:
-    """What a run has made for the paper: tables and numbers as LaTeX, by name, and figure files."""
+    """What a run has made for the paper.
+
+    Attributes:
+        tables: The LaTeX of each table, by name.
+        numbers: The LaTeX of each quoted number, by name.
+        figures: The files of the figures.
+    """
 
     tables: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, str] = field(default_factory=dict)
@@ -42,6 +64,17 @@ class Content:
 
     @classmethod
     def read(cls, exhibits: Iterable[Path]) -> "Content":
+        """Read the files that notebooks saved through `Exhibits`.
+
+        Args:
+            exhibits: The files. The extension of each says what it holds.
+
+        Returns:
+            Their content.
+
+        Raises:
+            BuildError: If two notebooks define a number of one name.
+        """
         content = cls()
         for path in exhibits:
             if path.suffix == ".tex":
@@ -50,36 +83,56 @@ class Content:
                 content.figures.append(path)
             elif path.suffix == ".json":
                 numbers = json.loads(path.read_bytes())
-                if repeated := sorted(numbers.keys() & content.numbers.keys()):
+                repeated = sorted(numbers.keys() & content.numbers.keys())
+                if repeated:
                     raise BuildError(f"{path}: another notebook also defines {', '.join(repeated)}")
                 content.numbers.update(numbers)
         return content
 
 
+class _Missing(NamedTuple):
+    """An exhibit that the paper uses, and that the run did not make."""
+
+    line: int  # The index of the line that uses it, from zero.
+    kind: str  # "table", "number" or "figure".
+    name: str
+
+
 def insert(source: str, content: Content, *, partial: bool = False, name: str = "paper.tex") -> str:
-    """The source with its blocks rewritten.
+    """Rewrite the blocks of the paper's source, and leave all its other lines as they are.
 
-    Whatever the paper asks for and `content` lacks is an error. In a `partial` paper it is marked
-    as not computed instead, so that no value from an earlier run survives.
+    Args:
+        source: The paper's LaTeX.
+        content: The tables, numbers and figures of a run.
+        partial: Whether the run may lack some exhibits. Those are marked as not computed, so that
+            no value from an earlier run survives, and the paper says that it is partial.
+        name: What messages call the source.
+
+    Returns:
+        The new source.
+
+    Raises:
+        BuildError: If the markers are malformed, if a table has no block, or if the paper uses an
+            exhibit that a complete run did not make. The message gives the line.
     """
-    lines = re.findall(r"[^\n]*\n|[^\n]+", source)
+    lines = LINE.findall(source)
     blocks = _blocks(lines, name)
-    for block in ["numbers", *(f"table {table}" for table in content.tables)]:
-        if block not in blocks:
+    for label in ["numbers", *(f"table {table}" for table in content.tables)]:
+        if label not in blocks:
             raise BuildError(
-                f'{name}:{len(lines)}: the file ends with no "% BEGIN {block}" and "% END {block}"'
+                f'{name}:{len(lines)}: the file ends with no "% BEGIN {label}" and "% END {label}"'
             )
 
-    absent = _absent(lines, blocks, content)
-    if absent and not partial:
-        raise BuildError(
-            "\n".join(
-                f'{name}:{line + 1}: no notebook in the Makefile makes the {kind} "{exhibit}"'
-                for line, kind, exhibit in absent
-            )
-        )
-    numbers, tables = dict(content.numbers), dict(content.tables)
-    for line, kind, exhibit in absent:
+    missing = _missing_exhibits(lines, blocks, content)
+    if missing and not partial:
+        faults = [
+            f'{name}:{line + 1}: no notebook in the Makefile makes the {kind} "{exhibit}"'
+            for line, kind, exhibit in missing
+        ]
+        raise BuildError("\n".join(faults))
+    numbers = dict(content.numbers)
+    tables = dict(content.tables)
+    for line, kind, exhibit in missing:
         if kind == "number":
             numbers[exhibit] = r"\textrm{(not computed)}"
         elif kind == "table":
@@ -90,62 +143,82 @@ def insert(source: str, content: Content, *, partial: bool = False, name: str = 
     definitions = (f"\\defineresult{{{key}}}{{{numbers[key]}}}\n" for key in sorted(numbers))
     texts = {f"table {table}": text for table, text in tables.items()}
     texts["numbers"] = MACROS + "".join(definitions)
-    for block, inside in reversed(blocks.items()):
-        ending = "\r\n" if lines[inside.start - 1].endswith("\r\n") else "\n"
-        lines[inside] = [line + ending for line in texts[block].splitlines()]
-    return _marked_partial("".join(lines)) if partial else "".join(lines)
+    # Going backwards leaves the positions of the earlier blocks as they are.
+    for label, inside in reversed(blocks.items()):
+        opening_marker = lines[inside.start - 1]
+        ending = "\r\n" if opening_marker.endswith("\r\n") else "\n"
+        lines[inside] = [line + ending for line in texts[label].splitlines()]
+    filled = "".join(lines)
+    return _with_partial_notice(filled) if partial else filled
 
 
 def _blocks(lines: list[str], name: str) -> dict[str, slice]:
-    """The lines inside each pair of markers, in order."""
+    """Find the lines inside each pair of markers, by the block's label and in order."""
     blocks: dict[str, slice] = {}
-    opened, start = None, 0
+    open_label = None
+    opened_at = 0  # The number of the opening marker's line, which is the index of the next line.
     for number, line in enumerate(lines, start=1):
-        if not (marker := MARKER.match(line)):
+        marker = MARKER.match(line)
+        if marker is None:
             continue
-        edge, block = marker[1], " ".join(marker[2].split())
-        if opened and (edge, block) != ("END", opened):
-            break
-        if opened:
-            blocks[block], opened = slice(start, number - 1), None
+        edge = marker[1]
+        label = " ".join(marker[2].split())
+        if open_label is not None:
+            if edge != "END" or label != open_label:
+                break
+            blocks[label] = slice(opened_at, number - 1)
+            open_label = None
         elif edge == "END":
-            raise BuildError(f'{name}:{number}: "% END {block}" has no BEGIN')
-        elif block in blocks:
-            first = blocks[block].start
-            raise BuildError(f'{name}:{number}: "% BEGIN {block}" repeats line {first}')
-        elif not re.fullmatch(r"numbers|table \S+", block):
+            raise BuildError(f'{name}:{number}: "% END {label}" has no BEGIN')
+        elif label in blocks:
+            first = blocks[label].start
+            raise BuildError(f'{name}:{number}: "% BEGIN {label}" repeats line {first}')
+        elif not re.fullmatch(r"numbers|table \S+", label):
             raise BuildError(f'{name}:{number}: expected "% BEGIN table NAME" or "% BEGIN numbers"')
         else:
-            opened, start = block, number
-    if opened:
-        raise BuildError(f'{name}:{start}: "% BEGIN {opened}" is not closed by "% END {opened}"')
+            open_label = label
+            opened_at = number
+    if open_label is not None:
+        raise BuildError(
+            f'{name}:{opened_at}: "% BEGIN {open_label}" is not closed by "% END {open_label}"'
+        )
     return blocks
 
 
-def _absent(
+def _missing_exhibits(
     lines: list[str], blocks: dict[str, slice], content: Content
-) -> list[tuple[int, str, str]]:
-    """The line index, kind and name of everything that the paper uses and `content` lacks."""
-    absent = [
-        (inside.start - 1, "table", table)
-        for block, inside in blocks.items()
-        if block != "numbers" and (table := block.removeprefix("table ")) not in content.tables
-    ]
-    generated = {line for inside in blocks.values() for line in range(inside.start, inside.stop)}
+) -> list[_Missing]:
+    """List what the paper uses and `content` lacks, in the order of the lines."""
+    missing = []
+    generated_lines: set[int] = set()
+    for label, inside in blocks.items():
+        generated_lines.update(range(inside.start, inside.stop))
+        table = label.removeprefix("table ")
+        if label != "numbers" and table not in content.tables:
+            missing.append(_Missing(inside.start - 1, "table", table))
+
     figures = {path.stem for path in content.figures}
     for line, text in enumerate(lines):
-        prose = "" if line in generated else COMMENT.sub("", text)
-        absent += [(line, "number", x) for x in RESULT.findall(prose) if x not in content.numbers]
-        absent += [(line, "figure", x) for x in FIGURE.findall(prose) if x not in figures]
-    return sorted(absent)
+        if line in generated_lines:
+            continue
+        prose = COMMENT.sub("", text)
+        for name in RESULT.findall(prose):
+            if name not in content.numbers:
+                missing.append(_Missing(line, "number", name))
+        for name in FIGURE.findall(prose):
+            if name not in figures:
+                missing.append(_Missing(line, "figure", name))
+    return sorted(missing)
 
 
 def _without_figure(line: str, name: str) -> str:
     return FIGURE.sub(lambda figure: NOT_COMPUTED if figure[1] == name else figure[0], line)
 
 
-def _marked_partial(source: str) -> str:
-    for anchor in (r"\\maketitle", r"\\begin\{document\}"):
-        if found := re.search(rf"^[^%\n]*{anchor}", source, re.MULTILINE):
-            return source[: found.end()] + PARTIAL + source[found.end() :]
+def _with_partial_notice(source: str) -> str:
+    """Put the notice under the title or, if there is none, at the start of the document."""
+    for command in (r"\\maketitle", r"\\begin\{document\}"):
+        uncommented = re.search(rf"^[^%\n]*{command}", source, re.MULTILINE)
+        if uncommented:
+            return source[: uncommented.end()] + PARTIAL_NOTICE + source[uncommented.end() :]
     raise BuildError(r"The paper has no \begin{document}")

@@ -18,22 +18,33 @@ from replication.publishing.steps import timed
 
 
 def run(source: Path, parameters: dict[str, str], writes: Sequence[Path] = ()) -> None:
-    """Execute `source` into <output>/<name>.ipynb, and check that it made the files `writes`."""
+    """Execute a notebook into <output>/<name>.ipynb. If it fails, none of its outputs is left.
+
+    Args:
+        source: The notebook, in jupytext's percent format.
+        parameters: The values for its cell of parameters. "output" is the build directory.
+        writes: The files that the notebook must write.
+
+    Raises:
+        BuildError: If the notebook is malformed, fails, or does not write one of those files.
+    """
     output = Path(parameters["output"])
     executed = output / f"{source.stem}.ipynb"
-    products = [executed, executed.with_suffix(".html"), *writes]
+    outputs = [executed, executed.with_suffix(".html"), *writes]
     # Removed first, so that an old file cannot pass for one that this run failed to write.
-    _remove(products)
+    _remove(outputs)
     output.mkdir(parents=True, exist_ok=True)
     try:
-        with timed(output, source.stem, on_cluster=bool(parameters.get("scheduler"))) as others:
+        on_cluster = bool(parameters.get("scheduler"))
+        with timed(output, source.stem, on_cluster=on_cluster) as extra_cpu_seconds:
             notebook, remaining = _execute(source, parameters)
-            others.append(remaining)
-            if missing := [str(path) for path in writes if not path.exists()]:
+            extra_cpu_seconds.append(remaining)
+            missing = [str(path) for path in writes if not path.exists()]
+            if missing:
                 raise BuildError(f"{source} did not write {', '.join(missing)}")
             write(executed, nbformat.writes(notebook))
     except BaseException:
-        _remove(products)
+        _remove(outputs)
         raise
     # The Makefile derives these files from the executed notebook, so they must not be older.
     for path in writes:
@@ -41,13 +52,25 @@ def run(source: Path, parameters: dict[str, str], writes: Sequence[Path] = ()) -
 
 
 def read(source: Path, parameters: dict[str, str]) -> nbformat.NotebookNode:
-    """Read a notebook, refusing one that would ignore a parameter and use its own default."""
+    """Read a notebook, refusing one that would ignore a parameter and use its own default.
+
+    Args:
+        source: The notebook, in jupytext's percent format.
+        parameters: The values that it will be given.
+
+    Returns:
+        The notebook, ready for papermill.
+
+    Raises:
+        BuildError: Unless exactly one cell is tagged "parameters", and it declares every parameter.
+    """
     notebook = jupytext.read(source, fmt="py:percent")
     tagged = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
     if len(tagged) != 1:
         raise BuildError(f'{source} needs exactly one cell that starts # %% tags=["parameters"]')
     declared = {parameter.name for parameter in PythonTranslator.inspect(tagged[0])}
-    if missing := sorted(parameters.keys() - declared):
+    missing = sorted(parameters.keys() - declared)
+    if missing:
         raise BuildError(f"{source}: the parameters cell gives no default for {', '.join(missing)}")
     notebook.metadata.kernelspec = {
         "name": "python3",
@@ -58,7 +81,7 @@ def read(source: Path, parameters: dict[str, str]) -> nbformat.NotebookNode:
 
 
 def _execute(source: Path, parameters: dict[str, str]) -> tuple[nbformat.NotebookNode, float]:
-    """The executed notebook, and the CPU seconds of the processes that it left to be killed."""
+    """Return the executed notebook, and the CPU seconds of the processes that it left running."""
     notebook = read(source, parameters)
     try:
         with private_kernel() as kernel:
@@ -80,6 +103,7 @@ def _remove(paths: Sequence[Path]) -> None:
 
 
 def main() -> None:
+    """Run the notebook that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
     parser.add_argument("output", help="the build directory")
@@ -87,6 +111,7 @@ def main() -> None:
     parser.add_argument("--parameter", action="append", default=[], metavar="NAME=TEXT")
     parser.add_argument("--writes", nargs="*", default=[], type=Path, metavar="FILE")
     arguments = parser.parse_args()
+    # Each signal to stop then raises KeyboardInterrupt, so that partial outputs are removed.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Under nohup, carry on.

@@ -8,9 +8,11 @@ from replication.publishing.formats import SYMBOLS
 from replication.publishing.insertion import COMMENT, FIGURE, MACROS, RESULT
 from replication.publishing.pandoc import ASSETS, to_page
 
+# A line of the block of numbers. Its groups are the number's name and its value.
 DEFINITION = re.compile(r"^\\defineresult\{([^{}]*)\}\{(.*)\}$", re.MULTILINE)
 
-# What pandoc's LaTeX reader would misread or drop. paper.lua picks up the stand-ins.
+# Patterns that pandoc's LaTeX reader would misread or drop, each with its replacement. The filter
+# paper.lua turns the placeholders, such as MIDRULE, into HTML.
 REWRITES = {
     r"\\cmidrule(\[[^\]]*\])?(\([^)]*\))?\{[^}]*\}": "",
     r"(?s)\\endfirsthead.*?\\endhead": r"\\endhead",
@@ -22,7 +24,18 @@ REWRITES = {
 
 
 def render(paper: Path, *options: str) -> str:
-    """Convert paper.tex in the directory `paper`, with its figures and references.bib."""
+    """Convert the paper to a page that holds its own figures and styles.
+
+    Args:
+        paper: The directory of paper.tex, its figures and references.bib.
+        options: More of pandoc's options.
+
+    Returns:
+        The page.
+
+    Raises:
+        BuildError: If a number, reference, citation, figure or formula cannot be shown.
+    """
     return to_page(
         _for_pandoc((paper / "paper.tex").read_text("utf-8")),
         "latex",
@@ -36,6 +49,7 @@ def render(paper: Path, *options: str) -> str:
 
 
 def _for_pandoc(source: str) -> str:
+    """Write each number's value in place, use the PNG figures, and apply `REWRITES`."""
     numbers = dict(DEFINITION.findall(source))
 
     def value(result: re.Match[str]) -> str:
@@ -44,8 +58,10 @@ def _for_pandoc(source: str) -> str:
         return numbers[result[1]]
 
     # Blank lines stand in for the definitions, so that pandoc's messages give the right line.
-    source = DEFINITION.sub("", source.replace(MACROS, "\n" * MACROS.count("\n")))
-    source = RESULT.sub(value, COMMENT.sub("%", source))
+    source = source.replace(MACROS, "\n" * MACROS.count("\n"))
+    source = DEFINITION.sub("", source)
+    source = COMMENT.sub("%", source)
+    source = RESULT.sub(value, source)
     source = FIGURE.sub(lambda figure: rf"\includegraphics{{figures/{figure[1]}.png}}", source)
     for symbol, command in SYMBOLS.items():
         source = source.replace(rf"\ensuremath{{{command}}}", symbol)

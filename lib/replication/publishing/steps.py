@@ -17,41 +17,67 @@ REWRITTEN = ("paper", "data/results")
 
 
 class Step(NamedTuple):
+    """The record of one step of a run.
+
+    Attributes:
+        seconds: Its wall time.
+        commit: The checkout's commit when it started.
+        cpu_seconds: Its CPU time, which a file from an earlier release lacks.
+        on_cluster: Whether a Dask cluster did work that `cpu_seconds` leaves out.
+    """
+
     seconds: float
     commit: str
-    cpu_seconds: float | None = None  # absent from older files
-    on_cluster: bool = False  # a Dask cluster did work that `cpu_seconds` leaves out
+    cpu_seconds: float | None = None
+    on_cluster: bool = False
 
 
 @contextmanager
 def timed(output: Path, name: str, *, on_cluster: bool = False) -> Iterator[list[float]]:
     """Announce a step, and record it if it succeeds.
 
-    The system gives the CPU time of this process and of every descendant that has been waited for.
-    The step adds the seconds of any others to the list that this yields.
+    Args:
+        output: The build directory.
+        name: The step's name.
+        on_cluster: Whether the step gives work to a Dask cluster.
+
+    Yields:
+        A list to which the step adds the CPU seconds of any process that nothing has waited for.
+        The system counts only this process, and the descendants that have been waited for.
     """
-    sys.stderr.write(f"{name}: running\n")  # in one piece, since steps run side by side
-    started_at, start, cpu_start = commit(), time.monotonic(), _cpu_seconds()
-    others: list[float] = []
-    yield others
-    wall, cpu = time.monotonic() - start, _cpu_seconds() - cpu_start + sum(others)
-    step = Step(round(wall, 1), started_at, round(cpu, 1), on_cluster)
+    # Steps run side by side, so each line is written in one piece.
+    sys.stderr.write(f"{name}: running\n")
+    commit_at_start = commit()
+    wall_start = time.monotonic()
+    cpu_start = _cpu_seconds()
+    extra_cpu_seconds: list[float] = []
+    yield extra_cpu_seconds
+    wall_seconds = time.monotonic() - wall_start
+    cpu_seconds = _cpu_seconds() - cpu_start + sum(extra_cpu_seconds)
+    step = Step(round(wall_seconds, 1), commit_at_start, round(cpu_seconds, 1), on_cluster)
     write(output / "steps" / f"{name}.json", json.dumps(step._asdict()) + "\n")
     sys.stderr.write(f"{name}: done in {duration(step.seconds)}\n")
 
 
 def read_step(output: Path, name: str) -> Step | None:
+    """Return the record of the step `name` in a build directory, or None if it has not run."""
     path = output / "steps" / f"{name}.json"
     return Step(**json.loads(path.read_text())) if path.exists() else None
 
 
 def duration(seconds: float) -> str:
+    """Format a length of time, as "4.2 s" or "3 min 20 s"."""
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if minutes else f"{seconds:.1f} s"
 
 
 def commit() -> str:
-    """The checkout's commit, ending in "-dirty" if a tracked file outside REWRITTEN differs."""
+    """Name the checkout's commit.
+
+    Returns:
+        Its short hash, which ends in "-dirty" if a tracked file outside `REWRITTEN` differs. It is
+        "unknown" outside a Git checkout.
+    """
     sources = [".", *(f":(exclude){folder}" for folder in REWRITTEN)]
     try:
         head = _git("rev-parse", "--short=12", "HEAD")

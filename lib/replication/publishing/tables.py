@@ -8,6 +8,7 @@ from typing import NamedTuple
 from replication.publishing.formats import Latex, to_latex
 from replication.publishing.pandoc import to_html
 
+# LaTeX's letter for each alignment of a column, with its name in CSS.
 ALIGNMENTS = {"l": "left", "c": "center", "r": "right"}
 
 
@@ -30,9 +31,16 @@ Row = Sequence[str | Span]
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text, escaped unless it is `Latex`; format numbers with `formats.number`.
+    """A table for the paper, which a notebook also shows.
 
-    align: one of l, c and r for each column. By default the first is l and the others r.
+    Every cell is text, so format numbers with `formats.number`. Text is escaped unless it is
+    `Latex`. A cell that is not text, or a row of the wrong width, is refused at once.
+
+    Attributes:
+        header: The rows above the first rule.
+        body: The other rows, with any `Section` between them.
+        notes: A paragraph to print under the table.
+        align: One of l, c and r for each column. By default the first is l, and the others are r.
     """
 
     header: Sequence[Row]
@@ -43,7 +51,8 @@ class Table:
     def __post_init__(self) -> None:
         rows = [row for row in (*self.header, *self.body) if not isinstance(row, Section)]
         if not self.align:
-            object.__setattr__(self, "align", "l".ljust(_width(rows[0]), "r"))
+            default = "l" + "r" * (_width(rows[0]) - 1)
+            object.__setattr__(self, "align", default)  # The class is frozen.
         if not set(self.align) <= ALIGNMENTS.keys():
             raise ValueError(f"align takes only l, c and r, not {self.align!r}")
         for row in rows:
@@ -53,22 +62,22 @@ class Table:
                 raise ValueError(f"{row} fills {_width(row)} of {len(self.align)} columns")
 
     def latex(self) -> str:
-        """A tabular and its notes, for a table environment that has the caption."""
-        lines = [rf"\begin{{tabular}}{{{self.align}}}", *self._head(), *self._body()]
-        return "\n".join([*lines, r"\end{tabular}", *self._notes(), ""])
+        """Return a tabular and its notes, for a table environment that has the caption."""
+        lines = [rf"\begin{{tabular}}{{{self.align}}}", *self._latex_header(), *self._latex_body()]
+        return "\n".join([*lines, r"\end{tabular}", *self._latex_notes(), ""])
 
-    def _head(self) -> list[str]:
+    def _latex_header(self) -> list[str]:
         lines = [r"\toprule"]
         for row in self.header:
             rules = [
                 rf"\cmidrule(lr){{{start + 1}-{start + cell.columns}}}"
-                for start, cell in _placed(row)
+                for start, cell in _with_start_columns(row)
                 if isinstance(cell, Span) and cell.text and row is not self.header[-1]
             ]
             lines.append(" ".join([_latex_row(row), *rules]))
         return [*lines, r"\midrule"] if self.header else lines
 
-    def _body(self) -> list[str]:
+    def _latex_body(self) -> list[str]:
         lines: list[str] = []
         for row in self.body:
             if not isinstance(row, Section):
@@ -81,69 +90,75 @@ class Table:
                 lines.append(rf"\multicolumn{{{len(self.align)}}}{{l}}{{{title}}} \\")
         return [*lines, r"\bottomrule"]
 
-    def _notes(self) -> list[str]:
+    def _latex_notes(self) -> list[str]:
         opening = r"\par\smallskip\noindent\begin{minipage}{\linewidth}\footnotesize"
         return [opening, to_latex(self.notes), r"\end{minipage}"] if self.notes else []
 
     def _repr_html_(self) -> str:
-        parts = ["<table><thead>"]
+        pieces = ["<table><thead>"]
         for header in self.header:
-            parts += self._html_row(header, "th")
-        parts.append("</thead><tbody>")
+            pieces += self._html_row(header, "th")
+        pieces.append("</thead><tbody>")
         for row in self.body:
             if not isinstance(row, Section):
-                parts += self._html_row(row, "td")
+                pieces += self._html_row(row, "td")
                 continue
-            parts.append("</tbody><tbody>")
+            pieces.append("</tbody><tbody>")
             if row.title:
                 cell = f'<td colspan="{len(self.align)}" style="text-align: left">'
-                parts += [f"<tr>{cell}<em>", _html_text(row.title), "</em></td></tr>"]
-        parts.append("</tbody></table>")
+                pieces += [f"<tr>{cell}<em>", _html_text(row.title), "</em></td></tr>"]
+        pieces.append("</tbody></table>")
         if self.notes:
-            parts += ['<p class="notes">', _html_text(self.notes), "</p>"]
-        return _join_html(parts).replace("<tbody></tbody>", "")
+            pieces += ['<p class="notes">', _html_text(self.notes), "</p>"]
+        return _join_html(pieces).replace("<tbody></tbody>", "")
 
     def _html_row(self, row: Row, tag: str) -> list[str]:
-        parts = ["<tr>"]
-        for start, cell in _placed(row):
+        """Return the row in pieces, so that those which are LaTeX can be converted later."""
+        pieces = ["<tr>"]
+        for start, cell in _with_start_columns(row):
             if isinstance(cell, Span):
-                text, layout = cell.text, f'colspan="{cell.columns}" style="text-align: center"'
+                text = cell.text
+                layout = f'colspan="{cell.columns}" style="text-align: center"'
             else:
-                text, layout = cell, f'style="text-align: {ALIGNMENTS[self.align[start]]}"'
-            parts += [f"<{tag} {layout}>", _html_text(text), f"</{tag}>"]
-        return [*parts, "</tr>"]
+                text = cell
+                layout = f'style="text-align: {ALIGNMENTS[self.align[start]]}"'
+            pieces += [f"<{tag} {layout}>", _html_text(text), f"</{tag}>"]
+        return [*pieces, "</tr>"]
 
 
 def _width(row: Row) -> int:
     return sum(cell.columns if isinstance(cell, Span) else 1 for cell in row)
 
 
-def _placed(row: Row) -> list[tuple[int, str | Span]]:
-    """Each cell, with the column in which it starts."""
+def _with_start_columns(row: Row) -> list[tuple[int, str | Span]]:
+    """Pair each cell with the column in which it starts, counted from zero."""
     return [(_width(row[:position]), cell) for position, cell in enumerate(row)]
 
 
 def _latex_row(row: Row) -> str:
-    cells = [
-        rf"\multicolumn{{{cell.columns}}}{{c}}{{{to_latex(cell.text)}}}"
-        if isinstance(cell, Span)
-        else to_latex(cell)
-        for cell in row
-    ]
-    return " & ".join(cells) + r" \\"
+    return " & ".join(map(_latex_cell, row)) + r" \\"
+
+
+def _latex_cell(cell: str | Span) -> str:
+    if isinstance(cell, Span):
+        return rf"\multicolumn{{{cell.columns}}}{{c}}{{{to_latex(cell.text)}}}"
+    return to_latex(cell)
 
 
 def _html_text(text: str) -> str:
+    """Escape plain text. `Latex` is left for `_join_html` to convert."""
     return text if isinstance(text, Latex) else html.escape(text)
 
 
-def _join_html(parts: list[str]) -> str:
+def _join_html(pieces: list[str]) -> str:
     """Join pieces of HTML, converting those that are LaTeX in a single call to pandoc."""
-    pieces = [part for part in parts if isinstance(part, Latex)]
-    if not pieces:
-        return "".join(parts)
-    page = to_html("\n\n\\hrule\n\n".join(pieces), "latex")
+    latex_pieces = [piece for piece in pieces if isinstance(piece, Latex)]
+    if not latex_pieces:
+        return "".join(pieces)
+    # A rule between the pieces survives the conversion, and shows where to split them again.
+    page = to_html("\n\n\\hrule\n\n".join(latex_pieces), "latex")
     converted = (
-        piece.strip().removeprefix("<p>").removesuffix("</p>") for piece in page.split("<hr />")
+        paragraph.strip().removeprefix("<p>").removesuffix("</p>")
+        for paragraph in page.split("<hr />")
     )
-    return "".join(next(converted) if isinstance(part, Latex) else part for part in parts)
+    return "".join(next(converted) if isinstance(piece, Latex) else piece for piece in pieces)

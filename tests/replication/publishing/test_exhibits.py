@@ -1,3 +1,5 @@
+"""Formatted numbers, tables, figures and result files."""
+
 import json
 import os
 import subprocess

@@ -1,3 +1,5 @@
+"""Putting a run's tables and numbers into the paper's source."""
+
 import pytest
 
 from replication.publishing.errors import BuildError

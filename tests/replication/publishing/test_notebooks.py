@@ -36,10 +36,11 @@ def start(directory, code, *options):
 
 
 def wait_for(process, text):
+    """Read a process's standard error until a line holds the text."""
     assert any(text in line for line in process.stderr), f"never printed {text}"
 
 
-def running(pid):
+def is_running(pid):
     try:
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -107,7 +108,9 @@ Path("kernel").write_text(str(time.process_time()))
     printed = process.communicate()[1]
     assert process.returncode == 0, printed
     step = read_step(tmp_path / "out", "toy")
-    burned = float((tmp_path / "kernel").read_text()) + 2 + 2
+    kernel_seconds = float((tmp_path / "kernel").read_text())
+    worker_seconds = 2
+    burned = kernel_seconds + 2 * worker_seconds
     assert burned - 0.1 < step.cpu_seconds < burned + 1
     assert not step.on_cluster
 
@@ -129,15 +132,16 @@ child.wait()
         assert process.wait(timeout=20) == 130
     pids = [int(pid) for pid in (tmp_path / "pids").read_text().split()]
     deadline = time.monotonic() + 5
-    while any(map(running, pids)):
+    while any(map(is_running, pids)):
         assert time.monotonic() < deadline
         time.sleep(0.02)
     assert not list((tmp_path / "out").iterdir())
 
 
 def test_a_long_temporary_directory_does_not_break_the_kernel(tmp_path, monkeypatch):
-    (long := tmp_path / ("long" * 30)).mkdir()
-    monkeypatch.setenv("TMPDIR", str(long))
+    long_directory = tmp_path / ("long" * 30)
+    long_directory.mkdir()
+    monkeypatch.setenv("TMPDIR", str(long_directory))
     process = start(tmp_path, "open('out/ran', 'w').close()")
     printed = process.communicate()[1]
     assert (tmp_path / "out/ran").exists(), printed

@@ -81,6 +81,7 @@ def no_tex(monkeypatch):
 
 
 def build(root, exhibits, source=SOURCE):
+    """Write a paper under `root`, and build it as a full run would."""
     (root / "paper").mkdir(parents=True)
     (root / "paper/paper.tex").write_text(source)
     (root / "paper/references.bib").write_text("@misc{toy, author={Ann Toy}, title={T}, year=2020}")
@@ -88,6 +89,7 @@ def build(root, exhibits, source=SOURCE):
 
 
 def text_of(page):
+    """Return what a reader sees of an HTML file, without its tags and hidden LaTeX."""
     body = page.read_text().split("<body>")[1]
     return " ".join(re.sub(r"(?s)<annotation.*?</annotation>|<[^>]*>", "", body).split())
 
@@ -135,7 +137,8 @@ def test_the_html_paper_refuses_what_it_cannot_show(tmp_path, exhibits, fault):
 def test_the_pdf_is_reproducible_and_replaced_only_when_its_sources_change(tmp_path, exhibits):
     for checkout in ("here", "there"):
         build(tmp_path / checkout, exhibits)
-    sources, scratch = tmp_path / "here/paper", tmp_path / "here/build/tex"
+    sources = tmp_path / "here/paper"
+    scratch = tmp_path / "here/build/tex"
     committed = sources / "paper.pdf"
     assert committed.read_bytes() == (tmp_path / "there/paper/paper.pdf").read_bytes()
     assert not pdf.FAULT.search((scratch / "paper.log").read_text(errors="replace"))
