@@ -1,4 +1,4 @@
-"""A new part of the law, and a new check: each one class and one line."""
+"""A new component of the shocks' distribution, and a new check: each one class and one line."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,8 @@ from scipy import stats
 
 import blpmle
 from blpmle.checks import CHECKS
-from blpmle.core.distributions.component import Component
 from blpmle.shocks import COMPONENTS
+from blpmle.shocks.base import ShockComponent
 
 F = "1 + x + prices", "1 + x + w", "0 + x"
 
@@ -34,25 +34,22 @@ def solved(table, shocks, **options):
     return table.assign(prices=found["prices"], shares=found["shares"])
 
 
-class Slope(Component):
+class Slope(ShockComponent):
     """The log standard deviation of each shock is linear in the last demand regressor."""
 
-    stem, title, names = "slope", "of varying spread", ("slope[xi]", "slope[u]")
+    stem = "slope"
+    title = "heteroskedastic"
+    names = ("slope[xi]", "slope[u]")
 
     def __init__(self, x):
-        self.x, self.kinds = x[:, None], np.unique(x, return_inverse=True)[1]
+        self.log_sd_design = x[:, None, None] * np.eye(2)
 
     @classmethod
-    def read(cls, spec, options):
+    def read(cls, spec, settings):
         return cls(spec.sample.demand[:, -1])
 
-    def shape(self, coordinates, law):
-        now, then = (np.exp(coordinates * self.x[rows]) for rows in (law.rows, law.earlier))
-        scale = law.scale * now[..., None] * now[..., None, :]
-        return law._replace(scale=scale, decay=law.decay * now / then)
 
-
-def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_path):
+def test_a_new_component_is_estimated_and_combines_with_the_others(tmp_path):
     table = blpmle.simulate(40)
     x = table[["x"]].to_numpy()
     draws = np.random.default_rng(0).normal(0, 0.2, (len(table), 2))
@@ -70,10 +67,10 @@ def test_a_new_part_of_the_law_is_estimated_and_combines_with_the_others(tmp_pat
         assert (abs(each.estimates[slopes] - [1.2, -0.8]) < 3 * each.std_errors[slopes]).all()
     assert str(reloaded(whole, tmp_path)) == str(whole)
 
-    def density(fit, spread):
-        unit = fit.residuals().to_numpy() / spread
+    def density(fit, sds):
+        unit = fit.residuals().to_numpy() / sds
         normal = stats.multivariate_normal(None, unit.T @ unit / len(unit))
-        return normal.logpdf(unit).sum() - np.log(spread).sum()
+        return normal.logpdf(unit).sum() - np.log(sds).sum()
 
     same = blpmle.Model(table, *F).fit_mle(fixed=plain.estimates[["alpha", "sigma[x]"]])
     gain = density(same, np.exp(x * same.estimates[slopes].to_numpy())) - density(plain, 1.0)

@@ -1,79 +1,238 @@
-"""A fit's shocks, in the form in which its assumptions can be checked."""
+"""Tests of the assumptions that a fit makes about its shocks.
+
+Each test takes the `innovations`. These have the shape (equations, N), and are NaN in the rows that
+an effect or a dummy fits exactly.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from blpmle.core.distributions.concentration import at_best_sigma
-from blpmle.core.distributions.process import Process
+from blpmle.core.distributions.process import SIGMA_SIZE, Process
 from blpmle.core.estimators.instruments import screen
-from blpmle.core.layout import Array, Effects
+from blpmle.core.layout import Array, Codes, Effects, crossed
+from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 from blpmle.shocks import components_of
-from blpmle.shocks.variance import regressors
+from blpmle.shocks.variance import SHOCK_NAMES, regressors
 
-ALIKE = 0.9  # a regressor so correlated with an earlier one, as its log is, adds little to a spread
+# An assumption is doubtful if its test has a p-value under this.
+SIGNIFICANCE_LEVEL = 0.01
+# The test of heteroskedasticity skips a regressor whose correlation with an earlier one is above
+# this in size, as that of a variable with its log is.
+LARGEST_CORRELATION = 0.9
+# Serial correlation is measured only if each shock has at least this many successive pairs.
+FEWEST_PAIRS = 5
+
+
+class OmittedEffects(NamedTuple):
+    """The test for one kind of group.
+
+    Attributes:
+        p_value: for the null that the shocks' means are the same in all groups.
+        equations: those that were tested, because they do not absorb the groups yet.
+    """
+
+    p_value: float
+    equations: list[str]
 
 
 def innovations(spec: Specification, result: Result) -> Array:
-    """(equations, N) what is normal, and independent across rows, if the fit's law is right.
+    """Transform the shocks into what is normal and independent if their distribution is right.
 
-    It is NaN where an effect or a dummy fits a row exactly.
+    Args:
+        spec: the model and its data.
+        result: a fit of it that has estimates.
+
+    Returns:
+        The innovations, with shape (equations, N). Unless the fit estimated persistence, heavy
+        tails or heteroskedasticity, they are the shocks themselves.
     """
-    shocks, settings, exact = result.residuals, result.settings, spec.sample.exact
-    if not settings.law_names:
-        return np.where(exact, np.nan, shocks)[: 1 + spec.form.supply]
-    process, errors = Process(len(spec.index), components_of(spec, settings.law)), shocks.T.copy()
-    law = process.guess(errors)
-    law[: process.shape] = process.coordinates(result.parameters[len(spec.names) :], np.eye(2))[:-3]
-    return np.where(exact, np.nan, at_best_sigma(process, errors, law).standardised().T)
+    exact = spec.sample.exactly_fitted
+    if not result.settings.distribution_names:
+        equations = 2 if spec.form.supply else 1
+        return np.where(exact, np.nan, result.residuals)[:equations]
+
+    process = Process(len(spec.index), components_of(spec, result.settings))
+    shocks = result.residuals.T.copy()
+    estimates = result.parameters[len(spec.names) :]
+    coordinates = process.coordinates(estimates, np.eye(2))
+    coordinates[-SIGMA_SIZE:] = process.guess(shocks)[-SIGMA_SIZE:]
+    density = at_best_sigma(process, shocks, coordinates)
+    return np.where(exact, np.nan, density.standardised().T)
+
+
+def normality(shocks: Array) -> pd.DataFrame:
+    """Test the null that each shock is normal, by Jarque and Bera's statistic.
+
+    With the skewness S and the excess kurtosis K, the statistic N (S² + K² / 4) / 6 is χ²(2).
+
+    Args:
+        shocks: the innovations.
+
+    Returns:
+        A row for each shock, with its skewness, excess_kurtosis, jarque_bera and p_value.
+    """
+    from scipy import stats  # it is slow to import
+
+    rows = []
+    for shock in shocks:
+        values = shock[~np.isnan(shock)]
+        rows.append((stats.skew(values), stats.kurtosis(values), *stats.jarque_bera(values)))
+    return _by_shock(rows, ["skewness", "excess_kurtosis", "jarque_bera", "p_value"])
+
+
+def successive_pairs(spec: Specification, shocks: Array) -> list[Array] | str:
+    """Pair each product's shock with its shock in the last period in which it appeared.
+
+    Products are followed by their series or, if that gives too few pairs, by their clusters.
+
+    Args:
+        spec: the model and its data.
+        shocks: the innovations.
+
+    Returns:
+        For each shock, the earlier and the later values, with shape (2, pairs). If there are too
+        few pairs, the result is instead a phrase that says why.
+    """
+    try:
+        timeline = spec.timeline
+    except InputError as error:
+        return str(error)
+
+    for products in (spec.series_codes(), spec.clusters):
+        if products is None:
+            continue
+        series = crossed([products, timeline.places])
+        pairs = []
+        for shock in shocks:
+            # Rows that share an id within a market count once, at their mean.
+            later = pd.Series(shock).groupby([series, timeline.periods]).mean().dropna()
+            earlier = later.groupby(level=0).shift().dropna()
+            pairs.append(np.array([earlier, later.loc[earlier.index]]))
+        if all(each.shape[1] >= FEWEST_PAIRS for each in pairs):
+            return pairs
+    return "it needs product_ids or clustering_ids that recur across markets"
+
+
+def serial_correlation(pairs: list[Array]) -> pd.DataFrame:
+    """Test the null that successive shocks are uncorrelated, by Pearson's correlation.
+
+    Args:
+        pairs: the result of `successive_pairs`.
+
+    Returns:
+        A row for each shock, with its correlation, its number of pairs and the p_value.
+    """
+    from scipy import stats  # it is slow to import
+
+    rows = []
+    for earlier, later in pairs:
+        correlation, p_value = stats.pearsonr(earlier, later)
+        rows.append((correlation, len(earlier), p_value))
+    return _by_shock(rows, ["correlation", "pairs", "p_value"])
 
 
 def heteroskedasticity(spec: Specification, shocks: Array) -> tuple[pd.DataFrame, list[str]]:
-    """Koenker's (1981) form of Breusch and Pagan's test, of each squared shock on the regressors
-    but a category's dummies; and the terms that matter to either."""
-    columns = {name: x for name, x in regressors(spec).items() if "[" not in name}
-    alike = np.abs(np.atleast_2d(np.corrcoef(list(columns.values())))) > ALIKE if columns else []
-    columns = {n: x for k, (n, x) in enumerate(columns.items()) if not alike[k][:k].any()}
-    rows, matter = [], np.zeros(len(columns))
-    for side in shocks:
-        squares = side[counted := ~np.isnan(side)] ** 2
-        x = np.column_stack([np.ones(len(side)), *columns.values()])[counted]
-        basis, triangle = np.linalg.qr(x[:, used := screen(x, 1)])
-        explained = basis.T @ squares / squares.std()
-        statistic, df = float(np.sum(explained[1:] ** 2)), int(used.sum()) - 1
-        rows.append((statistic, df, stats.chi2.sf(statistic, df) if df else np.nan))
+    """Test the null that each shock's variance does not depend on the regressors.
+
+    This is Koenker's (1981) form of Breusch and Pagan's test. The squared shock is regressed on a
+    constant and the regressors, and N R² is χ² on the number of regressors.
+
+    Args:
+        spec: the model and its data.
+        shocks: the innovations.
+
+    Returns:
+        A table with each shock's statistic, df and p_value, and the terms to blame. Those are the
+        terms that are significant for either shock or, if none is, the one that comes nearest.
+    """
+    columns = _distinct_regressors(spec)
+    design = np.column_stack([np.ones(shocks.shape[1]), *columns.values()])
+    largest_z = np.zeros(len(columns))
+    rows = []
+    for shock in shocks:
+        is_counted = ~np.isnan(shock)
+        squares = shock[is_counted] ** 2
+        is_used = screen(design[is_counted], 1)
+        basis, triangle = np.linalg.qr(design[is_counted][:, is_used])
+        on_basis = basis.T @ squares / squares.std()
+        statistic = float(np.sum(on_basis[1:] ** 2))  # the first column is the constant
+        df = int(is_used.sum()) - 1
+        rows.append((statistic, df, special.chdtrc(df, statistic) if df else np.nan))
+
         inverse = np.linalg.inv(triangle)
-        z = np.abs(inverse @ explained / np.linalg.norm(inverse, axis=1))[1:]
-        matter[used[1:]] = np.maximum(matter[used[1:]], z)
-    least = min(matter.max(initial=0), stats.norm.isf(0.005))
-    table = pd.DataFrame(rows, ["xi", "u"][: len(shocks)], ["statistic", "df", "p_value"])
-    return table, [name for name, z in zip(columns, matter, strict=True) if z >= least]
+        z = np.abs(inverse @ on_basis / np.linalg.norm(inverse, axis=1))
+        largest_z[is_used[1:]] = np.maximum(largest_z[is_used[1:]], z[1:])
+
+    critical_z = -special.ndtri(SIGNIFICANCE_LEVEL / 2)
+    threshold = min(largest_z.max(initial=0), critical_z)
+    blamed = [term for term, z in zip(columns, largest_z, strict=True) if z >= threshold]
+    return _by_shock(rows, ["statistic", "df", "p_value"]), blamed
 
 
-def omitted_effects(spec: Specification, shocks: Array) -> dict[str, tuple[float, list[str]]]:
-    """For markets and for firms: the p-value of an analysis of variance of the shocks, and the
-    equations that do not absorb them yet."""
-    sample, found = spec.sample, {}
+def _distinct_regressors(spec: Specification) -> dict[str, Array]:
+    """The regressors, without a category's dummies or any that is much like an earlier one."""
+    columns = {term: column for term, column in regressors(spec).items() if "[" not in term}
+    if not columns:
+        return {}
+    correlations = np.atleast_2d(np.corrcoef(list(columns.values())))
+    repeats_earlier = np.tril(np.abs(correlations) > LARGEST_CORRELATION, -1).any(1)
+    return {term: columns[term] for k, term in enumerate(columns) if not repeats_earlier[k]}
+
+
+def omitted_effects(spec: Specification, shocks: Array) -> dict[str, OmittedEffects]:
+    """Test the null that the shocks' means are the same in all markets, and in all firms.
+
+    Each equation has an F test, by a one-way analysis of variance. The equations' p-values are
+    combined by Bonferroni's bound.
+
+    Args:
+        spec: the model and its data.
+        shocks: the innovations.
+
+    Returns:
+        The tests for "market_ids" and "firm_ids". One that no equation needs is left out.
+    """
+    sample = spec.sample
     candidates = {"market_ids": sample.market}
     if spec.table is None or spec.table.has("firm_ids"):
         candidates["firm_ids"] = sample.firm
-    for name, codes in candidates.items():
-        tests = {}
-        for side, values, absorbed in zip(("demand", "cost"), shocks, sample.effects, strict=False):
-            rows = np.flatnonzero(~np.isnan(values))
-            groups, values = Effects([codes[rows]]), values[rows]
-            between, within = groups.count - 1, len(rows) - groups.count
-            # Rows that change owner make a product's effect imply only nearly all of a firm's.
-            added = (
-                Effects([*absorbed.take(rows).factors, codes[rows]]).count
-                - absorbed.take(rows).count
-            )
-            if min(between, within) > 0 and 2 * added > between:
-                left = np.sum(groups.absorb(values) ** 2)
-                ratio = (len(rows) * values.var() - left) / between / (left / within)
-                tests[side] = stats.f.sf(ratio, between, within)
-        if tests:
-            found[name] = float(min(1.0, len(tests) * min(tests.values()))), list(tests)
-    return found
+
+    tests = {}
+    for name, groups in candidates.items():
+        p_values = {}
+        for equation, shock, absorbed in zip(SHOCK_NAMES, shocks, sample.effects, strict=False):
+            rows = np.flatnonzero(~np.isnan(shock))
+            p_value = _equal_means_p_value(shock[rows], groups[rows], absorbed.take(rows))
+            if p_value is not None:
+                p_values[equation] = p_value
+        if p_values:
+            combined = min(1.0, len(p_values) * min(p_values.values()))
+            tests[name] = OmittedEffects(combined, list(p_values))
+    return tests
+
+
+def _equal_means_p_value(values: Array, groups: Codes, absorbed: Effects) -> float | None:
+    """The p-value of one F test. It is None if the groups are absorbed, or have too few rows."""
+    means = Effects([groups])
+    between_df = means.count - 1
+    within_df = len(values) - means.count
+    # When a few products change owner, product effects imply most of the firms' effects but not
+    # all. So the groups count as absorbed unless they add over half of their degrees of freedom.
+    added_df = Effects([*absorbed.factors, groups]).count - absorbed.count
+    if between_df <= 0 or within_df <= 0 or added_df <= between_df / 2:
+        return None
+    within_squares = np.sum(means.absorb(values) ** 2)
+    between_squares = max(len(values) * values.var() - within_squares, 0.0)
+    statistic = (between_squares / between_df) / (within_squares / within_df)
+    return float(special.fdtrc(between_df, within_df, statistic))
+
+
+def _by_shock(rows: list, columns: list[str]) -> pd.DataFrame:
+    """A table with a row for ξ and, if there is a cost equation, one for u."""
+    return pd.DataFrame(rows, list(SHOCK_NAMES.values())[: len(rows)], columns)

@@ -1,268 +1,345 @@
-"""`Diagnostics`: the assumptions behind a fit, set against its residuals and its search."""
+"""`Diagnostics`, which gives a verdict on each assumption of a fit, and advice on any in doubt."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from blpmle.caller import entries
 from blpmle.checks.case import LARGE_SHIFT, amount
 from blpmle.checks.search import BETTER
-from blpmle.core.layout import ALPHA, Array, crossed
+from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
-from blpmle.diagnostics.residuals import heteroskedasticity, innovations, omitted_effects
-from blpmle.errors import InputError, counted, listing
+from blpmle.diagnostics import residuals
+from blpmle.diagnostics.residuals import SIGNIFICANCE_LEVEL
+from blpmle.errors import Argument, InputError, Notice, counted, listing
 from blpmle.inputs.specification import Specification, term_of
+from blpmle.reporting.optima import optima_table
 from blpmle.reporting.report import Report, Reported
-from blpmle.reporting.summary import optima_table
 from blpmle.results.result import Result
 from blpmle.shocks.persistence import Persistence, has_series_effects
+from blpmle.shocks.variance import Heteroskedasticity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SHOCKS = ["xi", "u"]
-SIGNIFICANT = 0.01
-FEWEST_PAIRS = 5
+# Student's distribution is advised for shocks that are not normal and have more excess kurtosis
+# than this.
+HEAVY_KURTOSIS = 0.5
+# A verdict names at most this many influential rows.
+CITED_ROWS = 3
+# A p-value under this is shown only as being under it.
+SMALLEST_SHOWN_P = 0.001
 
 
 @dataclass(frozen=True)
 class Refit:
-    """The estimator run again on more nodes."""
+    """The estimator run again with more nodes for the integral over consumers.
+
+    Attributes:
+        result: the second fit.
+        nodes: its number of nodes, in the market with the most.
+    """
 
     result: Result
-    nodes: int  # in the market with the most
+    nodes: int
+
+
+class _Verdict(NamedTuple):
+    """Whether an assumption holds, or None if it was not checked, and the evidence or reason."""
+
+    holds: bool | None
+    evidence: str
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.holds is False
+
+    def __str__(self) -> str:
+        if self.holds is None:
+            return f"not checked: {self.evidence}"
+        return f"ok: {self.evidence}" if self.holds else f"DOUBTFUL: {self.evidence}"
 
 
 @entries
 class Diagnostics(Reported):
     """Evidence on the assumptions of a fit. Print it for a verdict on each, or `plot` it.
 
+    With `persistence`, `variance` or Student's distribution, the shocks that are examined are the
+    innovations, transformed into what would be independent normal draws if the fitted distribution
+    were right.
+
+    Args:
+        spec: the model and its data.
+        result: a fit of it that has estimates.
+        state: the markets at those estimates.
+        refit: the same fit with more nodes, or a phrase that says why there is none.
+
     Attributes:
         normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
         serial_correlation: of each shock with its value where the product last appeared, with
-            markets in order of time; None without `product_ids` or `clustering_ids`.
+            markets in order of time. It is None without `product_ids` or `clustering_ids`.
         heteroskedasticity: Breusch and Pagan's test of each squared shock on the regressors.
         negative_costs: how many implied marginal costs are negative.
         no_equilibrium: the markets whose observed prices fail a firm's second-order condition.
-        optima: as in the fit.
-        more_draws: the estimates before and after a refit on more nodes, and the change in
-            standard errors; None if there was no refit.
-
-    With `persistence`, `variance` or Student's law, the shocks examined are the innovations, turned
-    into what would be independent normal draws if that law were right.
+        optima: where the search's starts ended, as in the fit.
+        more_draws: the estimates before and after a refit on more nodes, and the change measured
+            in standard errors. It is None if there was no refit.
     """
 
     def __init__(
         self, spec: Specification, result: Result, state: State, refit: Refit | str
     ) -> None:
-        self._spec, self._result, self._refit = spec, result, refit
-        self._shocks = innovations(spec, result)
-        self._costs = state.costs if spec.owned else None
-        self.normality = _normality(self._shocks)
-        pairs = _successive(spec, self._shocks)
-        self._pairs = None if isinstance(pairs, str) else pairs
-        self._no_pairs = pairs if isinstance(pairs, str) else ""
-        self.serial_correlation = None if self._pairs is None else _correlations(self._pairs)
-        self.heteroskedasticity, self._spreading = heteroskedasticity(spec, self._shocks)
-        self._omitted = omitted_effects(spec, self._shocks)
+        self._spec = spec
+        self._result = result
+        self._refit = refit
+
+        shocks = residuals.innovations(spec, result)
+        self._shocks = shocks
+        self.normality = residuals.normality(shocks)
+        self.heteroskedasticity, self._blamed_terms = residuals.heteroskedasticity(spec, shocks)
+        self._omitted_effects = residuals.omitted_effects(spec, shocks)
+        self._pairs = residuals.successive_pairs(spec, shocks)
+        self.serial_correlation = None
+        if not isinstance(self._pairs, str):
+            self.serial_correlation = residuals.serial_correlation(self._pairs)
+
         self.negative_costs = int((state.costs < 0).sum())
-        self.no_equilibrium = [
-            spec.market_ids[t] for t in np.flatnonzero(~state.concave) if spec.owned
-        ]
+        self._costs = None
+        self.no_equilibrium = []
+        if spec.owned:
+            self._costs = state.costs
+            self.no_equilibrium = [spec.market_ids[t] for t in np.flatnonzero(~state.concave)]
+
         self.optima = optima_table(spec, result)
         self.more_draws = None
         if isinstance(refit, Refit) and refit.result.best.converged:
-            before, after = result.parameters, refit.result.parameters
-            shift = (after - before) / np.sqrt(np.diag(result.covariance))
-            columns = {"estimate": before, "with_more_draws": after, "change_in_std_errors": shift}
+            change = refit.result.parameters - result.parameters
+            columns = {
+                "estimate": result.parameters,
+                "with_more_draws": refit.result.parameters,
+                "change_in_std_errors": change / np.sqrt(np.diag(result.covariance)),
+            }
             self.more_draws = pd.DataFrame(columns, result.names(spec))
 
     def plot(self) -> "Figure":
-        """All the diagnostics in one Matplotlib figure. Its `savefig` writes it to a file."""
+        """Draw all the diagnostics.
+
+        Returns:
+            One Matplotlib figure. Its `savefig` writes it to a file.
+        """
         from blpmle.diagnostics.figure import draw  # Matplotlib is slow to import
 
+        pairs = None if isinstance(self._pairs, str) else self._pairs
         shifts = None if self.more_draws is None else self.more_draws["change_in_std_errors"]
-        return draw(self._spec, self._result, self._shocks, self._costs, self._pairs, shifts)
+        return draw(self._spec, self._result, self._shocks, self._costs, pairs, shifts)
 
     def _report(self) -> Report:
-        settings, independent = self._result.settings, self._independent()
-        student, persistent = "df" in settings.law_names, settings.persistence
-        checks = {
-            "Student shocks" if student else "Normal shocks": (normal := self._normal()),
-            "Independent innovations" if persistent else "Independent shocks": independent,
-            "Constant spread": (even := self._even()),
-            "No omitted effects": self._no_effects(),
-            "Positive costs": self._positive(),
-            "Equilibrium": self._optimal(),
-            "No decisive rows": self._shared(),
-            "One optimum": self._single(),
-            "Enough draws": self._accurate(),
+        normality = self._judge_normality()
+        independence = self._judge_independence()
+        variance = self._judge_variance()
+        is_persistent = self._result.settings.persistence
+        verdicts = {
+            "Student shocks" if self._is_student else "Normal shocks": normality,
+            "Independent innovations" if is_persistent else "Independent shocks": independence,
+            "Constant variance": variance,
+            "No omitted effects": self._judge_effects(),
+            "Positive costs": self._judge_costs(),
+            "Equilibrium": self._judge_equilibrium(),
+            "No decisive rows": self._judge_influence(),
+            "One optimum": self._judge_optima(),
+            "Enough draws": self._judge_draws(),
         }
-        words = {True: "ok", False: "DOUBTFUL", None: "not checked"}
-        facts = [(name, f"{words[ok]}: {evidence}") for name, (ok, evidence) in checks.items()]
-        notes, mle = [], settings.method == "mle"
-        if mle and normal[0] is False:
-            heavy = not student and (self.normality["excess_kurtosis"] > 0.5).any()
-            notes.append(
-                "The likelihood assumes the law of the shocks, and a wrong one can bias it. "
-                "Clustering and the bootstrap cure no bias: rely on its agreement with GMM."
-                + (" For heavy tails, refit with shocks='student'." if heavy else "")
-            )
-        if mle and even[0] is False:
-            terms = " + ".join(dict.fromkeys([*self._spread_terms(), *self._spreading]))
-            notes.append(
-                f"A spread that varies biases the likelihood. Refit with variance={terms!r}."
-            )
-        if independent[0] is False and (mle or settings.clusters is None):
-            options = "persistence=True, or with " if mle and self._can_persist() else ""
-            notes.append(
-                "Shocks that persist from market to market make standard errors too small, even "
-                f"those clustered by market. Refit with {options}cluster='series'."
-            )
-        wanted: dict[str, list[str]] = {}
-        for name, (p, sides) in self._omitted.items():
-            if p < SIGNIFICANT:
-                where = f" for {sides[0]}" if len(sides) < len(self._shocks) else ""
-                wanted.setdefault(where, []).append(name)
-        if wanted:
-            steps = (f"'{' + '.join(names)}' to `absorb`{where}" for where, names in wanted.items())
-            notes.append(f"To give those groups their own means, add {', and '.join(steps)}.")
+
+        assumes_distribution = self._result.estimator.assumes_distribution
+        is_clustered = self._result.settings.clusters is not None
+        notes = []
+        if normality.is_doubtful and assumes_distribution:
+            notes.append(self._advise_on_distribution())
+        if variance.is_doubtful and assumes_distribution:
+            notes.append(self._advise_on_variance())
+        if independence.is_doubtful and (assumes_distribution or not is_clustered):
+            notes.append(self._advise_on_persistence())
+        if self._significant_effects:
+            notes.append(self._advise_on_effects())
+
+        facts = [(assumption, str(verdict)) for assumption, verdict in verdicts.items()]
         return Report("Diagnostics", facts, notes=notes)
 
-    def _can_persist(self) -> bool:
-        with suppress(InputError):
-            part = Persistence.read(self._spec, {"persistence": True})
-            return bool(part) and not self._result.settings.persistence
-        return False
+    @property
+    def _is_student(self) -> bool:
+        return "df" in self._result.settings.distribution_names
 
-    def _normal(self) -> tuple[bool | None, str]:
+    @property
+    def _significant_effects(self) -> dict[str, residuals.OmittedEffects]:
+        tests = self._omitted_effects.items()
+        return {name: test for name, test in tests if test.p_value < SIGNIFICANCE_LEVEL}
+
+    def _judge_normality(self) -> _Verdict:
         evidence = "; ".join(
             f"{shock} has skewness {row['skewness']:.2f} and excess kurtosis "
-            f"{row['excess_kurtosis']:.2f} ({_p(row['p_value'])})"
+            f"{row['excess_kurtosis']:.2f} ({_format_p(row['p_value'])})"
             for shock, row in self.normality.iterrows()
         )
-        return bool((self.normality["p_value"] > SIGNIFICANT).all()), evidence
+        return _Verdict(bool((self.normality["p_value"] > SIGNIFICANCE_LEVEL).all()), evidence)
 
-    def _even(self) -> tuple[bool | None, str]:
-        if (p_values := self.heteroskedasticity["p_value"]).isna().all():
-            return None, "it needs a regressor"
-        evidence = " and ".join(f"of {shock} ({_p(p)})" for shock, p in p_values.items())
-        if ok := bool((p_values > SIGNIFICANT).all()):
-            return ok, f"the regressors do not predict the size {evidence}"
-        return ok, f"in tests of the size {evidence}, it varies with {listing(self._spreading)}"
-
-    def _spread_terms(self) -> list[str]:
-        names = (term_of(x) for x in self._result.settings.law_names if x.startswith("log_sd["))
-        return [name.partition(", ")[2] for name in names if "[" not in name]
-
-    def _independent(self) -> tuple[bool | None, str]:
-        if (table := self.serial_correlation) is None:
-            return None, self._no_pairs
-        evidence = " and ".join(
-            f"{row['correlation']:.2f} in {shock} ({_p(row['p_value'])})"
+    def _judge_independence(self) -> _Verdict:
+        table = self.serial_correlation
+        if table is None:
+            return _Verdict(None, str(self._pairs))
+        passes = table["p_value"] > SIGNIFICANCE_LEVEL
+        series = self._spec.series_codes()
+        if series is not None and has_series_effects(self._spec.sample, series):
+            # An effect for each series gives its residuals a correlation of about −1 / length.
+            passes |= table["correlation"] < 0
+        correlations = " and ".join(
+            f"{row['correlation']:.2f} in {shock} ({_format_p(row['p_value'])})"
             for shock, row in table.iterrows()
         )
-        # An effect for each series leaves its residuals a correlation of about −1 / length.
-        series = self._spec.series_codes()
-        means = (series is not None and has_series_effects(self._spec.sample, series)) & (
-            table["correlation"] < 0
+        evidence = f"from one market to a product's next, the correlation is {correlations}"
+        return _Verdict(bool(passes.all()), evidence)
+
+    def _judge_variance(self) -> _Verdict:
+        p_values = self.heteroskedasticity["p_value"]
+        if p_values.isna().all():
+            return _Verdict(None, "it needs a regressor")
+        tests = " and ".join(f"of {shock} ({_format_p(p)})" for shock, p in p_values.items())
+        if (p_values > SIGNIFICANCE_LEVEL).all():
+            return _Verdict(True, f"the regressors do not predict the variance {tests}")
+        terms = listing(self._blamed_terms)
+        return _Verdict(False, f"tests {tests} find that the variance depends on {terms}")
+
+    def _judge_effects(self) -> _Verdict:
+        if not self._omitted_effects:
+            return _Verdict(None, "every id is absorbed, or has too few rows")
+        if not self._significant_effects:
+            tested = " or ".join(self._omitted_effects)
+            return _Verdict(True, f"the shocks' means do not differ by {tested}")
+        groups = " and by ".join(
+            f"{name} ({_format_p(test.p_value)})"
+            for name, test in self._significant_effects.items()
         )
-        ok = bool(((table["p_value"] > SIGNIFICANT) | means).all())
-        return ok, f"from one market to a product's next, the correlation is {evidence}"
+        return _Verdict(False, f"the shocks' means differ by {groups}")
 
-    def _no_effects(self) -> tuple[bool | None, str]:
-        if not self._omitted:
-            return None, "every id is absorbed, or has too few rows"
-        found = [name for name, (p, _) in self._omitted.items() if p < SIGNIFICANT]
-        if not found:
-            return True, f"the shocks' means do not differ by {' or '.join(self._omitted)}"
-        evidence = " and by ".join(f"{name} ({_p(self._omitted[name][0])})" for name in found)
-        return False, f"the shocks' means differ by {evidence}"
-
-    def _positive(self) -> tuple[bool | None, str]:
+    def _judge_costs(self) -> _Verdict:
         if self._costs is None:
-            return None, "it needs firm_ids"
+            return _Verdict(None, "it needs firm_ids")
         count = self.negative_costs
-        return count == 0, f"{count:,} of {len(self._result.costs):,} are negative"
+        return _Verdict(count == 0, f"{count:,} of {len(self._result.costs):,} are negative")
 
-    def _optimal(self) -> tuple[bool | None, str]:
+    def _judge_equilibrium(self) -> _Verdict:
         if self._costs is None:
-            return None, "it needs firm_ids"
-        count, total = len(self.no_equilibrium), len(self._spec.market_ids)
-        return count == 0, f"a second-order condition fails in {count:,} of {total:,} markets"
+            return _Verdict(None, "it needs firm_ids")
+        count = len(self.no_equilibrium)
+        total = len(self._spec.market_ids)
+        evidence = f"a second-order condition fails in {count:,} of {total:,} markets"
+        return _Verdict(count == 0, evidence)
 
-    def _shared(self) -> tuple[bool | None, str]:
-        moves, named = self._result.influence, self._result.influential
-        if moves is None or np.isnan(largest := np.abs(moves[:, ALPHA]).max()):
-            return None, "the fit holds no measure of its rows' influence"
-        if named:
-            return False, f"it rests on {listing(map(self._spec.cite, named[:3]), 3, len(named))}"
-        return True, f"no row moves alpha by more than {largest:.2f} standard errors"
+    def _judge_influence(self) -> _Verdict:
+        influence = self._result.influence
+        largest = np.nan if influence is None else np.abs(influence[:, ALPHA]).max()
+        if np.isnan(largest):
+            return _Verdict(None, "the fit holds no measure of its rows' influence")
+        rows = self._result.influential
+        if rows:
+            cited = listing(map(self._spec.cite, rows[:CITED_ROWS]), CITED_ROWS, len(rows))
+            return _Verdict(False, f"it rests on {cited}")
+        return _Verdict(True, f"no row moves alpha by more than {largest:.2f} standard errors")
 
-    def _single(self) -> tuple[bool | None, str]:
-        ends, best = self._result.optima, self._result.optima[0]
-        starts = sum(len(end.starts) for end in ends)
+    def _judge_optima(self) -> _Verdict:
         if not self._result.best.converged:
-            return False, f"the fit did not converge: {self._result.best.message}"
+            return _Verdict(False, f"the fit did not converge: {self._result.best.message}")
+        starts = sum(len(end.starts) for end in self._result.optima)
         if starts == 1:
-            return None, "there was only one start"
-        rivals = sum(end.converged or end.value < best.value - BETTER for end in ends[1:])
-        others = f"; others led to {counted(rivals, 'rival')}" if rivals else ""
-        return rivals == 0, f"{len(best.starts)} of {starts} starts led to the estimate{others}"
+            return _Verdict(None, "there was only one start")
 
-    def _accurate(self) -> tuple[bool | None, str]:
-        if isinstance(self._refit, str):
-            if (ratios := self._result.simulation_ratios).max() < LARGE_SHIFT:
-                return None, self._refit
-            name = self._result.names(self._spec)[ratios.argmax()]
-            return False, f"other draws would move {name} by {amount(ratios.max())}"
-        change = f"with {self._refit.nodes:,} nodes for {self._spec.sample.most_consumers:,}"
+        best, *others = self._result.optima
+        rivals = [end for end in others if end.converged or end.value < best.value - BETTER]
+        evidence = f"{len(best.starts)} of {starts} starts led to the estimate"
+        if rivals:
+            evidence += f"; others led to {counted(len(rivals), 'rival')}"
+        return _Verdict(not rivals, evidence)
+
+    def _judge_draws(self) -> _Verdict:
+        result = self._result
+        refit = self._refit
+        if isinstance(refit, str):  # there was no refit, but the fit has its own approximation
+            ratios = result.simulation_ratios
+            if ratios.max() < LARGE_SHIFT:
+                return _Verdict(None, refit)
+            name = result.names(self._spec)[ratios.argmax()]
+            return _Verdict(False, f"other draws would move {name} by {amount(ratios.max())}")
+
+        change = f"with {refit.nodes:,} nodes for {self._spec.sample.most_consumers:,}"
         if self.more_draws is None:
-            return False, f"{change}, the fit did not converge: {self._refit.result.best.message}"
+            reason = refit.result.best.message
+            return _Verdict(False, f"{change}, the fit did not converge: {reason}")
         shifts = self.more_draws["change_in_std_errors"].abs().dropna()
         if shifts.empty:
-            return None, "there are no standard errors to measure the change by"
+            return _Verdict(None, "there are no standard errors to measure the change by")
         evidence = f"{change}, {shifts.idxmax()} moves most, by {shifts.max():.2f} standard errors"
-        if (freed := self._result.boundary & ~self._refit.result.boundary).any():
-            evidence += f", and {self._spec.form.names[freed.argmax()]} leaves zero"
-        return bool(shifts.max() < LARGE_SHIFT), evidence
+        leaves_zero = result.boundary & ~refit.result.boundary
+        if leaves_zero.any():
+            evidence += f", and {self._spec.form.names[leaves_zero.argmax()]} leaves zero"
+        return _Verdict(bool(shifts.max() < LARGE_SHIFT), evidence)
+
+    def _advise_on_distribution(self) -> Notice:
+        text = (
+            "The likelihood assumes a distribution of the shocks, and a wrong one can bias the "
+            "estimates. Clustering and the bootstrap remove no bias, so rely on the fit's "
+            "agreement with GMM."
+        )
+        mentions = []
+        if not self._is_student and (self.normality["excess_kurtosis"] > HEAVY_KURTOSIS).any():
+            student = Argument("shocks", "student")
+            text += f" For heavy tails, refit with {student}."
+            mentions.append(student)
+        return Notice("diagnosed-distribution", text, mentions)
+
+    def _advise_on_variance(self) -> Notice:
+        """The advised formula keeps the fit's own terms, apart from any category's dummies."""
+        terms = []
+        for name in self._result.settings.distribution_names:
+            if name.startswith(f"{Heteroskedasticity.stem}["):
+                _, _, term = term_of(name).partition(", ")  # the shock's name comes first
+                if "[" not in term:
+                    terms.append(term)
+        variance = Argument("variance", " + ".join(dict.fromkeys(terms + self._blamed_terms)))
+        text = f"Heteroskedastic shocks bias the likelihood's estimates. Refit with {variance}."
+        return Notice("diagnosed-heteroskedasticity", text, [variance])
+
+    def _advise_on_persistence(self) -> Notice:
+        remedies = [Argument("cluster", "series")]
+        if self._can_add_persistence():
+            remedies.insert(0, Argument("persistence", True))
+        text = (
+            "Shocks that persist from market to market make standard errors too small, even "
+            f"those clustered by market. Refit with {', or with '.join(map(str, remedies))}."
+        )
+        return Notice("diagnosed-persistence", text, remedies)
+
+    def _can_add_persistence(self) -> bool:
+        if not self._result.estimator.assumes_distribution or self._result.settings.persistence:
+            return False
+        try:
+            Persistence.of(self._spec)
+        except InputError:
+            return False
+        return True
+
+    def _advise_on_effects(self) -> Notice:
+        groups_by_scope: dict[str, list[str]] = {}
+        for name, test in self._significant_effects.items():
+            is_for_all = len(test.equations) == len(self._shocks)
+            scope = "" if is_for_all else f" for {test.equations[0]}"
+            groups_by_scope.setdefault(scope, []).append(name)
+        additions = ", and ".join(
+            f"'{' + '.join(names)}' to `absorb`{scope}" for scope, names in groups_by_scope.items()
+        )
+        text = f"To give those groups their own means, add {additions}."
+        return Notice("diagnosed-omitted-effects", text)
 
 
-def _normality(shocks: Array) -> pd.DataFrame:
-    rows = [
-        (stats.skew(x), stats.kurtosis(x), *stats.jarque_bera(x))
-        for x in (side[~np.isnan(side)] for side in shocks)
-    ]
-    columns = ["skewness", "excess_kurtosis", "jarque_bera", "p_value"]
-    return pd.DataFrame(rows, SHOCKS[: len(shocks)], columns)
-
-
-def _successive(spec: Specification, shocks: Array) -> list[Array] | str:
-    """For each shock (2, pairs), a product's in successive appearances; or why there are none."""
-    try:
-        periods, places, _ = spec.timeline
-    except InputError as error:
-        return str(error)
-    for codes in (x for x in (spec.series_codes(), spec.clusters) if x is not None):
-        pairs = []
-        for side in shocks:
-            # Rows that share an id within a market count once, at their mean.
-            later = pd.Series(side).groupby([crossed([codes, places]), periods]).mean().dropna()
-            earlier = later.groupby(level=0).shift().dropna()
-            pairs.append(np.array([earlier, later.loc[earlier.index]]))
-        if min(each.shape[1] for each in pairs) >= FEWEST_PAIRS:
-            return pairs
-    return "it needs product_ids or clustering_ids that recur across markets"
-
-
-def _correlations(pairs: list[Array]) -> pd.DataFrame:
-    rows = [(test[0], len(x), test[1]) for x, y in pairs for test in [stats.pearsonr(x, y)]]
-    return pd.DataFrame(rows, SHOCKS[: len(pairs)], ["correlation", "pairs", "p_value"])
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+def _format_p(value: float) -> str:
+    return f"p < {SMALLEST_SHOWN_P}" if value < SMALLEST_SHOWN_P else f"p = {value:.3f}"

@@ -1,15 +1,14 @@
-"""Shocks whose log standard deviation is linear in some columns.
+"""Heteroskedastic shocks, whose log standard deviations are linear in some columns.
 
-Any persistence is that of the shocks over their standard deviations.
+The shocks' correlation stays constant. With persistence, what persists is each shock divided by
+its standard deviation.
 """
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from blpmle.core.distributions.component import Component, Conditional
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Array
 from blpmle.errors import InputError, listing, warn
@@ -18,90 +17,151 @@ from blpmle.inputs.formulas.endogeneity import Outcomes
 from blpmle.inputs.formulas.identification import refuse_outcomes
 from blpmle.inputs.specification import Specification, term_of
 from blpmle.options.model import by_equation
+from blpmle.options.settings import Settings
+from blpmle.shocks.base import ShockComponent
 
-SHOCKS = {"demand": "xi", "cost": "u"}
-FEWEST_ROWS = 5  # apart from a column's most common value. With fewer, their spread can collapse
-_EXOGENOUS = "Prices respond to the shocks, so they cannot set their spread."
+# The name of each equation's shock.
+SHOCK_NAMES = {"demand": "xi", "cost": "u"}
+# At least this many rows must differ from a column's most common value. With fewer, those rows can
+# be fitted almost exactly, and their variance then collapses to zero.
+FEWEST_DISTINCT_ROWS = 5
 
 
-class Spread(Component):
-    """Its coordinates are the slopes on the standardised columns."""
+class Heteroskedasticity(ShockComponent):
+    """Slopes of the shocks' log standard deviations.
 
-    stem, option, title = "log_sd", "`variance`", "of varying spread"
+    The coordinates are the slopes on the columns once those are centred and scaled to a unit
+    variance. So Σ is the scale matrix at the columns' means.
+
+    Args:
+        columns: a column for each slope, under a name such as "log_sd[xi, x]".
+    """
+
+    stem = "log_sd"
+    option = "`variance`"
+    title = "heteroskedastic"
 
     def __init__(self, columns: pd.DataFrame) -> None:
-        self.names, x = list(columns), columns.to_numpy()
-        self._units, self.kinds = x.std(0), np.unique(x, axis=0, return_inverse=True)[1].ravel()
-        sides = [[name.startswith(f"log_sd[{e},") for e in SHOCKS.values()] for name in self.names]
-        self._x = ((x - x.mean(0)) / self._units)[..., None] * np.array(sides)  # (N, L, 2)
+        self.names = list(columns)
+        values = columns.to_numpy()
+        self._column_sds = values.std(0)
+        standardised = (values - values.mean(0)) / self._column_sds
+
+        design = np.zeros((len(values), 2, len(self.names)))
+        for side, shock in enumerate(SHOCK_NAMES.values()):
+            is_own = [name.startswith(f"{self.stem}[{shock},") for name in self.names]
+            design[:, side, is_own] = standardised[:, is_own]
+        self.log_sd_design = design
 
     @classmethod
-    def read(cls, spec: Specification, options: Mapping[str, Any]) -> Self | None:
-        return None if (columns := options.get("variance")) is None else cls(columns)
+    def read(cls, spec: Specification, settings: Settings) -> Self | None:
+        columns = settings.variance_columns
+        return None if columns is None else cls(columns)
 
     def values(self, coordinates: np.ndarray) -> np.ndarray:
-        return coordinates / self._units
+        return coordinates / self._column_sds
 
     def coordinates(self, values: Array) -> Array:
-        return values * self._units
-
-    def shape(self, coordinates: np.ndarray, law: Conditional) -> Conditional:
-        now, then = (
-            np.exp(np.tensordot(coordinates[..., 0, :], self._x[rows], (-1, 1)))
-            for rows in (law.rows, law.earlier)
-        )
-        scale = law.scale * now[..., None] * now[..., None, :]
-        return law._replace(scale=scale, decay=law.decay * now / then)
+        return values * self._column_sds
 
 
 def read_variance(spec: Specification, variance: Any) -> pd.DataFrame:
-    """A column for each parameter, under its name. One formula is for both shocks."""
-    texts = dict.fromkeys(SHOCKS, variance) if isinstance(variance, str) else variance
-    found = {}
-    for side, text in by_equation(texts, "variance").items():
-        columns = _columns(spec, text)
-        if not columns:
-            raise InputError(f"The variance formula {text!r} has no term but the constant.")
-        values = np.column_stack([np.ones(len(spec.index)), *columns.values()])
-        if not (used := screen(values, 1)[1:]).all():
-            raise InputError(
-                f"In the variance formula {text!r}, {listing(np.array(list(columns))[~used])} adds "
-                "nothing to the constant and the earlier terms. Remove it."
-            )
-        for name, x in columns.items():
-            if (rows := len(x) - np.unique(x, return_counts=True)[1].max()) < FEWEST_ROWS:
-                raise InputError(
-                    f"The term {name} of the variance formula sets only {rows} rows apart, which "
-                    f"is too few to measure their spread; that needs {FEWEST_ROWS}."
-                )
-            found[f"log_sd[{SHOCKS[side]}, {name}]"] = x
-    if not found:
+    """Evaluate the `variance` option of a fit.
+
+    Args:
+        spec: the model and its data.
+        variance: one formula for both shocks, or a mapping from "demand" and "cost" to formulas.
+
+    Returns:
+        A table with a row for each product, and a column for each slope under the slope's name.
+
+    Raises:
+        InputError: if a formula cannot be read, or one of its slopes could not be estimated.
+    """
+    formulas = dict.fromkeys(SHOCK_NAMES, variance) if isinstance(variance, str) else variance
+    formulas = by_equation(formulas, "variance")
+    if not formulas:
         raise InputError("`variance` names no formula. Give one for 'demand' or for 'cost'.")
-    return pd.DataFrame(found)
+
+    columns_by_formula: dict[str, dict[str, Array]] = {}
+    slopes = {}
+    for side, text in formulas.items():
+        if not isinstance(text, str):
+            raise InputError(f"`variance` must be a formula such as 'x + log(w)', not {text!r}.")
+        if text not in columns_by_formula:
+            columns_by_formula[text] = _evaluate(spec, text)
+            _require_estimable(text, columns_by_formula[text])
+        for term, column in columns_by_formula[text].items():
+            slopes[f"{Heteroskedasticity.stem}[{SHOCK_NAMES[side]}, {term}]"] = column
+    return pd.DataFrame(slopes)
 
 
 def regressors(spec: Specification) -> dict[str, Array]:
-    names = map(term_of, spec.demand_names + spec.cost_names)
-    columns = dict(zip(names, np.c_[spec.sample.demand, spec.sample.cost].T, strict=True))
-    return {name: x for name, x in columns.items() if name != INTERCEPT}
+    """The regressors of both equations by their terms' names, without the constant."""
+    terms = map(term_of, spec.demand_names + spec.cost_names)
+    columns = np.hstack([spec.sample.demand, spec.sample.cost]).T
+    return {term: column for term, column in zip(terms, columns, strict=True) if term != INTERCEPT}
 
 
-def _columns(spec: Specification, text: Any) -> dict[str, Array]:
-    if not isinstance(text, str):
-        raise InputError(f"`variance` must be a formula such as 'x + log(w)', not {text!r}.")
-    if (table := spec.table) is None:
-        known, terms = regressors(spec), [term.strip() for term in text.split("+")]
-        if unknown := [term for term in terms if term not in (*known, "1")]:
-            raise InputError(
-                f"A saved fit keeps only its regressors, and `variance` has {listing(unknown)}. "
-                "Build the Model again."
-            )
-        return {term: known[term] for term in terms if term != "1"}
-    sales = {at for name in ("shares", "quantities") if (at := table.find(name)) is not None}
-    given: Any = {"price": table.find("prices"), "outcomes": sales, "no_price": _EXOGENOUS}
-    notes: list[str] = []
-    formula = Formula(text, table, "variance", notes, **given, constant=True)
-    design, sample = formula.design().without(INTERCEPT), spec.sample
+def _evaluate(spec: Specification, text: str) -> dict[str, Array]:
+    """The columns of one formula by name, without the constant."""
+    table = spec.table
+    if table is None:
+        return _evaluate_on_regressors(spec, text)
+
+    sales = {table.find("shares"), table.find("quantities")}
+    notices: list[Any] = []
+    formula = Formula(
+        text,
+        table,
+        "variance",
+        notices,
+        price=table.find("prices"),
+        outcomes={position for position in sales if position is not None},
+        no_price="Prices respond to the shocks, so they cannot set the shocks' variance.",
+        constant=True,
+    )
+    design = formula.design().without(INTERCEPT)
+    sample = spec.sample
     refuse_outcomes({formula: design}, Outcomes(sample.market, sample.shares, sample.prices))
-    warn(*(note for note in notes if note not in spec.warnings))
+    warn(*(notice for notice in notices if notice not in spec.warnings))
     return design.by_name()
+
+
+def _evaluate_on_regressors(spec: Specification, text: str) -> dict[str, Array]:
+    """The same for the model of a loaded fit, which has its regressors but not its table."""
+    known = regressors(spec)
+    terms = [term.strip() for term in text.split("+") if term.strip() != "1"]
+    unknown = [term for term in terms if term not in known]
+    if unknown:
+        raise InputError(
+            f"A saved fit keeps only its regressors, and `variance` has {listing(unknown)}. "
+            "Build the Model again."
+        )
+    return {term: known[term] for term in terms}
+
+
+def _require_estimable(text: str, columns: dict[str, Array]) -> None:
+    """Raise an InputError unless the data can measure a slope on each of a formula's columns."""
+    if not columns:
+        raise InputError(f"The variance formula {text!r} has no term but the constant.")
+
+    values = np.column_stack(list(columns.values()))
+    with_constant = np.column_stack([np.ones(len(values)), values])
+    is_independent = screen(with_constant, 1)[1:]
+    if not is_independent.all():
+        redundant = np.array(list(columns))[~is_independent]
+        raise InputError(
+            f"In the variance formula {text!r}, {listing(redundant)} adds nothing to the constant "
+            "and the earlier terms. Remove it."
+        )
+
+    for term, column in columns.items():
+        _, counts = np.unique(column, return_counts=True)
+        distinct_rows = len(column) - counts.max()
+        if distinct_rows < FEWEST_DISTINCT_ROWS:
+            raise InputError(
+                f"The term {term} of the variance formula sets only {distinct_rows} rows apart, "
+                "which is too few to measure their variance. That needs "
+                f"{FEWEST_DISTINCT_ROWS} rows."
+            )

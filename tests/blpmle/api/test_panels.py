@@ -157,8 +157,8 @@ def test_the_correction_removes_the_bias_in_persistence(build):
     assert ((fit.estimates[names] - 0.5).abs() < 2.5 * fit.std_errors[names]).all()
 
 
-def test_a_law_with_no_maximum_gives_a_failed_fit(build, monkeypatch):
-    monkeypatch.setattr("blpmle.core.distributions.concentration.ITERATIONS", 1)
+def test_a_distribution_with_no_maximum_gives_a_failed_fit(build, monkeypatch):
+    monkeypatch.setattr("blpmle.core.distributions.concentration.MAX_ITERATIONS", 1)
     fit = build(random=None).fit_mle(starts=1, shocks="student")
     assert not fit.converged
     assert np.isnan(fit.estimates["df"])

@@ -4,13 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import blpmle
-from blpmle.core.distributions.component import Component
-from blpmle.core.distributions.process import Density, Process
-from blpmle.shocks.tails import Tails
-from synthetic import central_differences
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +46,7 @@ def test_gmm_equals_that_without_them(data, options):
 @pytest.mark.parametrize("absorb", ["model", {"demand": "model"}, {"cost": "model"}])
 def test_they_do_not_pass_for_heavy_tails(build, data, absorb):
     model = build(data, absorb=absorb)
-    normal, student = (model.fit_mle(starts=1, shocks=law) for law in ("normal", "student"))
+    normal, student = (model.fit_mle(starts=1, shocks=name) for name in ("normal", "student"))
     for fit in (normal, student):
         assert fit.converged
         assert fit.diagnose(False).normality["p_value"].min() > 0.01
@@ -62,7 +57,7 @@ def test_they_do_not_pass_for_heavy_tails(build, data, absorb):
 
 def test_nor_do_rows_with_a_dummy_of_their_own(build, data):
     model = build(data.head(200), demand="x + prices + C(model)", cost="x + w + C(model)")
-    normal, student = (model.fit_mle(starts=1, shocks=law) for law in ("normal", "student"))
+    normal, student = (model.fit_mle(starts=1, shocks=name) for name in ("normal", "student"))
     assert student.estimates["df"] > 10
     assert normal.diagnose(False).normality["p_value"].min() > 0.01
     assert blpmle.compare(student, normal).p_value > 0.05
@@ -90,22 +85,6 @@ def test_a_row_that_links_two_sets_of_effects_is_one_too(build, table):
     first = table["market_ids"] <= 10
     owner = (table["firm_ids"] + 10 * first).mask(table.index == 0, 1)
     assert "1 in demand" in str(build(table.assign(g=owner), absorb="market_ids + g").fit_gmm())
-
-
-@pytest.mark.parametrize("df", [3.0, 200.0])
-def test_a_row_with_one_free_shock_has_the_marginal_density_of_the_other(df):
-    sigma, part = np.array([[0.5, 0.2], [0.2, 0.3]]), Component()
-    part.fitted_exactly = np.array([[True, False], [False, True], [True, True]])
-    process = Process(3, [part, Tails()])
-    law = process.coordinates(np.array([df]), sigma)
-    errors = np.array([[0.2 / 0.3 * 0.9, 0.9], [-1.1, -1.1 * 0.2 / 0.5], [0, 0]])
-    marginal = stats.t.logpdf([0.9, -1.1], df, scale=np.sqrt([0.3, 0.5]))
-    density = Density(process, errors, law)
-    assert_allclose(-density.by_row, [*marginal, 0], atol=1e-11)
-    slopes = central_differences(lambda x: Density(process, errors, x).value, law)
-    assert_allclose(density.by_law, slopes, atol=1e-7)
-    bend = central_differences(lambda x: Density(process, errors, x).by_law, law)
-    assert_allclose(density.law_bend()[1], bend, atol=1e-4)
 
 
 def test_agents_of_no_weight_are_not_counted(build):

@@ -1,248 +1,247 @@
-"""The density that a law's parts make. A row's shocks have a location and a scale, and
+"""A family of distributions on given rows, as a list of components defines it.
 
-    −log f = log 2π + log |scale| / 2 + h(d) / 2
-
-at their squared distance d from that location. The law's L coordinates are those of its parts, and
-then Σ's two log standard deviations and the atanh of its correlation. Shocks are (N, 2) here. A row
-reads W of them: its own two and, if they persist, those of the row before it in its series.
+The package's docstring defines the symbols.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from blpmle.core.distributions.component import Component, Conditional
-from blpmle.core.layout import Array, crossed
+from blpmle.core.distributions.component import Component, Conditional, DensityGenerator
+from blpmle.core.layout import Array, Codes, crossed
 
-_IMAGINARY, _STEP = 1e-30, 1e-6  # for first derivatives by the complex step, and for second ones
+# Σ has this many coordinates, and they come last.
+SIGMA_SIZE = 3
+# The place among the coordinates of the logs of Σ's two standard deviations.
+SIGMA_LOG_SDS = slice(-3, -1)
+# The imaginary step for which Im g(x + i step) / step is g′(x) (Squire and Trapp, 1998). Nothing
+# is subtracted, so the step can be small enough to leave no error.
+COMPLEX_STEP = 1e-30
+# A starting correlation is clipped to this size, which keeps its coordinate finite.
+LARGEST_STARTING_CORRELATION = 0.99
 
 
 class Process:
-    """A family of laws on `count` rows.
+    """The structure that the components give to the shocks of N rows.
 
-    A shock that its own effect fits exactly is integrated out, so its row has the marginal density
-    of the other. That is left undone where a `Restriction` integrates out all the effects.
+    Rows of one *type* have the same S and A before heteroskedasticity, so those are computed once
+    for each type. There are few types, such as one for each length of gap in a series.
+
+    Args:
+        row_count: N.
+        components: the departures from the paper's distribution, in the order of their coordinates.
+
+    Attributes:
+        size: L, the number of coordinates.
+        width: W, the number of lagged shocks in a row.
+        previous: the row before each row in its series, or the row itself, with shape (N,).
+        fitted_exactly: the shocks that an effect of their own fits exactly, with shape (N, 2).
+        shock_counts: k, with shape (N,).
+        integrates_exact_shocks: whether a shock that is fitted exactly is integrated out, which
+            leaves its row the marginal density of the other shock. A `Restriction` turns this off,
+            since it integrates out all the effects.
+        row_types: each row's type, with shape (N,).
+        type_rows: one row of each type.
+        type_counts: the number of rows of each type.
+        has_constant_precision: whether Q is the same in all rows.
+        log_sd_design: X, with shape (N, W, ·), for the log standard deviations of the lagged
+            shocks. It is None without heteroskedasticity.
+        log_sd_indices: the coordinates that multiply X.
+        generator_place: the coordinates of the density generator.
+        type_indices: all the other coordinates, which act on S and A through the rows' types.
     """
 
-    integrates = True
+    integrates_exact_shocks = True
 
-    def __init__(self, count: int, parts: Sequence[Component]) -> None:
-        masks = (part.fitted_exactly for part in parts if part.fitted_exactly is not None)
-        self.fitted_exactly = next(masks, np.zeros((count, 2), bool))
-        self.sizes = 2 - self.fitted_exactly.sum(1)
-        ends = list(accumulate((len(part.names) for part in parts), initial=0))
-        self.parts: list[tuple[Component, slice]] = list(
-            zip(parts, map(slice, ends, ends[1:]), strict=False)
+    def __init__(self, row_count: int, components: Sequence[Component]) -> None:
+        self._places: list[tuple[Component, slice]] = []
+        start = 0
+        for component in components:
+            self._places.append((component, slice(start, start + len(component.names))))
+            start += len(component.names)
+        self.size = start + SIGMA_SIZE
+
+        self._generating_component = Component()
+        self.generator_place = slice(0)
+        self.previous = np.arange(row_count)
+        self.fitted_exactly = np.zeros((row_count, 2), bool)
+        for component, place in self._places:
+            if type(component).generator is not Component.generator:
+                self._generating_component = component
+                self.generator_place = place
+            if component.previous is not None:
+                self.previous = component.previous
+            if component.fitted_exactly is not None:
+                self.fitted_exactly = component.fitted_exactly
+        self.shock_counts = 2 - self.fitted_exactly.sum(1)
+        self._later_rows = np.flatnonzero(self.previous != np.arange(row_count))
+        self.width = 4 if len(self._later_rows) else 2
+
+        factors = [each.row_types for each in components if each.row_types is not None]
+        exactness = self.fitted_exactly @ np.array([1, 2])
+        self.row_types = crossed([exactness, *factors])
+        _, self.type_rows, self.type_counts = np.unique(
+            self.row_types, return_index=True, return_counts=True
         )
-        self.shape = ends[-1]  # how many coordinates come before Σ's
-        radial = (pair for pair in self.parts if type(pair[0]).falloff is not Component.falloff)
-        self.radial, place = next(radial, (Component(), slice(0)))
-        self.radial_place: slice = place
-        rows = np.arange(count)
-        self.previous = next((part.previous for part in parts if part.previous is not None), rows)
-        self._later = np.flatnonzero(self.previous != rows)
-        self.width = 4 if len(self._later) else 2
-        kinds = [part.kinds for part in parts if part.kinds is not None]
-        lagged = [
-            p.kinds[self.previous] for p in parts if p.kinds is not None and p.previous is None
-        ]
-        self.kind = crossed([self.fitted_exactly @ np.array([1, 2]), *kinds, *lagged])
-        self._rows, self.counts = np.unique(self.kind, return_index=True, return_counts=True)[1:]
-        self.by_kind = sparse.csr_array((np.ones(count), (self.kind, rows)))
+        cells = (self.row_types, np.arange(row_count))
+        self._type_dummies = sparse.csr_array((np.ones(row_count), cells))
+
+        self.log_sd_design, self.log_sd_indices = self._joined_designs()
+        is_by_type = np.ones(self.size, bool)
+        is_by_type[self.log_sd_indices] = False
+        is_by_type[self.generator_place] = False
+        self.type_indices = np.flatnonzero(is_by_type)
+        self.has_constant_precision = not factors and self.width == 2 and self.log_sd_design is None
+
+    def _joined_designs(self) -> tuple[Array | None, Codes]:
+        """The components' designs for the log standard deviations, and their coordinates."""
+        designs = []
+        indices: list[int] = []
+        for component, place in self._places:
+            if component.log_sd_design is not None:
+                designs.append(component.log_sd_design)
+                indices.extend(range(place.start, place.stop))
+        design = self.with_lags(np.concatenate(designs, 2)) if designs else None
+        return design, np.array(indices, np.int64)
 
     def with_lags(self, values: Array) -> Array:
-        """From (N, 2, …) to (N, W, …)."""
+        """Append to each row's two values those of its previous row: (N, 2, …) to (N, W, …)."""
         if self.width == 2:
             return values
         return np.concatenate([values, values.take(self.previous, 0)], 1)
 
     lift = with_lags  # TRANSITION
 
-    def lower(self, values: Array) -> Array:
-        """The transpose of `lift`."""
+    def with_lags_adjoint(self, values: Array) -> Array:
+        """Add each lag's value to the row that it came from: (N, W, …) to (N, 2, …).
+
+        This turns a gradient in the lagged shocks into a gradient in the shocks. A series' first
+        row gives its lags no weight, so they are skipped.
+        """
         if self.width == 2:
             return values
-        lowered = values[:, :2].copy()
-        lowered[self.previous[self._later]] += values[self._later, 2:]
-        return lowered
+        result = values[:, :2].copy()
+        result[self.previous[self._later_rows]] += values[self._later_rows, 2:]
+        return result
+
+    def sums_by_type(self, values: Array) -> Array:
+        """Add up the rows of each type: (N, …) to (types, …)."""
+        sums = self._type_dummies @ values.reshape(len(values), -1)
+        return sums.reshape(-1, *values.shape[1:])
 
     def bounds(self, fixed: Mapping[str, float]) -> Array:
-        """(2, L) the least and the most of each coordinate."""
-        ends = [np.zeros((2, 0))]
-        for part, _ in self.parts:
-            pairs = [[fixed[name]] * 2 if name in fixed else part.bounds for name in part.names]
-            ends.append(np.sort(part.coordinates(np.reshape(pairs, (-1, 2)).T), 0))
-        return np.hstack([*ends, np.repeat([[-np.inf], [np.inf]], 3, 1)])
+        """Find the bounds on the coordinates.
 
-    def values(self, law: Array) -> tuple[Array, Array]:
-        """The parts' parameters, and the derivative of each in its coordinate."""
-        values = np.hstack(
-            [[], *(part.values(law[at] + 1j * _IMAGINARY) for part, at in self.parts)]
-        )
-        return values.real, values.imag / _IMAGINARY
+        Args:
+            fixed: values by name at which to hold parameters. Their two bounds are then equal.
+
+        Returns:
+            The lower and the upper bounds, with shape (2, L).
+        """
+        bounds = np.repeat([[-np.inf], [np.inf]], self.size, 1)
+        for component, place in self._places:
+            pairs = [
+                (fixed[name], fixed[name]) if name in fixed else component.bounds
+                for name in component.names
+            ]
+            ends = component.coordinates(np.reshape(pairs, (-1, 2)).T)
+            bounds[:, place] = np.sort(ends, 0)  # a coordinate may fall as its value rises
+        return bounds
+
+    def values(self, coordinates: Array) -> tuple[Array, Array]:
+        """The components' L − 3 parameters, and the derivative of each in its own coordinate."""
+        values = coordinates[:-SIGMA_SIZE] + 1j * COMPLEX_STEP
+        for component, place in self._places:
+            values[place] = component.values(values[place])
+        return values.real, values.imag / COMPLEX_STEP
 
     def coordinates(self, values: Array, sigma: Array) -> Array:
-        own = (part.coordinates(values[at]) for part, at in self.parts)
-        spread = np.sqrt(np.diag(sigma))
-        correlation = np.clip(sigma[0, 1] / spread.prod(), -0.99, 0.99)
-        return np.hstack([*own, np.log(spread), np.arctanh(correlation)])
+        """The L coordinates of the components' L − 3 parameters and of the 2 × 2 matrix Σ."""
+        own = [component.coordinates(values[place]) for component, place in self._places]
+        sds = np.sqrt(np.diag(sigma))
+        limit = LARGEST_STARTING_CORRELATION
+        correlation = np.clip(sigma[0, 1] / sds.prod(), -limit, limit)
+        return np.hstack([*own, np.log(sds), np.arctanh(correlation)])
 
-    def guess(self, errors: Array) -> Array:
-        """Coordinates from the shocks' moments."""
-        values = np.zeros(self.shape)
-        for part, at in self.parts:
-            values[at], errors = part.guess(errors)
-        return self.coordinates(values, errors.T @ errors / len(errors))
+    def guess(self, shocks: Array) -> Array:
+        """Coordinates to start from, given shocks with shape (N, 2)."""
+        values = np.zeros(self.size - SIGMA_SIZE)
+        for component, place in self._places:
+            values[place], shocks = component.guess(shocks)
+        return self.coordinates(values, shocks.T @ shocks / len(shocks))
 
-    def conditional(self, law: np.ndarray) -> Conditional:
-        """law: (…, L)."""
-        law, unit = law[..., None, :], np.eye(2)
-        spread, correlation = np.exp(law[..., -3:-1]), np.tanh(law[..., -1:, None])
-        scale = spread[..., None] * spread[..., None, :] * (unit + correlation * (1 - unit))
-        scale = scale.repeat(len(self._rows), -3)
-        given = Conditional(scale, 0 * scale[..., 0], self._rows, self.previous[self._rows])
-        for part, at in self.parts:
-            given = part.shape(law[..., at], given)
-        return given
+    def conditional(self, coordinates: np.ndarray) -> Conditional:
+        """S and A for each type of row, before heteroskedasticity, at coordinates (…, L)."""
+        coordinates = coordinates[..., None, :]  # this axis is for the types
+        sds = np.exp(coordinates[..., SIGMA_LOG_SDS])
+        correlation = np.tanh(coordinates[..., -1:, None])
+        identity = np.eye(2)
+        sigma = sds[..., None] * sds[..., None, :] * (identity + correlation * (1 - identity))
+        scale = sigma.repeat(len(self.type_rows), -3)
+        result = Conditional(scale, np.zeros_like(scale[..., 0]), self.type_rows)
+        for component, place in self._places:
+            result = component.conditional(coordinates[..., place], result)
+        return result
 
-    def roots(self, law: np.ndarray) -> np.ndarray:
-        """(…, kinds, 2, W) R, for which d = |R u|² at a row's lifted shocks u."""
-        scale, decay, *_ = self.conditional(law)
-        roots = np.zeros((*scale.shape[:-1], self.width), law.dtype)
-        slope = scale[..., 0, 1] / scale[..., 0, 0]
+    def roots(self, coordinates: np.ndarray) -> np.ndarray:
+        """Factor each type's precision, before heteroskedasticity, as Q = R'R.
+
+        R is C⁻¹ [I, −A], where C is the lower Cholesky factor of S. The factor is written out,
+        since LAPACK would conjugate complex coordinates.
+
+        Args:
+            coordinates: φ, real or complex, with shape (…, L).
+
+        Returns:
+            R, with shape (…, types, 2, W).
+        """
+        scale, decay, _ = self.conditional(coordinates)
+        roots = np.zeros((*scale.shape[:-1], self.width), coordinates.dtype)
+        slope_of_u_on_xi = scale[..., 0, 1] / scale[..., 0, 0]
         roots[..., 0, 0] = 1 / np.sqrt(scale[..., 0, 0])
-        roots[..., 1, 1] = 1 / np.sqrt(scale[..., 1, 1] - slope * scale[..., 0, 1])
-        roots[..., 1, 0] = -slope * roots[..., 1, 1]
+        roots[..., 1, 1] = 1 / np.sqrt(scale[..., 1, 1] - slope_of_u_on_xi * scale[..., 0, 1])
+        roots[..., 1, 0] = -slope_of_u_on_xi * roots[..., 1, 1]
         if self.width == 4:
             roots[..., 2:] = -roots[..., :2] * decay[..., None, :]
         return roots
 
-    def draw(self, law: Array, rng: np.random.Generator) -> Array:
-        """(N, 2) shocks from the law."""
-        (scale, decay, *_), previous = self.conditional(law), self.previous
-        unit = rng.standard_normal((2, len(previous)))
-        unit *= self.radial.falloff(law[self.radial_place], unit[0] ** 2, self.sizes).stretch(rng)
-        shocks = (np.linalg.cholesky(scale)[self.kind] @ unit.T[..., None])[..., 0]
-        decay = decay[self.kind]
-        for _ in range(len(previous).bit_length()):  # each pass doubles how far back a row reads
+    def log_sds(self, coordinates: Array) -> Array | None:
+        """The logs of the factors that heteroskedasticity puts on the lagged shocks, (N, W)."""
+        if self.log_sd_design is None:
+            return None
+        flat = self.log_sd_design.reshape(-1, len(self.log_sd_indices))
+        return (flat @ coordinates[self.log_sd_indices]).reshape(-1, self.width)
+
+    def generator(self, coordinates: Array, distances: Array) -> DensityGenerator:
+        """The density generator h at the L coordinates and the N squared distances."""
+        own = coordinates[self.generator_place]
+        return self._generating_component.generator(own, distances, self.shock_counts)
+
+    def draw(self, coordinates: Array, rng: np.random.Generator) -> Array:
+        """Draw shocks, with shape (N, 2), from the distribution at the given coordinates."""
+        scale, decay, _ = self.conditional(coordinates)
+        row_count = len(self.previous)
+        unit = rng.standard_normal((2, row_count))
+        unit *= self.generator(coordinates, np.zeros(row_count)).mixing_draws(rng)
+        shocks = (np.linalg.cholesky(scale)[self.row_types] @ unit.T[..., None])[..., 0]
+
+        # These are the innovations. Each pass doubles the number of earlier ones that a row adds.
+        decay = decay[self.row_types]
+        previous = self.previous
+        for _ in range(row_count.bit_length()):
             shocks += decay * shocks[previous]
-            decay, previous = decay * decay[previous], previous[previous]
-        return shocks
+            decay = decay * decay[previous]
+            previous = previous[previous]
 
-    def tables(self, law: Array) -> tuple[Array, Array]:
-        """(…, kinds, W² + 1) R'R and then log |scale|; and (…, L, kinds, W² + 1) their slopes.
-
-        The slopes are exact, by the complex step of Squire and Trapp (1998).
-        """
-        roots = self.roots(law[..., None, :] + 1j * _IMAGINARY * np.eye(law.shape[-1]))
-        squares = (roots[..., None] * roots[..., None, :]).sum(-3).reshape(*roots.shape[:-2], -1)
-        logs = -2 * np.log(roots[..., 0, :1] * roots[..., 1, 1:2])
-        if self.integrates and (free := self.fitted_exactly[self._rows]).any():
-            own = np.log(
-                squares[..., [0, self.width + 1]]
-            )  # the precision of each, given the other
-            logs = (logs + (own * free).sum(-1, keepdims=True)) * ~free.all(1, keepdims=True)
-        table = np.concatenate([squares, logs], -1)
-        return table[..., 0, :, :].real, table.imag / _IMAGINARY
+        log_sds = self.log_sds(coordinates)
+        return shocks if log_sds is None else shocks * np.exp(log_sds[:, :2])
 
 
-class Density:
-    """−log f at given shocks and coordinates, with its derivatives."""
+def __getattr__(name: str) -> Any:  # TRANSITION
+    if name != "Density":
+        raise AttributeError(name)
+    from blpmle.core.distributions.density import Density
 
-    def __init__(self, process: Process, errors: Array, law: Array) -> None:
-        self.process, self.errors, self.law = process, errors, law
-        table, self.slopes = process.tables(law)
-        rows, width = table.take(process.kind, 0), process.width
-        self.precision = rows[:, :-1].reshape(-1, width, width)
-        self.lifted = process.with_lags(errors)
-        self.pull = np.einsum("nab,nb->na", self.precision, self.lifted)
-        self.distances = np.einsum("na,na->n", self.pull, self.lifted)
-        self.falloff = process.radial.falloff(
-            law[process.radial_place], self.distances, process.sizes
-        )
-        self.weights = self.falloff.weights
-        self.by_row = (np.log(2 * np.pi) * process.sizes + rows[:, -1] + self.falloff.value) / 2
-        self.value = float(self.by_row.sum())
-
-    def standardised(self) -> Array:
-        """(N, 2) what are independent standard normal draws, if the law is right."""
-        unit = self.process.roots(self.law)[self.process.kind] @ self.lifted[..., None]
-        growth = self.falloff.normal_distances() / np.maximum(self.distances, 1e-300)
-        whole = np.sign(unit[..., 0]) * np.sqrt(self.distances)[:, None]  # if the other is free
-        return (
-            np.where(self.process.fitted_exactly[:, ::-1], whole, unit[..., 0])
-            * np.sqrt(growth)[:, None]
-        )
-
-    @cached_property
-    def lagged_gradient(self) -> Array:
-        return self.weights[:, None] * self.pull
-
-    @cached_property
-    def shock_gradient(self) -> Array:
-        return self.process.lower(self.lagged_gradient)
-
-    @cached_property
-    def moments(self) -> Array:
-        """(N, W² + 1) what the tables multiply in a row's gradient."""
-        squares = np.einsum("na,nb->nab", self.weights[:, None] * self.lifted, self.lifted)
-        return np.concatenate([squares.reshape(len(squares), -1), np.ones((len(squares), 1))], 1)
-
-    @cached_property
-    def by_law(self) -> Array:
-        sums = (self.process.by_kind @ self.moments).ravel()
-        gradient = self.slopes.reshape(len(self.law), -1) @ sums / 2
-        if self.falloff.fall is not None:
-            gradient[self.process.radial_place] = self._in_own[0].sum(0)
-        return gradient
-
-    @cached_property
-    def _in_own(self) -> tuple[Array, Array, Array]:
-        return self.falloff.in_own()
-
-    def coordinate_scores(self, moments: Array) -> Array:
-        """(N, L) the gradient by row, with the given moments."""
-        scores = np.einsum("lnm,nm->nl", self.slopes.take(self.process.kind, 1), moments) / 2
-        if self.falloff.fall is not None:
-            scores[:, self.process.radial_place] = self._in_own[0]
-        return scores
-
-    law_scores = coordinate_scores  # TRANSITION
-
-    @property
-    def by_lifted(self):  # TRANSITION
-        return self.lagged_gradient
-
-    @property
-    def coordinates(self):
-        return self.law
-
-    def bend(self, convex: bool = False) -> Array:
-        """(N, W, W) the Hessian in the lifted shocks. convex: raised to be semidefinite."""
-        if (fall := self.falloff.fall) is None:
-            return self.precision
-        if convex:
-            fall = np.minimum(fall, 0.9 / np.maximum(self.distances, 1e-300))
-        outer = np.einsum("na,nb->nab", self.pull * fall[:, None], self.pull)
-        return (self.precision - outer) * self.weights[:, None, None]
-
-    def law_bend(self) -> tuple[Array, Array]:
-        """The Hessian between the lifted shocks and the law, (N, W, L), and in the law, (L, L)."""
-        process, size, width = self.process, len(self.law), self.process.width
-        tables = self.slopes[..., :-1].reshape(size, -1, width, width).transpose(1, 2, 3, 0)
-        tables = tables.reshape(len(tables), width, -1).take(process.kind, 0)
-        mixed = (self.lifted[:, None] @ tables).reshape(-1, width, size)
-        moved = (process.tables(self.law + _STEP * np.eye(size))[1] - self.slopes) / _STEP
-        own = moved.reshape(size, size, -1) @ (process.by_kind @ self.moments).ravel() / 2
-        if (fall := self.falloff.fall) is not None:
-            by_law, k = np.einsum("nal,na->nl", mixed, self.lifted), process.radial_place
-            weights_by_law = by_law * (-fall * self.weights / 2)[:, None]
-            weights_by_law[:, k] = self._in_own[1]
-            mixed *= self.weights[:, None, None]
-            mixed += np.einsum("na,nl->nal", self.pull, weights_by_law)
-            own += by_law.T @ weights_by_law / 2
-            own[k], own[k, k] = own[:, k].T, self._in_own[2]
-        return mixed, (own + own.T) / 2
+    return Density
