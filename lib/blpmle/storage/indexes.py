@@ -8,75 +8,89 @@ import numpy as np
 import pandas as pd
 
 from blpmle.inputs.reading.dtypes import plain_index
+from blpmle.storage.fields import Header
 
-# Labels that JSON has no type for are written as {"date": "2020-01-31"}. Subclasses come first.
-_KINDS: dict[str, tuple[type, Any]] = {
+# A label that JSON has no type for is written as text under a tag, as in {"date": "2020-01-31"}.
+# For each tag, this gives the label's type and the function that reads the text. A subclass comes
+# before its base class.
+TAGGED_TYPES: dict[str, tuple[type, Any]] = {
     "timestamp": (pd.Timestamp, pd.Timestamp),
     "datetime": (dt.datetime, dt.datetime.fromisoformat),
     "date": (dt.date, dt.date.fromisoformat),
     "time": (dt.time, dt.time.fromisoformat),
     "timedelta": (dt.timedelta, pd.Timedelta),
     "decimal": (Decimal, Decimal),
-    "float": (float, float),
+    "float": (float, float),  # for the infinities
 }
 
 
-def describe(index: pd.Index) -> list[dict[str, Any]]:
-    """Each level's name, type and values. A label of any other type becomes text."""
-    return [_level(index.get_level_values(level)) for level in range(index.nlevels)]
+def describe(index: pd.Index) -> list[Header]:
+    """The name, type and labels of each level. A label of an unknown type becomes text."""
+    return [_describe_level(index.get_level_values(level)) for level in range(index.nlevels)]
 
 
-def rebuild(description: list[dict[str, Any]]) -> pd.Index:
-    levels = [_rebuilt(**entry) for entry in description]
+def rebuild(description: list[Header]) -> pd.Index:
+    """The index that `describe` was given."""
+    levels = [_rebuild_level(entry) for entry in description]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _level(level: pd.Index) -> dict[str, Any]:
+def _describe_level(level: pd.Index) -> Header:
     if isinstance(level.dtype, pd.ArrowDtype):  # pandas cannot rebuild most of these from a name
         level = plain_index(level)
-    entry = {"name": _plain(level.name), "dtype": str(level.dtype)}
+    entry = {"name": _describe_label(level.name), "dtype": str(level.dtype)}
     if isinstance(level, pd.CategoricalIndex):
-        categories = {"categories": _level(level.categories), "ordered": bool(level.ordered)}
-        return entry | {"values": level.codes.tolist()} | categories
-    return entry | {"values": list(map(_plain, level))}
+        entry["values"] = level.codes.tolist()
+        entry["categories"] = _describe_level(level.categories)
+        entry["ordered"] = bool(level.ordered)
+    else:
+        entry["values"] = [_describe_label(label) for label in level]
+    return entry
 
 
-def _rebuilt(
-    name: Any, dtype: str, values: list[Any], categories: Any = None, ordered: bool = False
-) -> pd.Index:
-    if categories is not None:
-        coded = pd.Categorical.from_codes(values, _rebuilt(**categories), ordered)
-        return pd.CategoricalIndex(coded, name=_label(name))
-    labels = pd.Index(map(_label, values), object, name=_label(name), tupleize_cols=False)
+def _rebuild_level(entry: Header) -> pd.Index:
+    name = _rebuild_label(entry["name"])
+    if entry.get("categories") is not None:
+        categories = _rebuild_level(entry["categories"])
+        coded = pd.Categorical.from_codes(entry["values"], categories, entry.get("ordered", False))
+        return pd.CategoricalIndex(coded, name=name)
+    labels = pd.Index(map(_rebuild_label, entry["values"]), object, name=name, tupleize_cols=False)
     try:
-        # Another release of pandas reads "str" as a request to turn gaps into text.
-        return labels.infer_objects() if dtype == "str" else labels.astype(dtype)
+        if entry["dtype"] == "str":  # some releases of pandas would turn missing labels into text
+            return labels.infer_objects()
+        return labels.astype(entry["dtype"])
     except (TypeError, ValueError, NotImplementedError):  # a type that this pandas cannot rebuild
         return labels
 
 
-def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if isinstance(value, tuple):
-        return list(map(_plain, value))
-    if pd.isna(value):
+def _describe_label(label: Any) -> Any:
+    if isinstance(label, np.number | np.bool_):
+        label = label.item()
+    if isinstance(label, tuple):
+        return [_describe_label(item) for item in label]
+    if pd.isna(label):
         return None
-    if isinstance(value, int | str) or (isinstance(value, float) and np.isfinite(value)):
-        return value
-    if isinstance(value, pd.Period):
-        return {"period": [str(value), value.freqstr]}
-    if isinstance(value, pd.Interval):
-        return {"interval": [_plain(value.left), _plain(value.right), value.closed]}
-    tags = (tag for tag, (kind, _) in _KINDS.items() if isinstance(value, kind))
-    return {tag: str(value)} if (tag := next(tags, None)) else str(value)
+    if isinstance(label, int | str) or (isinstance(label, float) and np.isfinite(label)):
+        return label
+    if isinstance(label, pd.Period):
+        return {"period": [str(label), label.freqstr]}
+    if isinstance(label, pd.Interval):
+        return {"interval": _describe_label((label.left, label.right, label.closed))}
+    for tag, (label_type, _) in TAGGED_TYPES.items():
+        if isinstance(label, label_type):
+            return {tag: str(label)}
+    return str(label)
 
 
-def _label(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(map(_label, value))
-    if not isinstance(value, dict):
-        return value
-    ((tag, content),) = value.items()
-    if tag in ("period", "interval"):
-        return (pd.Period if tag == "period" else pd.Interval)(*_label(content))
-    return _KINDS[tag][1](content)
+def _rebuild_label(entry: Any) -> Any:
+    if isinstance(entry, list):
+        return tuple(_rebuild_label(item) for item in entry)
+    if not isinstance(entry, dict):
+        return entry
+    [(tag, content)] = entry.items()
+    if tag == "period":
+        return pd.Period(*_rebuild_label(content))
+    if tag == "interval":
+        return pd.Interval(*_rebuild_label(content))
+    _, from_text = TAGGED_TYPES[tag]
+    return from_text(content)

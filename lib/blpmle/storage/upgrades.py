@@ -1,127 +1,195 @@
-"""Earlier versions of the saved form of a fit. Each step adds what the next version has."""
+"""Bringing a saved fit of an earlier version up to the present one.
 
-import re
-from contextlib import suppress
+Each step turns the header of one version into that of the next. The steps describe files that
+exist, so they spell out every key and phrase, and do not follow changes in the library.
+"""
+
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
-from blpmle.core.search.status import Status
-from blpmle.errors import InputError, listing
-from blpmle.inputs.reading import ids
-from blpmle.inputs.reading.periods import Column, read_timeline
 from blpmle.inputs.specification import term_of
+from blpmle.storage import notices
+from blpmle.storage.fields import Header
+from blpmle.storage.members import Arrays
+from blpmle.storage.old_periods import periods_before_version_4
+
+# Before version 4, how a search ended was kept in words. These are the words that each status began
+# with.
+STATUS_BY_WORDS = {
+    "converged": "CONVERGED",
+    "no feasible point was found from this start": "INFEASIBLE",
+    "the search ended next to infeasible points": "AT_EDGE",
+    "the search was given up": "LEFT_BEHIND",
+    "alpha fell to zero": "NO_ALPHA",
+    "alpha ran off towards infinity": "RUNAWAY",
+    "the search ran to a pole of the likelihood": "AT_POLE",
+    "the objective is flat or curves the wrong way": "FLAT",
+    "the gradient is not zero": "SLOPING",
+    "the search stopped at a kink": "AT_KINK",
+    "the moments' covariance is singular": "NO_WEIGHTS",
+    "the first start is infeasible": "NO_FIRST_WEIGHTS",
+    "optimal instruments need an equilibrium": "NO_INSTRUMENTS",
+    "the bias correction has no value at the uncorrected estimate": "ROOT_INFEASIBLE",
+    "the bias correction ended next to infeasible points": "ROOT_AT_EDGE",
+    "the bias correction took alpha to zero": "ROOT_NO_ALPHA",
+    "the bias correction took alpha towards infinity": "ROOT_RUNAWAY",
+    "the bias correction found only a root that is flat or unstable": "ROOT_FLAT",
+    "the bias correction has no value with a sigma at zero": "ROOT_NO_ZERO",
+    "the bias correction did not settle": "ROOT_UNSETTLED",
+}
+
+# The keys of the header's "model" and "form" in version 5. Earlier versions have others too, which
+# the reader would refuse as unknown.
+KEYS_OF_VERSION_5 = {
+    "model": {
+        *("demand_names", "cost_names", "market_ids", "firm_ids", "product_ids"),
+        *("demand", "cost", "random", "demographics", "income", "columns", "absorb"),
+        *("node_source", "line_word", "owned", "groups", "factors"),
+        *("warnings", "likelihood_warnings"),
+    },
+    "form": {"lognormal", "log_costs", "supply", "log_output"},
+}
 
 
-def upgrade_header(header: dict[str, Any]) -> None:
-    model, form, settings = header["model"], header["form"], header["settings"]
-    if header["version"] < 2:
-        model |= {"likelihood_warnings": [], "line_word": "row"}
-        settings |= {"steps": 2, "centre_clusters": False, "fixed": [], "borrowed": False}
-        header["result"] |= {"influential": []}
-    if header["version"] < 3:
-        terms = [
-            term_of(name).split(", ")[0] if name.startswith("pi[") else term_of(name)
-            for name in model["nonlinear_names"][1:]
-        ]
-        model |= {"owned": True, "terms": terms, "absorb": {}, "nests": None}
-        form |= {"supply": True, "pairs": []}
-        cluster = "market" if settings["method"] == "mle" else "clustering_ids"
-        settings["cluster"] = cluster if settings["std_errors"] == "clustered" else None
-        settings |= {"persistence": False, "shocks": "normal", "bias_correction": False}
-        settings |= {"fixed_law": {}, "bounds": {}, "count_effects": False}
-        header["result"] |= {"law_boundary": [], "first_stage": {}}
-        header |= {"uncorrected": 0, "factors": [0, 0], "variables": {}}
-    if header["version"] < 4:
-        names, terms, sigmas = model["nonlinear_names"], model["terms"], form["sigmas"]
-        model["groups"] = {} if model["nests"] is None else {"nests": model["nests"]}
-        terms = [
-            "prices",
-            *terms[:sigmas],
-            *(terms[k - 1] for k, _ in form["pairs"]),
-            *terms[sigmas:],
-        ]
-        ends = pairwise([0, 1, 1 + sigmas, 1 + sigmas + len(form["pairs"]), len(terms), len(names)])
-        blocks = zip(("alpha", "sigma", "correlation", "pi", "nests"), ends, strict=True)
-        header["blocks"] = [[kind, names[a:b], terms[a:b]] for kind, (a, b) in blocks if b > a]
-        settings["law"] = {name: settings[name] for name in ("persistence", "shocks")}
-        settings["law_names"] = ["ar[xi]", "ar[u]"] if settings["persistence"] else []
-        settings["law_names"] += ["df"] if settings["shocks"] == "student" else []
-        settings |= {"known_zeros": not settings["bias_correction"], "uncorrelated": False}
-        header["time"], header["law_columns"] = [None], {}
-        header["ends"] = [_ending(**end) for end in header["ends"]]
-    if header["version"] < 5:
-        model["factors"], form["log_output"], settings["exogenous"] = {}, False, []
-        header |= {"survey": None, "traits": 0, "data": []}
-    if header["version"] < 6:
-        # A model of demand alone has an empty table of cost variables. A fit that set the cost
-        # side aside has no such table.
-        model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
-        header["original"] = None
-        model |= {"decimal": None, "headers": []}
-    if "law" in settings:
-        settings |= settings.pop("law")
-        settings["distribution_names"] = settings.pop("law_names")
-        settings["fixed_distribution"] = settings.pop("fixed_law")
-        settings["uses_other_fit"] = settings.pop("borrowed")
+def upgrade_header(header: Header) -> None:
+    """Change a header in place into one of the present version. Its "version" stays as it was."""
+    steps = [_to_version_2, _to_version_3, _to_version_4, _to_version_5, _to_version_6]
+    for version, step in enumerate(steps, start=2):
+        if header["version"] < version:
+            step(header)
 
 
-def upgrade_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    if header["version"] < 3 and (cluster := header["settings"]["cluster"]):
+def upgrade_arrays(header: Header, arrays: Arrays) -> None:
+    """Change the arrays in place, and complete the upgraded header with what depends on them."""
+    version = header["version"]
+    cluster = header["settings"]["cluster"]
+    if version < 3 and cluster is not None:
         arrays["error_clusters"] = arrays["market" if cluster == "market" else "clusters"]
-    if header["version"] < 4 and "nests" in arrays:  # ρ had zeros for a characteristic and nodes
+    if version < 4 and "nests" in arrays:
+        # ρ had a characteristic and a row of nodes, both of zeros.
         arrays["characteristics"] = arrays["characteristics"][:, :-1].copy()
         arrays["nodes"] = arrays["nodes"][:-1]
-    if header["version"] < 4:
-        column = _time(header, arrays)
-        header["time"], arrays["periods"] = [[column.name, *column[2:]]], column.codes[None]
+    if version < 4:
+        column, warnings = periods_before_version_4(header, arrays)
+        header["time"] = [[column.name, column.labels, column.ordered]]
+        header["model"]["warnings"] += notices.describe(warnings)
+        arrays["periods"] = column.codes[None]
+    if version < 6 and not header["variance_names"]:
+        arrays.pop("law_columns", None)  # it was stored even if it was empty
 
 
-def _time(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Column:
-    """A fit with persistence keeps the order that it used, and says so if that was a guess."""
-    if "periods" in arrays:
-        return Column("periods", arrays["periods"], list(range(arrays["periods"].max() + 1)), True)
-    labels = header["model"]["market_ids"]
-    stated = labels != ids.encode(labels)[1]
-    joined = all(", " in str(label) for label in labels)
-    column = Column("market_ids", arrays["market"], labels, stated and not joined)
-    if not header["settings"]["persistence"]:
-        return column
-    plain = stated or all(map(ids.is_numeral, labels))
-    order = (
-        range(len(labels))
-        if plain
-        else sorted(range(len(labels)), key=lambda t: _by_spelling(labels[t]))
-    )
-    used = np.argsort(order)[column.codes]
-    with suppress(InputError):
-        if np.array_equal(read_timeline([column]).periods, used):
-            return column
-    header["model"]["warnings"].append(
-        f"This fit's persistence follows the markets in the order "
-        f"{listing(labels[t] for t in order)}, which may not be that of time. Build the Model "
-        "again, and refit it."
-    )
-    return Column("market_ids", used, [labels[t] for t in order], True)
+def _to_version_2(header: Header) -> None:
+    """Version 2 added fixed parameters, GMM's choice of steps, and influential rows."""
+    header["model"] |= {"likelihood_warnings": [], "line_word": "row"}
+    header["settings"] |= {"steps": 2, "centre_clusters": False, "fixed": [], "borrowed": False}
+    header["result"] |= {"influential": []}
 
 
-def _by_spelling(text: str) -> tuple[list[int], list[str], list[int]]:
-    names = "january february march april may june july august september october november december"
-    calendar = {word: k for k, name in enumerate(names.split()) for word in (name, name[:3])}
-    numbers = [int(digits) for digits in re.findall(r"[0-9]+", text)]
-    words = re.findall(r"[^\W\d_]+", text.casefold())
-    months, years = (
-        [calendar[x] for x in words if x in calendar],
-        [n for n in numbers if 1800 <= n <= 2200],
-    )
-    period = (years or numbers[-1:]) + months if months else years
-    return period, [word for word in words if word not in calendar], numbers
+def _to_version_3(header: Header) -> None:
+    """Version 3 added demand alone, nests, absorbed effects and other distributions of shocks."""
+    model = header["model"]
+    terms = [_characteristic(name) for name in model["nonlinear_names"][1:]]
+    model |= {"owned": True, "terms": terms, "absorb": {}, "nests": None}
+    header["form"] |= {"supply": True, "pairs": []}
+
+    settings = header["settings"]
+    usual_cluster = {"mle": "market", "gmm": "clustering_ids"}[settings["method"]]
+    settings |= {
+        "cluster": usual_cluster if settings["std_errors"] == "clustered" else None,
+        "persistence": False,
+        "shocks": "normal",
+        "bias_correction": False,
+        "fixed_law": {},
+        "bounds": {},
+        "count_effects": False,
+    }
+    header["result"] |= {"law_boundary": [], "first_stage": {}}
+    header |= {"uncorrected": 0, "factors": [0, 0], "variables": {}}
 
 
-def _ending(converged: bool, message: str, starts: list[int]) -> list[Any]:
-    """A status was kept in words."""
+def _characteristic(parameter: str) -> str:
+    """The x of sigma[x], or of pi[x, age]."""
+    term = term_of(parameter)
+    return term.split(", ")[0] if parameter.startswith("pi[") else term
+
+
+def _to_version_4(header: Header) -> None:
+    """Version 4 arranged θ in blocks, named each status, and added the importance sampler."""
+    model = header["model"]
+    model["groups"] = {} if model["nests"] is None else {"nests": model["nests"]}
+    header["blocks"] = _blocks(model["nonlinear_names"], model["terms"], header["form"])
+
+    settings = header["settings"]
+    settings["law"] = {"persistence": settings["persistence"], "shocks": settings["shocks"]}
+    settings["law_names"] = []
+    if settings["persistence"]:
+        settings["law_names"] += ["ar[xi]", "ar[u]"]
+    if settings["shocks"] == "student":
+        settings["law_names"] += ["df"]
+    settings |= {"known_zeros": not settings["bias_correction"], "uncorrelated": False}
+
+    # There is one column of periods, which `upgrade_arrays` describes.
+    header |= {"time": [None], "law_columns": {}}
+    header["ends"] = [_end(end["message"], end["starts"]) for end in header["ends"]]
+
+
+def _blocks(names: list[str], tastes: list[str], form: Header) -> list[list[Any]]:
+    """The kind, names and characteristics of each block of θ.
+
+    Args:
+        names: the names of θ, in the order α, σ, correlations, π and ρ.
+        tastes: the characteristic of each σ and π.
+        form: the header's "form". Its "sigmas" counts the σ, and its "pairs" gives the row and
+            column of each correlation, as positions in θ.
+    """
+    sigmas = form["sigmas"]
+    of_correlations = [tastes[row - 1] for row, _ in form["pairs"]]
+    terms = ["prices", *tastes[:sigmas], *of_correlations, *tastes[sigmas:]]
+    kinds = ["alpha", "sigma", "correlation", "pi", "nests"]
+    boundaries = [0, 1, 1 + sigmas, 1 + sigmas + len(of_correlations), len(terms), len(names)]
+    return [
+        [kind, names[first:last], terms[first:last]]
+        for kind, (first, last) in zip(kinds, pairwise(boundaries), strict=True)
+        if last > first
+    ]
+
+
+def _end(message: str, starts: list[int]) -> list[Any]:
+    """An end's status, its starts, and whether the status is that of an earlier step."""
     words = message.removeprefix("in an earlier step, ")
-    plain = words.replace("α", "alpha").replace("σ", "sigma").replace("ξ", "xi")
-    status = next((each for each in Status if plain.startswith(each.words)), Status.UNSETTLED)
-    return [status.name, starts, words != message]
+    spelt_out = words.replace("α", "alpha").replace("σ", "sigma").replace("ξ", "xi")
+    matches = (status for start, status in STATUS_BY_WORDS.items() if spelt_out.startswith(start))
+    return [next(matches, "UNSETTLED"), starts, words != message]
+
+
+def _to_version_5(header: Header) -> None:
+    """Version 5 added surveys, output in costs, exogenous prices and the names of effects."""
+    header["model"]["factors"] = {}
+    header["form"]["log_output"] = False
+    header["settings"]["exogenous"] = []
+    header |= {"survey": None, "traits": 0, "data": []}
+
+
+def _to_version_6(header: Header) -> None:
+    """Version 6 added the model as it was built, and the codes of warnings."""
+    for entry, keys in KEYS_OF_VERSION_5.items():
+        header[entry] = {key: value for key, value in header[entry].items() if key in keys}
+
+    model = header["model"]
+    # A model of demand alone has an empty table of cost variables. A fit that set the cost side
+    # aside has no such table.
+    model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
+    model |= {"decimal": None, "headers": []}
+    header["original"] = None
+    header.setdefault("population", None)
+
+    result = header["result"]
+    for entries, key in [(model, "warnings"), (model, "likelihood_warnings"), (result, "warnings")]:
+        entries[key] = notices.describe(map(notices.without_code, entries[key]))
+
+    settings = header["settings"]
+    settings |= settings.pop("law")
+    settings["distribution_names"] = settings.pop("law_names")
+    settings["fixed_distribution"] = settings.pop("fixed_law")
+    settings["uses_other_fit"] = settings.pop("borrowed")
+    header["variance_names"] = header.pop("law_columns").get("variance", [])
