@@ -1,118 +1,165 @@
-"""The commands that start from saved fits. Each returns the exit status."""
+"""The commands that start from saved fits.
+
+Each takes the parsed command line, and returns the exit status.
+"""
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import blpmle
 from blpmle.cli import output
-from blpmle.cli.arguments import in_flags
 from blpmle.cli.changes import read_changes
+from blpmle.cli.status import Exit
 from blpmle.counterfactuals.owners import known_firms
+from blpmle.counterfactuals.results import Counterfactual, Merger
 from blpmle.errors import InputError
+from blpmle.fit import Fit
 from blpmle.model import load
 from blpmle.reporting import files
 from blpmle.reporting.report import number, percent
 
+# The headings of the two ends of a 95% confidence interval.
+INTERVAL_HEADINGS = ("2.5%", "97.5%")
 
-def merger(given: Namespace) -> int:
+
+def merger(given: Namespace) -> Exit:
+    """`blpmle merger`: merge some firms, with any savings in their costs."""
     output.check_outputs([given.csv], inputs=[given.fit])
     if not -1 < given.savings < 1:
         raise InputError(f"--savings is a fraction, such as 0.05 for 5%, not {given.savings:g}.")
     fitted = load(given.fit)
-    spec, products = fitted._spec, output.products_of(fitted)
+    spec = fitted._spec
     spec.require_owners("Mergers")
+    products = output.products_of(fitted)
     firms = [known_firms(spec, [name])[0] for name in (given.buyer, *given.sellers)]
-    parties = products["firm_ids"].isin(firms).to_numpy()
+    is_merging = products["firm_ids"].isin(firms).to_numpy()
     if given.market:
-        parties = parties & np.isin(spec.sample.market, list(map(spec.market_code, given.market)))
-    with output.hearing() as heard:
+        markets = [spec.market_code(market) for market in given.market]
+        is_merging = is_merging & np.isin(spec.sample.market, markets)
+
+    with output.collecting_warnings() as raised:
         costs = fitted.costs()
-        merged = fitted.merger(
-            products["firm_ids"].mask(parties, firms[0]),
-            costs=costs - given.savings * costs.abs() * parties,
-        )
-    notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
-    effects = merged.mean_price_effects()
+        savings = np.where(is_merging, given.savings * costs.abs(), 0.0)
+        new_owners = products["firm_ids"].mask(is_merging, firms[0])
+        merged = fitted.merger(new_owners, costs=costs - savings)
+    notes = output.distinct_in_flags([*fitted._result.warnings, *raised])
 
-    screens = {"screens": merged.screens().to_dict("index")} if given.screens else {}
     if given.json:
-        output.print_json(
-            **screens,
-            mean_price_effects=effects.to_dict("index"),
-            prices=merged.prices.tolist(),
-            shares=merged.shares.tolist(),
-            consumer_surplus_changes=merged.consumer_surplus_changes.to_dict(),
-            warnings=notes,
-        )
+        output.print_json(_merger_fields(merged, given.screens) | output.warning_fields(notes))
     else:
-        limits = effects[["estimate", "lower", "upper"]]
-        rows = [[str(name), *map(percent, values)] for name, values in limits.iterrows()]
-        header = ["", "mean price change", "2.5%", "97.5%"]
-        print(replace(merged._report(), header=header, rows=rows, notes=notes))
-        if screens:
-            fact = "Means", "over the merging firms' products, weighted by their shares"
-            print(f"\n{output.tabled('Screens by market', fact, merged.screens())}")
+        _print_merger(merged, given.screens, notes)
     if given.csv:
-        new = {"new_prices": merged.prices, "new_shares": merged.shares}
-        changes = merged.price_effects().rename(columns={"estimate": "price_change"})
-        more = [merged.screens("product")] if screens else []
-        files.write_csv(given.csv, pd.concat([products.assign(**new), changes, *more], axis=1))
-    return 0 if fitted.converged else 1
+        tables = [
+            products.assign(new_prices=merged.prices, new_shares=merged.shares),
+            _price_changes(merged),
+        ]
+        if given.screens:
+            tables.append(merged.screens("product"))
+        files.write_csv(given.csv, pd.concat(tables, axis=1))
+    return output.exit_status(fitted)
 
 
-def counterfactual(given: Namespace) -> int:
+def _merger_fields(merged: Merger, with_screens: bool) -> dict[str, Any]:
+    screens = {"screens": merged.screens().to_dict("index")} if with_screens else {}
+    return {
+        **screens,
+        "mean_price_effects": merged.mean_price_effects().to_dict("index"),
+        "prices": merged.prices.tolist(),
+        "shares": merged.shares.tolist(),
+        "consumer_surplus_changes": merged.consumer_surplus_changes.to_dict(),
+    }
+
+
+def _print_merger(merged: Merger, with_screens: bool, notes: list[str]) -> None:
+    effects = merged.mean_price_effects()[["estimate", "lower", "upper"]]
+    rows = [[str(name), *map(percent, values)] for name, values in effects.iterrows()]
+    header = ["", "mean price change", *INTERVAL_HEADINGS]
+    print(replace(merged._report(), header=header, rows=rows, notes=notes))
+    if with_screens:
+        fact = "Means", "over the merging firms' products, weighted by their shares"
+        print(f"\n{output.table_report('Screens by market', fact, merged.screens())}")
+
+
+def _price_changes(outcome: Counterfactual) -> pd.DataFrame:
+    return outcome.price_effects().rename(columns={"estimate": "price_change"})
+
+
+def counterfactual(given: Namespace) -> Exit:
+    """`blpmle counterfactual`: change the products, their costs or their taxes."""
     output.check_outputs([given.csv, given.figure], inputs=[given.fit, given.changes, given.add])
     output.check_figure(given.figure)
     fitted = load(given.fit)
-    changes = read_changes(given.changes, fitted) if given.changes else {}
-    for name, value in {"tax": given.tax, "fixed_prices": given.fixed_prices or None}.items():
-        if value is not None and changes.setdefault(name, value) is not value:
-            raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
-    changes |= {"add": given.add} if given.add else {}
-    if not changes:
-        raise InputError("A counterfactual needs --changes, --add or --tax.")
-    with output.hearing() as heard:
-        change = fitted.counterfactual(**changes)
-    notes = list(dict.fromkeys(map(in_flags, [*fitted._result.warnings, *heard])))
-    table = change.table()
+    changes = _requested_changes(fitted, given)
+    with output.collecting_warnings() as raised:
+        outcome = fitted.counterfactual(**changes)
+    notes = output.distinct_in_flags([*fitted._result.warnings, *raised])
+
+    totals = outcome.table()
     if given.json:
-        output.print_json(
-            totals=table.to_dict("index"),
-            mean_price_effects=change.mean_price_effects().to_dict("index"),
-            prices=change.prices.tolist(),
-            shares=change.shares.tolist(),
-            warnings=notes,
-        )
+        fields = {
+            "totals": totals.to_dict("index"),
+            "mean_price_effects": outcome.mean_price_effects().to_dict("index"),
+            "prices": outcome.prices.tolist(),
+            "shares": outcome.shares.tolist(),
+        }
+        output.print_json(fields | output.warning_fields(notes))
     else:
-        report, limits = change._report(), table[["lower", "upper"]].to_numpy()
-        rows = [[*row, *map(number, pair)] for row, pair in zip(report.rows, limits, strict=True)]
-        header = [*report.header, "2.5%", "97.5%"]
+        report = outcome._report()
+        intervals = totals[["lower", "upper"]].to_numpy()
+        rows = [
+            [*row, *map(number, interval)]
+            for row, interval in zip(report.rows, intervals, strict=True)
+        ]
+        header = [*report.header, *INTERVAL_HEADINGS]
         print(replace(report, header=header, rows=rows, notes=[*report.notes, *notes]))
     if given.csv:
-        new = pd.concat([change.prices, change.shares, change.profits], axis=1).add_prefix("new_")
-        effects = change.price_effects().rename(columns={"estimate": "price_change"})
-        old = (
-            output.products_of(fitted)
-            .astype(object)
-            .reset_index(drop=True)
-            .reindex(range(len(new)))
-        )
-        old["market_ids"] = [fitted._spec.market_ids[t] for t in change._change.after.market]
-        files.write_csv(given.csv, pd.concat([old.set_axis(new.index), new, effects], axis=1))
+        files.write_csv(given.csv, _before_and_after(fitted, outcome))
     if given.figure:
-        output.write_figure(given.figure, change.plot)
-    return 0 if fitted.converged else 1
+        output.write_figure(given.figure, outcome.plot)
+    return output.exit_status(fitted)
 
 
-def compare(given: Namespace) -> int:
-    with output.hearing() as heard:
+def _requested_changes(fitted: Fit, given: Namespace) -> dict[str, Any]:
+    """The arguments of `Fit.counterfactual`, from the file of changes and the other flags."""
+    changes = read_changes(given.changes, fitted) if given.changes else {}
+    from_flags: dict[str, Any] = {}
+    if given.tax is not None:
+        from_flags["tax"] = given.tax
+    if given.fixed_prices:
+        from_flags["fixed_prices"] = True
+    if given.add:
+        from_flags["add"] = given.add
+    for name in from_flags:
+        if name in changes:
+            raise InputError(f"Give `{name}` or a column of that name in --changes, not both.")
+    if not changes and not from_flags:
+        raise InputError("A counterfactual needs --changes, --add or --tax.")
+    return changes | from_flags
+
+
+def _before_and_after(fitted: Fit, outcome: Counterfactual) -> pd.DataFrame:
+    """A row for each product. Entrants come last, with only their market among the old columns."""
+    after = pd.concat([outcome.prices, outcome.shares, outcome.profits], axis=1).add_prefix("new_")
+    # As objects, ids that are whole numbers stay so beside the entrants' missing values.
+    before = output.products_of(fitted).astype(object).reset_index(drop=True)
+    before = before.reindex(range(len(after)))
+    markets = outcome._change.after.market
+    before["market_ids"] = [fitted._spec.market_ids[market] for market in markets]
+    return pd.concat([before.set_axis(after.index), after, _price_changes(outcome)], axis=1)
+
+
+def compare(given: Namespace) -> Exit:
+    """`blpmle compare`: test one saved fit against another."""
+    with output.collecting_warnings() as raised:
         test = blpmle.compare(*map(load, given.fits), cluster=given.cluster)
     if given.json:
         names = "test", "statistic", "df", "p_value", "preferred"
-        output.print_json(**{name: getattr(test, name) for name in names}, warnings=heard)
+        fields = {name: getattr(test, name) for name in names}
+        output.print_json(fields | output.warning_fields(raised))
     else:
-        print(output.with_flags(replace(test._report(), notes=heard)))
-    return 0
+        print(output.with_flags(replace(test._report(), notes=raised)))
+    return Exit.SUCCESS

@@ -1,6 +1,8 @@
-"""Several starts, fixed values, GMM's steps and weights, and equilibria at given shocks."""
+"""How options are declared, and those for starts, fixed values, and GMM's steps and weights."""
 
 import inspect
+import json
+from dataclasses import MISSING, dataclass
 
 import numpy as np
 import pytest
@@ -8,6 +10,16 @@ from numpy.testing import assert_allclose
 
 import blpmle
 from blpmle import BLPWarning, InputError
+from blpmle.options.declaration import Flag, number_or_text, option
+from blpmle.options.fits import GMMOptions, LikelihoodOptions
+from blpmle.options.model import ModelOptions
+from blpmle.options.settings import Settings
+
+DECLARED_BY = [
+    (blpmle.Model, ModelOptions),
+    (blpmle.Model.fit_mle, LikelihoodOptions),
+    (blpmle.Model.fit_gmm, GMMOptions),
+]
 
 
 def test_each_of_several_starts_is_traced(build, mle):
@@ -84,3 +96,65 @@ def test_the_model_shows_its_arguments():
     assert list(inspect.signature(blpmle.Model).parameters)[:3] == ["products", "demand", "cost"]
     with pytest.raises(TypeError, match=r"Model.* got an unexpected keyword argument 'nope'"):
         blpmle.Model(None, "x", "w", nope=1)
+
+
+@pytest.mark.parametrize(("function", "options"), DECLARED_BY)
+def test_a_signature_has_the_declared_options_and_defaults(function, options):
+    parameters = dict(inspect.signature(function).parameters)
+    parameters.pop("self", None)
+    defaults = {
+        name: MISSING if each.default is each.empty else each.default
+        for name, each in parameters.items()
+    }
+    if "likelihood" in defaults:  # the options cannot import the class that is its default
+        defaults["likelihood"] = MISSING
+    assert defaults == {name: each.default for name, each in options.declared().items()}
+
+
+@pytest.mark.parametrize(("function", "options"), DECLARED_BY)
+def test_a_docstring_has_the_help_of_each_option(function, options):
+    words = "".join(function.__doc__.split())
+    for name, declared in options.declared().items():
+        assert "".join(f"{name}: {declared.help}".split()) in words
+
+
+def test_the_options_of_a_model_take_one_form():
+    given = {"products": "a.csv", "demand": "x", "absorb": "firm", "instruments": "z", "sheet": 2}
+    alone = ModelOptions.read(given | {"log_costs": np.False_, "columns": {"prices": ["fare"]}})
+    assert alone.absorb == {"demand": "firm"}
+    assert alone.instruments == {"demand": "z"}
+    assert alone.sheet == {"products": 2}
+    assert alone.columns == {"prices": "fare"}
+    assert alone.log_costs is False
+    assert ModelOptions.read(given | {"cost": "w"}).absorb == {"demand": "firm", "cost": "firm"}
+
+
+def test_one_more_field_is_checked_has_a_flag_and_is_saved():
+    def check_scale(name, value):
+        if value != "free" and value < 0:
+            raise InputError(f"`{name}` cannot be negative.")
+        return value
+
+    @dataclass(frozen=True, kw_only=True, eq=False)
+    class Scaled(ModelOptions):
+        markup_scale: float | str = option(
+            1.0, "scales markups.", Flag("X", convert=number_or_text), check=check_scale
+        )
+
+    given = {"products": "a.csv", "demand": "x"}
+    with pytest.raises(InputError, match="`markup_scale` cannot be negative"):
+        Scaled.read(given | {"markup_scale": -1})
+    assert [flag.name for flag in Scaled.declared()["markup_scale"].flags] == ["markup-scale"]
+
+    saved = json.loads(json.dumps(Scaled.read(given | {"markup_scale": "free"}).to_json()))
+    assert Scaled.from_json(saved).markup_scale == "free"
+    assert Scaled.from_json(ModelOptions.read(given).to_json()).markup_scale == 1.0
+    with pytest.raises(ValueError, match="unknown option 'markup_scale'"):
+        ModelOptions.from_json(saved)
+
+
+def test_the_choices_of_a_fit_reach_its_settings_and_their_json(build):
+    chosen = {"steps": 1, "initial_update": True, "known_zeros": True, "inversion": "squarem"}
+    settings = build(random=None).fit_gmm(starts=1, **chosen)._result.settings
+    restored = Settings.from_json(json.loads(json.dumps(settings.to_json())))
+    assert {name: getattr(restored, name) for name in chosen} == chosen

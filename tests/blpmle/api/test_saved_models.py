@@ -1,4 +1,4 @@
-"""A loaded fit's `model` is the model as it was built, whatever the fit set aside or added."""
+"""What a saved fit keeps: its model as it was built, its warnings, and the keys of each format."""
 
 import dataclasses
 import json
@@ -12,7 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import blpmle
 from blpmle import InputError
+from blpmle.arguments import Call, Variable
 from blpmle.core.layout import Effects
+from blpmle.core.search.status import Status
+from blpmle.errors import Argument, Notice
+from blpmle.parameters import BLOCKS
+from blpmle.storage import archive, upgrades
 from economies import economy
 
 HERE = Path(__file__).parent
@@ -120,14 +125,69 @@ def test_an_older_file_says_that_it_lacks_the_cost_side(tmp_path):
         assert_allclose(refit.estimates, fit.estimates, rtol=1e-5)
 
 
-def test_an_older_model_of_demand_alone_has_lost_nothing(build, tmp_path):
-    build(cost=None).fit_gmm().save(tmp_path / "fit")
-    members = members_of(tmp_path / "fit")
-    header = json.loads(members["fit.json"]) | {"version": 5}
-    del header["original"], header["model"]["cost_side_lost"]
-    write(tmp_path / "fit", members | {"fit.json": json.dumps(header)})
+def test_an_older_model_of_demand_alone_has_lost_nothing():
     with pytest.raises(InputError, match="needs a Model with a `cost`"):
-        blpmle.load(tmp_path / "fit").model.fit_mle()
+        blpmle.load(HERE / "version-5-demand-alone.fit").model.fit_mle()
+
+
+def test_warnings_keep_their_codes_and_mentions(mle, tmp_path):
+    refit = Call("model.fit_gmm", [Argument("optimal_instruments", Variable("fit"))])
+    mentions = (refit, Argument("columns", {"prices": "p"}), Argument("integration", Call("f")))
+    notice = Notice("a-code", f"Try {refit}.", mentions)
+    spec = dataclasses.replace(mle._spec, warnings=[notice], likelihood_warnings=[notice])
+    result = dataclasses.replace(mle._result, warnings=[notice])
+    archive.save(tmp_path / "fit", spec, spec, result)
+
+    loaded = blpmle.load(tmp_path / "fit")
+    found = [*loaded.warnings, *loaded.model._specification.likelihood_warnings]
+    assert len(found) == 3
+    for warning in found:
+        assert (warning, warning.code, warning.mentions) == (notice, "a-code", mentions)
+        assert list(map(str, warning.mentions)) == list(map(str, mentions))
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("version-[1-5]*.fit")), ids=lambda x: x.stem)
+def test_an_older_file_opens_whole_and_its_warnings_get_a_code(path, tmp_path):
+    header = json.loads(members_of(path)["fit.json"])
+    texts = header["model"]["warnings"] + header["result"]["warnings"]
+    fit = blpmle.load(path)
+    assert [x for x in fit.warnings if x.code == "saved-without-code"] == texts
+    assert {x.code for x in fit.warnings} <= {"saved-without-code", "saved-order-of-periods"}
+
+    fit.save(tmp_path / "again")
+    again = blpmle.load(tmp_path / "again")
+    assert_same(again._spec, fit._spec)
+    assert [x.code for x in again.warnings] == [x.code for x in fit.warnings]
+    assert str(again) == str(fit)
+
+
+def test_every_key_of_a_file_of_version_6_is_still_written(tmp_path):
+    """If this fails after a field was renamed, list the field in its class's `stored_as`."""
+    blpmle.load(HERE / "version-6.fit").save(tmp_path / "again")
+    stored, written = members_of(HERE / "version-6.fit"), members_of(tmp_path / "again")
+    assert written.keys() >= stored.keys()
+    written_header = json.loads(written["fit.json"])
+    for key, entry in json.loads(stored["fit.json"]).items():
+        assert key in written_header
+        if isinstance(entry, dict):
+            assert written_header[key].keys() >= entry.keys()
+
+
+@pytest.mark.parametrize("entry", ["model", "form", "settings", "result"])
+def test_an_unknown_key_is_refused_and_not_dropped(entry, tmp_path):
+    members = members_of(HERE / "version-6.fit")
+    header = json.loads(members["fit.json"])
+    header[entry]["renamed"] = 1
+    write(tmp_path / "fit", members | {"fit.json": json.dumps(header)})
+    with pytest.raises(InputError, match=r"unknown \w+ 'renamed'"):
+        blpmle.load(tmp_path / "fit")
+
+
+def test_the_names_that_files_hold_still_exist():
+    statuses = {*upgrades.STATUS_BY_WORDS.values(), "UNSETTLED", "TOO_STEEP"}
+    assert statuses <= Status.__members__.keys()
+    tastes = {"alpha", "sigma", "correlation", "pi", "matches"}
+    assert tastes | {"nests", "subnests", "conduct", "output"} <= {block.kind for block in BLOCKS}
 
 
 def test_the_models_own_arrays_are_guarded_too(tmp_path):
