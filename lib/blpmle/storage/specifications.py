@@ -10,6 +10,7 @@ from blpmle.draws.population import Population
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
+from blpmle.options.model import ModelOptions
 from blpmle.storage import indexes, notices, samples
 from blpmle.storage.fields import Header, JsonFields
 from blpmle.storage.members import Arrays, Counts, Members, require_shape, without_absent
@@ -25,7 +26,17 @@ POPULATION = "population_"
 # `table`, which is all the user's columns, is the one field that is not saved.
 MODEL_FIELDS = JsonFields(
     Specification,
-    excluded=["table", "sample", "population", "index", "time", "variables", *CODES, *INSTRUMENTS],
+    excluded=[
+        "table",
+        "options",
+        "sample",
+        "population",
+        "index",
+        "time",
+        "variables",
+        *CODES,
+        *INSTRUMENTS,
+    ],
 )
 
 
@@ -38,6 +49,7 @@ def describe(spec: Specification) -> Header:
         population = {"size": spec.population.size, "seed": spec.population.seed}
     return {
         "model": model,
+        "options": getattr(spec, "options", None) and spec.options.to_json(),  # TRANSITION
         **samples.describe(spec.sample),
         "population": population,
         "index": indexes.describe(spec.index),
@@ -141,6 +153,8 @@ def rebuild(header: Header, arrays: Arrays) -> Specification:
     others |= {name: arrays.get(name) for name in CODES}
     for name in INSTRUMENTS:
         others[name] = pd.DataFrame(arrays[name], index, header["instrument_columns"][name])
+    if header.get("options") and "options" in Specification.__annotations__:  # TRANSITION
+        others["options"] = ModelOptions.from_json(header["options"])
     spec = Specification(
         sample=sample,
         population=population,

@@ -171,7 +171,7 @@ def _to_version_5(header: Header) -> None:
 
 
 def _to_version_6(header: Header) -> None:
-    """Version 6 added the model as it was built, and the codes of warnings."""
+    """Version 6 added the model as it was built, its options, and the codes of warnings."""
     for entry, keys in KEYS_OF_VERSION_5.items():
         header[entry] = {key: value for key, value in header[entry].items() if key in keys}
 
@@ -180,6 +180,7 @@ def _to_version_6(header: Header) -> None:
     # aside has no such table.
     model["cost_side_lost"] = model["cost"] is None and "cost" not in header["variables"]
     model |= {"decimal": None, "headers": []}
+    header["options"] = _model_options(header)
     header["original"] = None
     header.setdefault("population", None)
 
@@ -193,3 +194,21 @@ def _to_version_6(header: Header) -> None:
     settings["fixed_distribution"] = settings.pop("fixed_law")
     settings["uses_other_fit"] = settings.pop("borrowed")
     header["variance_names"] = header.pop("law_columns").get("variance", [])
+
+
+def _model_options(header: Header) -> Header:
+    """The options that state the model of a header of version 5."""
+    model = header["model"]
+    groups = model["groups"]
+    blocks = {kind: names for kind, names, _ in header["blocks"]}
+    kept = "demand", "cost", "random", "income", "demographics", "absorb", "columns"
+    return {
+        **{key: model[key] for key in kept},
+        "log_costs": header["form"]["log_costs"],
+        "lognormal_price": header["form"]["lognormal"],
+        "correlated": "correlation" in blocks,
+        "nests": groups.get("nests"),
+        "subnests": groups.get("subnests"),
+        "rho_by_nest": blocks.get("nests", ["rho"]) != ["rho"],
+        "conduct": groups.get("conduct", "conduct" in blocks),
+    }
