@@ -28,14 +28,25 @@ __all__ = [
     "simulate",
 ]
 
+# The public names that are modules.
+_MODULES = ("instruments", "integration")
+
+# The module that defines each of the other public names, apart from the errors.
+_DEFINED_IN = {
+    "Fit": "fit",
+    "Model": "model",
+    "compare": "fit",
+    "load": "model",
+    "simulate": "synthetic",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The rest is imported on first use, so that `blpmle --help` does not wait for torch."""
-    if name in ("instruments", "integration"):
+    """Import a public name on its first use, so that `blpmle --help` does not wait for torch."""
+    if name in _MODULES:
         return import_module(f"blpmle.{name}")
-    if name in __all__:
-        home = {"simulate": "synthetic", "compare": "fit"}.get(name, "model")
-        return getattr(import_module(f"blpmle.{home}"), name)
+    if name in _DEFINED_IN:
+        return getattr(import_module(f"blpmle.{_DEFINED_IN[name]}"), name)
     raise AttributeError(f"module 'blpmle' has no attribute {name!r}")
 
 

@@ -1,4 +1,8 @@
-"""The boundary with the caller's program: its settings stay out, and others' errors stay in."""
+"""The boundary between the caller's program and the library.
+
+Every public function runs under the default settings of torch, NumPy and SciPy, whatever the caller
+has chosen, and raises the library's own error when linear algebra fails.
+"""
 
 import inspect
 import sys
@@ -27,10 +31,10 @@ class ProcessSetting:
     when the last of them ends. Until then the caller's other threads see the override too.
 
     Args:
-        read: Returns the setting's value.
-        write: Changes it.
-        override: The value that the library needs.
-        harmless: Other values that give the same results, and are left alone.
+        read: returns the setting's value.
+        write: changes the setting's value.
+        override: the value that the library needs.
+        harmless: other values that give the same results, and are left alone.
     """
 
     def __init__(
@@ -46,7 +50,7 @@ class ProcessSetting:
         self._acceptable = (override, *harmless)
         self._lock = threading.Lock()
         self._active_calls = 0
-        self._callers_value = None  # None unless it has been overridden
+        self._callers_value = None  # None unless the setting has been overridden
 
     def __enter__(self) -> None:
         with self._lock:
@@ -110,7 +114,7 @@ def _use_default_settings(stack: ExitStack) -> None:
     for setting in _PROCESS_SETTINGS:
         stack.enter_context(setting)
 
-    # The rest belong to this thread.
+    # The other settings belong to this thread alone.
     stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
     stack.enter_context(torch.autocast("cpu", enabled=False))
     stack.enter_context(np.errstate(all="warn", under="ignore"))
@@ -138,7 +142,11 @@ def _flushes_denormals() -> bool:
 def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Make a public function run under default settings, and put the caller's back afterwards.
 
-    A failure of linear algebra inside the function becomes a `SolverError`.
+    Args:
+        function: a function or method that users call.
+
+    Returns:
+        The same function, in which a failure of linear algebra becomes a `SolverError`.
     """
 
     @wraps(function)
@@ -156,9 +164,17 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     return entered
 
 
-def entries(kind: C) -> C:
-    """Makes an `entry` of the constructor, the report and each public method of a class."""
-    for name, member in list(vars(kind).items()):
-        if inspect.isfunction(member) and (name[0] != "_" or name in ("__init__", "_report")):
-            setattr(kind, name, entry(member))
-    return kind
+def entries(public_class: C) -> C:
+    """Make an `entry` of a class's constructor, of its `_report` and of each public method.
+
+    Args:
+        public_class: a class that users call. It is changed in place, and its bases are not.
+
+    Returns:
+        The same class.
+    """
+    for name, member in list(vars(public_class).items()):
+        is_called_by_users = not name.startswith("_") or name in ("__init__", "_report")
+        if inspect.isfunction(member) and is_called_by_users:
+            setattr(public_class, name, entry(member))
+    return public_class
