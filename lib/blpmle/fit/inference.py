@@ -266,7 +266,7 @@ class Inference(Estimated):
             {"profile": True, "bias_correction": settings.bias_correction}, self._spec.features
         )
         likelihood = likelihood_for(self._spec, settings, self._likelihood_class())
-        if self._spec.sample.survey is not None:
+        if likelihood.has_estimated_weights:
             (point,) = likelihood([0], self._result.theta[None])
-            likelihood.weigh_survey(point)
+            likelihood.reweight_terms(point)
         return likelihood

@@ -7,8 +7,9 @@ from blpmle.checks.search import BETTER
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import ALPHA, Array, Form, Sample
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.multistart import SETTLED, minimise
+from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Limits
+from blpmle.core.search.optimum import CONVERGED_GAIN
 from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.estimation.progress import reporter
@@ -47,7 +48,7 @@ def ratio_test(gain: float, restrictions: int, on_boundary: int) -> ChiSquared:
             )
         )
     # Two searches that end at one point differ by rounding, which must not halve the p-value.
-    statistic = float(2 * gain) if gain > SETTLED else 0.0
+    statistic = float(2 * gain) if gain > CONVERGED_GAIN else 0.0
     p_value = _upper_tail(statistic, restrictions)
     if on_boundary:
         p_value = (p_value + _upper_tail(statistic, restrictions - 1)) / 2

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from blpmle.core.estimators.zeros import squared
+from blpmle.core.estimators.zeros import reported_as_square
 from blpmle.core.layout import Array
 from blpmle.estimation.bounds import domain
 from blpmle.inference.intervals import critical_value, wald
@@ -53,7 +53,7 @@ def _sigmas_near_zero(spec: Specification, result: Result, lower: Array) -> np.n
     lower = lower[: len(result.theta)]
     square_reaches_zero = (lower > 0) & (lower < result.theta / 2)
     has_own_bounds = np.isin(spec.form.names, list(result.settings.bounds))
-    return np.flatnonzero(squared(spec.form) & square_reaches_zero & ~has_own_bounds)
+    return np.flatnonzero(reported_as_square(spec.form) & square_reaches_zero & ~has_own_bounds)
 
 
 def _upper_ends_at_zero(
@@ -63,7 +63,7 @@ def _upper_ends_at_zero(
 
     The error of such a σ is measured for σ², so the end is the root of the end for σ².
     """
-    power = np.where(squared(spec.form), 2, 1)
+    power = np.where(reported_as_square(spec.form), 2, 1)
     return (theta**power + critical_value(level) * zero_errors) ** (1 / power)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from blpmle.checks.search import BETTER
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import ALPHA
-from blpmle.core.search.multistart import Optimum, minimise
+from blpmle.core.search.multistart import minimise
 from blpmle.core.search.objective import Limits
+from blpmle.core.search.optimum import Optimum
 from blpmle.core.search.starts import natural_units
 from blpmle.errors import Notice, warn
 from blpmle.estimation.bounds import domain

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import blpmle
 from blpmle import BLPWarning, InputError
 
+# The critical value of a 95% interval.
 Z = stats.norm.ppf(0.975)
 
 
@@ -80,14 +81,15 @@ def test_a_sigma_at_zero_has_a_test_and_an_interval(at_zero):
 
 def test_intervals_for_logit_have_closed_forms(build, table):
     fit = build(random=None).fit_mle()
-    alpha, error = fit.estimates["alpha"], fit.std_errors["alpha"]
+    alpha = fit.estimates["alpha"]
+    error = fit.std_errors["alpha"]
     slope = -(table["prices"] * (1 - table["shares"])).mean()
     assert_allclose(fit.mean_elasticity(), slope * (alpha + Z * error * np.array([0, 1, -1])))
 
     rows = table["market_ids"] == 1
-    prices, shares, firms = (
-        table.loc[rows, c].to_numpy() for c in ("prices", "shares", "firm_ids")
-    )
+    prices = table.loc[rows, "prices"].to_numpy()
+    shares = table.loc[rows, "shares"].to_numpy()
+    firms = table.loc[rows, "firm_ids"].to_numpy()
 
     def monopoly(alpha):
         """A logit firm has one markup, 1 / (α (1 − its total share))."""
@@ -97,16 +99,15 @@ def test_intervals_for_logit_have_closed_forms(build, table):
         return (costs + markup) / prices - 1
 
     merger = fit.merger(table["firm_ids"].mask(rows, 0))
-    effects, slopes = (
-        merger.price_effects(),
-        (monopoly(alpha + 1e-5) - monopoly(alpha - 1e-5)) / 2e-5,
-    )
+    effects = merger.price_effects()
+    slopes = (monopoly(alpha + 1e-5) - monopoly(alpha - 1e-5)) / 2e-5
     assert_allclose(effects.loc[rows, "estimate"], monopoly(alpha))
     assert_allclose(effects.loc[rows, "std_error"], np.abs(slopes) * error, rtol=1e-5)
     assert (effects[~rows] == 0).all(axis=None)
-    mean, reach = (np.average(x, weights=shares) for x in (monopoly(alpha), -Z * slopes * error))
+    mean = np.average(monopoly(alpha), weights=shares)
+    half_width = np.average(-Z * slopes * error, weights=shares)
     limits = merger.mean_price_effects().loc["merging firms", ["lower", "upper"]]
-    assert_allclose(limits, [mean - reach, mean + reach], rtol=1e-5)
+    assert_allclose(limits, [mean - half_width, mean + half_width], rtol=1e-5)
 
 
 def test_a_series_of_owners_is_matched_by_its_index(table, mle):
@@ -114,7 +115,7 @@ def test_a_series_of_owners_is_matched_by_its_index(table, mle):
     expected = mle.merger(owners.tolist()).prices
     assert mle.merger(owners[::-1]).prices.equals(expected)
     assert (expected > table["prices"])[owners == 2].any()
-    with pytest.warns(BLPWarning, match="changes no owner"):
+    with pytest.warns(BLPWarning, match="no owner"):
         assert mle.merger(table["firm_ids"] + 10).prices.equals(table["prices"])
 
 
@@ -146,7 +147,8 @@ def test_persistent_and_skewed_shocks_are_found(build, table, ids):
     products = table.assign(shares=table["shares"] * np.where(table["product_ids"] == 1, 0.02, 1))
     shuffled = products.rename(columns={"product_ids": ids}).sample(frac=1, random_state=0)
     fit = build(shuffled, random=None).fit_mle()
-    diagnostics, xi = fit.diagnose(), fit.residuals()["xi"].sort_index()
+    diagnostics = fit.diagnose()
+    xi = fit.residuals()["xi"].sort_index()
     expected = xi.corr(xi.groupby(products["product_ids"]).shift())
     assert diagnostics.serial_correlation.loc["xi", "correlation"] == pytest.approx(expected)
     assert expected > 0.5
@@ -156,7 +158,7 @@ def test_persistent_and_skewed_shocks_are_found(build, table, ids):
 
 @pytest.mark.parametrize("demographics", [None, {"w": "age"}])
 def test_more_draws_show_the_error_in_few(build, demographics):
-    # Nodes with half the spread of a normal inflate σ.
+    # Nodes with half the standard deviation of a normal inflate σ.
     rule = blpmle.integration.sobol(2, 64, seed=0)
     one = pd.DataFrame(rule.nodes * [0.5, 1], columns=["nodes0", "age"])
     agents = pd.concat(one.assign(market_ids=t) for t in range(1, 21))

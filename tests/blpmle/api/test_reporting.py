@@ -1,5 +1,6 @@
 """Summaries, LaTeX and saved fits."""
 
+import inspect
 import json
 import math
 import os
@@ -17,7 +18,11 @@ from numpy.testing import assert_allclose
 import blpmle
 from blpmle import InputError
 from blpmle.core.likelihood import Likelihood
-from blpmle.reporting.report import number
+from blpmle.reporting import latex
+from blpmle.reporting.report import Report, number
+
+# Text that means something to a terminal, to HTML and to LaTeX.
+MARKED_UP = "<b>50%_&$\\input{x}\x1b[2J"
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
@@ -31,12 +36,51 @@ def test_the_summary_holds_each_estimate_in_both_forms(mle, gmm):
 
 
 def test_text_from_the_data_is_escaped(build, table):
-    kinds = np.where(table["firm_ids"] == 1, "z<b>50%_&$\\input{x}\x1b[2J", "a")
+    kinds = np.where(table["firm_ids"] == 1, f"z{MARKED_UP}", "a")
     fit = build(table.assign(kind=kinds), random=None, cost="1 + w + kind").fit_mle()
     assert "<b>" not in fit._repr_html_()
     assert "z&lt;b&gt;50%_&amp;" in fit._repr_html_()
     assert r"z\textless{}b\textgreater{}50\%\_\&\$\textbackslash{}input\{x\}" in fit.to_latex()
     assert "\x1b" not in str(fit) + fit.to_latex()
+
+
+def test_every_field_of_a_report_stays_text():
+    text = MARKED_UP
+    report = Report(text, [(text, text)], [text, text], [[text, text]], [text])
+    assert "\x1b" not in repr(report) + report._repr_html_()
+    assert repr(report).count(r"<b>50%_&$\input{x}\x1b[2J") == 8
+    assert report._repr_html_().count(r"&lt;b&gt;50%_&amp;$\input{x}\x1b[2J") == 8
+
+
+def test_wide_characters_line_up_in_any_column():
+    report = Report("Cars", [], ["", "日本"], [["車", "1.00"], ["car", "2"]])
+    assert repr(report).splitlines()[2:] == ["      日本", "-" * 10, "車    1.00", "car      2"]
+
+
+def test_latex_escapes_every_cell_that_is_not_markup():
+    header = ["R&D", latex.Markup(r"$\alpha$")]
+    rows = [["[1]", latex.math_number(-1.5e-12, 3, "({})")], ["*", "$x$"], ["short"]]
+    assert latex.tabular(header, [rows]).splitlines()[2:-2] == [
+        r"R\&D & $\alpha$ \\",
+        r"\midrule",
+        r"{}[1] & ($-1.50 \times 10^{-12}$) \\",
+        r"{}* & \$x\$ \\",
+        r"short & \\",
+    ]
+
+
+def test_each_method_of_a_fit_documents_its_arguments_and_its_result():
+    for name, member in inspect.getmembers(blpmle.Fit):
+        if name.startswith("_"):
+            continue
+        documentation = inspect.getdoc(member)
+        assert documentation, name
+        if isinstance(member, property):
+            continue
+        signature = inspect.signature(member)
+        for argument in signature.parameters.keys() - {"self"}:
+            assert f"\n    {argument}: " in documentation, (name, argument)
+        assert ("Returns:" in documentation) == (signature.return_annotation is not None), name
 
 
 @seeded
@@ -46,9 +90,17 @@ def test_a_printed_number_keeps_two_digits_in_any_units(value):
 
 
 def everything(fit):
-    merger = fit.merger({1: 2})
-    frames = fit.estimates, fit.covariance, fit.optima, fit.costs(), fit.passthrough(2)
-    frames += fit.consumer_surplus(), merger.price_effects(), fit.residuals()
+    """Return much of what a fit can compute, in a form that compares exactly."""
+    frames = [
+        fit.estimates,
+        fit.covariance,
+        fit.optima,
+        fit.costs(),
+        fit.passthrough(2),
+        fit.consumer_surplus(),
+        fit.merger({1: 2}).price_effects(),
+        fit.residuals(),
+    ]
     texts = repr(fit), fit.to_latex(), repr(fit.diagnose()), fit.mean_elasticity()
     return [frame.to_csv() for frame in frames], texts
 
@@ -96,11 +148,9 @@ def test_the_index_survives_saving(build, table, make, tmp_path):
     index = make(len(table))
     build(table.set_axis(index), random=None).fit_mle(starts=1).save(tmp_path / "fit")
     loaded = blpmle.load(tmp_path / "fit").costs().index
-    assert (loaded.tolist(), loaded.dtype, loaded.names) == (
-        index.tolist(),
-        index.dtype,
-        index.names,
-    )
+    assert loaded.tolist() == index.tolist()
+    assert loaded.dtype == index.dtype
+    assert loaded.names == index.names
 
 
 def test_a_variant_of_the_likelihood_is_never_mistaken_for_it(build, tmp_path):
@@ -173,7 +223,8 @@ def saved(mle, tmp_path_factory):
 @seeded
 @given(place=st.floats(0, 1, exclude_max=True), cut=st.booleans())
 def test_damage_is_reported_or_harmless(saved, place, cut):
-    data, copy = bytearray(saved.read_bytes()), saved.with_name("damaged")
+    data = bytearray(saved.read_bytes())
+    copy = saved.with_name("damaged")
     at = int(place * len(data))
     data[at] ^= 0x55
     copy.write_bytes(data[:at] if cut else data)
@@ -219,7 +270,8 @@ def test_a_failed_save_leaves_the_old_file(mle, tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
-    (path := tmp_path / "fit").write_text("old")
+    path = tmp_path / "fit"
+    path.write_text("old")
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(InputError, match="No space"):
         mle.save(path)

@@ -13,7 +13,7 @@ from blpmle.cli import main
 
 @pytest.fixture(scope="module")
 def panel():
-    """Every product has a lasting quality, which demand's effects swallow."""
+    """Every product has a lasting quality, which demand's effects absorb."""
     table = blpmle.simulate(20, 8, 3, parameters={"sigma[x]": 0})
     rng = np.random.default_rng(1)
     quality, own = rng.normal(0, [[1], [0.2]], (2, 25))[:, table["product_ids"]]
@@ -33,7 +33,8 @@ def test_effects_equal_the_coefficients_of_dummies(build, table, tmp_path):
     fit.save(tmp_path / "a.fit")
     effects = blpmle.load(tmp_path / "a.fit").effects()
     for side, letter in (("demand", "beta"), ("cost", "gamma")):
-        firms, markets = (effects.xs(side).xs(x) for x in ("firm_ids", "market_ids"))
+        firms = effects.xs(side).xs("firm_ids")
+        markets = effects.xs(side).xs("market_ids")
         theirs = same.estimates.filter(like=f"{letter}[C(firm_ids)")
         assert_allclose(firms["effect"].iloc[1:] - firms.at[1, "effect"], theirs, atol=1e-7)
         level = firms.at[1, "effect"] + markets.at[1, "effect"]
@@ -44,7 +45,8 @@ def test_effects_equal_the_coefficients_of_dummies(build, table, tmp_path):
 
 def test_mean_tastes_are_recovered_from_the_effects(panel, tmp_path):
     model = blpmle.Model(panel, "x + quality + prices", "x + w", absorb={"demand": "product_ids"})
-    (fit := model.fit_mle()).save(tmp_path / "a.fit")
+    fit = model.fit_mle()
+    fit.save(tmp_path / "a.fit")
     tastes = fit.mean_tastes("1 + quality")
     assert (abs(tastes["estimate"] - [-2, 0.7]) < 3 * tastes["std_error"]).all()
     means = panel.groupby("product_ids").mean().assign(effect=fit.effects()["effect"].to_numpy())
@@ -63,7 +65,8 @@ def test_mean_tastes_are_recovered_from_the_effects(panel, tmp_path):
 
 
 def test_set_prices(mle, table):
-    first, merged = table["firm_ids"] == 1, mle.merger({3: 2})
+    first = table["firm_ids"] == 1
+    merged = mle.merger({3: 2})
     again = mle.counterfactual(firm_ids={3: 2}, prices=merged.prices.where(first))
     assert_allclose(again.prices, merged.prices, rtol=1e-9)
     nudged = mle.counterfactual(prices=table["prices"] * (1 + 1e-6 * (table.index == 0)))
@@ -130,14 +133,14 @@ def test_entry_by_a_new_firm(mle, table):
 
 def test_an_entrant_needs_effects_that_are_known(panel):
     model = blpmle.Model(panel, "x + quality + prices", "x + w", absorb={"demand": "product_ids"})
-    fit, row = model.fit_mle(), panel.iloc[:1]
+    fit = model.fit_mle()
+    row = panel.iloc[:1]
     for new in ({"product_ids": 99}, {"quality": 5.0}):
         with pytest.raises(blpmle.InputError, match="demand_effect"):
             fit.counterfactual(add=row.assign(**new))
     effect = fit.effects().at[("demand", "product_ids", row.at[0, "product_ids"]), "effect"]
-    known, given = (
-        fit.counterfactual(add=x) for x in (row, row.assign(product_ids=99, demand_effect=effect))
-    )
+    known = fit.counterfactual(add=row)
+    given = fit.counterfactual(add=row.assign(product_ids=99, demand_effect=effect))
     assert_allclose(given.prices, known.prices)
     # The known effect moves with α and β, and offsets most of their errors.
     errors = [x.effects("shares")["std_error"].iloc[-1] for x in (known, given)]
@@ -146,12 +149,14 @@ def test_an_entrant_needs_effects_that_are_known(panel):
 
 def test_screens(mle, table):
     merger = mle.merger({2: 1})
-    by_product, by_market = merger.screens("product"), merger.screens()
+    by_product = merger.screens("product")
+    by_market = merger.screens()
     rows = table[table["market_ids"] == 1]
     shares = 100 * rows.groupby("firm_ids")["shares"].sum() / rows["shares"].sum()
     assert by_market.at[1, "hhi"] == pytest.approx((shares**2).sum())
     assert by_market.at[1, "hhi_change"] == pytest.approx(2 * shares[1] * shares[2])
-    partners = np.add.outer(*2 * [rows["firm_ids"].to_numpy()]) == 3
+    firms = rows["firm_ids"].to_numpy()
+    partners = np.add.outer(firms, firms) == 1 + 2  # One product is firm 1's, and one firm 2's.
     pressure = (mle.diversion_ratios(1) * partners) @ mle.markups()[rows.index].to_numpy()
     assert_allclose(by_product["upp"][rows.index], pressure, atol=1e-12)
     mean = np.average(pressure, weights=rows["shares"] * (rows["firm_ids"] < 3))
