@@ -1,6 +1,7 @@
 """A fit's costs, substitution patterns, consumer surplus and counterfactuals."""
 
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -272,7 +273,8 @@ class Implications(Estimated):
             new_firm_ids: A firm for each row, or a mapping from each firm that is bought to its
                 buyer, such as {2: 1}. If the model has ownership matrices, their entries change
                 only for the pairs of products that join or part.
-            costs: New marginal costs for each row, such as 0.95 * fit.costs().
+            costs: New marginal costs for each row, such as 0.95 * fit.costs(). A single number is
+                refused, since it could be meant as a level or as a factor.
             ownership: New ownership matrices, in a form that `Model` takes, in place of
                 `new_firm_ids`. They are the whole weights, so no estimated `kappa` is added.
 
@@ -289,6 +291,11 @@ class Implications(Estimated):
         self._check_usable()
         if new_firm_ids is None and costs is None and ownership is None:
             raise InputError("A merger needs `new_firm_ids`, `ownership` or `costs`.")
+        if isinstance(costs, Real):
+            raise InputError(
+                f"A merger's `costs` needs one value for each of the {len(self._spec.index):,} "
+                "rows of the products. For a saving of 5%, give 0.95 * fit.costs()."
+            )
         change = read_change(
             self._spec,
             self._result,
