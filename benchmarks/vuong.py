@@ -12,7 +12,13 @@ from scipy import stats
 
 import blpmle
 from replication.checking import fewer_checks
-from replication.panels.economies import BOTH, HEAVY, LASTING, SEARCH, Economy
+from replication.panels.economies import (
+    HEAVY_TAILED,
+    ONE_START,
+    PERSISTENT,
+    PERSISTENT_STUDENT,
+    Economy,
+)
 
 # Each economy is simulated once from each of these seeds.
 SEEDS = range(8_000, 8_200)
@@ -28,8 +34,13 @@ POPULAR = {"beta[Intercept]": 0.0}
 
 ECONOMIES = (
     Economy("Independent and normal", SIZE, POPULAR),
-    Economy("Persistent and heavy; ignored", SIZE, POPULAR | LASTING | HEAVY),
-    Economy("Persistent and heavy; modelled", SIZE, POPULAR | LASTING | HEAVY, law=BOTH),
+    Economy("Persistent and heavy; ignored", SIZE, POPULAR | PERSISTENT | HEAVY_TAILED),
+    Economy(
+        "Persistent and heavy; modelled",
+        SIZE,
+        POPULAR | PERSISTENT | HEAVY_TAILED,
+        assumptions=PERSISTENT_STUDENT,
+    ),
 )
 
 # The ownership structures that are fitted. Each maps the firms that are bought to their buyers.
@@ -60,7 +71,7 @@ def _statistics(economy: Economy, seed: int) -> dict[str, float]:
     for owners, mergers in OWNERS.items():
         model = economy.model(products.assign(firm_ids=products["firm_ids"].replace(mergers)))
         start = fits["true"].estimates if fits and fits["true"].converged else None
-        fits[owners] = model.fit_mle(start, **economy.law, **SEARCH)
+        fits[owners] = model.fit_mle(start, **economy.assumptions, **ONE_START)
     return {
         test: blpmle.compare(fits[first], fits[second]).statistic
         for test, (first, second) in TESTS.items()

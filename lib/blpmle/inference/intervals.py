@@ -111,7 +111,10 @@ def delta_method_factor(
     largest_regressors = np.abs(np.column_stack([sample.demand, sample.cost])).max(axis=0)
     steps = DIFFERENCE_STEP * np.concatenate([natural_units(sample), 1 / largest_regressors])
     jacobian = np.column_stack(
-        [(value_after(k, steps[k]) - value_after(k, -steps[k])) / (2 * steps[k]) for k in free]
+        [
+            (value_after(k, steps[k]) - value_after(k, -steps[k])) / (2 * steps[k])
+            for k in free.tolist()
+        ]
     )
     if not np.isfinite(covariance).all():
         return np.full_like(jacobian, np.nan)

@@ -61,7 +61,7 @@ def mean_tastes(spec: Specification, result: Result, formula: str, level: float)
     # that it takes no part of the effects.
     other_factors = [codes for codes in absorbed.factors if not is_within(groups, codes)]
     effects = Effects([groups, *other_factors])
-    weights = np.linalg.pinv(characteristics)  # (X'X)⁻¹X'
+    weights: np.ndarray = np.linalg.pinv(characteristics)  # (X'X)⁻¹X'
     identified = _identified(spec, effects, weights, design.names)
 
     # The first column holds the effects, and the others their derivatives in the parameters.
