@@ -1,12 +1,12 @@
 # %% [markdown]
-# # Panels: is it the paper's law of the shocks that parts MLE from GMM?
+# # Panels: do the paper's assumptions on the shocks separate MLE from GMM?
 #
 # This goes beyond the paper. On the automobile data the correct likelihood gives a far lower
 # $\alpha$ than GMM does, and its residuals are neither independent nor normal. We relax one
-# assumption at a time: Student's law, persistence by model, a spread that varies with the
-# characteristics, and firm and year effects, without and with the correction of their bias. Then
-# all but the spread together. Each is fitted on 512 households a year from our sampler, and the
-# last on 1,024, from the library's central start.
+# assumption at a time: Student's t distribution, persistence by model, a variance that depends on
+# the characteristics, and firm and year effects, without and with the correction of their bias.
+# Then we combine all of them but the variance. Each is fitted on 512 households a year from our
+# sampler, and the last on 1,024, from the library's central start.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -36,7 +36,7 @@ fits["paper"]
 for first in ("paper", "all"):
     fits[f"{first}_gmm"] = automobiles.by_gmm(fits[first], supply=True)
     fits[f"{first}_demand"] = automobiles.by_gmm(fits[first], supply=False)
-rows = [automobiles.row(step, "converged", fit) for step, fit in fits.items()]
+rows = [automobiles.full_row(step, "converged", fit) for step, fit in fits.items()]
 pd.DataFrame(rows).set_index("step").drop(columns="draws").round(2)
 
 # %%
@@ -46,7 +46,7 @@ fits["paper_gmm"]
 fits["all"]
 
 # %% [markdown]
-# Do the innovations now look as the law says that they should?
+# Do the innovations now look as the likelihood assumes?
 
 # %%
 fits["all"].diagnose(more_draws=False)
@@ -59,11 +59,13 @@ fits["all"].diagnose(more_draws=False)
 
 # %%
 with fewer_checks():
-    few = automobiles.fits("symmetric", starts=3)
-rows += [automobiles.bare_row(step, "symmetric", fit) for step, fit in few.items()]
-write_csv(table := pd.DataFrame(rows), Path(output, "panel_automobiles.csv"))
-table.pivot(index="step", columns="draws", values="alpha").loc[list(few)].round(1)
+    on_paper_draws = automobiles.fits("symmetric", starts=3)
+rows += [automobiles.estimates_row(step, "symmetric", fit) for step, fit in on_paper_draws.items()]
+table = pd.DataFrame(rows)
+write_csv(table, Path(output, "panel_automobiles.csv"))
+table.pivot(index="step", columns="draws", values="alpha").loc[list(on_paper_draws)].round(1)
 
 # %%
-first, last = (fits[step].estimates["alpha"] for step in ("paper", "all"))
+first = fits["paper"].estimates["alpha"]
+last = fits["all"].estimates["alpha"]
 answer(f"With effects, persistence and heavy tails, α moves from {first:.1f} to {last:.1f}.")

@@ -18,16 +18,19 @@ from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 from replication.seeds import SEEDS
 
-saved = Path(output, "replications")  # a run that was stopped resumes
-fits = study.run(departures.estimates, SEEDS["departures"], departures.DESIGNS, 200, saved)
+seed = SEEDS["departures"]
+saved = Path(output, "replications")  # a run that was stopped resumes from here
+fits = study.run(departures.estimates, seed, departures.DESIGNS, count=200, saved=saved)
 write_csv(fits, Path(output, "panel_departures.csv"), digits=7)
 
 # %% [markdown]
-# What the likelihood's warning puts in doubt, as a share of the data sets.
+# What the likelihood's warning puts in doubt, as a share of the data sets. `law` is the
+# distribution of the shocks, and `weak` means that the instruments are too weak for the test.
 
 # %%
-once = fits.query("estimator == 'mle' and parameter == 'alpha'")
-once.groupby("economy", sort=False)["doubt"].value_counts(normalize=True).unstack(fill_value=0)
+one_row_each = fits.query("estimator == 'mle' and parameter == 'alpha'")
+doubts = one_row_each.groupby("economy", sort=False)["doubt"]
+doubts.value_counts(normalize=True).unstack(fill_value=0)
 
 # %% [markdown]
 # How often the 95% interval holds the truth. The [panel report](panel_exhibits.html) has bias and

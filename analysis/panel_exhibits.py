@@ -18,15 +18,17 @@ from replication.panels import exhibits as panels
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
-fits, cars, wrong = (
-    pd.read_csv(Path(output, f"panel_{name}.csv"))
-    for name in ("simulation", "automobiles", "departures")
-)
-found, exhibits = panels.statistics(fits), Exhibits(output, "panel_exhibits")
-exhibits.numbers(n := panels.numbers(found, cars) | departures.numbers(wrong))
-answer(f"""Where its law is right, our likelihood's intervals for α cover
-{n["panel.coverage.min"]} to {n["panel.coverage.max"]}. On the automobiles it moves α from
-{n["panel.auto.paper.alpha"]} to {n["panel.auto.all.alpha"]}.""")
+fits = pd.read_csv(Path(output, "panel_simulation.csv"))
+cars = pd.read_csv(Path(output, "panel_automobiles.csv"))
+misspecified = pd.read_csv(Path(output, "panel_departures.csv"))
+found = panels.statistics(fits)
+
+exhibits = Exhibits(output, "panel_exhibits")
+quoted = panels.numbers(found, cars) | departures.numbers(misspecified)
+exhibits.numbers(quoted)
+answer(f"""Where it is correctly specified, our likelihood's intervals for α cover
+{quoted["panel.coverage.min"]} to {quoted["panel.coverage.max"]}. On the automobiles it moves α from
+{quoted["panel.auto.paper.alpha"]} to {quoted["panel.auto.all.alpha"]}.""")
 
 # %% [markdown]
 # ## Simulated panels
@@ -35,7 +37,7 @@ answer(f"""Where its law is right, our likelihood's intervals for α cover
 exhibits.table("panel_study", panels.study_table(found, fits["replication"].nunique()))
 
 # %% [markdown]
-# Where our law is right, we ask three things of $\alpha$.
+# Where our likelihood is correctly specified, we ask three things of its estimate of $\alpha$.
 
 # %%
 panels.targets(found)
@@ -46,7 +48,7 @@ panels.targets(found)
 # The user reports the likelihood, unless it warns that GMM disagrees.
 
 # %%
-exhibits.table("panel_departures", departures.table(wrong))
+exhibits.table("panel_departures", departures.table(misspecified))
 
 # %% [markdown]
 # ## The automobiles, one feature at a time

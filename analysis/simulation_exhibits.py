@@ -2,7 +2,7 @@
 # # Simulations: does maximum likelihood beat GMM, as printed?
 #
 # Four estimators fit the same data sets. **GMM** and the **published MLE** are the paper's two
-# columns. The **correct MLE** mends the published likelihood's two slips. **Optimal GMM** takes
+# columns. The **correct MLE** fixes the published likelihood's two errors. **Optimal GMM** takes
 # one more step with feasible optimal instruments, which the paper does not try. The last scenario,
 # in which log costs are both true and assumed, is ours.
 
@@ -19,19 +19,21 @@ from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits, picture
 from replication.simulation import figures, misses, summary, tables
 
-estimates, fits, curves, readings = (
-    pd.read_csv(Path(output, f"simulation{part}.csv"))
-    for part in ("", "_fits", "_likelihood", "_readings")
-)
-comparison, counts = summary.comparison(estimates), summary.counts(estimates)
+estimates = pd.read_csv(Path(output, "simulation.csv"))
+fits = pd.read_csv(Path(output, "simulation_fits.csv"))
+curves = pd.read_csv(Path(output, "simulation_likelihood.csv"))
+readings = pd.read_csv(Path(output, "simulation_readings.csv"))
+comparison = summary.comparison(estimates)
+counts = summary.counts(estimates)
+
 exhibits = Exhibits(output, "simulation_exhibits")
-n = tables.numbers(comparison, counts, fits) | misses.numbers(comparison, readings)
-exhibits.numbers(n)
+quoted = tables.numbers(comparison, counts, fits) | misses.numbers(comparison, readings)
+exhibits.numbers(quoted)
 answer(
-    f"""With a correct model, α's RMSE is {n["sim.rmse.no_covariance.mle.alpha"]} by maximum
-    likelihood and {n["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""
+    f"""With a correct model, α's RMSE is {quoted["sim.rmse.no_covariance.mle.alpha"]} by maximum
+    likelihood and {quoted["sim.rmse.no_covariance.gmm.alpha"]} by GMM."""
     if comparison["judged"].any()
-    else f"With {n['sim.replications']} replications a scenario, it is too early to say."
+    else f"With {quoted['sim.replications']} replications a scenario, it is too early to say."
 )
 
 # %% [markdown]
@@ -99,7 +101,7 @@ exhibits.table("readings", misses.readings_table(comparison, readings))
 picture(figures.estimate_histograms(estimates))
 
 # %% [markdown]
-# Under log costs, the two likelihoods part ways.
+# Under log costs, the two likelihoods give different estimates.
 
 # %%
 scenarios = ("supply_misspecified", "log_costs")

@@ -1,17 +1,19 @@
 """What each policy of the search saves.
 
-The rule, which was fixed before anything was measured: a policy stays if switching it off costs at
-least 5% more CPU time on at least one workload. Each policy is switched off alone, with the others
-on. The first pass is small. A policy whose largest cost in it is under 20% is measured again, on
-more stragglers and with more repeats, and that second pass decides.
+A policy stays if switching it off costs at least 5% more CPU time on at least one workload. Each
+policy is switched off alone, with the others on. The first pass is small. A policy whose largest
+cost in it is under 20% is measured again, on more stragglers and with more repeats, and that second
+pass decides.
 
-CPU time is noisy, so each line also counts the points that the searches evaluated.
+CPU time is noisy, so each line also counts the points that the searches evaluated. And a task on
+which a policy changes no evaluation is not timed: it is taken to cost the same without the policy.
 """
 
+import hashlib
 import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import median
@@ -97,48 +99,54 @@ def compare(policies: Sequence[str], size: Pass) -> Generator[str, None, dict[st
 
 
 def measure(tasks: Sequence[Task], policies: Sequence[str], repeats: int) -> dict[str, Cost]:
-    """The cost of some tasks with all policies on, and with each of the given ones off.
-
-    The settings take turns on each task, in a random order, so that they share the machine's slow
-    spells. A task's time is the median of its repeats.
-    """
-    settings = {BASELINE: ()} | {name: (name,) for name in policies}
-    costs = {setting: Cost() for setting in settings}
+    """The cost of some tasks with all policies on, and with each of the given ones off."""
+    costs = {setting: Cost() for setting in (BASELINE, *policies)}
     rng = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore"):
-        tasks[0]()  # compiles the loops
         for task in tasks:
-            times: dict[str, list[float]] = {setting: [] for setting in settings}
-            for repeat in range(repeats):
-                for setting in rng.permutation(list(settings)):
-                    with switched_off(*settings[setting]), counting() as counts:
-                        outcomes, seconds = speed.timed(task)
-                    times[setting].append(seconds)
-                    if repeat == 0:
-                        costs[setting].counts += counts
-                        costs[setting].outcomes += outcomes
+            # These untimed runs also compile the loops.
+            traces = {setting: _trace(task, setting, cost) for setting, cost in costs.items()}
+            timed = [BASELINE, *(name for name in policies if traces[name] != traces[BASELINE])]
+            rounds = [time_settings(task, list(rng.permutation(timed))) for _ in range(repeats)]
+            baseline = median(times[BASELINE] for times in rounds)
             for setting, cost in costs.items():
-                cost.seconds += median(times[setting])
+                ratios = [times.get(setting, times[BASELINE]) / times[BASELINE] for times in rounds]
+                cost.seconds += baseline * median(ratios)
     return costs
 
 
-@contextmanager
-def counting() -> Iterator[Counter[str]]:
-    """Counts the searches' calls of an objective, and their points by how each was evaluated."""
-    counts: Counter[str] = Counter()
+def time_settings(task: Task, settings: Sequence[str]) -> dict[str, float]:
+    """The CPU time of one run of a task under each setting, in the given order."""
+    times = {}
+    for setting in settings:
+        with _applied(setting):
+            _, times[setting] = speed.timed(task)
+    return times
+
+
+def _applied(setting: str) -> AbstractContextManager[None]:
+    return nullcontext() if setting == BASELINE else switched_off(setting)
+
+
+def _trace(task: Task, setting: str, cost: Cost) -> str:
+    """Adds a task's counts and outcomes to `cost`, and returns a hash of all its evaluations."""
+    digest = hashlib.sha256()
     evaluate_jobs = driver.evaluate_jobs
 
-    def counted(objective: Objective, route: driver.Route, jobs: list[driver.Job]) -> list[Point]:
+    def traced(objective: Objective, route: driver.Route, jobs: list[driver.Job]) -> list[Point]:
         points = evaluate_jobs(objective, route, jobs)
-        counts["calls"] += 1
+        digest.update(repr(route).encode())
+        digest.update(np.array([point.theta for point in points]).tobytes())
+        cost.counts["calls"] += 1
         if route.reuse:
-            counts["reused"] += len(points)
+            cost.counts["reused"] += len(points)
         else:
-            counts.update("approximate" if is_approximate(point) else "exact" for point in points)
+            cost.counts.update("approximate" if is_approximate(x) else "exact" for x in points)
         return points
 
-    with patch.object(driver, "evaluate_jobs", counted):
-        yield counts
+    with _applied(setting), patch.object(driver, "evaluate_jobs", traced):
+        cost.outcomes += task()
+    return digest.hexdigest()
 
 
 def workloads(stragglers: int) -> dict[str, list[Task]]:

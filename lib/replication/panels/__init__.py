@@ -1,1 +1,9 @@
-"""Our extension of the paper: the likelihood on panels, in simulations and on the automobiles."""
+"""Our extension of the paper: the likelihood on panels, in simulations and on the automobiles.
+
+    economies       Simulated panels with effects, persistence or heavy tails, and their fits.
+    departures      Simulations in which the likelihood is misspecified, and the user is warned.
+    study           Runs the replications of either of those, and saves them as they finish.
+    automobiles     The automobile data, with one assumption relaxed at a time.
+
+`exhibits` and `departure_exhibits` make the tables, and the numbers that the paper quotes.
+"""

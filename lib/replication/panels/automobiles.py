@@ -1,7 +1,11 @@
-"""The automobile data under our likelihood, one feature at a time."""
+"""The automobile data under our likelihood, with one assumption relaxed at a time.
+
+Every fit is made on one of two sets of draws. "symmetric" are the paper's 400. "converged" are
+those of our importance sampler.
+"""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from blpmle import Fit, Model
 from replication.automobile.specification import (
@@ -13,29 +17,46 @@ from replication.automobile.specification import (
     symmetric_draws,
 )
 
+# The fixed effects, which enter both equations.
 EFFECTS = "firm_ids + market_ids"
-SPREAD = "hpwt + air + mpd + space"
-DRAWS, MORE_DRAWS = 512, 1_024  # a year, from our sampler. With all three features σ's return
+# The characteristics on which the variance of the shocks may depend.
+VARIANCE_TERMS = "hpwt + air + mpd + space"
+# The number of households a year that the sampler draws.
+DRAWS = 512
+# With effects, persistence and heavy tails together, some σ leave zero, and need more draws.
+MORE_DRAWS = 1_024
 
-# Each is whether there are effects, and the options of `fit_mle`.
-STEPS: dict[str, tuple[bool, dict[str, Any]]] = {
-    "paper": (False, {}),
-    "student": (False, {"shocks": "student"}),
-    "persistent": (False, {"persistence": True}),
-    "spread": (False, {"variance": SPREAD}),
-    "effects_plain": (True, {"bias_correction": False}),
-    "effects": (True, {}),
-    "all_plain": (True, {"shocks": "student", "persistence": True, "bias_correction": False}),
-    "all": (True, {"shocks": "student", "persistence": True}),
+
+class Step(NamedTuple):
+    """One specification of the likelihood."""
+
+    effects: bool  # whether the model absorbs `EFFECTS`
+    options: dict[str, Any]  # of `fit_mle`
+
+
+# A step whose name ends in "_plain" is the step before its bias correction.
+STEPS = {
+    "paper": Step(False, {}),
+    "student": Step(False, {"shocks": "student"}),
+    "persistent": Step(False, {"persistence": True}),
+    "spread": Step(False, {"variance": VARIANCE_TERMS}),
+    "effects_plain": Step(True, {"bias_correction": False}),
+    "effects": Step(True, {}),
+    "all_plain": Step(True, {"shocks": "student", "persistence": True, "bias_correction": False}),
+    "all": Step(True, {"shocks": "student", "persistence": True}),
 }
 
 
 def model(draws: str, effects: bool, size: int = DRAWS) -> Model:
-    """draws: "symmetric" for the paper's, or "converged".
+    """The automobile model, in which each car is a series over the years.
 
-    A model name that two cars share in a year makes two series, in the order of the file.
+    Args:
+        draws: "symmetric" or "converged".
+        effects: Whether to absorb firm and year effects. The year effects replace the cost trend.
+        size: The number of households a year, if the draws are "converged".
     """
     cars = products()
+    # Two cars that share a model name in one year make two series, in the order of the file.
     cars["twin"] = cars.groupby(["clustering_ids", "market_ids"]).cumcount()
     return Model(
         cars,
@@ -52,55 +73,74 @@ def model(draws: str, effects: bool, size: int = DRAWS) -> Model:
 
 
 def fits(draws: str, starts: int) -> dict[str, Fit]:
-    """Each step, from that many starts.
+    """Fit every step by maximum likelihood.
 
-    On given draws a corrected fit starts at the maximum that it corrects. On the sampler that
-    start would tilt the draws elsewhere, and the two fits would differ by more than the correction.
+    On the symmetric draws, a corrected fit starts at the maximum that it corrects. On the sampler,
+    that start would tilt the draws differently, and the two fits would then differ by more than the
+    correction.
+
+    Args:
+        draws: "symmetric" or "converged".
+        starts: The number of starts of each search.
+
+    Returns:
+        The fits, by the names of `STEPS`.
     """
-    found, built = dict[str, Fit](), cache(model)
-    for step, (effects, options) in STEPS.items():
-        plain = found.get(f"{step}_plain") if draws == "symmetric" else None
-        begin = (None, starts) if plain is None else (plain.estimates, 1)
-        cars = built(draws, effects, MORE_DRAWS if step.startswith("all") else DRAWS)
-        found[step] = cars.fit_mle(*begin, progress=False, **options)
+    cached_model = cache(model)
+    found: dict[str, Fit] = {}
+    for name, step in STEPS.items():
+        size = MORE_DRAWS if name.startswith("all") else DRAWS
+        cars = cached_model(draws, step.effects, size)
+        uncorrected = found.get(f"{name}_plain")
+        if draws == "symmetric" and uncorrected is not None:
+            found[name] = cars.fit_mle(uncorrected.estimates, 1, progress=False, **step.options)
+        else:
+            found[name] = cars.fit_mle(starts=starts, progress=False, **step.options)
     return found
 
 
 def by_gmm(likelihood: Fit, supply: bool) -> Fit:
-    """The call that a likelihood's warning gives, when GMM disagrees with it."""
-    options: Any = {"cluster": "series", "supply": supply, "progress": False}
-    return likelihood.model.fit_gmm(optimal_instruments=likelihood, **options)
+    """The GMM fit that a likelihood's warning recommends, when the two estimators disagree.
+
+    Args:
+        likelihood: The fit from which the optimal instruments are built.
+        supply: Whether to use the cost equation's moments as well as demand's.
+    """
+    return likelihood.model.fit_gmm(
+        optimal_instruments=likelihood, cluster="series", supply=supply, progress=False
+    )
 
 
-def bare_row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
-    """What needs no check."""
-    estimates = fitted.estimates
+def estimates_row(step: str, draws: str, fit: Fit) -> dict[str, Any]:
+    """A fit's row of panel_automobiles.csv, without the columns that need its checks."""
+    estimates = fit.estimates
     if estimates.isna().all():
         return {"step": step, "draws": draws, "converged": False}
     return {
         "step": step,
         "draws": draws,
-        "converged": fitted.converged,
+        "converged": fit.converged,
         "alpha": estimates["alpha"],
-        "std_error": fitted.std_errors["alpha"],
+        "std_error": fit.std_errors["alpha"],
         "sigmas": int((estimates.filter(like="sigma") > 0).sum()),
-        "uncorrected_alpha": fitted.optima.loc[0, "alpha"],
-        "optima": int(fitted.optima["converged"].sum()),
-        "log_likelihood": fitted.log_likelihood,
+        "uncorrected_alpha": fit.optima.loc[0, "alpha"],
+        "optima": int(fit.optima["converged"].sum()),
+        "log_likelihood": fit.log_likelihood,
         **{name: estimates.get(name) for name in ("ar[xi]", "ar[u]", "df")},
-        "mean_own_elasticity": fitted.own_elasticities().mean(),
-        "median_markup": fitted.markups(relative=True).median(),
+        "mean_own_elasticity": fit.own_elasticities().mean(),
+        "median_markup": fit.markups(relative=True).median(),
     }
 
 
-def row(step: str, draws: str, fitted: Fit) -> dict[str, Any]:
-    bare, tests = bare_row(step, draws, fitted), fitted.agreement
-    if "alpha" not in bare:
-        return bare
-    return bare | {
-        "simulation_error": fitted.simulation_errors["alpha"],
-        "no_equilibrium": len(fitted.diagnose(more_draws=False).no_equilibrium),
-        **({} if tests is None else tests["p_value"].add_prefix("p_").to_dict()),
-        "disagrees": any("disagrees with GMM" in warning for warning in fitted.warnings),
-        "unchecked": any("has not passed" in warning for warning in fitted.warnings),
-    }
+def full_row(step: str, draws: str, fit: Fit) -> dict[str, Any]:
+    """A fit's row of panel_automobiles.csv, with what its checks found."""
+    row = estimates_row(step, draws, fit)
+    if "alpha" not in row:
+        return row
+    row["simulation_error"] = fit.simulation_errors["alpha"]
+    row["no_equilibrium"] = len(fit.diagnose(more_draws=False).no_equilibrium)
+    if fit.agreement is not None:
+        row |= fit.agreement["p_value"].add_prefix("p_").to_dict()
+    row["disagrees"] = any("disagrees with GMM" in warning for warning in fit.warnings)
+    row["unchecked"] = any("has not passed" in warning for warning in fit.warnings)
+    return row

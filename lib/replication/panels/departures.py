@@ -1,7 +1,7 @@
 """What a user gets when the truth departs from the likelihood's assumptions, and when it does not.
 
-The user fits the default likelihood. If it warns that GMM disagrees, they report the call that the
-warning gives.
+The user fits the default likelihood. If it warns that GMM disagrees, the user runs the call that
+the warning recommends, and reports that fit instead.
 """
 
 import re
@@ -15,97 +15,160 @@ import pandas as pd
 import blpmle
 from blpmle.core.layout import Array, crossed
 from replication.checking import fewer_checks
-from replication.panels.economies import COST, DEMAND, SEARCH, model_of, rows_of, with_shocks
+from replication.panels.economies import (
+    COST,
+    DEMAND,
+    ONE_START,
+    basic_model,
+    result_rows,
+    with_shocks,
+)
 
-SHOCKS = [[0.2, 0.1], [0.1, 0.2]]  # the covariance of (ξ, u), before any departure
-SLOPE, SHARED = 1.2, 0.4  # of the log standard deviation in x; the s.d. of a group's own shock
-COST_PLUS = {"alpha": 0.15}
-CALL = re.compile(r"fit_gmm\(optimal_instruments=fit(?:, cluster='(\w+)')?(, supply=False)?\)")
+# The covariance of (ξ, u), before any departure.
+SHOCKS = [[0.2, 0.1], [0.1, 0.2]]
+# Under heteroskedasticity, the slope in x of the shocks' log standard deviation.
+LOG_SCALE_SLOPE = 1.2
+# The standard deviation of a shock that all the products of a group share.
+GROUP_SHOCK_SCALE = 0.4
+# The truth under cost-plus pricing, where demand is a plain logit.
+COST_PLUS_TRUTH = {"alpha": 0.15}
+# GMM is clustered by market if there are at least this many markets.
+MIN_MARKETS_TO_CLUSTER = 30
 
-Twist = Callable[[pd.DataFrame, Array, np.random.Generator], Array]
+# Matches the call that the likelihood's warning recommends.
+RECOMMENDED_CALL = re.compile(
+    r"fit_gmm\(optimal_instruments=fit"
+    r"(?:, cluster='(?P<cluster>\w+)')?"
+    r"(?P<demand_only>, supply=False)?\)"
+)
+
+# Turns normal shocks, with shape (N, 2), into those of a design. It is also given the products.
+ShockChange = Callable[[pd.DataFrame, Array, np.random.Generator], Array]
 
 
 class Design(NamedTuple):
+    """One way in which the truth departs from the likelihood's assumptions."""
+
     title: str
-    twist: Twist | None = None
+    change_shocks: ShockChange | None = None
     markets: int = 150
 
+    @property
+    def twist(self) -> ShockChange | None:  # TRANSITION
+        return self.change_shocks
 
-def _spread(slope: float) -> Twist:
-    return lambda table, shocks, _: shocks * np.exp(slope * (table[["x"]].to_numpy() - 0.5))
+
+def _heteroskedastic(slope: float) -> ShockChange:
+    """Multiplies the shocks by exp(slope × (x − 1/2)), where 1/2 is the mean of x."""
+
+    def change(table: pd.DataFrame, shocks: Array, rng: np.random.Generator) -> Array:
+        return shocks * np.exp(slope * (table[["x"]].to_numpy() - 0.5))
+
+    return change
 
 
-def _shared(*ids: str) -> Twist:
-    def twist(table: pd.DataFrame, shocks: Array, rng: np.random.Generator) -> Array:
-        groups = crossed([table[name].to_numpy() for name in ids])
-        return shocks + rng.normal(0, SHARED, (groups.max() + 1, 2))[groups]
+def _shared_within(*id_columns: str) -> ShockChange:
+    """Adds a normal shock that is common to the rows which agree in all the given columns."""
 
-    return twist
+    def change(table: pd.DataFrame, shocks: Array, rng: np.random.Generator) -> Array:
+        groups = crossed([table[name].to_numpy() for name in id_columns])
+        return shocks + rng.normal(0, GROUP_SHOCK_SCALE, (groups.max() + 1, 2))[groups]
+
+    return change
 
 
 def _skewed(table: pd.DataFrame, shocks: Array, rng: np.random.Generator) -> Array:
-    """An exponential ξ, with the same covariances."""
-    xi = (rng.exponential(size=len(table)) - 1) * np.sqrt(SHOCKS[0][0])
-    return shocks + np.outer(xi - shocks[:, 0], np.divide(SHOCKS[0], SHOCKS[0][0]))
+    """Replaces ξ by a centred exponential, and moves u with it so as to keep the covariance."""
+    variance_of_xi = SHOCKS[0][0]
+    xi = (rng.exponential(size=len(table)) - 1) * np.sqrt(variance_of_xi)
+    slopes_on_xi = np.divide(SHOCKS[0], variance_of_xi)
+    return shocks + np.outer(xi - shocks[:, 0], slopes_on_xi)
 
 
 DESIGNS = {
     "none": Design("No departure"),
     "few": Design("No departure, 20 markets", markets=20),
-    "rising": Design("Spread rising with x", _spread(SLOPE)),
-    "falling": Design("Spread falling with x", _spread(-SLOPE)),
-    "markets": Design("Shocks to markets", _shared("market_ids")),
-    "firms": Design("Shocks to a firm in a market", _shared("market_ids", "firm_ids")),
+    "rising": Design("Spread rising with x", _heteroskedastic(LOG_SCALE_SLOPE)),
+    "falling": Design("Spread falling with x", _heteroskedastic(-LOG_SCALE_SLOPE)),
+    "markets": Design("Shocks to markets", _shared_within("market_ids")),
+    "firms": Design("Shocks to a firm in a market", _shared_within("market_ids", "firm_ids")),
     "skewed": Design("Skewed ξ", _skewed),
     "cost_plus": Design("Cost-plus prices"),
 }
 
 
 def economy(name: str, seed: int) -> tuple[blpmle.Model, dict[str, float]]:
-    """The model that the user states, and the truth."""
-    design, rng = DESIGNS[name], np.random.default_rng([seed, 2])
+    """Simulate one data set.
+
+    Args:
+        name: A key of `DESIGNS`.
+        seed: The data set's seed. At one seed, designs of the same size have the same products.
+
+    Returns:
+        The model that the user states, and the true parameters.
+    """
+    design = DESIGNS[name]
+    rng = np.random.default_rng([seed, 2])
     table, model = _products(design.markets, seed)
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     if name == "cost_plus":
-        return blpmle.Model(_cost_plus(table, *shocks.T), DEMAND, COST, log_costs=True), COST_PLUS
-    shocks = shocks if design.twist is None else design.twist(table, shocks, rng)
-    return model_of(with_shocks(table, model, shocks)), table.attrs["parameters"]
+        table = _with_cost_plus_prices(table, xi=shocks[:, 0], u=shocks[:, 1])
+        return blpmle.Model(table, DEMAND, COST, log_costs=True), COST_PLUS_TRUTH
+    if design.change_shocks is not None:
+        shocks = design.change_shocks(table, shocks, rng)
+    return basic_model(with_shocks(table, model, shocks)), table.attrs["parameters"]
+
+
+def estimates(name: str, seed: int) -> list[dict[str, Any]]:
+    """Fit one data set by the likelihood, by optimal GMM on both equations, and as the user would.
+
+    Args:
+        name: A key of `DESIGNS`.
+        seed: The data set's seed.
+
+    Returns:
+        A row for each estimator and nonlinear parameter. Its `doubt` is what the likelihood's
+        warning questions: "law" for the distribution of the shocks, "pricing", "weak" if the
+        instruments are too weak for the test, or "none".
+    """
+    model, truth = economy(name, seed)
+    mle = model.fit_mle(**ONE_START)
+    cluster = "market_ids" if len(model.markets) >= MIN_MARKETS_TO_CLUSTER else None
+    gmm = _optimal_gmm(mle, cluster)
+
+    disagreement = next((text for text in mle.warnings if "disagrees with GMM" in text), "")
+    call = RECOMMENDED_CALL.search(disagreement)
+    if call is None:
+        user = mle
+        doubt = "weak" if any("has not passed" in text for text in mle.warnings) else "none"
+    elif call["demand_only"]:
+        user = _optimal_gmm(mle, call["cluster"], supply=False)
+        doubt = "pricing"
+    else:
+        user = gmm if call["cluster"] == cluster else _optimal_gmm(mle, call["cluster"])
+        doubt = "law"
+    rows = result_rows({"mle": mle, "gmm": gmm, "user": user}, truth)
+    return [row | {"doubt": doubt} for row in rows]
 
 
 @cache
 def _products(markets: int, seed: int) -> tuple[pd.DataFrame, blpmle.Model]:
-    """The designs share their products, and differ in shocks and prices."""
     table = blpmle.simulate(markets, seed=seed)
-    return table, model_of(table)
+    return table, basic_model(table)
 
 
-def _cost_plus(table: pd.DataFrame, xi: Array, u: Array) -> pd.DataFrame:
+def _with_cost_plus_prices(table: pd.DataFrame, xi: Array, u: Array) -> pd.DataFrame:
     """Logit demand, and sellers who add a third to their costs."""
-    prices = 4 / 3 * np.exp(1 + table["w"] + u / 3)
-    odds = np.exp(table["x"] - 3 - COST_PLUS["alpha"] * prices + xi / 2 - u / 4)
-    total = odds.groupby(table["market_ids"]).transform("sum")
-    return table.assign(prices=prices, shares=odds / (1 + total))
-
-
-def estimates(name: str, seed: int) -> list[dict[str, Any]]:
-    """GMM has both sides' moments, and is clustered by market if there are enough."""
-    model, truth = economy(name, seed)
-    mle, cluster = model.fit_mle(**SEARCH), "market_ids" if len(model.markets) >= 30 else None
-    gmm = _gmm(mle, cluster)
-    warning = next((x for x in mle.warnings if "disagrees with GMM" in x), "")
-    user, doubt = mle, ""
-    if call := CALL.search(warning):
-        user, doubt = gmm, "pricing" if call[2] else "law"
-        if call[2] or call[1] != cluster:
-            user = _gmm(mle, call[1], supply=not call[2])
-    doubt = doubt or ("weak" if any("has not passed" in x for x in mle.warnings) else "none")
-    return [
-        row | {"doubt": doubt} for row in rows_of({"mle": mle, "gmm": gmm, "user": user}, truth)
-    ]
+    costs = np.exp(1 + table["w"] + u / 3)
+    prices = 4 / 3 * costs
+    utilities = table["x"] - 3 - COST_PLUS_TRUTH["alpha"] * prices + xi / 2 - u / 4
+    odds = np.exp(utilities)
+    market_totals = odds.groupby(table["market_ids"]).transform("sum")
+    return table.assign(prices=prices, shares=odds / (1 + market_totals))
 
 
 @fewer_checks()
-def _gmm(mle: blpmle.Fit, cluster: str | None, supply: bool = True) -> blpmle.Fit:
+def _optimal_gmm(mle: blpmle.Fit, cluster: str | None, supply: bool = True) -> blpmle.Fit:
     return mle.model.fit_gmm(
         optimal_instruments=mle, cluster=cluster, supply=supply, progress=False
     )

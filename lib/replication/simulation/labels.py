@@ -1,4 +1,4 @@
-"""What the study's exhibits call things."""
+"""The labels of estimators, parameters and statistics in the study's exhibits."""
 
 from replication.publishing.formats import math
 

@@ -1,4 +1,9 @@
-"""The two likelihoods take nearly the same steps from the same starts, so they share the work."""
+"""Lets the published likelihood's search borrow the work of the correct likelihood's.
+
+The two searches take nearly the same steps from the same starts, and most of a step's cost is in
+solving the markets, which does not depend on the likelihood. Only approximate evaluations are
+borrowed, so the end of each search is its own.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,55 +13,74 @@ import numpy as np
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.objective import Point
+from blpmle.core.search.precision import is_approximate
 from blpmle.core.search.starts import natural_units
 from replication.published import PublishedLikelihood
 
-CLOSE = 0.2  # the part of a rough step by which it may miss its aim
+# A step is redirected to a recorded point that is within this share of its length from its target.
+MAX_DETOUR = 0.2
 
 
-class Leading(Likelihood):
-    """Keeps each sample's rough points."""
+class RecordingLikelihood(Likelihood):
+    """The correct likelihood, which keeps every point that it evaluates approximately."""
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self.seen: dict[int, list[Point]] = defaultdict(list)
+        self.recorded: dict[int, list[Point]] = defaultdict(list)  # by sample
 
     def _solved(
         self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
     ) -> list[Point]:
         points = super()._solved(samples, theta, near, invert)
         for sample, point in zip(samples, points, strict=True):
-            if point.terms.rough:
-                self.seen[sample].append(point)
+            if is_approximate(point):
+                self.recorded[sample].append(point)
         return points
 
 
-class Following(PublishedLikelihood):
-    """A rough step that aims close to one of the leader's points goes there, and costs nothing."""
+class BorrowingLikelihood(PublishedLikelihood):
+    """The published likelihood, whose approximate steps go to a recorded point if one is close."""
 
-    def __init__(self, leader: Leading) -> None:
-        super().__init__(leader.batch)
-        self.seen = leader.seen
+    def __init__(self, lender: RecordingLikelihood) -> None:
+        super().__init__(lender.batch)
+        self.recorded = lender.recorded
 
     def _solved(
         self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
     ) -> list[Point]:
         if near is None or not self.rough:
             return super()._solved(samples, theta, near, invert)
-        found = list(map(self._close_to, samples, theta, near))
-        points: dict[int, Point] = {}
-        if known := {s: point for s, point in enumerate(found) if point is not None}:
-            again = self.reuse([samples[s] for s in known], list(known.values()))
-            points.update(zip(known, again, strict=True))
-        if new := [s for s, point in enumerate(found) if point is None]:
-            given = [samples[s] for s in new], theta[new], [near[s] for s in new]
-            points.update(zip(new, super()._solved(*given, invert), strict=True))
-        return [points[s] for s in range(len(found))]
 
-    def _close_to(self, sample: int, aim: Array, origin: Point) -> Point | None:
-        points = [origin, *self.seen[sample]]
-        gaps = np.array([point.theta for point in points]) - aim
-        step, *misses = np.linalg.norm(gaps / natural_units(self.batch.samples[sample]), axis=1)
-        if not misses or min(misses) > CLOSE * step:
+        # Both collections are keyed by the position of a request.
+        borrowed: dict[int, Point] = {}
+        unsolved: list[int] = []
+        for position, sample in enumerate(samples):
+            point = self._recorded_near(sample, theta[position], near[position])
+            if point is None:
+                unsolved.append(position)
+            else:
+                borrowed[position] = point
+
+        points: dict[int, Point] = {}
+        if borrowed:
+            reused = self.reuse([samples[k] for k in borrowed], list(borrowed.values()))
+            points.update(zip(borrowed, reused, strict=True))
+        if unsolved:
+            solved = super()._solved(
+                [samples[k] for k in unsolved], theta[unsolved], [near[k] for k in unsolved], invert
+            )
+            points.update(zip(unsolved, solved, strict=True))
+        return [points[position] for position in range(len(samples))]
+
+    def _recorded_near(self, sample: int, target: Array, origin: Point) -> Point | None:
+        """The recorded point that can stand in for the end of a step, if there is one."""
+        candidates = self.recorded[sample]
+        if not candidates:
             return None
-        return points[1 + int(np.argmin(misses))]
+        units = natural_units(self.batch.samples[sample])
+        step_length = np.linalg.norm((origin.theta - target) / units)
+        thetas = np.array([point.theta for point in candidates])
+        detours = np.linalg.norm((thetas - target) / units, axis=1)
+        if detours.min() > MAX_DETOUR * step_length:
+            return None
+        return candidates[int(detours.argmin())]

@@ -1,4 +1,7 @@
-"""Monte Carlo statistics of the study, and their comparison with the printed ones."""
+"""Monte Carlo statistics of the study, and their comparison with the printed ones.
+
+Throughout, `estimates` holds the rows of simulation.csv: one for each parameter of each fit.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,37 +9,47 @@ import pandas as pd
 from replication.paths import PUBLISHED
 from replication.simulation.design import REPLICATIONS, TRUTH
 
+# The columns that identify a cell of the paper's tables.
 CELL = ["scenario", "estimator", "parameter"]
-CRITICAL = 1.96
-# The paper leaves out GMM errors for σ_price from this size up, and those that do not exist.
-UNUSABLE = 1_000
-ROUNDING = 0.005
+# The normal critical value of a 95% interval.
+CRITICAL_VALUE = 1.96
+# The paper leaves out GMM's standard errors for σ_p from this size up.
+UNUSABLE_STD_ERROR = 1_000
+# We match a printed value if we are within this many of our Monte Carlo errors, plus its rounding.
+TOLERATED_MONTE_CARLO_ERRORS = 3
+# The paper prints two decimals, so rounding moves a value by at most this.
+PRINTED_ROUNDING = 0.005
 
 
 def with_errors(estimates: pd.DataFrame) -> pd.DataFrame:
-    """simulation.csv with each estimate's error, and whether its standard error is usable."""
-    by_rule = estimates["estimator"].str.startswith("gmm") & (
-        estimates["parameter"] == "sigma[prices]"
-    )
+    """The estimates with two more columns: `error`, and whether the standard error is `usable`."""
+    is_gmm = estimates["estimator"].str.startswith("gmm")
+    is_sigma_on_price = estimates["parameter"] == "sigma[prices]"
     std_errors = estimates["std_error"]
+    left_out_by_paper = is_gmm & is_sigma_on_price & (std_errors >= UNUSABLE_STD_ERROR)
     return estimates.assign(
         error=estimates["estimate"] - estimates["parameter"].map(TRUTH),
-        usable=np.isfinite(std_errors) & ~(by_rule & (std_errors >= UNUSABLE)),
+        usable=np.isfinite(std_errors) & ~left_out_by_paper,
     )
 
 
 def statistics(estimates: pd.DataFrame) -> pd.DataFrame:
-    """`value` and its Monte Carlo error `mc_error`, indexed by statistic and cell.
+    """The RMSE, bias, mean standard error and coverage of each cell.
 
-    RMSE and bias use every estimate that exists, converged or not, and the mean standard error
-    every usable one. As the note to the paper's table has it, coverage is a share of all the
-    replications, so one with no usable standard error is a miss. The paper's footnote says that
-    those are left out, which gives `coverage_if_usable`.
+    RMSE and bias use every estimate that exists, converged or not. The mean standard error uses
+    every usable standard error. The note to the paper's table says that coverage is a share of all
+    the replications, so one with no usable standard error does not cover. The paper's footnote says
+    that such replications are left out, which gives `coverage_if_usable`.
+
+    Returns:
+        A table indexed by statistic and `CELL`. Its columns are the `value`, its Monte Carlo error
+        `mc_error`, and the number of `fits` behind it.
     """
     rows = with_errors(estimates)
     std_errors = rows["std_error"].where(rows["usable"])
-    covered = (rows["error"].abs() <= CRITICAL * std_errors).astype(float)
-    terms = {
+    covered = (rows["error"].abs() <= CRITICAL_VALUE * std_errors).astype(float)
+    # Each statistic is the mean of one of these over replications, or for RMSE the root of that.
+    averaged = {
         "rmse": rows["error"] ** 2,
         "bias": rows["error"],
         "mean_std_error": std_errors,
@@ -44,40 +57,45 @@ def statistics(estimates: pd.DataFrame) -> pd.DataFrame:
         "coverage_if_usable": covered.where(rows["usable"]),
     }
     cells = [rows[name] for name in CELL]
-    parts = {
+    means = {
         name: values.groupby(cells, sort=False).agg(value="mean", mc_error="sem", fits="count")
-        for name, values in terms.items()
+        for name, values in averaged.items()
     }
-    root = np.sqrt(parts["rmse"]["value"])
-    parts["rmse"] = parts["rmse"].assign(
-        value=root, mc_error=parts["rmse"]["mc_error"] / (2 * root)
-    )
-    return pd.concat(parts, names=["statistic"])
+    squared = means["rmse"]
+    rmse = np.sqrt(squared["value"])
+    means["rmse"] = squared.assign(value=rmse, mc_error=squared["mc_error"] / (2 * rmse))
+    return pd.concat(means, names=["statistic"])
 
 
 def printed_statistics() -> pd.Series:
+    """The values in the paper's tables, indexed by statistic and `CELL`."""
     return pd.read_csv(PUBLISHED / "simulation.csv").set_index(["statistic", *CELL])["value"]
 
 
 def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
-    """`statistics`, with the `printed` value where there is one, and whether we `miss` it.
+    """Our statistics beside the printed ones.
 
-    The tolerance is three of our Monte Carlo errors plus the printed value's rounding. With fewer
-    replications than the paper's, no cell is `judged`.
+    Returns:
+        The result of `statistics`, with four more columns: the `printed` value, where there is one;
+        the `tolerance`; whether the cell is `judged`, which needs as many replications as the paper
+        has; and whether it is a `miss`.
     """
     table = statistics(estimates)
     table["printed"] = printed_statistics()
-    table["tolerance"] = 3 * table["mc_error"] + ROUNDING
+    table["tolerance"] = TOLERATED_MONTE_CARLO_ERRORS * table["mc_error"] + PRINTED_ROUNDING
     complete = estimates["replication"].nunique() >= REPLICATIONS["full"]
     table["judged"] = table["printed"].notna() & complete
-    table["miss"] = table["judged"] & ~(
-        (table["value"] - table["printed"]).abs() <= table["tolerance"]
-    )
+    table["miss"] = table["judged"] & ~is_within_tolerance(table)
     return table
 
 
+def is_within_tolerance(cells: pd.DataFrame) -> pd.Series:
+    """For rows of `comparison`, whether our value exists and is close enough to the printed one."""
+    return (cells["value"] - cells["printed"]).abs() <= cells["tolerance"]
+
+
 def counts(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Fits by scenario and estimator, and those with each kind of trouble."""
+    """By scenario and estimator, the number of fits, and the number with each kind of problem."""
     rows = with_errors(estimates)
     flags = pd.DataFrame(
         {
@@ -93,6 +111,10 @@ def counts(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def mean_peaks(curves: pd.DataFrame) -> pd.DataFrame:
-    """By likelihood, the σ_x at which it and its covariance term peak, averaged over data sets."""
+    """The σ_x at which each likelihood and its covariance term peak, averaged over data sets.
+
+    Args:
+        curves: The result of `decomposition.decompose`.
+    """
     groups = curves.set_index("sigma_x").groupby(["estimator", "replication"])
     return groups[["log_likelihood", "covariance_term"]].idxmax().groupby("estimator").mean()

@@ -1,4 +1,7 @@
-"""The study's tables, and the numbers that the paper's prose quotes."""
+"""The study's tables, and the numbers that the paper's prose quotes.
+
+Throughout, `comparison` and `counts` are the results of the functions of those names in `summary`.
+"""
 
 import pandas as pd
 
@@ -6,17 +9,21 @@ from replication.publishing.formats import Latex, number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 from replication.simulation.design import SCENARIOS, TRUTH
 from replication.simulation.labels import ESTIMATORS, PARAMETERS, STATISTICS
-from replication.simulation.summary import UNUSABLE, mean_peaks
+from replication.simulation.summary import UNUSABLE_STD_ERROR, mean_peaks
 
+# The estimators for which the paper prints values.
 PRINTED = ("gmm", "mle_published")
-SHORT = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
-UNUSABLE_ERRORS = (
+# Each parameter's part in the name of a quoted number.
+PARAMETER_KEYS = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
+
+_UNUSABLE_NOTE = (
     " A standard error is unusable if it does not exist or, for GMM's σ on price, is "
-    f"{UNUSABLE:,} or more."
+    f"{UNUSABLE_STD_ERROR:,} or more."
 )
-RULES = {
-    "mean_std_error": UNUSABLE_ERRORS + " Those are left out.",
-    "coverage": UNUSABLE_ERRORS + " Those replications count as not covering.",
+# What the notes of a statistic's table add.
+EXTRA_NOTES = {
+    "mean_std_error": _UNUSABLE_NOTE + " Those are left out.",
+    "coverage": _UNUSABLE_NOTE + " Those replications count as not covering.",
 }
 
 
@@ -31,23 +38,23 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
             for estimator in ESTIMATORS:
                 cell = cells.loc[name, estimator, parameter]
                 if estimator in PRINTED:
-                    row.append(number(cell["printed"]) + ("†" if cell["miss"] else ""))
+                    row.append(number(cell["printed"]) + _dagger(cell))
                 row.append(f"{number(cell['value'], 3)} ({number(cell['mc_error'], 3)})")
             body.append(row)
     header: list[Row] = [
-        ["", *(Span(label, 1 + (name in PRINTED)) for name, label in ESTIMATORS.items())],
+        ["", *(Span(label, 2 if name in PRINTED else 1) for name, label in ESTIMATORS.items())],
         ["", "Printed", "Ours", "Ours", "Printed", "Ours", "Ours"],
     ]
     notes = (
         f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
-        f"parentheses. {_dagger(comparison)}"
+        f"parentheses. {_dagger_note(comparison)}"
     )
-    notes += RULES.get(statistic, "")
+    notes += EXTRA_NOTES.get(statistic, "")
     return Table(header, body, notes, align="llrrlrr")
 
 
 def alpha_table(comparison: pd.DataFrame) -> Table:
-    """The price coefficient's RMSE and coverage: what the four tables come to."""
+    """The price coefficient's RMSE and coverage, which summarise the four tables."""
     cells = comparison.xs("alpha", level="parameter").sort_index()
     body: list[Row | Section] = []
     for statistic in ("rmse", "coverage"):
@@ -57,32 +64,36 @@ def alpha_table(comparison: pd.DataFrame) -> Table:
             for estimator in ESTIMATORS:
                 cell = cells.loc[statistic, name, estimator]
                 if estimator in PRINTED:
-                    row.append(("†" if cell["miss"] else "") + number(cell["printed"]))
+                    row.append(_dagger(cell) + number(cell["printed"]))
                 row.append(number(cell["value"]))
             body.append(row)
     header: list[Row] = [
         ["", Span("GMM", 3), Span("Maximum likelihood", 3)],
         ["", "Printed", "Ours", "Optimal", "Printed", "Published", "Correct"],
     ]
-    notes = f"The true α is 1, and coverage is of 95% intervals. {_dagger(comparison)}"
+    notes = f"The true α is 1, and coverage is of 95% intervals. {_dagger_note(comparison)}"
     return Table(header, body, notes)
 
 
-def _dagger(comparison: pd.DataFrame) -> str:
+def _dagger(cell: pd.Series) -> str:
+    return "†" if cell["miss"] else ""
+
+
+def _dagger_note(comparison: pd.DataFrame) -> str:
     if not comparison["judged"].any():
         return "The replications are too few to judge the printed values by."
     return "† marks a printed value outside our tolerance: rounding, plus three Monte Carlo errors."
 
 
 def counts_table(counts: pd.DataFrame) -> Table:
+    """By scenario and estimator, the fits that failed, ended at zero or have no standard error."""
     kinds = {"failed": "Fail", "boundary": "Zero", "unusable": "No s.e."}
-    body = [
-        [
-            scenario.label,
-            *(number(counts.loc[(name, e), kind], 0) for e in ESTIMATORS for kind in kinds),
-        ]
-        for name, scenario in SCENARIOS.items()
-    ]
+    body = []
+    for name, scenario in SCENARIOS.items():
+        row = [scenario.label]
+        for estimator in ESTIMATORS:
+            row += [number(counts.loc[(name, estimator), kind], 0) for kind in kinds]
+        body.append(row)
     header: list[Row] = [
         ["", *(Span(label, len(kinds)) for label in ESTIMATORS.values())],
         ["", *list(kinds.values()) * len(ESTIMATORS)],
@@ -98,13 +109,20 @@ def counts_table(counts: pd.DataFrame) -> Table:
 
 
 def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) -> dict[str, str]:
-    """Named sim.STATISTIC.SCENARIO.ESTIMATOR.PARAMETER, with a few totals."""
-    quoted = {
-        f"sim.{statistic}.{scenario}.{estimator}.{SHORT[parameter]}": (
-            percent(value) if statistic.startswith("coverage") else number(value)
-        )
-        for (statistic, scenario, estimator, parameter), value in comparison["value"].items()
-    }
+    """The study's numbers as text, for the paper's prose.
+
+    Args:
+        comparison: The statistics of each cell.
+        counts: The numbers of fits with each kind of problem.
+        fits: The rows of simulation_fits.csv.
+
+    Returns:
+        Each cell under the name sim.STATISTIC.SCENARIO.ESTIMATOR.PARAMETER, and a few totals.
+    """
+    quoted = {}
+    for (statistic, scenario, estimator, parameter), value in comparison["value"].items():
+        name = f"sim.{statistic}.{scenario}.{estimator}.{PARAMETER_KEYS[parameter]}"
+        quoted[name] = percent(value) if statistic.startswith("coverage") else number(value)
     by_estimator = counts.groupby("estimator").sum()
     for estimator, row in by_estimator.iterrows():
         quoted[f"sim.failed.{estimator}"] = number(row["failed"], 0)
@@ -123,6 +141,7 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
 
 
 def likelihood_numbers(curves: pd.DataFrame) -> dict[str, str]:
+    """Where the correct likelihood and its covariance term peak, as text for the prose."""
     peaks = mean_peaks(curves).loc["mle"]
     return {
         "sim.peak.replications": number(curves["replication"].nunique(), 0),

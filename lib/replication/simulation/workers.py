@@ -18,14 +18,20 @@ from threadpoolctl import threadpool_limits
 from replication.simulation.checkpoints import code_fingerprint
 from replication.simulation.estimate import Record, run_block
 
-RESTARTS = 3  # of the local pool in a row, with no block finished in between
-REMINDER = 60  # seconds between messages that a cluster has no worker
-POLL = 0.5  # seconds between looks at a cluster that has finished nothing new
+# The local pool is started again at most this many times in a row with no block finished.
+MAX_RESTARTS = 3
+# The time between messages that a cluster has no worker.
+REMINDER_SECONDS = 60
+# The time between checks on a cluster that has finished nothing new.
+POLL_SECONDS = 0.5
 
+# The fingerprint of the code that this process imported. The files may have changed since.
 _LOADED_CODE = code_fingerprint()
 
 
 class Block(NamedTuple):
+    """Replications of one scenario that a worker fits together."""
+
     seed: int
     code: str  # the fingerprint that the worker's code must have
     scenario: str
@@ -33,6 +39,7 @@ class Block(NamedTuple):
 
 
 def work(block: Block) -> list[Record]:
+    """Fit a block on one thread, and return a record for each estimator and replication."""
     if block.code != _LOADED_CODE:
         raise RuntimeError(
             "A worker has other estimator code, or other versions of numpy, scipy or torch, than "
@@ -44,16 +51,26 @@ def work(block: Block) -> list[Record]:
 
 
 def local_cores() -> int:
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Record], None, None]:
-    """Yields each block's fits as it finishes. If a worker dies, its pool is started again."""
-    waiting, failures = list(blocks), 0
+    """Fit blocks in a pool of processes, which is started again if a worker dies.
+
+    Args:
+        blocks: The work to do.
+        workers: The number of processes.
+
+    Yields:
+        The fits of each block, as it finishes.
+    """
+    waiting = list(blocks)
+    failures = 0
     while waiting:
-        others = set(multiprocessing.active_children())
+        unrelated_processes = set(multiprocessing.active_children())
         # Forking a process that has torch's threads can deadlock.
         context = multiprocessing.get_context("spawn")
         pool = ProcessPoolExecutor(min(workers, len(waiting)), context, follow_parent)
@@ -65,20 +82,28 @@ def run_locally(blocks: Sequence[Block], workers: int) -> Generator[list[Record]
                 failures = 0
         except BrokenProcessPool as error:
             failures += 1
-            if failures > RESTARTS:
+            if failures > MAX_RESTARTS:
                 raise RuntimeError(
                     "Workers keep dying, perhaps for lack of memory. Finished work is saved; "
                     "run the same command to resume."
                 ) from error
             print("A worker died. Starting again on the blocks in flight.", file=sys.stderr)
         finally:
-            for process in set(multiprocessing.active_children()) - others:
+            for process in set(multiprocessing.active_children()) - unrelated_processes:
                 process.terminate()
             pool.shutdown(cancel_futures=True)
 
 
 def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Record], None, None]:
-    """Yields each block's fits as it finishes. Dask itself reassigns a dead worker's blocks."""
+    """Fit blocks on a Dask cluster, which itself reassigns the blocks of a worker that dies.
+
+    Args:
+        blocks: The work to do.
+        scheduler: The address of the cluster's scheduler.
+
+    Yields:
+        The fits of each block, as it finishes.
+    """
     try:
         import distributed
     except ImportError as error:
@@ -89,22 +114,23 @@ def run_on_dask(blocks: Sequence[Block], scheduler: str) -> Generator[list[Recor
         raise RuntimeError(f"No Dask scheduler answers at {scheduler}.") from error
     with client:
         waiting = distributed.as_completed([client.submit(work, block) for block in blocks])
-        told = -math.inf
-        while left := waiting.count():
+        last_reminder = -math.inf
+        while waiting.count():
             # Asking for a block that is not ready would hold up the reminder.
             if waiting.has_ready():
                 yield next(waiting).result()
                 continue
             # Workers can also leave midway, as when a cluster's jobs reach their time limit.
-            if not client.nthreads() and time.monotonic() - told > REMINDER:
-                told = time.monotonic()
+            if not client.nthreads() and time.monotonic() - last_reminder > REMINDER_SECONDS:
+                last_reminder = time.monotonic()
+                left = waiting.count()
                 print(
                     f"Waiting for a worker: the scheduler has none, and {left} blocks are left. "
                     f"Start some with: dask worker {scheduler} --nworkers=-1 --nthreads 1",
                     file=sys.stderr,
                     flush=True,
                 )
-            time.sleep(POLL)
+            time.sleep(POLL_SECONDS)
 
 
 def follow_parent() -> None:

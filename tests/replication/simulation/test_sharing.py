@@ -5,13 +5,14 @@ from blpmle.core.layout import Batch
 from blpmle.core.search import objective
 from replication.published import PublishedLikelihood
 from replication.simulation.design import generate
-from replication.simulation.sharing import Following, Leading
+from replication.simulation.sharing import BorrowingLikelihood, RecordingLikelihood
 
 
-def test_following_saves_work_and_ends_where_the_published_likelihood_does(monkeypatch):
+def test_borrowing_saves_work_and_ends_where_the_published_likelihood_does(monkeypatch):
     replications = generate(0, "low_covariance", range(4))
     batch, starts = Batch([x.sample for x in replications]), [x.starts for x in replications]
-    maximum_likelihood(leader := Leading(batch), starts)
+    lender = RecordingLikelihood(batch)
+    maximum_likelihood(lender, starts)
     solve, counts, found = objective.evaluate, [], []
 
     def counted(batch, samples, *given, **options):
@@ -19,7 +20,7 @@ def test_following_saves_work_and_ends_where_the_published_likelihood_does(monke
         return solve(batch, samples, *given, **options)
 
     monkeypatch.setattr(objective, "evaluate", counted)
-    for likelihood in (PublishedLikelihood(batch), Following(leader)):
+    for likelihood in (PublishedLikelihood(batch), BorrowingLikelihood(lender)):
         counts.append(0)
         found.append([[x.parameters, x.std_errors] for x in maximum_likelihood(likelihood, starts)])
     np.testing.assert_allclose(*found, rtol=1e-3, atol=1e-5)

@@ -109,8 +109,9 @@ def test_only_estimator_code_changes_the_fingerprint(tmp_path):
 
     assert after("blpmle/reporting/latex.py", "midrule", "hline") == code_fingerprint()
     assert after("replication/simulation/figures.py", "6.5", "7") == code_fingerprint()
-    assert after("blpmle/core/market/supply.py", "Bertrand-Nash", "Nash") == code_fingerprint()
-    assert after("blpmle/core/market/logit.py", "2 * gains", "3 * gains") != code_fingerprint()
+    search = "blpmle/core/search/trust_region.py"
+    assert after(search, "SciPy", "Scipy") == code_fingerprint()  # in docstrings and comments
+    assert after(search, "INITIAL_RADIUS = 1.0", "INITIAL_RADIUS = 2.0") != code_fingerprint()
 
 
 def test_the_scan_of_imports_finds_every_module_that_a_replication_loads():
@@ -167,7 +168,7 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(tmp_path):
 def test_a_cluster_with_no_worker_says_what_it_waits_for(tmp_path, capsys, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(workers, "REMINDER", 0)
+    monkeypatch.setattr(workers, "REMINDER_SECONDS", 0)
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
         threading.Timer(2.5, cluster.scale, [1]).start()
