@@ -27,7 +27,6 @@ from blpmle import Fit, Model, simulate
 from blpmle.core.search import driver
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.policies import POLICY_NAMES, switched_off
-from blpmle.core.search.precision import is_approximate
 from replication.automobile import specification as automobile
 from replication.automobile.estimates import gmm_cg
 from replication.seeds import SEEDS
@@ -141,7 +140,8 @@ def _trace(task: Task, setting: str, cost: Cost) -> str:
         if route.reuse:
             cost.counts["reused"] += len(points)
         else:
-            cost.counts.update("approximate" if is_approximate(x) else "exact" for x in points)
+            for point in points:
+                cost.counts["approximate" if point.implied.approximate else "exact"] += 1
         return points
 
     with _applied(setting), patch.object(driver, "evaluate_jobs", traced):

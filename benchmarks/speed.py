@@ -14,8 +14,8 @@ import torch
 import peer
 import plain
 from blpmle import Fit, Model, simulate
-from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import Estimate, gmm
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
 from replication.automobile import specification as automobile

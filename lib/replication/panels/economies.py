@@ -46,6 +46,7 @@ class Economy:
     effects: str | None = None
     assumptions: dict[str, Any] = field(default_factory=dict)
     replace_shocks: Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame] | None = None
+    law: dict[str, Any] = field(default_factory=dict)  # TRANSITION
 
     def products(self, seed: int) -> pd.DataFrame:
         """One simulated table of products, in equilibrium."""

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from blpmle.core.estimators.moments import Weighting
 from blpmle.core.estimators.procedures import gmm
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Batch
 from blpmle.core.likelihood import Likelihood
 from replication.published import PublishedLikelihood
@@ -48,7 +48,7 @@ def decompose(seed: int, replications: int) -> pd.DataFrame:
         points = likelihood(samples, theta, gmm_points, invert=False)
         for sample, point, gmm_point in zip(samples, points, gmm_points, strict=True):
             constant = -int(batch.counts[sample]) * (np.log(2 * np.pi) + 1)
-            jacobian = -float(point.terms.log_jacobians.sum())
+            jacobian = -float(point.implied.log_jacobians.sum())
             rows.append(
                 {
                     "replication": sample,

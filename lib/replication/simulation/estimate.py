@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from blpmle.core.estimators.instruments import differentiation, with_regressors
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.procedures import Estimate, gmm, maximum_likelihood, optimal_gmm
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Array, Batch, Sample
 from blpmle.core.search.objective import Objective, Point
 from replication.elasticities import own_elasticities
@@ -106,7 +107,7 @@ def moments(batch: Batch, replications: Sequence[Replication]) -> Moments:
 def at_starts(objective: Objective, replications: Sequence[Replication]) -> list[list[Point]]:
     """Evaluate an objective approximately at the starts, and return each replication's points."""
     starts = np.vstack([replication.starts for replication in replications])
-    points = objective.but(rough=True)(_sample_of_each_start(len(replications)), starts)
+    points = objective.but(approximate=True)(_sample_of_each_start(len(replications)), starts)
     return _by_sample(points)
 
 
@@ -148,7 +149,7 @@ def _estimated_elasticities(batch: Batch, results: Sequence[Estimate], like: tor
     theta = np.array([result.parameters[: len(THETA)] for result in results])
     delta = torch.zeros_like(like)
     for row, result, count in zip(delta, results, batch.counts, strict=True):
-        row[:count] = result.best.point.terms.outcomes[0, :count]
+        row[:count] = result.best.point.implied.outcomes[0, :count]
     return own_elasticities(batch, theta, delta)
 
 

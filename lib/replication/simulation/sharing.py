@@ -13,7 +13,6 @@ import numpy as np
 from blpmle.core.layout import Array, Batch
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.objective import Point
-from blpmle.core.search.precision import is_approximate
 from blpmle.core.search.starts import natural_units
 from replication.published import PublishedLikelihood
 
@@ -33,7 +32,7 @@ class RecordingLikelihood(Likelihood):
     ) -> list[Point]:
         points = super()._solved(samples, theta, near, invert)
         for sample, point in zip(samples, points, strict=True):
-            if is_approximate(point):
+            if point.implied.approximate:
                 self.recorded[sample].append(point)
         return points
 
@@ -48,7 +47,7 @@ class BorrowingLikelihood(PublishedLikelihood):
     def _solved(
         self, samples: Sequence[int], theta: Array, near: Sequence[Point] | None, invert: bool
     ) -> list[Point]:
-        if near is None or not self.rough:
+        if near is None or not self.approximate:
             return super()._solved(samples, theta, near, invert)
 
         # Both collections are keyed by the position of a request.

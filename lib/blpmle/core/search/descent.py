@@ -21,7 +21,7 @@ from blpmle.core.search.driver import Request, Search
 from blpmle.core.search.merging import QuadraticModel
 from blpmle.core.search.objective import Point
 from blpmle.core.search.policies import Policies
-from blpmle.core.search.precision import Precision, is_approximate
+from blpmle.core.search.precision import Precision
 from blpmle.core.search.secants import HessianModel
 from blpmle.core.search.space import Iterate, Space
 from blpmle.core.search.status import Status
@@ -98,7 +98,7 @@ class Descent:
             step = propose_step(current, hessian, radius)
 
             stop = self.termination.check(self.space, current, step, radius, iteration)
-            if stop is not None and not is_approximate(current.point):
+            if stop is not None and not current.point.implied.approximate:
                 break
             given_up = watch.check(current.point.value, step, radius)
             if given_up is not None:
@@ -178,7 +178,7 @@ def _calls_for_exact_iterate(current: Iterate, step: Step, stop: Stop | None, tr
     A search must not stop on an approximate iterate. And if an exact trial falls short of its
     prediction, the error of the iterate may be to blame, and not the size of the trust region.
     """
-    if not (is_approximate(current.point) and trial.exact):
+    if not (current.point.implied.approximate and trial.exact):
         return False
     return stop is not None or is_poor(step, trial.gain)
 

@@ -114,7 +114,7 @@ def evaluate_jobs(objective: Objective, route: Route, jobs: Sequence[Job]) -> li
     if route.reuse:
         return objective.reuse(samples, wanted)
     if route.approximate:
-        objective = objective.but(rough=True)
+        objective = objective.but(approximate=True)
     return objective(samples, np.array(wanted), near if route.predict else None, route.invert)
 
 

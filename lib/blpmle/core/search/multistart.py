@@ -197,7 +197,7 @@ def _feasible_point(
 ) -> Search[Point]:
     """The objective at the start, or at a feasible point near it, or at the last point tried."""
     theta = space.clipped(start.theta if isinstance(start, Point) else start)
-    if isinstance(start, Point) and start.terms.inverted.all():
+    if isinstance(start, Point) and start.implied.inverted.all():
         reusable = objective.can_reuse(start) and (theta == start.theta).all()
         if policies.reuse_markets and reusable:
             (point,) = yield Request([start])
@@ -216,7 +216,7 @@ def _feasible_point(
 
 def _towards_feasibility(theta: Array, infeasible: Point, space: Space) -> Array:
     """A θ that is more likely to be feasible, given how the objective failed at this one."""
-    if infeasible.terms.inverted.all() and space.free[ALPHA]:
+    if infeasible.implied.inverted.all() and space.free[ALPHA]:
         # The shares were inverted, so a cost is too low. A higher α lowers the markups.
         least_alpha = space.units[ALPHA] / LEAST_ALPHA_DIVISOR
         safer = theta.copy()

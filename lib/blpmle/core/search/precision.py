@@ -21,11 +21,6 @@ GRADIENT_RESOLUTION_SHARE = 1e-4
 RESOLUTION_OVER_ERROR = 10
 
 
-def is_approximate(point: Point) -> bool:
-    """Whether a point was evaluated approximately."""
-    return point.terms.approximate
-
-
 class Precision:
     """Chooses the precision of one search's evaluations, and allows for their errors.
 
@@ -61,7 +56,7 @@ class Precision:
             current: Where the step begins.
             trial: Where the step ends.
         """
-        approximate = is_approximate(current.point) or is_approximate(trial.point)
+        approximate = current.point.implied.approximate or trial.point.implied.approximate
         if not (approximate and step.predicted_gain < self._value_resolution):
             return gain
         distance = current.coordinates - trial.coordinates

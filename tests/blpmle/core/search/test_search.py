@@ -29,7 +29,7 @@ class Formula(Likelihood):
     def __call__(self, samples, theta, near=None, invert=True):
         # A complex step gives the gradient to rounding.
         slopes = [[self.function(t + 1e-30j * h).imag * 1e30 for h in np.eye(3)] for t in theta]
-        rest = np.eye(3), self.template.shocks, self.template.terms
+        rest = np.eye(3), self.template.shocks, self.template.implied
         return [
             Point(t, float(self.function(t).real), np.array(slope), *rest)
             for t, slope in zip(theta, slopes, strict=True)
@@ -164,7 +164,7 @@ def test_starts_in_one_basin_share_a_search_and_its_end_is_exact():
     assert counts[0] < 0.75 * sum(counts[1:])
     (fresh,) = likelihood([0], together.point.theta[None])
     np.testing.assert_allclose(
-        together.point.terms.levels[..., 0], fresh.terms.levels[..., 0], atol=1e-11
+        together.point.implied.levels[..., 0], fresh.implied.levels[..., 0], atol=1e-11
     )
     np.testing.assert_allclose(together.point.gradient, fresh.gradient, atol=1e-5)
     assert together.point.value == pytest.approx(fresh.value, abs=1e-9)
