@@ -11,18 +11,27 @@ import numpy as np
 
 import blpmle
 from blpmle.checks import CHECKS
+from blpmle.estimation.measurements import MEASUREMENTS
 from replication.automobile import specification as automobile
 
 FITS = 200
-PARTS = {"by_row": "agreement", "against_gmm": "agreement", "simulation_errors": "draws"}
+
+# The heading under which each costly measurement or check is timed. The rest are "others".
+HEADINGS = {
+    "influence_functions": "agreement",
+    "against_gmm": "agreement",
+    "simulation_errors": "draws",
+}
+
+# The codes of the warnings that count as each kind of alarm.
 ALARMS = {
-    "rows": "the answer",
-    "equilibrium": "no equilibrium",
-    "nodes": "estimates depend on",
-    "agreement": "disagrees with GMM",
-    "unchecked": "has not passed",
-    "dummies": "dummies",
-    "errors": "no standard error for",
+    "rows": {"influential-rows"},
+    "equilibrium": {"no-equilibrium"},
+    "nodes": {"too-few-nodes", "too-few-agents", "too-few-draws", "costs-on-floor"},
+    "agreement": {"pricing-in-doubt", "distribution-in-doubt"},
+    "unchecked": {"too-weak-to-test", "not-tested-against-gmm"},
+    "dummies": {"dummies-within-markets", "many-dummies"},
+    "errors": {"unmeasured-coefficients"},
 }
 
 
@@ -50,9 +59,10 @@ def false_alarms() -> Iterator[str]:
             )
             model = _model(products, log_costs, "0 + x + prices" if varying else "0 + x")
             for method, counts in raised.items():
-                text = " ".join(_fit(model, method).warnings)
-                kinds = [kind for kind, phrase in ALARMS.items() if phrase in text]
-                counts.update(["any"] * bool(kinds) + kinds)
+                codes = {warning.code for warning in _fit(model, method).warnings}
+                kinds = [kind for kind, alarms in ALARMS.items() if alarms & codes]
+                if kinds:
+                    counts.update(["any", *kinds])
         for method, counts in raised.items():
             kinds = {kind: counts[kind] for kind in ALARMS if counts[kind]} or ""
             costs = "log" if log_costs else "linear"
@@ -72,20 +82,23 @@ def mistyped_rows() -> Iterator[str]:
         fit = _fit(_model(products, log_costs), "mle")
         if abs(fit.estimates["alpha"] - clean.estimates["alpha"]) > 2 * clean.std_errors["alpha"]:
             named = set(fit.influence().query("flagged").index)
-            moved, warned = moved + 1, warned + bool(named & set(rows))
-            exact += named == set(rows)
+            moved += 1
+            if named & set(rows):
+                warned += 1
+            if named == set(rows):
+                exact += 1
     yield f"{moved} of {FITS} fits moved; {warned} name a mistyped row, and {exact} exactly those"
 
 
 def cost() -> Iterator[str]:
-    """The time spent in the checks, against the rest of building a model and fitting it."""
+    """The time spent measuring and checking a fit, against the rest of building and fitting."""
     spent = Counter()
 
-    def clocked(function):
-        def wrapper(*arguments):
+    def clocked(function, consume=lambda result: result):
+        def wrapper(argument):
             started = time.process_time()
-            result = list(function(*arguments))
-            spent[PARTS.get(function.__name__, "others")] += time.process_time() - started
+            result = consume(function(argument))
+            spent[HEADINGS.get(function.__name__, "others")] += time.process_time() - started
             return result
 
         return wrapper
@@ -98,7 +111,10 @@ def cost() -> Iterator[str]:
         "the same, on our sampler": (lambda: automobile.sampled_model(sampler), 1),
     }
     with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
-        patches.enter_context(mock.patch("blpmle.checks.CHECKS", list(map(clocked, CHECKS))))
+        measurements = [clocked(measure) for measure in MEASUREMENTS]
+        checks = [clocked(check, consume=list) for check in CHECKS]
+        patches.enter_context(mock.patch("blpmle.estimation.finish.MEASUREMENTS", measurements))
+        patches.enter_context(mock.patch("blpmle.checks.CHECKS", checks))
         for name, (build, repeats) in cases.items():
             spent.clear()
             started = time.process_time()

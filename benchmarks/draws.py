@@ -9,7 +9,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -79,7 +78,7 @@ def errors() -> Iterator[str]:
         "PyBLP importance": (THEIRS, lambda *x: automobile.model(their_importance(*x))),
         "PyBLP Halton": (THEIRS, lambda *x: automobile.model(halton(*x))),
     }
-    with warnings.catch_warnings(action="ignore"), mock.patch("blpmle.checks.CHECKS", []):
+    with warnings.catch_warnings(action="ignore"), fewer_checks():
         truth = _alpha(automobile.sampled_model(importance(8_192, SEEDS[0])))
         yield f"alpha on 8,192 draws: {truth:.3f}"
         for kind, (sizes, build) in kinds.items():

@@ -1,22 +1,29 @@
-"""Fits without the checks whose findings no result file holds. No estimate depends on them."""
+"""Fits without the measurements and checks that no result file holds. No estimate needs them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from blpmle.checks import CHECKS, agreement, draws, economics, pulls, rows
+from blpmle.checks import CHECKS, economics
+from blpmle.estimation.measurements import MEASUREMENTS, agreement, influence, simulation
 
-# These only warn, or serve the test against GMM.
-_ADVISORY = (economics.plausibility, rows.influential_rows, pulls.by_row, agreement.against_gmm)
+# These only lead to warnings, or serve the test against GMM.
+_ADVISORY = (influence.leave_one_out, influence.influence_functions, agreement.against_gmm)
 
 
 @contextmanager
 def fewer_checks(simulation_errors: bool = False) -> Iterator[None]:
-    """Takes the costly checks out of the library's table for a while. It also decorates."""
-    every, skipped = CHECKS.copy(), list(_ADVISORY)
-    if not simulation_errors:
-        skipped.append(draws.simulation_errors)
-    CHECKS[:] = [check for check in every if check not in skipped]
+    """Take the costly work out of the library's tables for a while. This is also a decorator.
+
+    Args:
+        simulation_errors: whether fits still measure their simulation errors.
+    """
+    all_measurements = MEASUREMENTS.copy()
+    all_checks = CHECKS.copy()
+    skipped = _ADVISORY if simulation_errors else (*_ADVISORY, simulation.simulation_errors)
+    MEASUREMENTS[:] = [measure for measure in all_measurements if measure not in skipped]
+    CHECKS[:] = [check for check in all_checks if check is not economics.plausibility]
     try:
         yield
     finally:
-        CHECKS[:] = every
+        MEASUREMENTS[:] = all_measurements
+        CHECKS[:] = all_checks

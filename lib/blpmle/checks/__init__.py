@@ -1,7 +1,11 @@
-"""From an estimate to a `Result`, with all that its reader must be told."""
+"""The checks on a finished fit.
 
-from collections.abc import Callable
-from dataclasses import replace
+A check is a pure function from a `Case` to the `Notice`s that its reader must see. It changes
+nothing and never evaluates the estimator's criterion, so no check depends on another. Whatever
+needs the criterion is computed first, by `estimation.measurements`.
+"""
+
+from collections.abc import Callable, Iterable
 
 from blpmle.checks import (
     agreement,
@@ -12,19 +16,17 @@ from blpmle.checks import (
     economics,
     nesting,
     precision,
-    pulls,
     rows,
     search,
     survey,
 )
-from blpmle.checks.case import Case, Findings
-from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.market.state import State
-from blpmle.inputs.specification import Specification
-from blpmle.options.settings import Settings
-from blpmle.results.result import Result, result_of
+from blpmle.checks.case import Case
+from blpmle.errors import Notice
 
-CHECKS: list[Callable[[Case], Findings]] = [
+Check = Callable[[Case], Iterable[Notice]]
+
+# The order of this table is the order in which a fit's warnings appear.
+CHECKS: list[Check] = [
     dummies.small_groups,
     search.convergence,
     economics.plausibility,
@@ -33,34 +35,14 @@ CHECKS: list[Callable[[Case], Findings]] = [
     nesting.order_of_levels,
     survey.micro_moments,
     boundary.at_bounds,
-    precision.vagueness,
+    precision.precision,
     dummies.unmeasured_errors,
     rows.influential_rows,
-    pulls.by_row,
     agreement.against_gmm,
     draws.simulation_errors,
 ]
 
 
-def reviewed(
-    spec: Specification, settings: Settings, estimate: Estimate, notes: list[str]
-) -> Result:
-    result, notes = (
-        result_of(settings, cost_edge.with_poles_named(search.with_kinks_named(estimate))),
-        list(notes),
-    )
-    if not result.feasible:
-        notes.append(
-            f"The fit failed, and has no estimates: {result.best.message}. "
-            "Check the model, or try other starts."
-        )
-        return replace(result, warnings=notes)
-    estimate = replace(estimate, objective=estimate.objective.but(progress=None))
-    state = State(spec.sample, result.theta, result.delta, result.costs, estimate.objective.batch)
-    for check in CHECKS if settings.checked else ():
-        for found in check(Case(spec, result, estimate, state)):
-            if isinstance(found, str):
-                notes.append(found)
-            else:
-                result = found
-    return replace(result, warnings=notes)
+def run_checks(case: Case) -> list[Notice]:
+    """The warnings of every check on a fit that has estimates, in order."""
+    return [notice for check in CHECKS for notice in check(case)]

@@ -4,64 +4,119 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blpmle.checks.case import Case, Findings
+from blpmle.checks.case import Case
 from blpmle.core.market.state import State
+from blpmle.errors import Notice
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 
+# Above these shares of negative costs, the warning says "most" and "nearly all".
+MOST = 0.5
+NEARLY_ALL = 0.9
 
-def plausibility(case: Case) -> Findings:
-    # Without a supply side no estimate rests on costs, which are checked when they are asked for.
+
+def plausibility(case: Case) -> Iterator[Notice]:
+    """Check the costs and the slope of demand.
+
+    Without a supply side no estimate rests on costs, so they are checked when they are asked for.
+    """
     if case.spec.form.supply:
-        yield from of_costs(case.spec, case.result, case.state)
-    yield from price_lovers(case.spec, case.result)
+        yield from cost_warnings(case.spec, case.result, case.state)
+    yield from upward_demand_warnings(case.spec, case.result)
 
 
-def of_costs(spec: Specification, result: Result, state: State) -> Iterator[str]:
-    count, total = int((state.costs < 0).sum()), len(state.costs)
-    share = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
-    if count > total / 2:
-        linear = spec.form.supply and not spec.form.log_costs
-        advice = "Try log costs." if linear else "Check the market size and the ownership."
-        yield (
-            f"{'NEARLY ALL' if count > 0.9 * total else 'MOST'} COSTS ARE NEGATIVE: {share}. "
-            "Demand is too inelastic for these prices to maximise profits at positive costs, so "
-            f"do not use this fit's markups or mergers. {advice}"
+def cost_warnings(spec: Specification, result: Result, state: State) -> Iterator[Notice]:
+    """Warn of negative marginal costs, and of prices that do not maximise profits.
+
+    Args:
+        spec: the model.
+        result: a fit of it that has estimates.
+        state: the markets at that fit.
+    """
+    yield from _negative_costs(spec, state)
+    yield from _failed_second_order_conditions(spec, result, state)
+
+
+def upward_demand_warnings(spec: Specification, result: Result) -> Iterator[Notice]:
+    """Warn of simulated consumers whose utility does not fall with price.
+
+    Args:
+        spec: the model.
+        result: a fit of it that has estimates.
+    """
+    sample = spec.sample
+    count = total_count = 0
+    weight = total_weight = 0.0
+    for market, markets_alike in sample.distinct_consumers:
+        weights = sample.weights[market]
+        likes_high_prices = (sample.price_slopes(result.theta, market) >= 0) & (weights > 0)
+        count += markets_alike * int(likes_high_prices.sum())
+        total_count += markets_alike * len(likes_high_prices)
+        weight += markets_alike * weights[likes_high_prices].sum()
+        total_weight += markets_alike * weights.sum()
+
+    if count == total_count:
+        yield Notice(
+            "upward-demand",
+            "DEMAND SLOPES UPWARDS: every consumer likes higher prices, so markups, surplus and "
+            "counterfactuals mean nothing. The usual cause is instruments that are weak or "
+            "invalid.",
         )
     elif count:
-        floored = " They enter the log cost equation at a small positive floor."
-        yield f"{share}: those markups exceed their prices.{floored if spec.form.log_costs else ''}"
-    if len(failed := np.flatnonzero(~state.concave)):
-        erratic = (
-            " The likelihood is erratic there, so the estimates can change by standard errors with "
-            "the starts and with the number of integration nodes."
-        )
-        yield (
-            f"In {len(failed):,} of {len(spec.market_ids):,} markets ({spec.markets(failed)}) the "
-            "observed prices are no equilibrium at these estimates: a firm's second-order "
-            "condition fails, so it would gain by moving its prices. Their implied costs are "
-            "unfounded, and mergers there are refused."
-            f"{erratic if result.settings.method == 'mle' else ''} The usual cause is a dear "
-            "product whose buyers hardly mind its price. Check the dearest rows, or let price "
-            "sensitivity vary less."
+        yield Notice(
+            "some-like-high-prices",
+            f"{count:,} of {total_count:,} simulated consumers, with "
+            f"{100 * weight / total_weight:.2g}% of the weight, like higher prices. They can upset "
+            "mergers and consumer surplus. `lognormal_price` rules them out.",
         )
 
 
-def price_lovers(spec: Specification, result: Result) -> Iterator[str]:
-    sample, count, weight = spec.sample, np.zeros(2, np.int64), np.zeros(2)
-    for t, markets in sample.rules:
-        weights = sample.weights[t]
-        loving = (sample.price_slopes(result.theta, t) >= 0) & (weights > 0)
-        count += [markets * loving.sum(), markets * len(loving)]
-        weight += [markets * weights[loving].sum(), markets * weights.sum()]
-    if count[0] == count[1]:
-        yield (
-            "DEMAND SLOPES UPWARDS: every consumer likes higher prices, so markups, surplus and "
-            "counterfactuals mean nothing. The usual cause is instruments that are weak or invalid."
+def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
+    count = int((state.costs < 0).sum())
+    total = len(state.costs)
+    finding = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
+    if count > MOST * total:
+        how_many = "NEARLY ALL" if count > NEARLY_ALL * total else "MOST"
+        has_linear_costs = spec.form.supply and not spec.form.log_costs
+        advice = "Check the market size and the ownership."
+        if has_linear_costs:
+            advice = "Try log costs."
+        yield Notice(
+            "mostly-negative-costs",
+            f"{how_many} COSTS ARE NEGATIVE: {finding}. Demand is too inelastic for these prices "
+            "to maximise profits at positive costs, so do not use this fit's markups or mergers. "
+            f"{advice}",
         )
-    elif count[0]:
-        yield (
-            f"{count[0]:,} of {count[1]:,} simulated consumers, with "
-            f"{100 * weight[0] / weight[1]:.2g}% of the weight, like higher prices. "
-            "They can upset mergers and consumer surplus. `lognormal_price` rules them out."
+    elif count:
+        text = f"{finding}: those markups exceed their prices."
+        if spec.form.log_costs:
+            text += " They enter the log cost equation at a small positive floor."
+        yield Notice("negative-costs", text)
+
+
+def _failed_second_order_conditions(
+    spec: Specification, result: Result, state: State
+) -> Iterator[Notice]:
+    failed = np.flatnonzero(~state.concave)
+    if not len(failed):
+        return
+    text = (
+        f"In {len(failed):,} of {len(spec.market_ids):,} markets ({spec.markets(failed)}) the "
+        "observed prices are no equilibrium at these estimates: a firm's second-order condition "
+        "fails, so it would gain by moving its prices. Their implied costs are unfounded, and "
+        "mergers there are refused. "
+    )
+    if result.estimator.uses_jacobian:
+        text += (
+            "The likelihood is erratic there, so the estimates can change by standard errors with "
+            "the starts and with the number of integration nodes. "
         )
+    text += (
+        "The usual cause is an expensive product whose buyers hardly mind its price. Check the "
+        "most expensive rows, or let price sensitivity vary less."
+    )
+    yield Notice("no-equilibrium", text)
+
+
+of_costs = cost_warnings  # TRANSITION
+price_lovers = upward_demand_warnings  # TRANSITION

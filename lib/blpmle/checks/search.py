@@ -1,59 +1,65 @@
 """Whether the search reached an optimum, and the only one."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
-from blpmle.checks.case import Case, Findings
-from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.search.multistart import Optimum
+from blpmle.checks.case import Case
 from blpmle.core.search.status import Status
-from blpmle.errors import listing
-from blpmle.results.result import End
+from blpmle.errors import Notice, listing
+from blpmle.results.result import End, Result
 
-BETTER = 1e-3  # a smaller lead in ℓ or in the GMM criterion is within the search's tolerance
+# A smaller difference between two values of a criterion is within the search's tolerance.
+VALUE_TOLERANCE = 1e-3
+
+BETTER = VALUE_TOLERANCE  # TRANSITION
+
+# The most optima that a warning describes.
+MOST_DESCRIBED = 5
 
 
-def convergence(case: Case) -> Findings:
+def failure(result: Result) -> Notice:
+    """The warning of a fit that has no estimates, which is given no other check."""
+    return Notice(
+        "fit-failed",
+        f"The fit failed, and has no estimates: {result.best.message}. Check the model, or try "
+        "other starts.",
+    )
+
+
+def convergence(case: Case) -> Iterator[Notice]:
+    """Warn if the search did not converge, found several optima, or passed a better point."""
     result, best = case.result, case.result.best
-
-    def describe(end: End) -> str:
-        mle = result.settings.method == "mle"
-        value = f"log-likelihood {-end.value:.3f}" if mle else f"objective {end.value:.4f}"
-        pairs = zip(case.spec.form.names, end.theta, strict=True)
-        return f"{value} at {listing((f'{name} = {x:.4g}' for name, x in pairs), limit=8)}"
-
     if not best.converged:
-        floor = case.estimate.objective.cost_floor if best.status is Status.AT_KINK else None
-        reason = best.message if floor is None else f"{best.message} ({float(floor):g})"
-        yield (
+        reason = best.message
+        if best.status is Status.AT_KINK and case.evidence.cost_floor is not None:
+            reason += f" ({case.evidence.cost_floor:g})"
+        yield Notice(
+            "not-converged",
             f"The fit did not converge: {reason}. Its numbers are where the search stopped, not "
-            f"estimates. {best.status.advice}"
+            f"estimates. {best.status.advice}",
         )
-    if len(optima := [end for end in result.optima if end.converged]) > 1:
+
+    optima = [end for end in result.optima if end.converged]
+    if len(optima) > 1:
         use = "is where the bias correction starts" if result.uncorrected else "is reported"
-        yield (
-            f"The starts led to {len(optima)} distinct optima, and the best {use}: "
-            f"{'; '.join(map(describe, optima[:5]))}. More starts may find a better one."
-        )
-    ends = [end for end in result.optima if end.status is not Status.AT_POLE] or result.optima
-    if (end := min(ends, key=lambda x: x.value)).value < result.optima[0].value - BETTER:
-        yield (
-            f"A search that did not converge ({end.message}) did better than the reported "
-            f"optimum, which is therefore only a local one: {describe(end)}."
+        described = "; ".join(_describe(case, end) for end in optima[:MOST_DESCRIBED])
+        yield Notice(
+            "several-optima",
+            f"The starts led to {len(optima)} distinct optima, and the best {use}: {described}. "
+            "More starts may find a better one.",
         )
 
+    # A pole is better than any optimum, and has a check of its own.
+    rivals = [end for end in result.optima if end.status is not Status.AT_POLE] or result.optima
+    rival = min(rivals, key=lambda end: end.value)
+    if rival.value < result.optima[0].value - VALUE_TOLERANCE:
+        yield Notice(
+            "local-optimum",
+            f"A search that did not converge ({rival.message}) did better than the reported "
+            f"optimum, which is therefore only a local one: {_describe(case, rival)}.",
+        )
 
-def with_kinks_named(estimate: Estimate) -> Estimate:
-    """Where a cost is at its floor the objective has no gradient, and a search cannot settle."""
-    floor = estimate.objective.cost_floor
-    if floor is None or not estimate.objective.batch.form.log_costs:
-        return estimate
 
-    def stuck(end: Optimum) -> bool:
-        return not end.converged and bool(((end.point.terms.costs / floor - 1).abs() < 0.5).any())
-
-    earlier = any(map(stuck, estimate.first_step[:1]))
-    optima = [
-        replace(o, status=Status.AT_KINK, earlier=not stuck(o)) if earlier or stuck(o) else o
-        for o in estimate.optima
-    ]
-    return replace(estimate, optima=optima)
+def _describe(case: Case, end: End) -> str:
+    pairs = zip(case.spec.form.names, end.theta, strict=True)
+    theta = listing((f"{name} = {value:.4g}" for name, value in pairs), limit=8)
+    return f"{case.result.estimator.describe_value(end.value)} at {theta}"

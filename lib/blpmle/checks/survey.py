@@ -1,28 +1,30 @@
-"""How well the model matches its micro moments."""
+"""Whether the model matches its micro moments."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
-from blpmle.checks.case import Case, Findings
-from blpmle.core.market.micro import misses
+from blpmle.checks.case import Case
+from blpmle.errors import Notice
 
-REJECTED = 0.001  # on all the moments' degrees of freedom, which errs towards silence
+# The level of the χ² test. The test has a degree of freedom for every moment, although the fit
+# spends some on parameters, so it errs towards silence.
+SIGNIFICANCE_LEVEL = 0.001
 
 
-def micro_moments(case: Case) -> Findings:
-    survey, point = case.spec.sample.survey, case.estimate.best.point
-    if survey is None or point.terms.parts is None:
+def micro_moments(case: Case) -> Iterator[Notice]:
+    """Warn if the survey rejects the model, and name the moment that is matched worst."""
+    survey, micro, p_value = case.spec.sample.survey, case.result.micro, case.evidence.micro_p_value
+    if survey is None or micro is None or p_value is None:
         return
-    gaps, root = misses(point.terms.parts)[:, 0], case.estimate.objective.survey_root(point)
-    errors = np.linalg.norm(root, axis=1)
-    yield replace(case.result, micro=np.c_[survey.values + gaps, errors])
-    if (p_value := special.chdtrc(len(gaps), np.sum(np.linalg.solve(root, gaps) ** 2))) < REJECTED:
-        worst = int(np.abs(gaps / errors).argmax())
-        yield (
+    if p_value < SIGNIFICANCE_LEVEL:
+        predicted, std_errors = micro.T
+        sizes = np.abs(predicted - survey.values) / std_errors
+        worst = int(sizes.argmax())
+        yield Notice(
+            "micro-moments-missed",
             f"The model misses its micro moments (p = {p_value:.1g}), and most of all "
-            f"{survey.labels[worst]}, by {abs(gaps / errors)[worst]:.1f} of its standard errors. "
-            "The estimates are a compromise, and their errors too small. Add the demographics "
-            "that would explain it, or check that the agents are the survey's population."
+            f"{survey.labels[worst]}, by {sizes[worst]:.1f} of its standard errors. The estimates "
+            "are a compromise, and their errors too small. Add the demographics that would explain "
+            "it, or check that the agents are the survey's population.",
         )

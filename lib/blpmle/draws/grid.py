@@ -26,11 +26,14 @@ PILOT_SPACING = 0.5
 WEAK_TASTE = 0.5
 
 # Draws that are tilted this near to an estimate, in the grid's coordinates, serve it about as well
-# as its own would. That is a factor of 1.5 in α, and of two in the spread of the normal tastes.
-AGREEMENT, SPREAD_AGREEMENT = 0.4, 0.7
+# as its own would. That is a factor of 1.5 in α.
+AGREEMENT = 0.4
+
+# The same, for the standard deviation that the normal tastes give to utilities: a factor of two.
+DISPERSION_AGREEMENT = 0.7
 
 # An estimate cannot be told from a value that is within this many of its standard errors.
-VAGUE = 2
+INDISTINGUISHABLE = 2
 
 
 class TiltGrid:
@@ -79,17 +82,26 @@ class TiltGrid:
         """Whether draws that are tilted to one θ are good for a fit that ended at another.
 
         α must be near its tilt. So must each π, unless it is too imprecise to tell from it. The
-        normal tastes are judged together, by how much they spread utilities. Singly they often
+        normal tastes are judged together, by how much they disperse utilities. Singly they often
         trade places from one set of draws to the next, and following them would gain nothing.
+
+        Args:
+            tilt: the θ to which the draws were tilted.
+            estimate: the θ at which the fit ended.
+            std_errors: the fit's standard errors, which start with those of θ.
         """
-        before, after = self._coordinates(tilt), self._coordinates(estimate)
+        before = self._coordinates(tilt)
+        after = self._coordinates(estimate)
         is_near = np.abs(after - before) <= AGREEMENT
-        is_vague = np.abs(estimate - tilt) <= VAGUE * std_errors[: len(tilt)]
-        is_vague[ALPHA] = False
-        if not (is_near | is_vague)[self._free_tastes & ~self._is_normal].all():
+        is_imprecise = np.abs(estimate - tilt) <= INDISTINGUISHABLE * std_errors[: len(tilt)]
+        is_imprecise[ALPHA] = False
+        if not (is_near | is_imprecise)[self._free_tastes & ~self._is_normal].all():
             return False
-        spreads = [np.arcsinh(np.linalg.norm(np.sinh(x[self._is_normal]))) for x in (before, after)]
-        return bool(abs(spreads[1] - spreads[0]) <= SPREAD_AGREEMENT)
+        return abs(self._dispersion(after) - self._dispersion(before)) <= DISPERSION_AGREEMENT
+
+    def _dispersion(self, coordinates: Array) -> float:
+        """The coordinate of one normal taste that would disperse utilities as they all do."""
+        return float(np.arcsinh(np.linalg.norm(np.sinh(coordinates[self._is_normal]))))
 
     def _coordinates(self, theta: Array) -> Array:
         scaled = self._centring.theta(theta) / self._units

@@ -2,44 +2,101 @@
 
 Each market gets its own scrambled Sobol points. The first coordinate picks a type, and the others a
 pair of tastes ±ν, so that σ and −σ are alike. A weight is the population's density over that of the
-draws, which for the tastes is an even mix of two normal laws, at ± the tilt's shift.
+draws. For the tastes, the latter is an even mixture of two normals, at ± the tilt's shift.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.stats import qmc
 
-from blpmle.core.layout import STORED, Array, Codes, Sample
+from blpmle.core.layout import STORAGE_ERROR, Array, Codes, Sample
 from blpmle.draws.tilt import Tilt, tilted, untilted
 from blpmle.inputs.reading.limits import most_nodes
 from blpmle.integration import normal_quantiles
 
-FIRST_SIZE, LAST_SIZE = 256, 16_384  # consumers a market, where their number is not given
-LEAST_SIGMA = 0.1  # in natural units: where the slope in a σ, zero at zero, can be measured
-DIGITS = 30  # of a scrambled point
-# Calibration changes a weight by at most this factor. It counts a change of 10% in all of them as
-# much as an error of 0.001% in the controls.
-FACTOR, STIFFNESS = 4.0, 1e-8
-PER_PRODUCT = 5  # the fewest weights for each product that they are calibrated to
-BAND, BANDS = 8, 16  # the fewest pairs that are whitened together, and the most such groups
+# If the user gives no size, a fit starts with this many consumers in a market.
+FIRST_SIZE = 256
+
+# It then grows to at most this many.
+LAST_SIZE = 16_384
+
+# The criterion's slope in a σ is zero at zero. It can be measured from this many natural units.
+LEAST_SIGMA = 0.1
+
+# The number of binary digits in a coordinate of a scrambled point.
+DIGITS = 30
+
+# Calibration multiplies or divides a weight by at most this.
+MOST_CALIBRATION = 4.0
+
+# The ridge in calibration. It counts a change of 10% in all the weights as much as an error of
+# 0.001% in the controls.
+CALIBRATION_RIDGE = 1e-8
+
+# In each round of calibration, the weights that have met their bound leave the rest to the others.
+CALIBRATION_ROUNDS = 3
+
+# Calibration needs this many weights for each product whose sales they must reproduce.
+WEIGHTS_PER_PRODUCT = 5
+
+# Weak tastes are whitened in bands of similar consumers. A band has at least this many pairs.
+SMALLEST_BAND = 8
+
+# It also has at least this many pairs for each dimension of the tastes.
+PAIRS_PER_DIMENSION = 1.5
+
+# The most bands in a market.
+MOST_BANDS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    people: Sample  # its consumers are the types, with no normal tastes and weights that sum to one
-    size: int | None  # as the user gave it
+    """What the importance sampler draws from.
+
+    Attributes:
+        people: the model whose consumers are the population's types. They have no normal tastes,
+            and their weights sum to one.
+        size: the number of consumers to draw in each market, or None to let it grow.
+        seed: that of the scrambles.
+        theta: the parameters to which the draws are tilted, or None for no tilt.
+    """
+
+    people: Sample
+    size: int | None
     seed: int
-    theta: Array | None = None  # where the draws are tilted to
+    theta: Array | None = None
+
+    @property
+    def largest_size(self) -> int:
+        """The largest size that a fit grows to: a power of two that the limits allow."""
+        exponent = most_nodes(self.people).bit_length() - 1
+        return min(LAST_SIZE, 2**exponent)
+
+    def draw(self, size: int, scramble: int = 0) -> Sample:
+        """Draw consumers for every market.
+
+        Args:
+            size: the number of consumers in each market.
+            scramble: which of the seed's independent sets of draws to take.
+
+        Returns:
+            The model on those consumers.
+        """
+        rng = np.random.default_rng([self.seed, scramble])
+        nodes = list(self.people.nodes)
+        weights = list(self.people.weights)
+        for market in self._drawing_order:
+            nodes[market], weights[market] = self._draw_market(market, size, rng)
+        return replace(self.people, nodes=nodes, weights=weights)
 
     @cached_property
     def _tilts(self) -> list[Tilt]:
-        rows = self.people.market_rows()
+        market_rows = self.people.market_rows()
         if self.theta is None:
-            return [untilted(self.people, t) for t in range(len(rows))]
+            return [untilted(self.people, t) for t in range(len(market_rows))]
         with np.errstate(all="ignore"):
-            return [tilted(self.people, t, own, self.theta) for t, own in enumerate(rows)]
+            return [tilted(self.people, t, rows, self.theta) for t, rows in enumerate(market_rows)]
 
     @cached_property
     def _drawing_order(self) -> list[int]:
@@ -47,93 +104,148 @@ class Population:
         shares = [sorted(self.people.shares[rows].tolist()) for rows in self.people.market_rows()]
         return sorted(range(len(shares)), key=shares.__getitem__)
 
-    @property
-    def most(self) -> int:
-        """The largest size that a fit grows to: a power of two that the limits allow."""
-        allowed = most_nodes(self.people)
-        return min(LAST_SIZE, 1 << allowed.bit_length() - 1)
+    def _draw_market(self, market: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """One market's nodes and weights."""
+        types = self.people.nodes[market]
+        type_weights = self.people.weights[market]
+        tilt = self._tilts[market]
+        dimensions = len(tilt.shift)
+        if dimensions == 0 and len(type_weights) <= size:  # the whole population is small enough
+            return types, type_weights
 
-    def draw(self, size: int, scramble: int = 0) -> Sample:
-        """The model on `size` consumers in each market. Each `scramble` gives other ones."""
-        rng = np.random.default_rng([self.seed, scramble])
-        drawn = {t: self._market(t, size, rng) for t in self._drawing_order}
-        nodes, weights = zip(*(drawn[t] for t in range(len(drawn))), strict=True)
-        return replace(self.people, nodes=list(nodes), weights=list(weights))
-
-    def _market(self, t: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        types, masses, tilt = self.people.nodes[t], self.people.weights[t], self._tilts[t]
-        if not len(tilt.shift) and len(masses) <= size:
-            return types, masses
-        weak, lone = tilt.spread == 1, len(masses) == 1
-        signs = np.array([[1], [-1]]) if len(weak) else np.ones((1, 0))
-        count = size // len(signs)
-        uniform = _scrambled(len(tilt.shift) + (not lone), count, rng)
-        drawn = np.searchsorted(np.cumsum(tilt.chances)[:-1], uniform[:, 0], "right")
-        chosen, unit = tilt.order[drawn], normal_quantiles(uniform[:, 0 if lone else 1 :])
-        if weak.any():
-            ranks = uniform[:, 0] if not lone else None if weak.all() else unit @ tilt.shift
-            unit[:, weak] = _whitened(unit[:, weak], (tilt.shift + unit)[:, ~weak], ranks)
-        normal = tilt.shift + tilt.spread * unit
-        mirror = (normal + tilt.shift) / tilt.spread
-        mixed = np.logaddexp(*(-np.sum(x**2, 1) / 2 for x in (unit, mirror)))
-        ratios = 2 * tilt.spread.prod() * np.exp(-np.sum(normal**2, 1) / 2 - mixed)
+        copies = 2 if dimensions else 1  # a draw of tastes comes with its mirror image
+        count = size // copies
+        if len(type_weights) == 1:
+            type_points = None
+            taste_points = _scrambled_sobol(dimensions, count, rng)
+            ranks = np.zeros(count, np.int64)
+        else:
+            points = _scrambled_sobol(1 + dimensions, count, rng)
+            type_points = points[:, 0]
+            taste_points = points[:, 1:]
+            ranks = np.searchsorted(np.cumsum(tilt.probabilities)[:-1], type_points, "right")
+        chosen = tilt.order[ranks]
+        tastes, density_ratios = _draw_tastes(tilt, taste_points, type_points)
 
         # Weights are not scaled to each type's exact mass. Over a type's few draws that would
         # cancel the ratios, and so bias σ towards the wider distribution that they came from.
-        weights = masses[chosen] / tilt.chances[drawn] * ratios / count
-        # What the weights lack of one goes mostly to those who buy nothing, and move no share.
-        idle = weights * (1 - tilt.buying[drawn] + STORED)
-        weights = np.maximum(weights + (1 - weights.sum()) * idle / idle.sum(), weights / 2)
+        weights = type_weights[chosen] / tilt.probabilities[ranks] * density_ratios / count
+        weights = _summing_to_one(weights, tilt.purchase_rates[ranks])
         if tilt.controls is not None:
             weights = _calibrated(weights, tilt.controls[..., chosen])
         weights /= weights.sum()
-        tastes = np.vstack([sign * normal for sign in signs])
-        nodes = self.people.joined(np.tile(types[:, chosen], len(signs)), tastes)
-        return nodes, np.tile(weights / len(signs), len(signs))
+
+        if dimensions:
+            tastes = np.vstack([tastes, -tastes])
+        nodes = self.people.with_normal_tastes(np.tile(types[:, chosen], copies), tastes)
+        return nodes, np.tile(weights / copies, copies)
+
+
+def _draw_tastes(tilt: Tilt, points: Array, type_points: Array | None) -> tuple[Array, Array]:
+    """Turn uniform points into tilted tastes.
+
+    Args:
+        tilt: the market's.
+        points: uniform numbers, with shape (draws, dimensions).
+        type_points: the uniform number that picked each draw's type, unless there is one type.
+
+    Returns:
+        The tastes, and at each the standard normal density over the mixture's.
+    """
+    standard = normal_quantiles(points)
+    is_weak = tilt.scale == 1
+    if is_weak.any():
+        # Consumers are alike if their types are. With one type, the strong tastes order them.
+        importance = type_points
+        if importance is None and not is_weak.all():
+            importance = standard @ tilt.shift
+        strong = (tilt.shift + standard)[:, ~is_weak]
+        standard[:, is_weak] = _whitened(standard[:, is_weak], strong, importance)
+
+    tastes = tilt.shift + tilt.scale * standard
+    standard_in_mirror = (tastes + tilt.shift) / tilt.scale
+    log_mixture = np.logaddexp(_log_kernel(standard), _log_kernel(standard_in_mirror))
+    return tastes, 2 * tilt.scale.prod() * np.exp(_log_kernel(tastes) - log_mixture)
+
+
+def _log_kernel(draws: Array) -> Array:
+    """The standard normal log density of each row, without its constant."""
+    return -np.sum(draws**2, 1) / 2
+
+
+def _summing_to_one(weights: Array, purchase_rates: Array) -> Array:
+    """Give what the weights lack of one mostly to those who buy nothing, and so move no share.
+
+    No weight is more than halved, so the sum may still exceed one.
+    """
+    non_buyers = weights * (1 - purchase_rates + STORAGE_ERROR)
+    adjusted = weights + (1 - weights.sum()) * non_buyers / non_buyers.sum()
+    return np.maximum(adjusted, weights / 2)
 
 
 def _calibrated(weights: Array, controls: Array) -> Array:
-    """The nearest weights that give each control a mean of one (Deville and Särndal, 1992)."""
-    most = min(len(controls), len(weights) // PER_PRODUCT)
-    few = np.linspace(len(controls) - 1, 0, most).round().astype(int)
-    controls = np.vstack([*controls[few], weights**0])
-    loadings, factors = controls * weights, np.ones(len(weights))
-    ridge = STIFFNESS * len(controls) / len(weights) * np.eye(len(controls))
-    for _ in range(3):  # a weight that has met its bound leaves the rest to the others
-        free = loadings * ((factors > 1 / FACTOR) & (factors < FACTOR))
-        step = np.linalg.solve(free @ free.T + ridge, 1 - loadings @ factors) @ free
-        factors = (factors + step).clip(1 / FACTOR, FACTOR)
+    """The nearest weights that give each control a mean of one (Deville and Särndal, 1992).
+
+    `controls` has shape (products, 2, draws). With few draws, only some of the products are used.
+    """
+    count = min(len(controls), len(weights) // WEIGHTS_PER_PRODUCT)
+    products = np.linspace(len(controls) - 1, 0, count).round().astype(int)
+    loadings = np.vstack([*controls[products], np.ones(len(weights))]) * weights
+    ridge = CALIBRATION_RIDGE * len(loadings) / len(weights) * np.eye(len(loadings))
+
+    least = 1 / MOST_CALIBRATION
+    factors = np.ones(len(weights))
+    for _ in range(CALIBRATION_ROUNDS):
+        free = np.where((factors > least) & (factors < MOST_CALIBRATION), loadings, 0.0)
+        multipliers = np.linalg.solve(free @ free.T + ridge, 1 - loadings @ factors)
+        factors = (factors + multipliers @ free).clip(least, MOST_CALIBRATION)
     return weights * factors
 
 
-@lru_cache(8)
-def _sobol(dimensions: int, count: int) -> Codes:
-    """(count, dimensions, DIGITS) the binary digits of the first points."""
-    points = qmc.Sobol(dimensions, scramble=False).random_base2((count - 1).bit_length())[:count]
-    return (points[..., None] * 2.0 ** np.arange(1, 1 + DIGITS)).astype(np.int64) % 2
+def _whitened(weak: Array, strong: Array, importance: Array | None) -> Array:
+    """Weak tastes that have exact second moments in each band, and none with a strong taste.
 
-
-def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> Array:
-    """Matoušek's (1998) linear scramble and shift. SciPy's own takes longer than the fit needs to
-    spend on a small market."""
-    bits = rng.integers(2, size=(dimensions, DIGITS + 1, DIGITS)).astype(np.float32)
-    matrices = np.triu(bits[:, 1:], 1) + np.eye(DIGITS, dtype=np.float32)
-    digits = _sobol(dimensions, count).swapaxes(0, 1).astype(np.float32) @ matrices + bits[:, :1]
-    return ((digits.astype(np.int64) & 1) @ 0.5 ** np.arange(1, 1 + DIGITS)).T + 0.5 ** (DIGITS + 1)
-
-
-def _whitened(tastes: Array, strong: Array, ranks: Array | None) -> Array:
-    """(I, ·) with exact second moments in each band of like types, and none with a strong taste.
-
-    A weak taste acts on shares through its square, so this takes out most of its noise: a σ can no
+    A weak taste acts on shares through its square, so this takes out most of its noise. A σ can no
     longer profit from the chance that the few rich buyers drew large tastes.
+
+    Args:
+        weak, strong: the two kinds of taste, each with shape (draws, dimensions).
+        importance: what orders the draws into bands. Without it they form one band.
     """
-    width = tastes.shape[1] + strong.shape[1]
-    if not (bands := min(len(tastes) // max(BAND, 3 * width // 2), BANDS)):
-        return tastes
-    for own in [slice(None)] if ranks is None else np.array_split(np.argsort(ranks), bands):
-        basis = np.linalg.qr(strong[own])[0]
-        band = tastes[own] - basis @ (basis.T @ tastes[own])
-        values, vectors = np.linalg.eigh(band.T @ band / len(band))
-        tastes[own] = band @ (vectors / np.sqrt(values)) @ vectors.T
-    return tastes
+    dimensions = weak.shape[1] + strong.shape[1]
+    band_size = max(SMALLEST_BAND, int(PAIRS_PER_DIMENSION * dimensions))
+    count = min(len(weak) // band_size, MOST_BANDS)
+    if count == 0:
+        return weak
+    bands = [slice(None)] if importance is None else np.array_split(np.argsort(importance), count)
+    for band in bands:
+        basis = np.linalg.qr(strong[band])[0]
+        residuals = weak[band] - basis @ (basis.T @ weak[band])
+        values, vectors = np.linalg.eigh(residuals.T @ residuals / len(residuals))
+        weak[band] = residuals @ (vectors / np.sqrt(values)) @ vectors.T
+    return weak
+
+
+def _scrambled_sobol(dimensions: int, count: int, rng: np.random.Generator) -> Array:
+    """Sobol points under Matoušek's (1998) linear scramble and shift, of shape (count, dimensions).
+
+    SciPy's own scramble takes longer than a fit needs to spend on a small market.
+    """
+    # Arithmetic on the digits is modulo two. It is exact in single precision, which is the fastest.
+    bits = rng.integers(2, size=(dimensions, DIGITS + 1, DIGITS)).astype(np.float32)
+    shifts = bits[:, :1]
+    matrices = np.triu(bits[:, 1:], 1) + np.eye(DIGITS, dtype=np.float32)
+    sums = _sobol_digits(dimensions, count).swapaxes(0, 1).astype(np.float32) @ matrices + shifts
+    digits = sums.astype(np.int64) & 1
+    points = (digits @ 0.5 ** np.arange(1, 1 + DIGITS)).T
+    return points + 0.5 ** (DIGITS + 1)  # the middle of each cell, which is never zero
+
+
+@lru_cache(8)
+def _sobol_digits(dimensions: int, count: int) -> Codes:
+    """The binary digits of the first Sobol points, with shape (count, dimensions, DIGITS)."""
+    from scipy.stats import qmc  # slow to import, and most fits draw nothing
+
+    exponent = (count - 1).bit_length()
+    points = qmc.Sobol(dimensions, scramble=False).random_base2(exponent)[:count]
+    return (points[..., None] * 2.0 ** np.arange(1, 1 + DIGITS)).astype(np.int64) % 2

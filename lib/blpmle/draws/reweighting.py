@@ -1,6 +1,6 @@
 """How far an estimate depends on agents that only the user can redraw, by disturbing their weights.
 
-That gives a lower bound, since no weights bring back those who were never drawn.
+That gives a lower bound, since no weights bring back the consumers who were never drawn.
 """
 
 from dataclasses import replace
@@ -8,58 +8,119 @@ from dataclasses import replace
 import numpy as np
 
 from blpmle.core.estimators.procedures import Estimate
-from blpmle.core.layout import STORED, Array, Codes, Sample
-from blpmle.draws.newton import moves, on
+from blpmle.core.layout import STORAGE_ERROR, Array, Codes, Sample
+from blpmle.draws.newton import evaluate_on, newton_shifts
 
-REWEIGHTINGS, DISTURBANCE = 4, 0.1  # small, so that the response is linear
-SAMPLE = 20  # fewer distinct agents in a market are taken as its types, and not as a sample
-SMOOTH = 0.05  # third differences of a log density: about 2 in a sample, and near 0 on a grid
+# The number of random changes in the weights.
+REWEIGHTINGS = 4
+
+# Each change is scaled down by this, so that the response to it is linear.
+DISTURBANCE = 0.1
+
+# With fewer distinct agents than this in every market, they are taken as the markets' true types
+# and not as a sample.
+SMALLEST_SAMPLE = 20
+
+# Agents form a grid if the third differences of their log density are under this. Those are about
+# 2 in a random sample, and near 0 on a grid.
+SMOOTH_DENSITY = 0.05
+
+# Relative changes in the agents' weights: an array for each of `Sample.distinct_consumers`.
+WeightChange = list[Array]
 
 
-def disturbances(sample: Sample, by_taste: bool) -> list[list[Array]]:
-    """Sets of relative changes in each rule's weights, whose effects have the error's mean square.
+def weight_changes(sample: Sample, by_taste: bool) -> list[WeightChange]:
+    """Changes in the weights whose effects have the mean square of the simulation error.
 
-    A sample's weights go up or down at random, as in the wild bootstrap. Copies, whether mirrored,
-    repeated or in another market, are one draw. A grid is compared with every other point of
-    itself, which errs at least twice as much.
+    A random sample's weights go up or down at random, as in the wild bootstrap. Copies of a draw
+    change together, whether they are mirrored, repeated or in another market. A grid is compared
+    with every other point of itself, which errs at least twice as much.
+
+    Args:
+        sample: the model on the user's agents.
+        by_taste: whether the agents' tastes identify a draw. Otherwise their demographics do.
+
+    Returns:
+        The changes, of which there are none if the agents are too few to be a sample.
     """
-    place = sample.form.place("sigma")
-    keys = [
-        np.abs(sample.nodes[t][place]) if by_taste else sample.observed(t) for t, _ in sample.rules
-    ]
+    markets = [market for market, _ in sample.distinct_consumers]
+    if by_taste:
+        attributes = [np.abs(sample.nodes[t][sample.form.place("sigma")]) for t in markets]
+    else:
+        attributes = [sample.without_normal_tastes(t) for t in markets]
     rng = np.random.default_rng(0)
-    mix = rng.standard_normal(len(keys[0]))
-    codes = np.unique(np.hstack([(mix[:, None] * x).sum(0) for x in keys]), return_inverse=True)[1]
-    draws = np.split(codes, np.cumsum([x.shape[1] for x in keys])[:-1])
-    if max(len(np.unique(own)) for own in draws) < SAMPLE:
+    draws = _number_draws(attributes, rng)
+    if max(len(np.unique(numbers)) for numbers in draws) < SMALLEST_SAMPLE:
         return []
-    halves: list[Array] = []
-    for key, own, (t, _) in zip(keys, draws, sample.rules, strict=True):
-        if by_taste or (ranks := _along_grid(key, own, sample.weights[t])) is None:
-            signs: Array = rng.choice([-1.0, 1.0], (REWEIGHTINGS, 1 + codes.max()))
-            return [[each[own] for own in draws] for each in signs]
-        halves.append(np.where(ranks % 2, 0.5, -0.5))
-    return [halves]
+
+    if not by_taste:
+        halving = _halving_of_grids(attributes, draws, [sample.weights[t] for t in markets])
+        if halving is not None:
+            return [halving]
+    count = 1 + max(numbers.max() for numbers in draws)
+    signs: Array = rng.choice([-1.0, 1.0], (REWEIGHTINGS, count))
+    return [[by_draw[numbers] for numbers in draws] for by_draw in signs]
 
 
-def _along_grid(people: Array, draws: Codes, weights: Array) -> Codes | None:
-    """Each agent's place, if they are quantiles or nodes of one smooth law."""
-    values, ranks = np.unique(people[np.ptp(people, axis=1).argmax()], return_inverse=True)
-    if len(values) < max(len(np.unique(draws)), SAMPLE):
+def errors_by_reweighting(estimate: Estimate, sample: Sample, changes: list[WeightChange]) -> Array:
+    """The root mean square of each parameter's response to some changes in the weights.
+
+    Args:
+        estimate: a fit that converged.
+        sample: the model on the user's agents.
+        changes: from `weight_changes`.
+
+    Returns:
+        A simulation error for every parameter.
+    """
+    points = [evaluate_on(estimate, _reweighted(sample, x), approximate=True) for x in changes]
+    return np.sqrt(np.mean(newton_shifts(estimate, points) ** 2, 0)) / DISTURBANCE
+
+
+def _number_draws(attributes: list[Array], rng: np.random.Generator) -> list[Codes]:
+    """A number for each agent, which agents with equal attributes share, even across markets.
+
+    Each array has shape (attributes, agents). A random combination of its rows tells agents apart.
+    """
+    coefficients = rng.standard_normal(len(attributes[0]))
+    keys = np.hstack([(coefficients[:, None] * values).sum(0) for values in attributes])
+    numbers = np.unique(keys, return_inverse=True)[1]
+    ends = np.cumsum([values.shape[1] for values in attributes])
+    return np.split(numbers, ends[:-1])
+
+
+def _halving_of_grids(
+    attributes: list[Array], draws: list[Codes], weights: list[Array]
+) -> WeightChange | None:
+    """Half the change to every other point of each grid, or None unless every market is a grid."""
+    change = []
+    for market in zip(attributes, draws, weights, strict=True):
+        ranks = _ranks_on_grid(*market)
+        if ranks is None:
+            return None
+        change.append(np.where(ranks % 2, 0.5, -0.5))
+    return change
+
+
+def _ranks_on_grid(attributes: Array, draws: Codes, weights: Array) -> Codes | None:
+    """Each agent's rank, if the agents are quantiles or nodes of one smooth distribution."""
+    widest = attributes[np.ptp(attributes, axis=1).argmax()]
+    values, ranks = np.unique(widest, return_inverse=True)
+    if len(values) < max(len(np.unique(draws)), SMALLEST_SAMPLE):
         return None
     with np.errstate(all="ignore"):
-        density = np.log(np.bincount(ranks, weights) / np.gradient(values))
-        return ranks if np.median(np.abs(np.diff(density, 3))) < SMOOTH else None
+        log_density = np.log(np.bincount(ranks, weights) / np.gradient(values))
+        is_smooth = np.median(np.abs(np.diff(log_density, 3))) < SMOOTH_DENSITY
+    return ranks if is_smooth else None
 
 
-def by_reweighting(estimate: Estimate, sample: Sample, changes: list[list[Array]]) -> Array:
-    points, keys = [], list(zip(map(id, sample.nodes), map(id, sample.weights), strict=True))
-    for change in changes:
-        changed = {}
-        for (t, _), own in zip(sample.rules, change, strict=True):
-            weights = sample.weights[t] * (1 + DISTURBANCE * own)
-            whole = abs(sample.weights[t].sum() - 1) < STORED
-            changed[keys[t]] = weights / weights.sum() if whole else weights
-        other = replace(sample, weights=[changed[key] for key in keys])
-        points.append(on(estimate, other, rough=True))
-    return np.sqrt(np.mean(moves(estimate, points) ** 2, 0)) / DISTURBANCE
+def _reweighted(sample: Sample, change: WeightChange) -> Sample:
+    """Markets that shared their consumers still do, and weights that summed to one still do."""
+    keys = list(zip(map(id, sample.nodes), map(id, sample.weights), strict=True))
+    changed = {}
+    for (market, _), relative in zip(sample.distinct_consumers, change, strict=True):
+        weights = sample.weights[market] * (1 + DISTURBANCE * relative)
+        if abs(sample.weights[market].sum() - 1) < STORAGE_ERROR:
+            weights /= weights.sum()
+        changed[keys[market]] = weights
+    return replace(sample, weights=[changed[key] for key in keys])

@@ -8,43 +8,109 @@ import torch
 
 from blpmle.core.estimators.instruments import expected_sample, screen
 from blpmle.core.layout import PRICES, Batch, Effects, Sample
-from blpmle.estimation.criteria import cost_floor
 from blpmle.estimation.first_stage import endogenous
-from blpmle.estimation.instruments import built
+from blpmle.estimation.instruments import built_instruments
 from blpmle.inputs.specification import Specification
+from blpmle.results.estimators import GMM
 from blpmle.results.result import Result
 
 
 def without_supply(spec: Specification, build: bool = False) -> Specification:
-    """Unless the data have instruments of their own, the cost shifters stay as instruments.
+    """A model's demand side alone.
 
-    build: whether to build instruments even if there is no supply side to lose.
+    Unless the data have demand instruments of their own, it gets those that the whole model would
+    build, and so keeps the cost shifters as instruments.
+
+    Args:
+        spec: the model.
+        build: whether to build those instruments even if there is no supply side to lose.
     """
     if not (spec.form.supply or build):
         return spec
-    columns, sample = spec.demand_instruments, _demand(spec.sample)
-    gone = {"cost", *spec.groups.keys() - sample.groups.keys()}
-    if columns.empty:
-        columns = pd.DataFrame(built(spec)[0], spec.index)
-        whole = spec.sample.effects[0].remainder(np.c_[spec.sample.demand, columns])
-        columns = columns.loc[:, screen(whole, 0)[len(spec.demand_names) :]]
-    drawn = spec.population and replace(spec.population, people=_demand(spec.population.people))
+    sample = _demand_sample(spec.sample)
+    dropped_roles = {"cost"} | (spec.groups.keys() - sample.groups.keys())
+    instruments = spec.demand_instruments
+    if instruments.empty:
+        instruments = _built_demand_instruments(spec)
+    population = spec.population
+    if population is not None:
+        population = replace(population, people=_demand_sample(population.people))
     return replace(
         spec,
         sample=sample,
-        groups={kind: text for kind, text in spec.groups.items() if kind not in gone},
-        factors={side: own for side, own in spec.factors.items() if side == "demand"},
-        population=drawn,
+        groups={kind: text for kind, text in spec.groups.items() if kind not in dropped_roles},
+        factors={side: factors for side, factors in spec.factors.items() if side == "demand"},
+        population=population,
         cost=None,
         cost_names=[],
-        demand_instruments=columns,
+        demand_instruments=instruments,
         supply_instruments=pd.DataFrame(index=spec.index),
         absorb={side: text for side, text in spec.absorb.items() if side == "demand"},
-        variables={role: data for role, data in spec.variables.items() if role not in gone},
+        variables={role: x for role, x in spec.variables.items() if role not in dropped_roles},
     )
 
 
-def _demand(sample: Sample) -> Sample:
+def taken_as_exogenous(spec: Specification) -> list[str]:
+    """The names of the variables that `exogenous_prices` makes their own instruments.
+
+    That is the price. In a nested logit with no random coefficients and no instruments of the
+    user's, it is also the shares within nests, which makes the fit least squares.
+    """
+    names = list(endogenous(spec.sample, 0, ()))
+    demand_parameters = sum(not block.of_supply for block in spec.form.owners)
+    is_linear = len(names) == demand_parameters
+    return names if is_linear and spec.demand_instruments.empty else [PRICES]
+
+
+def without_supply_parameters(spec: Specification, result: Result) -> Result:
+    """A first fit without the θ of supply that a model lacks. Those come last in θ.
+
+    Args:
+        spec: the model, which may be of demand alone.
+        result: a fit of it, or of the same model with its supply side.
+
+    Returns:
+        A result that can start a step on `spec`. Only its parameters and boundary are cut to size.
+    """
+    kept = len(spec.form.names)
+    parameters = np.delete(result.parameters, slice(kept, len(result.theta)))
+    return replace(result, parameters=parameters, boundary=result.boundary[:kept])
+
+
+of_demand = without_supply_parameters  # TRANSITION
+
+
+def with_expected_prices(
+    spec: Specification, first: Specification, result: Result
+) -> Specification:
+    """Add a first fit's equilibrium prices at ξ = u = 0 to a model's demand instruments.
+
+    They depend only on exogenous variables, so they are valid even if that fit's pricing is wrong.
+
+    Args:
+        spec: a model of demand alone.
+        first: the first fit's model.
+        result: the first fit.
+
+    Returns:
+        The model with that instrument. It is unchanged if there is no such equilibrium.
+    """
+    if not first.form.supply:
+        return spec
+    batch = Batch([first.sample])
+    costs = first.sample.with_output(result.theta, result.costs, -1)
+    if first.form.log_costs:
+        # These prices serve GMM, so they take its floor, whichever estimator gave the first fit.
+        floor = GMM(result.settings).cost_floor(batch, result.costs)
+        costs = np.log(costs.clip(min=floor))
+    fitted = torch.tensor(np.array([result.delta, costs]) - result.residuals)
+    prices = expected_sample(batch, result.theta, fitted).prices
+    if not np.isfinite(prices).all():
+        return spec
+    return replace(spec, demand_instruments=spec.demand_instruments.assign(expected_prices=prices))
+
+
+def _demand_sample(sample: Sample) -> Sample:
     blocks = tuple(block for block in sample.form.blocks if not block.of_supply)
     form = replace(sample.form, blocks=blocks, supply=False, log_costs=False, log_output=False)
     return replace(
@@ -52,36 +118,16 @@ def _demand(sample: Sample) -> Sample:
         form=form,
         cost=sample.cost[:, :0],
         effects=(sample.effects[0], Effects()),
-        groups={kind: x for kind, x in sample.groups.items() if kind in form.places},
-        data={kind: x for kind, x in sample.data.items() if kind in form.places},
+        groups={kind: codes for kind, codes in sample.groups.items() if kind in form.places},
+        data={kind: values for kind, values in sample.data.items() if kind in form.places},
     )
 
 
-def taken_as_exogenous(spec: Specification) -> list[str]:
-    """The price. Where that leaves a nested logit with no instrument of the user's, its shares
-    within nests too, which makes it least squares."""
-    names = list(endogenous(spec.sample, 0, ()))
-    linear = len(names) == sum(not block.of_supply for block in spec.form.owners)
-    return names if linear and spec.demand_instruments.empty else [PRICES]
-
-
-def of_demand(spec: Specification, result: Result) -> Result:
-    """A first fit, without any θ of supply that this model lacks."""
-    size, kept = len(result.theta), len(spec.form.names)
-    parameters = np.delete(result.parameters, slice(kept, size))
-    return replace(result, parameters=parameters, boundary=result.boundary[:kept])
-
-
-def with_expected_prices(
-    spec: Specification, first: Specification, result: Result
-) -> Specification:
-    """A first fit's prices at ξ = u = 0 are an instrument even if its model of pricing is wrong."""
-    if not first.form.supply:
-        return spec
-    batch, costs = Batch([first.sample]), first.sample.with_output(result.theta, result.costs, -1)
-    if first.form.log_costs:
-        costs = np.log(costs.clip(min=cost_floor(batch, result.settings)))
-    fitted = torch.tensor(np.array([result.delta, costs]) - result.residuals)
-    if not np.isfinite(prices := expected_sample(batch, result.theta, fitted).prices).all():
-        return spec
-    return replace(spec, demand_instruments=spec.demand_instruments.assign(expected_prices=prices))
+def _built_demand_instruments(spec: Specification) -> pd.DataFrame:
+    """Those that add something to the regressors. They will count as the user's, whose redundant
+    ones would be warned of."""
+    demand, _ = built_instruments(spec)
+    table = pd.DataFrame(demand, spec.index)
+    columns = spec.sample.effects[0].remainder(np.c_[spec.sample.demand, table])
+    is_used = screen(columns, 0)[len(spec.demand_names) :]
+    return table.loc[:, is_used]

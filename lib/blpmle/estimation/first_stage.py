@@ -4,61 +4,95 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from blpmle.checks.evidence import FirstStage
 from blpmle.core.estimators.instruments import REDUNDANT
 from blpmle.core.layout import OUTPUT, PRICES, Array, Sample
 
-WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic
-_WORDS = {
-    "prices": "price",
-    "within_nest_shares": "shares within nests",
-    "within_subnest_shares": "shares within subnests",
-}
+# This is added to a residual sum of squares before it divides, in case it is exactly zero.
+SMALLEST_DIVISOR = 1e-300
 
 
 def endogenous(sample: Sample, side: int, fixed: Sequence[int]) -> dict[str, Array]:
-    """A variable whose coefficient is held needs no instrument."""
-    blocks = (block for block in sample.form.free(fixed) if block.of_supply == side)
-    return {name: x for block in blocks for name, x in block.endogenous(sample).items()}
+    """An equation's endogenous variables.
+
+    Args:
+        sample: the data.
+        side: 0 for demand, or 1 for supply.
+        fixed: the positions of the θ that are held. A variable whose coefficient is held needs no
+            instrument, and is left out.
+
+    Returns:
+        Each variable by name, with shape (N,).
+    """
+    variables: dict[str, Array] = {}
+    for block in sample.form.free(fixed):
+        if block.of_supply == side:
+            variables |= block.endogenous(sample)
+    return variables
 
 
 def first_stage(
     sample: Sample, side: int, instruments: Array, fixed: Sequence[int], exogenous: Collection[str]
-) -> tuple[dict[str, float], list[str]]:
-    """F statistics, and warnings. instruments: the regressors, and then the excluded ones.
+) -> FirstStage:
+    """Regress an equation's endogenous variables on its instruments.
 
-    With several variables, each F is for what the others leave (Sanderson and Windmeijer, 2016).
+    With several variables, each F statistic is for the part of a variable that the others leave
+    unexplained (Sanderson and Windmeijer, 2016).
+
+    Args:
+        sample: the data.
+        side: 0 for demand, or 1 for supply.
+        instruments: the regressors, then the `exogenous` variables, then the excluded instruments.
+        fixed: the positions of the θ that are held.
+        exogenous: the names of the variables that are taken as their own instruments.
+
+    Returns:
+        The F statistics, or the reason why there are none.
     """
-    effects, included = sample.effects[side], (sample.demand, sample.cost)[side].shape[1]
-    included += len(exogenous)  # they come first among the excluded ones
-    columns = {k: x for k, x in endogenous(sample, side, fixed).items() if k not in exogenous}
-    if not columns:
-        return {}, []
-    if (excluded := instruments.shape[1] - included) == 0 and PRICES in columns:
-        return {}, [
-            "Demand has no excluded instrument, so the price is not instrumented and alpha rests "
-            "on the supply moments alone. Add a cost shifter as demand_instruments0."
-        ]
+    variables = {
+        name: values
+        for name, values in endogenous(sample, side, fixed).items()
+        if name not in exogenous
+    }
+    if not variables:
+        return FirstStage({})
+    included = (sample.demand, sample.cost)[side].shape[1] + len(exogenous)
+    excluded = instruments.shape[1] - included
+    if excluded == 0 and PRICES in variables:
+        return FirstStage({}, price_not_instrumented=True)
+
+    # The basis keeps the order of the instruments, so its last columns span what the excluded ones
+    # add to the rest.
+    effects = sample.effects[side]
     basis = np.linalg.qr(effects.absorb(instruments))[0]
-    values = effects.absorb(np.column_stack(list(columns.values())))
-    explained = basis.T @ values
-    left, explained = values - basis @ explained, explained[included:]
-    for name, title, word in ((PRICES, "demand", "price"), (OUTPUT, "supply", "output")):
-        if name in columns and np.sum(left[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
-            return {}, [
-                f"The {title} instruments reproduce the {word} exactly, so it is treated as "
-                f"exogenous. Unless you mean that, remove the {word} from among them."
-            ]
-    spare, statistics = len(left) - instruments.shape[1] - effects.count, {}
-    for k, name in enumerate(columns):
-        mix = np.eye(len(columns))[k]
-        if (others := mix == 0).any():
-            mix[others] = -np.linalg.lstsq(explained[:, others], explained[:, k], rcond=None)[0]
-        signal = np.sum((explained @ mix) ** 2) / max(excluded + 1 - len(columns), 1)
-        statistics[name] = float(signal * max(spare, 0) / (np.sum((left @ mix) ** 2) + 1e-300))
-    return statistics, [
-        f"The instruments for the {_WORDS.get(name, name)} are weak: the first-stage F statistic "
-        f"is {value:.1f}, under {WEAK}. GMM may be biased, and its standard errors too small. Look "
-        "for stronger ones, or compare with maximum likelihood."
-        for name, value in statistics.items()
-        if value < WEAK
-    ]
+    values = effects.absorb(np.column_stack(list(variables.values())))
+    coordinates = basis.T @ values
+    residuals = values - basis @ coordinates
+    explained = coordinates[included:]
+
+    # An equation that has the price or the output has it first.
+    if np.sum(residuals[:, 0] ** 2) < REDUNDANT * np.sum(explained[:, 0] ** 2):
+        for name in (PRICES, OUTPUT):
+            if name in variables:
+                return FirstStage({}, reproduced=name)
+
+    numerator_df = max(excluded + 1 - len(variables), 1)
+    denominator_df = max(len(residuals) - instruments.shape[1] - effects.count, 0)
+    statistics = {}
+    for k, name in enumerate(variables):
+        combination = _less_the_others(explained, k)
+        explained_squares = np.sum((explained @ combination) ** 2)
+        residual_squares = np.sum((residuals @ combination) ** 2) + SMALLEST_DIVISOR
+        statistic = explained_squares / numerator_df * denominator_df / residual_squares
+        statistics[name] = float(statistic)
+    return FirstStage(statistics)
+
+
+def _less_the_others(explained: Array, k: int) -> Array:
+    """The coefficients that give variable k less its two-stage least-squares fit on the others."""
+    is_other = np.arange(explained.shape[1]) != k
+    combination = np.ones(len(is_other))
+    if is_other.any():
+        slopes = np.linalg.lstsq(explained[:, is_other], explained[:, k], rcond=None)[0]
+        combination[is_other] = -slopes
+    return combination

@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from blpmle.arguments import whole
-from blpmle.core.distributions.part import Part
+from blpmle.core.distributions.component import Component
 from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.objective import Limits
@@ -17,62 +16,104 @@ from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import InputError, did_you_mean, listing
 from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.specification import Specification
-from blpmle.shocks import kind_of
-
-MAX_STARTS = 1_000
+from blpmle.shocks import component_type_of
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
 Start: TypeAlias = Values | Sequence[Values] | pd.DataFrame | None
+
+# What users of PyBLP call the price coefficient, which here is −α.
+PRICE_COEFFICIENT = "beta[prices]"
 
 
 def starting_points(
     spec: Specification, start: Start, count: int, seed: int, fixed: Values, limits: Limits
 ) -> tuple[Array, list[int]]:
-    """The starts, (·, K), and the positions of the fixed parameters.
+    """The values of θ that a fit searches from.
 
-    The user's come first, each completed from the central one, and then scattered ones.
+    The user's come first, each completed from the central start, and scattered ones follow. If
+    every θ is fixed, there is one.
+
+    Args:
+        spec: the model.
+        start: the user's values by name, or a list or a table of several such starts.
+        count: the number of starts, which is exceeded if the user gives more.
+        seed: for the scattered starts.
+        fixed: the values at which to hold some θ, by name.
+        limits: the bounds on θ.
+
+    Returns:
+        The starts, with shape (starts, K), and the positions of the fixed θ.
     """
-    count = whole("starts", count, 1, MAX_STARTS)
-    points = scattered_starts(spec.sample, count, whole("seed", seed, 0))
+    listed = _listed(start)
+    fixed_values = nonlinear_values(spec, fixed, "fixed", limits)
+    is_fixed = ~np.isnan(fixed_values)
+    scattered = scattered_starts(spec.sample, count, seed).clip(limits.lower, limits.upper)
+
+    points = []
+    for values in listed:
+        given = _nonlinear_start(spec, values, limits)
+        points.append(_completed(spec, np.where(is_fixed, fixed_values, given), scattered[0]))
+    for default in scattered[: max(count - len(listed), 0)]:
+        points.append(_completed(spec, fixed_values, default))
+    if is_fixed.all():
+        points = points[:1]
+    return np.array(points), np.flatnonzero(is_fixed).tolist()
+
+
+def _listed(start: Start) -> Sequence[Any]:
+    """The user's starts, however they were given, one by one."""
+    if start is None:
+        return []
     if is_table(start):
-        start = [row for _, row in as_frame(start, "starts").iterrows()]
-    listed = [] if start is None else start if isinstance(start, list | tuple) else [start]
-    held = nonlinear_values(spec, fixed, "fixed", limits)
-    points = points.clip(limits.lower, limits.upper)
-    given = [_completed(spec, _nonlinear_start(spec, x, limits), held, points[0]) for x in listed]
-    scattered = [
-        _completed(spec, held, held, point) for point in points[: max(count - len(given), 0)]
-    ]
-    positions = np.flatnonzero(~np.isnan(held)).tolist()
-    return np.array(given + scattered)[: 1 if len(positions) == len(held) else None], positions
+        return [row for _, row in as_frame(start, "starts").iterrows()]
+    return start if isinstance(start, list | tuple) else [start]
 
 
 def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Array:
-    # β, γ and the law are concentrated out. beta[prices] is a PyBLP habit, and must not pass
-    # unnoticed.
-    nonlinear = {
-        name: value
-        for name, value in by_name(start, "start").items()
-        if name in ("beta[prices]", *spec.form.names)
-        or not (name.startswith(("beta[", "gamma[")) or kind_of(name))
-    }
+    """θ from one start, with NaN where it gives no value. Concentrated parameters are ignored."""
+
+    def is_ignored(name: str) -> bool:
+        # A value for the price coefficient is a mistake, and must not pass unnoticed.
+        if name == PRICE_COEFFICIENT or name in spec.form.names:
+            return False
+        return name.startswith(("beta[", "gamma[")) or component_type_of(name) is not None
+
+    nonlinear = {name: x for name, x in by_name(start, "start").items() if not is_ignored(name)}
     return nonlinear_values(spec, nonlinear, "start", limits)
 
 
-def _completed(spec: Specification, given: Array, held: Array, default: Array) -> Array:
-    given = np.where(np.isnan(held), given, held)
-    point = np.where(np.isnan(given), default, given)
-    if np.isnan(given[ALPHA]) and (centring := Centring.of(spec.sample)).matters:
-        point[ALPHA] = centring.theta(default)[ALPHA]  # the average consumer's α stays as it was
-        point = centring.reversed().theta(point)
-    return point
+def _completed(spec: Specification, given: Array, default: Array) -> Array:
+    """θ with each NaN filled in from a default start."""
+    theta = np.where(np.isnan(given), default, given)
+    if not np.isnan(given[ALPHA]):
+        return theta
+    centring = Centring.of(spec.sample)
+    if not centring.matters:
+        return theta
+    # Given values of π shift the price coefficient, so α offsets them for the average consumer.
+    theta[ALPHA] = centring.theta(default)[ALPHA]
+    return centring.reversed().theta(theta)
 
 
 def nonlinear_values(
     spec: Specification, values: Values, option: str, limits: Limits | None = None
 ) -> Array:
-    """θ from values by name, with NaN for the parameters that are not named."""
-    theta, limits = np.full(len(spec.form.names), np.nan), limits or Limits.of(spec.form)
+    """Read values of θ that a user gave by name.
+
+    Args:
+        spec: the model.
+        values: for any of the nonlinear parameters.
+        option: the argument that gave them, for messages.
+        limits: the bounds that they must respect. By default those are the model's own.
+
+    Returns:
+        θ, with NaN for the parameters that are not named.
+
+    Raises:
+        InputError: if a name is unknown, or a value is not a number within its bounds.
+    """
+    limits = limits or Limits.of(spec.form)
+    theta = np.full(len(spec.form.names), np.nan)
     for name, value in by_name(values, option).items():
         k = nonlinear_position(spec, name, option)
         if not isinstance(value, Real) or not np.isfinite(float(value)):
@@ -85,9 +126,8 @@ def nonlinear_values(
             )
         if k != ALPHA and limits.positive[k] and theta[k] < 0:
             raise InputError(
-                f"`{option}` gives {name} = {theta[k]:g}, "
-                "but a standard deviation cannot be negative. Give its size or, in GMM, free its "
-                "sign with `bounds`."
+                f"`{option}` gives {name} = {theta[k]:g}, but a standard deviation cannot be "
+                "negative. Give its size or, in GMM, free its sign with `bounds`."
             )
         if not limits.lower[k] <= theta[k] <= limits.upper[k]:
             raise InputError(
@@ -98,52 +138,114 @@ def nonlinear_values(
 
 
 def all_values(spec: Specification, values: Values) -> list[Array]:
-    """θ, β and γ, from a value by name for every parameter."""
-    given = {k: x for k, x in by_name(values, "parameters").items() if not kind_of(k)}
-    signed = replace(limits := Limits.of(spec.form), positive=limits.fixed)
-    if odd := sorted(given.keys() ^ set(spec.names)):
+    """Read a value for every parameter, as the argument `parameters` gives them.
+
+    Args:
+        spec: the model.
+        values: by name. A σ may be negative, and the parameters of the shocks' distribution are
+            ignored, so any fit's estimates will do.
+
+    Returns:
+        θ, β and γ.
+    """
+    given = {
+        name: value
+        for name, value in by_name(values, "parameters").items()
+        if component_type_of(name) is None
+    }
+    mismatched = sorted(given.keys() ^ set(spec.names))
+    if mismatched:
         raise InputError(
-            f"`parameters` must name exactly the model's parameters, and differs in {listing(odd)}."
+            "`parameters` must name exactly the model's parameters, and differs in "
+            f"{listing(mismatched)}."
         )
-    theta = nonlinear_values(
-        spec, {name: given[name] for name in spec.form.names}, "parameters", signed
-    )
+
+    any_sign = replace(Limits.of(spec.form), positive=np.zeros(len(spec.form.names), bool))
+    nonlinear = {name: given[name] for name in spec.form.names}
+    theta = nonlinear_values(spec, nonlinear, "parameters", any_sign)
+
     linear = pd.to_numeric(pd.Series(given), errors="coerce")[spec.names[len(theta) :]]
-    if len(bad := linear.index[~np.isfinite(linear)]):
-        raise InputError(f"`parameters` must give a finite number for {listing(bad)}.")
-    return [theta, *np.split(linear.to_numpy(float), [len(spec.demand_names)])]
+    not_finite = linear.index[~np.isfinite(linear)]
+    if len(not_finite):
+        raise InputError(f"`parameters` must give a finite number for {listing(not_finite)}.")
+    beta, gamma = np.split(linear.to_numpy(float), [len(spec.demand_names)])
+    return [theta, beta, gamma]
 
 
 def nonlinear_position(spec: Specification, name: str, option: str) -> int:
-    names, term = spec.form.names, str(name).removeprefix("sigma[").removesuffix("]")
-    if (diagonal := f"sigma[{term}, {term}]") in names and name != term:
-        name = diagonal
-    if name not in names:
-        hint = " The price coefficient is -alpha." if name == "beta[prices]" else ""
-        raise InputError(
-            f"`{option}` names {name!r}, which is not one of the model's nonlinear parameters: "
-            f"{listing(names, limit=20)}.{hint or did_you_mean(str(name), names)}"
-        )
-    return names.index(name)
+    """The position in θ of a parameter that a user named.
+
+    Args:
+        spec: the model.
+        name: the parameter's. With correlated tastes, sigma[x] also stands for sigma[x, x].
+        option: the argument that named it, for messages.
+
+    Raises:
+        InputError: if the model has no such nonlinear parameter.
+    """
+    names = spec.form.names
+    term = str(name).removeprefix("sigma[").removesuffix("]")
+    diagonal = f"sigma[{term}, {term}]"
+    if name != term and diagonal in names:
+        return names.index(diagonal)
+    if name in names:
+        return names.index(name)
+    hint = did_you_mean(str(name), names)
+    if name == PRICE_COEFFICIENT:
+        hint = " The price coefficient is -alpha."
+    raise InputError(
+        f"`{option}` names {name!r}, which is not one of the model's nonlinear parameters: "
+        f"{listing(names, limit=20)}.{hint}"
+    )
 
 
-def fixed_law(given: dict[str, Any], parts: Sequence[Part]) -> dict[str, float]:
-    """Takes the values of the law's parameters out of those that are to be held."""
-    bounds, law = {name: part.bounds for part in parts for name in part.names}, {}
-    for name, kind in [(name, kind) for name in given if (kind := kind_of(name))]:
+def split_fixed(
+    fixed: Values | None, components: Sequence[Component]
+) -> tuple[dict[str, Any], dict[str, float]]:
+    """Separate the parameters of the shocks' distribution from the rest of the argument `fixed`.
+
+    Args:
+        fixed: values by name.
+        components: those of the fit's distribution, which GMM has none of.
+
+    Returns:
+        The values of θ, which are not yet checked, and the checked values of the distribution.
+    """
+    bounds = {name: component.bounds for component in components for name in component.names}
+    nonlinear = {}
+    distribution = {}
+    for name, value in by_name(fixed, "fixed").items():
+        kind = component_type_of(name)
+        if kind is None:
+            nonlinear[name] = value
+            continue
         if name not in bounds:
             raise InputError(f"`fixed` names {name}, which only fit_mle with {kind.option} has.")
-        (lower, upper), value = bounds[name], given.pop(name)
+        lower, upper = bounds[name]
         if not isinstance(value, Real) or not lower <= float(value) <= upper:
             raise InputError(
                 f"`fixed` must give {name} a number from {lower:g} to {upper:g}, not {value!r}."
             )
-        law[name] = float(value)
-    return law
+        distribution[name] = float(value)
+    return nonlinear, distribution
+
+
+def fixed_law(given: dict[str, Any], components: Sequence[Component]) -> Any:  # TRANSITION
+    distribution = split_fixed(given, components)[1]
+    for name in distribution:
+        del given[name]
+    return distribution
 
 
 def by_name(values: Mapping[str, Any] | pd.Series | None, option: str) -> dict[str, Any]:
-    if not isinstance(values := {} if values is None else values, Mapping | pd.Series):
+    """A user's mapping or Series as a dictionary with text for keys. None gives an empty one.
+
+    Raises:
+        InputError: that names the `option`, if the values are of any other type.
+    """
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping | pd.Series):
         raise InputError(
             f"`{option}` must give values by parameter name, as in {{'alpha': 1.0}}, "
             f"not a {type(values).__name__}."

@@ -48,7 +48,7 @@ def informative(sample: Sample, clusters: Codes) -> Codes:
     Returns:
         Each row's cluster after the merges, numbered from zero.
     """
-    has_residual = ~sample.exact.all(0)
+    has_residual = ~sample.exactly_fitted.all(0)
     counts = np.bincount(clusters, has_residual)
     merged = np.where(counts[clusters] > 0, clusters, counts.argmax())
     return crossed([merged])
@@ -67,7 +67,7 @@ def effect_shares(sample: Sample, clusters: Codes | None) -> Array:
         The number of effects over the number of rows, for demand and for costs.
     """
     shares = []
-    for effects, is_exact in zip(sample.effects, sample.exact, strict=True):
+    for effects, is_exact in zip(sample.effects, sample.exactly_fitted, strict=True):
         rows = np.flatnonzero(~is_exact)
         counted = effects.take(rows)
         if clusters is not None:

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from scipy import special
 
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.uncorrelated import Uncorrelated
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import ALPHA, Array, Batch, Sample
 from blpmle.core.search.objective import COST_FLOOR
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
 from blpmle.options.settings import Settings
 from blpmle.results.clusters import effect_shares
-from blpmle.shocks import parts_of
+from blpmle.shocks import components_of
 
 if TYPE_CHECKING:
     from blpmle.results.result import Result
@@ -189,7 +190,7 @@ class MaximumLikelihood(Estimator):
     def has_poles(self, spec: Specification) -> bool:
         """Under Student's distribution the density of log c falls as a power of log c, and the
         factor 1 / c that turns it into a density of c rises faster."""
-        has_heavy_tails = "df" in self.settings.law_names
+        has_heavy_tails = "df" in self.settings.distribution_names
         return spec.form.log_costs and has_heavy_tails and not self.is_variant
 
     def cost_floor(self, batch: Batch, costs: Array) -> float:
@@ -208,7 +209,7 @@ class MaximumLikelihood(Estimator):
     def facts(self, spec: Specification, result: "Result", number: NumberFormat) -> list[Fact]:
         settings = self.settings
         facts = []
-        titles = [part.title for part in parts_of(spec, settings.law) if part.title]
+        titles = [each.title for each in components_of(spec, settings) if each.title]
         if titles:
             facts.append(("Shocks", ", ".join(titles)))
         if settings.persistence:
@@ -246,7 +247,7 @@ class GMM(Estimator):
         return (
             settings.steps > 1
             or settings.initial_update
-            or settings.borrowed
+            or settings.uses_other_fit
             or self.has_optimal_instruments
         )
 
@@ -262,7 +263,9 @@ class GMM(Estimator):
         if settings.count_effects:
             demand, cost = 1 / (1 - effect_shares(sample, settings.clusters))
             inflation = (demand, cost)
-        return Weighting(settings.clusters, settings.centre_clusters, inflation, sample.exact)
+        return Weighting(
+            settings.clusters, settings.centre_clusters, inflation, sample.exactly_fitted
+        )
 
     @property
     def title(self) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from blpmle.core.estimators.procedures import Estimate
 from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.multistart import Optimum
+from blpmle.core.search.optimum import Optimum
 from blpmle.core.search.status import Ending
 from blpmle.errors import Notice
 from blpmle.inputs.specification import Specification
@@ -120,7 +120,7 @@ class Result:
 
     def names(self, spec: Specification) -> list[str]:
         """The name of each of the `parameters`."""
-        return [*spec.names, *self.settings.law_names]
+        return [*spec.names, *self.settings.distribution_names]
 
     def on_boundary(self, spec: Specification) -> list[str]:
         """The names of the parameters that ended at a bound."""
@@ -130,7 +130,7 @@ class Result:
     def fixed_names(self, spec: Specification) -> list[str]:
         """The names of the parameters that the user held fixed."""
         nonlinear = [spec.form.names[k] for k in self.settings.fixed]
-        return [*nonlinear, *self.settings.fixed_law]
+        return [*nonlinear, *self.settings.fixed_distribution]
 
     @property
     def optima(self) -> list[End]:
@@ -241,7 +241,7 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
         return values.copy() if has_estimates else np.full(values.shape, np.nan)
 
     # An infeasible point has no values for the parameters of the distribution.
-    missing = 0 if point.feasible else len(settings.law_names)
+    missing = 0 if point.feasible else len(settings.distribution_names)
     uncorrected = estimate.first_step if settings.bias_correction else ()
     return Result(
         settings=settings,
@@ -249,8 +249,8 @@ def result_of(settings: Settings, estimate: Estimate) -> Result:
         parameters=reported(np.pad(estimate.parameters, (0, missing))),
         covariance=reported(np.pad(estimate.covariance, (0, missing))),
         boundary=estimate.best.boundary,
-        delta=reported(point.terms.outcomes[0].numpy()),
-        costs=reported(point.terms.costs.numpy()),
+        delta=reported(point.implied.outcomes[0].numpy()),
+        costs=reported(point.implied.costs.numpy()),
         residuals=reported(point.residuals.numpy()),
         moments=estimate.moments,
         zero_errors=estimate.zero_errors,
@@ -263,8 +263,8 @@ def _distribution_boundary(settings: Settings, estimate: Estimate) -> list[str]:
     if estimate.information is None:
         return []
     # The mask ends with the entries of the shocks' covariance, which have no names.
-    pairs = zip(settings.law_names, estimate.information.law_held, strict=False)
-    return [name for name, is_held in pairs if is_held and name not in settings.fixed_law]
+    pairs = zip(settings.distribution_names, estimate.information.distribution_held, strict=False)
+    return [name for name, is_held in pairs if is_held and name not in settings.fixed_distribution]
 
 
 def _end(optimum: Optimum) -> End:

@@ -12,8 +12,9 @@ from scipy import special
 import blpmle
 from blpmle import InputError
 from blpmle.cli import main
-from blpmle.draws import population, sampling
-from blpmle.draws.sampling import tilted_at
+from blpmle.draws import population
+from blpmle.estimation import sampler
+from blpmle.estimation.sampler import tilted_at
 from blpmle.inputs.reading import limits
 from blpmle.integration import gauss_hermite, importance
 
@@ -132,7 +133,7 @@ def test_any_start_leads_to_the_same_draws(sampled, method):
 
 
 def test_a_fit_that_ends_far_from_its_tilt_is_repeated(sampled, drawn, monkeypatch):
-    monkeypatch.setattr(sampling, "_pilot_estimate", lambda *_: np.array([40.0, 8.0]))
+    monkeypatch.setattr(sampler, "_pilot_estimate", lambda *_: np.array([40.0, 8.0]))
     fit = sampled().fit_mle(starts=1)
     assert np.allclose(fit._spec.population.theta, fit.estimates[:2], rtol=0.5)
     assert gaps(fit, drawn).max() < 0.2
@@ -163,7 +164,7 @@ def test_the_draws_count_towards_the_limit_on_micro_moments(build, table, monkey
     with pytest.raises(InputError, match="fewer agents or draws"):
         build(**options, integration=importance(512))
     model = build(**options, integration=importance(None))
-    assert model._specification.population.most == 256
+    assert model._specification.population.largest_size == 256
     assert "limits on size" in str(model.fit_mle(starts=1).diagnose())
 
 
@@ -199,7 +200,7 @@ def test_calibration_takes_out_most_of_the_error_in_mean_utilities(sampled, monk
         return sampled(size, random=None).fit_gmm(fixed={"alpha": 3.0}, steps=1).residuals()["xi"]
 
     exact, calibrated = shocks(2 * TYPES), shocks(32)
-    monkeypatch.setattr(population, "FACTOR", 1.0)
+    monkeypatch.setattr(population, "MOST_CALIBRATION", 1.0)
     assert (calibrated - exact).std() < (shocks(32) - exact).std() / 5
 
 
@@ -234,7 +235,7 @@ def test_so_it_is_for_a_sigma_that_other_draws_would_take_from_zero(sampled):
 @pytest.mark.parametrize(("size", "first"), [(64, 64), (256, 128), (302, 150), (1024, 256)])
 def test_the_first_estimate_has_more_draws_in_a_larger_fit(sampled, monkeypatch, size, first):
     sizes = []
-    monkeypatch.setattr(sampling, "tilted_at", lambda *x: sizes.append(x[2]) or tilted_at(*x))
+    monkeypatch.setattr(sampler, "tilted_at", lambda *x: sizes.append(x[2]) or tilted_at(*x))
     sampled(size).fit_mle(starts=1)
     assert set(sizes[:-1]) == {first}
     assert sizes[-1] == size
@@ -249,7 +250,7 @@ def test_too_few_draws_are_shown_and_pointed_out(sampled):
 
 
 def test_without_a_size_the_draws_grow_or_say_why_they_stopped(sampled, monkeypatch):
-    monkeypatch.setattr("blpmle.draws.sampling.FIRST_SIZE", 8)
+    monkeypatch.setattr(sampler, "FIRST_SIZE", 8)
     fit = sampled(None).fit_mle(TRUTH, 1)
     assert (fit.simulation_errors < fit.std_errors / 4).all()
     assert len(fit._spec.sample.weights[0]) > 8
