@@ -103,7 +103,7 @@ def test_the_statistic_is_hotellings(series):
 
 def test_a_spread_that_varies_is_caught_and_the_warning_leads_to_the_truth(wrong):
     assert not near(wrong, {"sigma[x]": 2})
-    assert "The law of the shocks is in doubt" in said(wrong, "disagrees with GMM")
+    assert "of the shocks is in doubt" in said(wrong, "disagrees with GMM")
     assert "whose first step moves" in said(wrong, "disagrees with GMM")
     gmm = followed(wrong)
     assert near(gmm, {"alpha": 1, "sigma[x]": 2})

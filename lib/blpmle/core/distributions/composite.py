@@ -29,7 +29,7 @@ from blpmle.core.distributions.distribution import Derivatives, Distribution, Sh
 from blpmle.core.distributions.joint_effects import JointEffects
 from blpmle.core.distributions.process import SIGMA_LOG_SDS, Process
 from blpmle.core.distributions.restricted import Restriction
-from blpmle.core.layout import Array, Projection, Sample
+from blpmle.core.layout import Array, Effects, Projection, Sample
 
 # Earlier solutions are remembered as starts, up to this many rows over all of them.
 REMEMBERED_ROWS = 500_000
@@ -50,11 +50,13 @@ class CompositeShocks(Shocks):
     Attributes:
         density: −log f at the solution.
         concentration: the problem that it solves.
+        effects: the absorbed effects, if there are any.
         restriction: the restricted likelihood's term, if the solution includes one.
     """
 
     density: Density
     concentration: Concentration
+    effects: JointEffects | None
     restriction: Restriction | None
 
     @property
@@ -85,7 +87,7 @@ class CompositeShocks(Shocks):
         density = self.density
         process = density.process
         coordinates = density.coordinates
-        effects = self.concentration.effects
+        effects = self.effects
         columns = slopes.transpose(0, 1).contiguous().numpy()
         size = columns.shape[2]
 
@@ -144,10 +146,17 @@ class CompositeDistribution(Distribution):
         self._sample = sample
         row_count = len(sample.market)
         process = Process(row_count, components)
-        effects = None
+        self._effects: JointEffects | None = None
         for component in components:
             if component.effects is not None:
-                effects = JointEffects(component.effects, process)
+                self._effects = JointEffects(component.effects, process)
+
+        # Least squares takes the effects out of the residuals and the regressors. For normal shocks
+        # and separable effects that is already their best fit, so Newton's method can ignore them.
+        self._partialled_out: Effects | None = None
+        if self._effects is not None and process.is_normal:
+            self._partialled_out = self._effects.separable
+        effects = self._effects if self._partialled_out is None else None
         regressors = (projection.joint_basis[0][:, None] * projection.equation_masks.T).numpy()
         self.concentration = Concentration(process, regressors, effects, *process.bounds(fixed))
         self.restriction: Restriction | None = None
@@ -160,8 +169,10 @@ class CompositeDistribution(Distribution):
         self._compared_rows = by_data[:: 1 + row_count // COMPARED_ROWS]
 
     def restricted(self) -> Self:
+        if self._effects is None:
+            return self
         other = copy(self)
-        other.restriction = Restriction(self._sample, self.concentration)
+        other.restriction = Restriction(self._sample, self._effects, self.concentration)
         other._remembered = copy(self._remembered)
         # The correction's trace takes out the log costs of rows that are fitted exactly.
         other.has_cost_density = np.ones(1, bool)
@@ -182,6 +193,7 @@ class CompositeDistribution(Distribution):
                     torch.from_numpy(solution.density.shocks).T,
                     density=solution.density,
                     concentration=self.concentration,
+                    effects=self._effects,
                     restriction=self.restriction,
                 )
             )
@@ -247,6 +259,8 @@ class CompositeDistribution(Distribution):
         The effects, the regressors and both shocks are partialled out of each equation's slopes.
         """
         size = outcome_slopes.shape[2]
+        if self._partialled_out is not None:
+            outcome_slopes = self._partialled_out.absorb(outcome_slopes)
         shocks = solution.density.shocks
         shock_columns = np.zeros((len(shocks), 2, 4))
         shock_columns[:, 0, :2] = shocks

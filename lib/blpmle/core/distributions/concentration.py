@@ -57,6 +57,9 @@ SMALLEST_EIGENVALUE = 1e-11
 # This is added to a diagonal before anything is divided by its root.
 SMALLEST_DIAGONAL = 1e-300
 
+# Up to this many columns, one product with a Kronecker matrix is faster than one for each row.
+MAX_KRONECKER_COLUMNS = 32
+
 
 class Penalty(NamedTuple):
     """A quadratic in the coordinates, which is added to −log f. It is zero at its centre.
@@ -141,7 +144,7 @@ class NewtonSystem:
         process = self.density.process
         size = columns.shape[2]
         # The derivative of the gradient in the shocks along each variable.
-        gradient_slopes = self._lagged_hessian @ process.with_lags(columns)
+        gradient_slopes = _times_by_row(self._lagged_hessian, process.with_lags(columns))
         if with_coordinates:
             mixed, coordinate_hessian = self.density.coordinate_hessians()
             gradient_slopes = np.concatenate([gradient_slopes, mixed], 2)
@@ -160,6 +163,17 @@ class NewtonSystem:
         cross = self.effects.sums(gradient_slopes)
         response = self.equations.solve(cross)
         return Reduced(hessian - cross.T @ response, response)
+
+
+def _times_by_row(matrices: Array, columns: Array) -> Array:
+    """Multiply each row's columns, (N, W, C), by its matrix, (N, W, W), or by one, (1, W, W)."""
+    row_count, width, size = columns.shape
+    if len(matrices) > 1 or size > MAX_KRONECKER_COLUMNS:
+        return matrices @ columns
+    # This is the Kronecker product of the matrix's transpose and the identity.
+    for_all_columns = matrices[0].T[:, None, :, None] * np.eye(size)[:, None]
+    flat = columns.reshape(row_count, -1) @ for_all_columns.reshape(width * size, width * size)
+    return flat.reshape(columns.shape)
 
 
 class Solution(NamedTuple):

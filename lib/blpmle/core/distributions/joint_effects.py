@@ -67,14 +67,17 @@ class JointEffects:
 
     Attributes:
         size: G, the number of effects.
-        shared: the effects of either equation if both have the same, and otherwise None.
+        separable: either equation's effects, if both equations have the same ones and all rows have
+            the same precision. Otherwise it is None. Weighting by such a precision changes no
+            fitted effect, so each equation's effects can be found by ordinary least squares.
     """
 
     def __init__(self, effects: tuple[Effects, Effects], process: Process) -> None:
         demand, cost = effects
         self._process = process
         self.size = sum(demand.sizes) + sum(cost.sizes)
-        self.shared = demand if _are_equal(demand, cost) else None
+        is_separable = process.has_constant_precision and _are_equal(demand, cost)
+        self.separable = demand if is_separable else None
 
         # For each row and factor, the effect's column in D. For each factor, its equation.
         offsets = 0, sum(demand.sizes)
@@ -87,6 +90,7 @@ class JointEffects:
         rows = (2 * np.arange(row_count)[:, None] + self._sides).ravel()
         ones = np.ones(len(rows)), (rows, self._columns.ravel())
         self._dummies = sparse.csr_array(ones, (2 * row_count, self.size))
+        self._transposed = self._dummies.T
 
     def expand(self, effects: Array) -> Array:
         """D times effects, which gives each shock the sum of its effects: (G, C) to (N, 2, C)."""
@@ -111,8 +115,8 @@ class JointEffects:
         Raises:
             LinAlgError: if D'HD is found not to be positive semidefinite.
         """
-        if len(hessians) == 1 and self._process.width == 2 and self.shared is not None:
-            return KroneckerEquations(hessians[0], self.shared.normal_equations)
+        if len(hessians) == 1 and self.separable is not None:
+            return KroneckerEquations(hessians[0], self.separable.normal_equations)
 
         entries, cells, pattern = self._assembly
         terms = hessians.reshape(len(hessians), -1).take(entries, 1)
@@ -120,11 +124,6 @@ class JointEffects:
         if pattern is None:
             return Equations(np.bincount(cells, terms, self.size**2).reshape(self.size, self.size))
         return Equations(sparse.csr_array((np.bincount(cells, terms), *pattern)))
-
-    @cached_property
-    def _transposed(self) -> sparse.csc_array:
-        """D', stored by columns, so that a product with it reads the rows in their order."""
-        return self._dummies.T
 
     @cached_property
     def _assembly(self) -> _Assembly:

@@ -45,6 +45,7 @@ class Process:
         row_types: each row's type, with shape (N,).
         type_rows: one row of each type.
         type_counts: the number of rows of each type.
+        is_normal: whether the density generator is the normal one.
         has_constant_precision: whether Q is the same in all rows.
         log_sd_design: X, with shape (N, W, ·), for the log standard deviations of the lagged
             shocks. It is None without heteroskedasticity.
@@ -63,12 +64,14 @@ class Process:
             start += len(component.names)
         self.size = start + SIGMA_SIZE
 
+        self.is_normal = True
         self._generating_component = Component()
         self.generator_place = slice(0)
         self.previous = np.arange(row_count)
         self.fitted_exactly = np.zeros((row_count, 2), bool)
         for component, place in self._places:
             if type(component).generator is not Component.generator:
+                self.is_normal = False
                 self._generating_component = component
                 self.generator_place = place
             if component.previous is not None:

@@ -30,6 +30,7 @@ from blpmle.core.distributions.concentration import (
     Penalty,
     Solution,
 )
+from blpmle.core.distributions.joint_effects import JointEffects
 from blpmle.core.distributions.precision import Precision
 from blpmle.core.layout import Array, Sample
 
@@ -76,23 +77,21 @@ class Restriction:
     """The problem of minimising −log f + r.
 
     Args:
-        sample: the data, which must have absorbed effects.
+        sample: the data.
+        effects: its absorbed effects.
         concentration: the problem without r.
     """
 
-    def __init__(self, sample: Sample, concentration: Concentration) -> None:
-        assert concentration.effects is not None
+    def __init__(self, sample: Sample, effects: JointEffects, concentration: Concentration) -> None:
         self._sample = sample
-        self._effects = concentration.effects
+        self._effects = effects
         self._process = copy(concentration.process)
         self._process.integrates_exact_shocks = False
         self._concentration = replace(concentration, process=self._process)
-        self._degrees_of_freedom = sum(effects.count for effects in sample.effects)
+        self._degrees_of_freedom = sum(each.count for each in sample.effects)
         # In this case Ω is the Kronecker product of Σ and I, and C is that of Σ and the matrix of
         # least squares on one equation's effects. So the signs are fitted only once.
-        self._is_separable = (
-            self._process.has_constant_precision and self._effects.shared is not None
-        )
+        self._is_separable = effects.separable is not None
         self._last_penalty: Penalty | None = None
         self._last_fitted: _Fitted | None = None
 
@@ -225,9 +224,9 @@ class Restriction:
     @cached_property
     def _separable_root(self) -> Array:
         """V at Σ = I, in the separable case."""
-        assert self._effects.shared is not None
+        assert self._effects.separable is not None
         signs = _sign_patterns(self._sample, persistent=False)
-        fitted = signs - self._effects.shared.absorb(signs)
+        fitted = signs - self._effects.separable.absorb(signs)
         fitted *= np.sqrt(self._degrees_of_freedom / 2 / np.vdot(fitted, fitted))
         return _for_both_equations(fitted)
 

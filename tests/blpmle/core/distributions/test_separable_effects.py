@@ -18,8 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 @pytest.fixture(scope="module", params=["firm_ids", "product_ids + market_ids"])
 def sample(request):
     table = blpmle.simulate(12, 3, effects=request.param)
-    model = blpmle.Model(table, "x + prices", "x + w", absorb=request.param)
-    return model.fit_gmm()._spec.sample
+    return blpmle.Model(table, "x + prices", "x + w", absorb=request.param)._specification.sample
 
 
 def problem(sample, shortcut):
@@ -27,7 +26,7 @@ def problem(sample, shortcut):
     process = Process(rows, [])
     effects = JointEffects(sample.effects, process)
     if not shortcut:
-        effects.shared = None
+        effects.separable = None
     return Concentration(process, np.zeros((rows, 2, 0)), effects, *process.bounds({}))
 
 
@@ -42,8 +41,13 @@ def test_one_factorisation_serves_any_constant_weight(sample):
         short.equations(np.array([[[1.0, 2.0], [2.0, 1.0]]]))
 
 
+def restriction(sample, shortcut):
+    concentration = problem(sample, shortcut)
+    return Restriction(sample, concentration.effects, concentration)
+
+
 def test_the_restricted_likelihood_needs_to_fit_its_signs_only_once(sample):
-    short, general = (Restriction(sample, problem(sample, shortcut)) for shortcut in (True, False))
+    short, general = (restriction(sample, shortcut) for shortcut in (True, False))
     assert_allclose(
         short.covariance_blocks(COORDINATES), general.covariance_blocks(COORDINATES), atol=1e-10
     )
@@ -51,8 +55,23 @@ def test_the_restricted_likelihood_needs_to_fit_its_signs_only_once(sample):
     assert_allclose(found.slope, expected.slope, atol=1e-9)
     assert_allclose(found.hessian, expected.hessian, atol=1e-6)
 
-    def fitting_matrix(restriction):
-        left, right = restriction.projector(COORDINATES)
+    def fitting_matrix(each):
+        left, right = each.projector(COORDINATES)
         return np.einsum("nac,mbc->namb", right, left)
 
     assert_allclose(fitting_matrix(short), fitting_matrix(general), atol=1e-10)
+
+
+@pytest.mark.parametrize("bias_correction", [False, True])
+def test_a_fit_is_the_same_without_the_shortcuts(bias_correction):
+    table = blpmle.simulate(20, 3, effects="product_ids + market_ids")
+
+    def fit(cost_effects):
+        absorb = {"demand": "product_ids + market_ids", "cost": cost_effects}
+        model = blpmle.Model(table, "x + prices", "x + w", "0 + x", absorb=absorb)
+        return model.fit_mle(starts=1, bias_correction=bias_correction)
+
+    short = fit("product_ids + market_ids")
+    general = fit("market_ids + product_ids")  # the factors are compared in their order
+    assert_allclose(short.estimates, general.estimates, rtol=1e-6)
+    assert_allclose(short.std_errors, general.std_errors, rtol=1e-5)
