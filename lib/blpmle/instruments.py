@@ -10,7 +10,7 @@ from blpmle.arguments import choice
 from blpmle.caller import entry
 from blpmle.core.estimators import instruments
 from blpmle.core.layout import Codes
-from blpmle.errors import InputError, warn
+from blpmle.errors import InputError, Notice, warn
 from blpmle.inputs import tables
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.products.columns import read_markets
@@ -30,45 +30,56 @@ def differentiation(
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
 ) -> pd.DataFrame:
-    """Gandhi and Houde's (2019) instruments: `own_x` for each term x, and then each `rival_x`.
+    """Gandhi and Houde's (2019) differentiation instruments.
+
+    For a characteristic x, let d_jk = x_k − x_j. Product j's instruments sum a function of d_jk
+    over the other products k of its market, once over its own firm's and once over its rivals'.
 
     Args:
-        products: with `market_ids` and `firm_ids`, or as `columns` names them.
+        products: a table or file with `market_ids` and `firm_ids`.
         formula: exogenous characteristics. For the price, use a prediction of it.
-        version: "local" counts the firm's other products, or its rivals', within one standard
-            deviation of the differences in a market. "quadratic" sums the squared differences.
+        version: "local" counts the products for which |d_jk| is under the standard deviation of all
+            such differences. "quadratic" sums the squares of d_jk.
+        columns: your names for our columns, as for `Model`.
+
+    Returns:
+        A row for each product, with a column `own_x` for each term x, and then each `rival_x`.
     """
     table = files.load(products, "products", PRODUCT_COLUMNS)
     tables.rename(table, PRODUCT_COLUMNS, read_columns(columns))
     market = read_markets(table).codes
-    firm = ids.encode(table.labels(table.require("firm_ids", "which tells own from rival")))[0]
-    found = _of_table(table, market, firm, formula, version)
+    firm, _ = ids.encode(table.labels(table.require("firm_ids", "which tells own from rival")))
+    found = differentiation_of_table(table, market, firm, formula, version)
     return found.set_axis(table.cells.index) if is_table(products) else found
 
 
-def _of_table(table: Table, market: Codes, firm: Codes, text: str, version: str) -> pd.DataFrame:
-    local, warnings = choice("version", version, "local", "quadratic") == "local", list[str]()
-    design = (
-        Formula(
-            text,
-            table,
-            "differentiation",
-            warnings,
-            price=table.find("prices"),
-            outcomes=[
-                at for name in ("shares", "quantities") if (at := table.find(name)) is not None
-            ],
-            no_price="Prices respond to the shocks, so give a prediction of them as a column.",
-        )
-        .design()
-        .without(INTERCEPT)
+def differentiation_of_table(
+    table: Table, market: Codes, firm: Codes, formula: str, version: str
+) -> pd.DataFrame:
+    """`differentiation`, for an open table and the codes of each row's market and firm."""
+    is_local = choice("version", version, "local", "quadratic") == "local"
+    warnings: list[Notice] = []
+    checked = Formula(
+        formula,
+        table,
+        "differentiation",
+        warnings,
+        price=table.find("prices"),
+        outcomes=tables.sales_columns(table),
+        no_price="Prices respond to the shocks, so give a prediction of them as a column.",
     )
+    design = checked.design().without(INTERCEPT)
     if not design.names:
-        raise InputError(f"The differentiation formula {text!r} has no characteristic.")
+        raise InputError(f"The differentiation formula {formula!r} has no characteristic.")
     warn(*warnings)
+
+    # A name such as log(x) becomes log_x, which a formula can use, unless two would then clash.
     names = [re.sub(r"\W+", "_", name).strip("_") for name in design.names]
-    names = names if len(set(names)) == len(names) else design.names
+    if len(set(names)) < len(names):
+        names = design.names
     labels = [f"{owner}_{name}" for owner in ("own", "rival") for name in names]
-    return pd.DataFrame(
-        instruments.differentiation(market, firm, design.values, local), columns=labels
-    )
+    values = instruments.differentiation(market, firm, design.values, is_local)
+    return pd.DataFrame(values, columns=labels)
+
+
+_of_table = differentiation_of_table  # TRANSITION

@@ -10,17 +10,36 @@ from scipy import special
 from blpmle.arguments import whole
 from blpmle.errors import InputError
 
-FEWEST_DRAWS, MAX_NODES = 8, 100_000  # in one market
+# The fewest consumers that the importance sampler draws in one market.
+FEWEST_DRAWS = 8
+# The most nodes in one market.
+MAX_NODES = 100_000
+# The default is a product rule in up to this many dimensions, and draws in more.
+DEFAULT_PRODUCT_DIMENSIONS = 3
+# The default product rule has this many points in each dimension.
+DEFAULT_POINTS = 9
+# The default draws come in this many antithetic pairs.
+DEFAULT_PAIRS = 512
+# With very many dimensions they have this many pairs for each, so that they can be whitened.
+DEFAULT_PAIRS_PER_DIMENSION = 4
+# Sobol points lie on a grid of step 2⁻³⁰ that includes zero, whose normal quantile is infinite. So
+# uniform draws are kept half a step away from zero and from one.
+SMALLEST_UNIFORM = 2.0**-31
 
 Seed = int | np.random.Generator
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The approximation E f(ν) ≈ Σ_i weights_i f(nodes_i). Weights are used as they are."""
+    """The approximation E f(ν) ≈ Σ_i weights_i f(nodes_i), for a standard normal vector ν.
 
-    nodes: NDArray[np.float64]  # (I, D)
-    weights: NDArray[np.float64]  # (I,)
+    Args:
+        nodes: with shape (nodes, dimensions).
+        weights: with shape (nodes,). They must not be negative, and are never rescaled.
+    """
+
+    nodes: NDArray[np.float64]
+    weights: NDArray[np.float64]
 
     def __post_init__(self) -> None:
         try:
@@ -55,19 +74,37 @@ class Importance:
 def importance(size: int | None = 256, seed: int = 0) -> Importance:
     """Consumers drawn from the agents and the normal tastes, tilted towards those who buy.
 
-    size: how many in each market, in pairs of opposite tastes; a power of two is best. With None,
-    they grow until every simulation error is under a quarter of its standard error.
+    Args:
+        size: the number of consumers in each market. They come in pairs with opposite tastes, and a
+            power of two is best. With None, the number grows until every simulation error is under
+            a quarter of its standard error.
+        seed: for the draws.
+
+    Returns:
+        A value for the `integration` argument of `Model`.
     """
-    if size is not None and (size := whole("size", size, FEWEST_DRAWS, MAX_NODES)) % 2:
-        raise InputError(
-            f"`size` must be even, since consumers come in mirrored pairs, not {size}."
-        )
+    if size is not None:
+        size = whole("size", size, FEWEST_DRAWS, MAX_NODES)
+        if size % 2:
+            raise InputError(
+                f"`size` must be even, since consumers come in mirrored pairs, not {size}."
+            )
     return Importance(size, whole("seed", seed, 0))
 
 
 def gauss_hermite(dimensions: int, points: int) -> Rule:
-    """The product rule, exact for polynomials of degree under 2 × points in each dimension."""
-    dimensions, points = whole("dimensions", dimensions, 0), whole("points", points, 1)
+    """The Gauss-Hermite product rule.
+
+    Args:
+        dimensions: the number of random coefficients.
+        points: the number in each dimension. The rule is exact for polynomials whose degree in each
+            dimension is under 2 × points.
+
+    Returns:
+        A rule with points ** dimensions nodes.
+    """
+    dimensions = whole("dimensions", dimensions, 0)
+    points = whole("points", points, 1)
     if dimensions == 0:
         return Rule(np.zeros((1, 0)), np.ones(1))
     if points**dimensions > MAX_NODES:
@@ -77,29 +114,53 @@ def gauss_hermite(dimensions: int, points: int) -> Rule:
             f"draws such as blpmle.integration.sobol({dimensions}, 1024, seed=0)."
         )
     nodes, weights = _hermite(points)
+    # Each row of the grid picks one of the points for each dimension.
     grid = np.indices((points,) * dimensions).reshape(dimensions, -1).T
     return Rule(nodes[grid], (weights / weights.sum())[grid].prod(axis=1))
 
 
 def halton(dimensions: int, size: int, seed: Seed) -> Rule:
-    """Scrambled Halton draws, equally weighted."""
-    dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
+    """Scrambled Halton draws.
+
+    Args:
+        dimensions: the number of random coefficients.
+        size: the number of draws.
+        seed: a number or a NumPy generator, for the scrambling.
+
+    Returns:
+        A rule with equal weights.
+    """
+    dimensions = whole("dimensions", dimensions, 0)
+    size = _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
     from scipy.stats import qmc  # slow to import
 
-    return _normal(qmc.Halton(dimensions, rng=np.random.default_rng(seed)).random(size))
+    engine = qmc.Halton(dimensions, rng=np.random.default_rng(seed))
+    return _equally_weighted(engine.random(size))
 
 
 def sobol(dimensions: int, size: int, seed: Seed) -> Rule:
-    """Scrambled Sobol draws, equally weighted. They are best balanced at a power of two."""
-    dimensions, size = whole("dimensions", dimensions, 0), _draw_count(size)
+    """Scrambled Sobol draws.
+
+    Args:
+        dimensions: the number of random coefficients.
+        size: the number of draws. They are best balanced at a power of two.
+        seed: a number or a NumPy generator, for the scrambling.
+
+    Returns:
+        A rule with equal weights.
+    """
+    dimensions = whole("dimensions", dimensions, 0)
+    size = _draw_count(size)
     if dimensions == 0:
         return gauss_hermite(0, 1)
     from scipy.stats import qmc  # slow to import
 
     engine = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
-    return _normal(engine.random_base2((size - 1).bit_length())[:size])
+    # SciPy warns unless it draws a power of two, so the next one is drawn and cut short.
+    exponent = (size - 1).bit_length()
+    return _equally_weighted(engine.random_base2(exponent)[:size])
 
 
 def mirrored(rule: Rule, dimension: int) -> Rule:
@@ -107,6 +168,13 @@ def mirrored(rule: Rule, dimension: int) -> Rule:
 
     This is the symmetric doubling of Lewis, Ozaltun and Zervas (2021): it makes the likelihood
     an even function of that column's σ.
+
+    Args:
+        rule: any rule.
+        dimension: the column to negate, counted from zero.
+
+    Returns:
+        A rule with twice as many nodes.
     """
     count = rule.nodes.shape[1]
     if whole("dimension", dimension, 0) >= count:
@@ -123,12 +191,14 @@ def default_rule(dimensions: int) -> Rule:
     moments are exact. Shares are then right to third order in σ, and a σ near zero cannot
     profit from a chance correlation between columns.
     """
-    if whole("dimensions", dimensions, 0) <= 3:
-        return gauss_hermite(dimensions, 9)
-    half = sobol(dimensions, max(512, 4 * dimensions), seed=0).nodes
-    values, vectors = np.linalg.eigh(half.T @ half / len(half))
-    half = half @ (vectors / np.sqrt(values)) @ vectors.T
-    return Rule(np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
+    if whole("dimensions", dimensions, 0) <= DEFAULT_PRODUCT_DIMENSIONS:
+        return gauss_hermite(dimensions, DEFAULT_POINTS)
+    pairs = max(DEFAULT_PAIRS, DEFAULT_PAIRS_PER_DIMENSION * dimensions)
+    draws = sobol(dimensions, pairs, seed=0).nodes
+    # Multiplying by the inverse square root of their second moments makes those the identity.
+    eigenvalues, eigenvectors = np.linalg.eigh(draws.T @ draws / pairs)
+    whitened = draws @ (eigenvectors / np.sqrt(eigenvalues)) @ eigenvectors.T
+    return Rule(np.vstack([whitened, -whitened]), np.full(2 * pairs, 0.5 / pairs))
 
 
 @lru_cache(maxsize=32)
@@ -137,11 +207,11 @@ def _hermite(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
 
 def normal_quantiles(uniform: NDArray[np.float64]) -> NDArray[np.float64]:
-    # Sobol points lie on a grid of step 2⁻³⁰ that includes zero, whose quantile is infinite.
-    return special.ndtri(np.clip(uniform, 2.0**-31, 1 - 2.0**-31))
+    """The standard normal draws that correspond to uniform ones. All are finite."""
+    return special.ndtri(np.clip(uniform, SMALLEST_UNIFORM, 1 - SMALLEST_UNIFORM))
 
 
-def _normal(uniform: NDArray[np.float64]) -> Rule:
+def _equally_weighted(uniform: NDArray[np.float64]) -> Rule:
     return Rule(normal_quantiles(uniform), np.full(len(uniform), 1 / len(uniform)))
 
 

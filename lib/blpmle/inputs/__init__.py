@@ -1,1 +1,1 @@
-"""From a user's tables and formulas to a checked `Specification`."""
+"""From the user's tables and formulas to a checked `Specification`. Start at `assemble.specify`."""

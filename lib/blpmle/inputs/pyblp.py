@@ -1,46 +1,65 @@
 """Warnings for data that PyBLP would read as another model."""
 
-from blpmle.errors import listing
+from blpmle.errors import Argument, Notice, listing
 from blpmle.inputs.formulas.design import INTERCEPT, Design
 from blpmle.inputs.reading.table import Table, fold
 
-# For each table, the columns that PyBLP acts on and we do not, with what happens here.
-_UNUSED = {
+_NESTS = Argument("nests", "nesting_ids")
+_UNCORRELATED = Argument("uncorrelated", True)
+
+# For each table, the columns that PyBLP acts on and this library does not. Each has the advice to
+# give, and the arguments that the advice mentions.
+_UNUSED_COLUMNS: dict[str, dict[str, tuple[str, list[Argument]]]] = {
     "products": {
-        "nesting_ids": "for nested logit, pass nests='nesting_ids'",
-        "covariance_instruments": "for a constant one, pass uncorrelated=True to fit_gmm",
-        "lag_indices": "shocks are not differenced here",
+        "nesting_ids": (f"for nested logit, pass {_NESTS}", [_NESTS]),
+        "covariance_instruments": (
+            f"for a constant one, pass {_UNCORRELATED} to `fit_gmm`",
+            [_UNCORRELATED],
+        ),
+        "lag_indices": ("shocks are not differenced here", []),
     },
     "agents": {
-        "availability": "here every consumer can buy every product. Split each market by what its "
-        "consumers can buy, or drop the columns",
+        "availability": (
+            "here every consumer can buy every product. Split each market by what its consumers "
+            "can buy, or drop the columns",
+            [],
+        ),
     },
 }
 
 
-def unused_columns(table: Table, nested: bool = False) -> list[str]:
-    warnings = [
-        f"The {table.title}' {stem} columns are not used: {consequence}."
-        for stem, consequence in _UNUSED[table.title].items()
-        if table.numbered(stem) and not (nested and stem == "nesting_ids")
-    ]
+def unused_column_warnings(table: Table, has_nests: bool = False) -> list[Notice]:
+    """Warn of the columns that PyBLP would act on, and that are ignored here.
+
+    Args:
+        table: the products or the agents.
+        has_nests: whether the model has `nests`, in which case nesting_ids needs no warning.
+    """
+    warnings = []
+    for stem, (advice, mentions) in _UNUSED_COLUMNS[table.title].items():
+        if table.numbered(stem) and not (has_nests and stem == "nesting_ids"):
+            text = f"The {table.title}' {stem} columns are not used: {advice}."
+            warnings.append(Notice("unused-columns", text, mentions))
+
     names = [table.headers[position].strip() for _, position in table.numbered("clustering_ids")]
-    several = [name for name in names if fold(name) != fold("clustering_ids")]
-    if several and not table.has("clustering_ids"):
-        warnings.append(
-            f"The columns {listing(several)} are not used: there is no two-way clustering, so "
-            f"GMM's errors are not clustered. Choose one, as in "
-            f"columns={{'clustering_ids': {several[0]!r}}}."
+    numbered = [name for name in names if fold(name) != fold("clustering_ids")]
+    if numbered and not table.has("clustering_ids"):
+        choice = Argument("columns", {"clustering_ids": numbered[0]})
+        text = (
+            f"The columns {listing(numbered)} are not used: there is no two-way clustering, so "
+            f"GMM's errors are not clustered. Choose one, as in {choice}."
         )
+        warnings.append(Notice("unused-columns", text, [choice]))
     return warnings
 
 
-def order_of_nodes(tastes: Design) -> list[str]:
-    """We give the agents' nodes to the terms as written. PyBLP puts the constant first."""
-    if INTERCEPT not in tastes.names[1:]:
+def node_order_warnings(random: Design) -> list[Notice]:
+    """Warn if the `random` formula has a constant that is not its first term."""
+    if INTERCEPT not in random.names[1:]:
         return []
-    return [
-        f"The agents' first nodes go to {tastes.names[0]}, since the terms of `random` take them "
+    text = (
+        f"The agents' first nodes go to {random.names[0]}, since the terms of `random` take them "
         "in the order written. PyBLP gives nodes0 to the constant, wherever it is written. To "
         "match it, write the 1 first."
-    ]
+    )
+    return [Notice("order-of-nodes", text)]

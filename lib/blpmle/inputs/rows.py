@@ -1,4 +1,4 @@
-"""Values that a user gives later, one for each row of a model."""
+"""Values that a user gives after the model is built, one for each of its rows."""
 
 from typing import Any, TypeAlias
 
@@ -16,9 +16,16 @@ ByRow: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
 
 
 def by_row(spec: Specification, values: Any, option: str) -> Table:
-    """One value for each product, as a table of one column that keeps the values' type.
+    """Match some values to the products' rows.
 
-    A pandas Series is matched to the products by its index, and anything else by position.
+    Args:
+        spec: the model.
+        values: one for each row. A pandas Series is matched by its index, and anything else by
+            position.
+        option: the argument that gave the values, for messages.
+
+    Returns:
+        A table with one column, in the order of the products. The values keep their type.
     """
     if is_table(values):
         frame = as_frame(values, f"values of `{option}`")
@@ -37,12 +44,22 @@ def by_row(spec: Specification, values: Any, option: str) -> Table:
     cells = series.set_axis(spec.index.to_flat_index()).to_frame(option)
     table = from_frame("values given", cells)
     table.usual_decimal = spec.decimal
-    table.markets = [spec.market_ids[t] for t in spec.sample.market]
+    table.markets = [spec.market_ids[t] for t in spec.sample.market.tolist()]
     return table
 
 
+def for_all(spec: Specification, values: Any) -> Any:
+    """A single value repeated for each of the model's rows, or any other values as they are."""
+    if isinstance(values, np.ndarray) and values.ndim == 0:
+        values = values[()]
+    if pd.api.types.is_scalar(values):
+        return [values] * len(spec.index)
+    return values
+
+
 def _in_order_of(index: pd.Index, values: pd.Series, option: str) -> pd.Series:
-    wanted, given = plain_index(index), plain_index(values.index)
+    wanted = plain_index(index)
+    given = plain_index(values.index)
     if given.equals(wanted):
         return values
     if not (wanted.is_unique and wanted.isin(given).all()):
@@ -51,11 +68,3 @@ def _in_order_of(index: pd.Index, values: pd.Series, option: str) -> pd.Series:
             f"order of the products' rows, pass {option}.to_numpy()."
         )
     return values.set_axis(given).reindex(wanted)
-
-
-def for_all(spec: Specification, values: Any) -> Any:
-    """A lone value stands for every row."""
-    if isinstance(values, np.ndarray) and values.ndim == 0:
-        values = values[()]
-    is_lone = pd.api.types.is_scalar(values)
-    return [values] * len(spec.index) if is_lone else values

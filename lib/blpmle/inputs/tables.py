@@ -1,72 +1,90 @@
 """Opening the products and the agents, under the user's names for our columns."""
 
-from collections.abc import Mapping
-
 from blpmle.errors import InputError
 from blpmle.inputs.reading import files
 from blpmle.inputs.reading.table import Table
-from blpmle.options.model import (
-    AGENT_COLUMNS,
-    ID_COLUMNS,
-    PRODUCT_COLUMNS,
-    Columns,
-    Options,
-)
+from blpmle.options.model import AGENT_COLUMNS, ID_COLUMNS, PRODUCT_COLUMNS, Columns, ModelOptions
 
 
-def open_products(options: Options, columns: Columns) -> Table:
-    table = _open(options, options.products, "products", PRODUCT_COLUMNS, columns, "")
-    rename(table, PRODUCT_COLUMNS, columns)
+def open_products(options: ModelOptions) -> Table:
+    """The table of products, in which our names find the columns that `columns` gives."""
+    table = _open(options, options.products, "products", PRODUCT_COLUMNS)
+    rename(table, PRODUCT_COLUMNS, options.columns)
     return table
 
 
-def open_agents(options: Options, columns: Columns, products: Table) -> Table:
-    assert options.agents is not None
+def open_agents(options: ModelOptions, products: Table) -> Table:
+    """The table of agents. The products' market ids help to guess its file's encoding."""
     # Two files in one code page must be guessed alike, or their market ids would not match.
-    markets = " ".join(map(str, dict.fromkeys(products.markets or [])))
-    table = _open(options, options.agents, "agents", AGENT_COLUMNS, columns, markets)
-    # One `columns` serves both tables, but agents often come from PyBLP under its names.
-    theirs = parts(table, "market_ids", columns)
-    ours = table.has("market_ids") and not all(map(table.has, theirs))
-    rename(table, ("weights",) if ours else AGENT_COLUMNS, columns)
+    market_ids = " ".join(map(str, dict.fromkeys(products.markets or [])))
+    table = _open(options, options.agents, "agents", AGENT_COLUMNS, market_ids)
+    # One `columns` serves both tables, but agents often come from PyBLP, under its names.
+    their_names = source_columns(table, "market_ids", options.columns)
+    if table.has("market_ids") and not all(map(table.has, their_names)):
+        rename(table, ("weights",), options.columns)
+    else:
+        rename(table, AGENT_COLUMNS, options.columns)
     return table
 
 
-def _open(
-    options: Options,
-    source: files.Source,
-    title: str,
-    ours: tuple[str, ...],
-    columns: Columns,
-    hints: str,
-) -> Table:
-    given = [columns[name] for name in ours if name in columns]
-    names = [part for x in given for part in ([x, *x.split(",")] if isinstance(x, str) else x)]
-    texts = [options.demand, options.cost, options.random, options.income, options.market_size]
-    hints += str([options.absorb, options.nests, options.series, options.periods])
-    hints += str([options.subnests, options.conduct])
-    hints += str([*names, *texts, options.instruments, options.demographics])
-    sheets = options.sheet if isinstance(options.sheet, Mapping) else {"products": options.sheet}
-    table = files.load(source, title, [*ours, *names], options.encoding, sheets.get(title), hints)
-    if not len(table):
-        raise InputError(f"The {title} have no rows.")
-    table.decimal = options.decimal
-    return table
+def source_columns(table: Table, name: str, columns: Columns) -> list[str]:
+    """The user's columns that make one of ours.
 
-
-def parts(table: Table, name: str, columns: Columns) -> list[str]:
-    """The columns that make one of ours. The command line gives a list as year,country."""
+    Args:
+        table: the user's table.
+        name: our name for the column, such as "market_ids".
+        columns: the `columns` option. The command line gives a list in it as "year,country".
+    """
     theirs = columns.get(name, name)
     if not isinstance(theirs, str):
         return theirs
     if name in ID_COLUMNS and "," in theirs and not table.has(theirs):
-        return [part.strip() for part in theirs.split(",")]
+        return [each.strip() for each in theirs.split(",")]
     return [theirs]
 
 
+parts = source_columns  # TRANSITION
+
+
 def rename(table: Table, ours: tuple[str, ...], columns: Columns) -> None:
-    for name, theirs in {n: parts(table, n, columns) for n in ours if n in columns}.items():
+    """Make a table find the user's columns under our names.
+
+    Args:
+        table: the table, which is changed in place. An id made of several columns is added to it.
+        ours: the names to look up in `columns`.
+        columns: the `columns` option.
+    """
+    sources = {name: source_columns(table, name, columns) for name in ours if name in columns}
+    for name, theirs in sources.items():
         if len(theirs) > 1:
             table.join(name, theirs)
         else:
             table.aliases = {**table.aliases, name: theirs[0]}
+
+
+def sales_columns(table: Table) -> frozenset[int]:
+    """The positions of whichever of the shares and the quantities a table has."""
+    positions = [table.find("shares"), table.find("quantities")]
+    return frozenset(position for position in positions if position is not None)
+
+
+def _open(
+    options: ModelOptions,
+    source: files.Source,
+    title: str,
+    ours: tuple[str, ...],
+    known_text: str = "",
+) -> Table:
+    expected = list(ours)
+    for name in ours:
+        theirs = options.columns.get(name, [])
+        expected += [theirs, *theirs.split(",")] if isinstance(theirs, str) else theirs
+    # Any option that is text may name the file's columns, and so tell its encoding.
+    texts = list(options.to_json().values())
+    texts += [options.instruments, options.market_size, options.series, options.periods]
+    hints = f"{known_text} {texts}"
+    table = files.load(source, title, expected, options.encoding, options.sheet.get(title), hints)
+    if not len(table):
+        raise InputError(f"The {title} have no rows.")
+    table.decimal = options.decimal
+    return table

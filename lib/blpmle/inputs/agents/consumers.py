@@ -1,98 +1,125 @@
-"""Each market's simulated consumers: from a rule, from the agents table, or from both."""
+"""Each market's simulated consumers: from a rule, from the agents table, or from both.
+
+Several functions take these arguments:
+
+    dimensions: the number of normal random coefficients.
+    observed: with shape (agents, ·). Its first column is the price's factor, which is −1 or
+        −1 / income. The others are the demographics, and the columns that a survey reads.
+    markets: the products' markets.
+    warnings: a list to which any warnings are added.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from blpmle.core.layout import STORED, Array, Codes
-from blpmle.errors import InputError, listing
-from blpmle.inputs.products.columns import ROUNDING, MarketIds
-from blpmle.inputs.reading import ids, limits
+from blpmle import limits
+from blpmle.combinations import require_compatible
+from blpmle.core.layout import STORAGE_ERROR, Array
+from blpmle.errors import Argument, InputError, Notice, listing
+from blpmle.inputs.products.columns import SUM_TOLERANCE, MarketIds
+from blpmle.inputs.reading import ids
 from blpmle.inputs.reading.table import Table
-from blpmle.integration import Rule, default_rule, gauss_hermite, sobol
+from blpmle.integration import Importance, Rule, default_rule, gauss_hermite, sobol
 
-# Past this many nodes a market, the default rule is not repeated for every agent.
-CROSSING_LIMIT = 4_096
+# Each agent gets every node of the default rule unless a market would then have more consumers than
+# this. Otherwise each agent gets a few draws of their own.
+MOST_CROSSED_NODES = 4_096
 
-UNUSED_RULE = "`integration` is not used: the model has no `random` formula. Leave it out."
-
+# Where the consumers' normal tastes come from.
 NodeSource = Literal["rule", "agents", "agents and rule", "population"]
+
+_UNUSED_RULE = Notice(
+    "unused-integration",
+    "`integration` is not used: the model has no `random` formula. Leave it out.",
+)
+_RANDOM_HAS_A_CONSTANT = "The `random` formula includes a constant unless it starts with '0 +'."
 
 
 @dataclass(frozen=True)
-class Consumers:
-    nodes: list[Array]  # T arrays (·, I_t): the price's factor, tastes, then demographics
-    weights: list[Array]  # T arrays (I_t,)
+class Nodes:
+    """The I_t consumers of each of T markets.
+
+    Attributes:
+        values: T arrays with shape (·, I_t). The first row is the price's factor. The normal tastes
+            follow it, and then the other columns of `observed`.
+        weights: T arrays with shape (I_t,).
+        source: where the normal tastes come from.
+    """
+
+    values: list[Array]
+    weights: list[Array]
     source: NodeSource
 
 
-def from_rule(
-    integration: Rule | int | None, sigmas: int, markets: MarketIds, warnings: list[str]
-) -> Consumers:
-    """The same consumers in every market, held once."""
-    if sigmas == 0 and integration is not None:
-        warnings.append(UNUSED_RULE)
-    rule, count = _rule(integration, sigmas), len(markets.labels)
+@dataclass(frozen=True)
+class Agents:
+    """The agents of the products' markets.
+
+    Attributes:
+        table: their columns.
+        markets: the market of each agent, by the products' market codes.
+    """
+
+    table: Table
+    markets: MarketIds
+
+
+def without_agents(
+    integration: Rule | Importance | int | None,
+    dimensions: int,
+    markets: MarketIds,
+    warnings: list[Notice],
+) -> Nodes:
+    """The same consumers in every market. All the markets share one array."""
+    count = len(markets.labels)
+    if dimensions == 0 and integration is not None:
+        warnings.append(_UNUSED_RULE)
+    if isinstance(integration, Importance):
+        if dimensions > 0:
+            # The population has one type, whose tastes the sampler draws.
+            one_type = _stack(-np.ones((1, 1)), np.zeros((1, dimensions)))
+            return Nodes([one_type] * count, [np.ones(1)] * count, "population")
+        integration = None
+    rule = _rule(integration, dimensions)
     limits.check_nodes(markets.labels, markets.sizes, [len(rule.weights)] * count)
-    nodes = np.vstack([-np.ones(len(rule.weights)), rule.nodes.T])
-    return Consumers([np.ascontiguousarray(nodes)] * count, [rule.weights] * count, "rule")
+    values = _stack(-np.ones((len(rule.weights), 1)), rule.nodes)
+    return Nodes([values] * count, [rule.weights] * count, "rule")
 
 
-def from_population(
-    table: Table | None, rows: list[Codes], observed: Array, sigmas: int, markets: MarketIds
-) -> Consumers:
-    """The types to draw from, with zeros for their tastes. Without agents, there is one."""
-    if table is None:
-        nodes, count = _stack(-np.ones((1, 1)), np.zeros((1, sigmas))), len(markets.labels)
-        return Consumers([nodes] * count, [np.ones(1)] * count, "population")
-    if table.numbered("nodes"):
-        raise InputError(
-            "The importance sampler draws the tastes itself, so the agents must be a population, "
-            "without nodes columns. If they are already draws, leave out `integration`."
-        )
-    weights, types, masses = _read_weights(table, rows, []), [], []
-    for market, own in zip(markets.labels, rows, strict=True):
-        if not len(own := own[weights[own] > 0]):
-            raise InputError(f"The agents of market {market!r} all have a weight of zero.")
-        # Sorted and pooled, so that the draws do not depend on how the file lists them.
-        distinct, codes = np.unique(observed[own], axis=0, return_inverse=True)
-        types.append(_stack(distinct, np.zeros((len(distinct), sigmas))))
-        masses.append(np.bincount(codes.ravel(), weights[own]) / weights[own].sum())
-    return Consumers(types, masses, "population")
-
-
-def select_agents(
-    table: Table, markets: MarketIds, warnings: list[str]
-) -> tuple[Table, list[Codes]]:
-    """The agents of the products' markets, and the rows of each market among them."""
+def select_agents(table: Table, markets: MarketIds, warnings: list[Notice]) -> Agents:
+    """Keep the agents of the products' markets. Each of those markets must have some."""
     position = table.require("market_ids", "the market of each agent")
     table.markets = table.labels(position)
     codes, labels = ids.encode(table.markets)
     found = ids.match(markets.labels, labels)
     if None in found and (markets.numbers or position in table.value_labels):
-        # Perhaps only one of two Stata files has the labels.
+        # Perhaps only one of two Stata files has value labels, so the numbers are tried.
         codes, labels = ids.encode(table.labels(position, plain=True))
         found = ids.match(markets.numbers or markets.labels, labels)
-    if None in found:
-        absent = (repr(m) for m, at in zip(markets.labels, found, strict=True) if at is None)
+    absent = ids.unmatched(markets.labels, found)
+    if absent:
         raise InputError(
-            f"There are no agents for market {listing(absent)}. The agents' market_ids are "
-            f"{listing(map(repr, labels))}. Give agents for every market, under the same ids."
+            f"There are no agents for market {listing(map(repr, absent))}. The agents' market_ids "
+            f"are {listing(map(repr, labels))}. Give agents for every market, under the same ids."
         )
-    ours = np.full(len(labels), -1)
-    ours[np.array(found)] = np.arange(len(found))
-    if (ours < 0).any():
-        unused = listing(repr(labels[t]) for t in np.flatnonzero(ours < 0))
-        warnings.append(f"Agents are not used in markets that have no products: {unused}.")
-    keep = np.flatnonzero(ours[codes] >= 0)
-    grouped = MarketIds(ours[codes][keep], markets.labels)
-    limits.check_nodes(markets.labels, markets.sizes, grouped.sizes)
-    return table.take(keep), grouped.rows()
+
+    # For each of the agents' markets, the products' code for it, or −1 if it has no products.
+    product_code = np.full(len(labels), -1)
+    product_code[np.array(found)] = np.arange(len(found))
+    unused = [repr(labels[t]) for t in np.flatnonzero(product_code < 0)]
+    if unused:
+        text = f"Agents are not used in markets that have no products: {listing(unused)}."
+        warnings.append(Notice("unused-agents", text))
+    kept = np.flatnonzero(product_code[codes] >= 0)
+    agent_markets = MarketIds(product_code[codes[kept]], markets.labels)
+    limits.check_nodes(markets.labels, markets.sizes, agent_markets.sizes)
+    return Agents(table.take(kept), agent_markets)
 
 
 def price_factor(table: Table, income: str | None) -> Array:
-    """What multiplies α × price for each agent: −1, or −1 / income."""
+    """What multiplies α × price in each agent's utility: −1, or −1 / income."""
     if income is None:
         return -np.ones(len(table))
     position = table.find(income)
@@ -108,88 +135,139 @@ def price_factor(table: Table, income: str | None) -> Array:
     return -1 / values
 
 
+def as_population(
+    agents: Agents, observed: Array, dimensions: int, sampler: Importance, markets: MarketIds
+) -> Nodes:
+    """The types that the importance sampler draws from, with zeros for their normal tastes."""
+    has_nodes = bool(agents.table.numbered("nodes"))
+    require_compatible({"integration": sampler, "agent_nodes": has_nodes})
+    weights = _read_weights(agents, [])
+    types = []
+    masses = []
+    for market, market_rows in zip(markets.labels, agents.markets.rows(), strict=True):
+        rows = market_rows[weights[market_rows] > 0]
+        if not len(rows):
+            raise InputError(f"The agents of market {market!r} all have a weight of zero.")
+        # Agents are sorted and pooled, so that the draws do not depend on how the file lists them.
+        distinct, codes = np.unique(observed[rows], axis=0, return_inverse=True)
+        types.append(_stack(distinct, np.zeros((len(distinct), dimensions))))
+        masses.append(np.bincount(codes.ravel(), weights[rows]) / weights[rows].sum())
+    return Nodes(types, masses, "population")
+
+
 def from_agents(
-    table: Table,
-    rows: list[Codes],
+    agents: Agents,
     observed: Array,
-    sigmas: int,
+    dimensions: int,
     integration: Rule | int | None,
     markets: MarketIds,
-    warnings: list[str],
-) -> Consumers:
-    """Consumers from the agents. observed: the price's factor and demographics, (agents, ·)."""
-    weights = _read_weights(table, rows, warnings)
-    if sigmas == 0 and integration is not None:
-        warnings.append(UNUSED_RULE)
-    # An agent of no weight changes nothing, and must not count as a node.
-    rows = [each[weights[each] > 0] if weights[each].any() else each for each in rows]
-    if sigmas == 0 or table.numbered("nodes"):
-        if sigmas and integration is not None:
-            raise InputError(
-                "Both `integration` and the agents' nodes columns give the nodes. "
-                "Leave out `integration`, or drop those columns."
-            )
-        tastes = _read_nodes(table, sigmas, warnings)
-        nodes = [_stack(observed[members], tastes[members]) for members in rows]
-        return Consumers(nodes, [weights[members] for members in rows], "agents")
+    warnings: list[Notice],
+) -> Nodes:
+    """The agents as consumers. Their tastes are in their nodes columns, or come from a rule."""
+    weights = _read_weights(agents, warnings)
+    if dimensions == 0 and integration is not None:
+        warnings.append(_UNUSED_RULE)
+    # An agent of no weight changes nothing, and must not count as a node. A market in which all
+    # have no weight is left as it is, for `check_weights` to refuse.
+    rows = agents.markets.rows()
+    if not weights.all():
+        rows = [own[weights[own] > 0] if weights[own].any() else own for own in rows]
 
-    rule = _rule(integration, sigmas)
-    most = max(map(len, rows))
-    crossed = integration is not None or most * len(rule.weights) <= CROSSING_LIMIT
-    each = len(rule.weights) if crossed else 2 * max(1, CROSSING_LIMIT // (2 * most))
-    limits.check_nodes(markets.labels, markets.sizes, [each * len(members) for members in rows])
-    draws = rule.nodes if crossed else sobol(sigmas, most * each // 2, seed=0).nodes
-    nodes, masses = [], []
-    for members in rows:
-        # Sorted, so that an agent's draws do not depend on the order of the file.
-        members = members[np.lexsort([weights[members], *observed[members].T])]
-        if crossed:
-            tastes = np.tile(draws, (len(members), 1))
-            masses.append(np.outer(weights[members], rule.weights).ravel())
-        else:
-            half = draws[: len(members) * each // 2]
-            tastes = np.stack([half, -half], axis=1).reshape(-1, sigmas)
-            masses.append(np.repeat(weights[members] / each, each))
-        nodes.append(_stack(np.repeat(observed[members], each, axis=0), tastes))
-    kind = "nodes of the integration rule" if crossed else "antithetic Sobol draws"
-    warnings.append(
-        f"The agents have no columns nodes0, nodes1, ..., so each agent is given {each:,} {kind}, "
-        "independent of the demographics."
-    )
-    return Consumers(nodes, masses, "agents and rule")
+    if dimensions == 0:
+        tastes = np.zeros((len(observed), 0))
+    elif agents.table.numbered("nodes"):
+        require_compatible({"integration": integration, "agent_nodes": True})
+        tastes = _read_tastes(agents.table, dimensions, warnings)
+    else:
+        return _with_tastes_added(
+            rows, observed, weights, dimensions, integration, markets, warnings
+        )
+    everyone = _stack(observed, tastes)
+    values = [everyone.take(own, axis=1) for own in rows]
+    return Nodes(values, [weights[own] for own in rows], "agents")
 
 
-def check_weights(
-    consumers: Consumers, shares: Array, markets: MarketIds, warnings: list[str]
-) -> None:
-    totals = np.array([weights.sum() for weights in consumers.weights])
-    inside = np.bincount(markets.codes, shares)
-    if (short := inside >= totals * (1 - ROUNDING)).any():
+def check_weights(nodes: Nodes, shares: Array, markets: MarketIds, warnings: list[Notice]) -> None:
+    """Refuse weights that are too small for the shares, and warn if they do not sum to one."""
+    totals = np.array([weights.sum() for weights in nodes.weights])
+    inside_shares = np.bincount(markets.codes, shares)
+    too_small = inside_shares >= totals * (1 - SUM_TOLERANCE)
+    if too_small.any():
         places = listing(
-            f"market {markets.labels[t]!r} (shares {inside[t]:.6g}, weights {totals[t]:.6g})"
-            for t in np.flatnonzero(short)
+            f"market {markets.labels[t]!r} (shares {inside_shares[t]:.6g}, weights {totals[t]:.6g})"
+            for t in np.flatnonzero(too_small)
         )
         raise InputError(
             f"The shares sum to at least the consumers' weights in {places}. No mean utilities "
             "can give such shares, even if every consumer buys. Weights are never rescaled, so "
             "make them sum to one in each market."
         )
-    if (off := np.abs(totals - 1) > STORED).any():
-        warnings.append(
-            f"The weights do not sum to one in {markets.cite(off, totals)}. They are used as "
+    not_one = np.abs(totals - 1) > STORAGE_ERROR
+    if not_one.any():
+        text = (
+            f"The weights do not sum to one in {markets.cite(not_one, totals)}. They are used as "
             "given, which is right for importance sampling; otherwise divide them by their sum."
         )
+        warnings.append(Notice("weights-not-summing-to-one", text))
 
 
-def _rule(integration: Rule | int | None, sigmas: int) -> Rule:
+def _with_tastes_added(
+    rows: list[np.ndarray],
+    observed: Array,
+    weights: Array,
+    dimensions: int,
+    integration: Rule | int | None,
+    markets: MarketIds,
+    warnings: list[Notice],
+) -> Nodes:
+    """Repeat each agent with several normal tastes. `rows` holds the agents of each market."""
+    rule = _rule(integration, dimensions)
+    most_agents = max(map(len, rows))
+    gets_whole_rule = (
+        integration is not None or most_agents * len(rule.weights) <= MOST_CROSSED_NODES
+    )
+    if gets_whole_rule:
+        per_agent = len(rule.weights)
+    else:
+        pairs_per_agent = max(1, MOST_CROSSED_NODES // (2 * most_agents))
+        per_agent = 2 * pairs_per_agent
+    limits.check_nodes(markets.labels, markets.sizes, [per_agent * len(own) for own in rows])
+
+    # `tastes` has per_agent rows for each agent of the largest market. Others take the first rows.
+    if gets_whole_rule:
+        tastes = np.tile(rule.nodes, (most_agents, 1))
+        fractions = rule.weights
+        description = "nodes of the integration rule"
+    else:
+        draws = sobol(dimensions, most_agents * per_agent // 2, seed=0).nodes
+        tastes = np.stack([draws, -draws], axis=1).reshape(-1, dimensions)
+        fractions = np.full(per_agent, 1 / per_agent)
+        description = "antithetic Sobol draws"
+
+    values = []
+    masses = []
+    for own in rows:
+        # Agents are sorted, so that their draws do not depend on the order of the file.
+        ordered = own[np.lexsort([weights[own], *observed[own].T])]
+        repeated = np.repeat(observed[ordered], per_agent, axis=0)
+        values.append(_stack(repeated, tastes[: len(repeated)]))
+        masses.append(np.outer(weights[ordered], fractions).ravel())
+    text = (
+        f"The agents have no columns nodes0, nodes1, ..., so each agent is given {per_agent:,} "
+        f"{description}, independent of the demographics."
+    )
+    warnings.append(Notice("agents-without-nodes", text))
+    return Nodes(values, masses, "agents and rule")
+
+
+def _rule(integration: Rule | int | None, dimensions: int) -> Rule:
     if integration is None:
-        return default_rule(sigmas)
+        return default_rule(dimensions)
     if isinstance(integration, Rule):
-        if integration.nodes.shape[1] != sigmas:
+        if integration.nodes.shape[1] != dimensions:
             raise InputError(
                 f"The integration rule has {integration.nodes.shape[1]} dimensions, but the "
-                f"model has {sigmas} random coefficients. The `random` formula includes a "
-                "constant unless it starts with '0 +'."
+                f"model has {dimensions} random coefficients. {_RANDOM_HAS_A_CONSTANT}"
             )
         return integration
     if not isinstance(integration, int | np.integer) or integration < 2:
@@ -197,18 +275,14 @@ def _rule(integration: Rule | int | None, sigmas: int) -> Rule:
             "`integration` must be a blpmle.integration.Rule, its importance(), or a number of "
             f"Gauss-Hermite points for each dimension that is at least 2, not {integration!r}."
         )
-    return gauss_hermite(sigmas, integration)
+    return gauss_hermite(dimensions, integration)
 
 
-def _read_weights(table: Table, rows: list[Codes], warnings: list[str]) -> Array:
-    if table.find("weights") is None and "weights" not in table.aliases:
-        near = [h for h in table.headers if h.strip().casefold() in ("weight", "wt", "wgt")]
-        hint = f" To use {near[0]!r}, pass columns={{'weights': {near[0]!r}}}." if near else ""
-        warnings.append(f"The agents have no weights, so those of a market count equally.{hint}")
-        weights = np.empty(len(table))
-        for members in rows:
-            weights[members] = 1 / len(members)
-        return weights
+def _read_weights(agents: Agents, warnings: list[Notice]) -> Array:
+    table = agents.table
+    if not table.has("weights") and "weights" not in table.aliases:
+        warnings.append(_no_weights_warning(table))
+        return 1 / np.array(agents.markets.sizes)[agents.markets.codes]
     weights = table.numbers(table.require("weights", "the weight of each agent"))
     table.refuse(
         weights < 0,
@@ -219,26 +293,38 @@ def _read_weights(table: Table, rows: list[Codes], warnings: list[str]) -> Array
     return weights
 
 
-def _read_nodes(table: Table, sigmas: int, warnings: list[str]) -> Array:
-    if sigmas == 0:
-        return np.zeros((len(table), 0))
+def _no_weights_warning(table: Table) -> Notice:
+    text = "The agents have no weights, so those of a market count equally."
+    mentions = []
+    similar = [name for name in table.headers if name.strip().casefold() in ("weight", "wt", "wgt")]
+    if similar:
+        mentions.append(Argument("columns", {"weights": similar[0]}))
+        text += f" To use {similar[0]!r}, pass {mentions[0]}."
+    return Notice("agents-without-weights", text, mentions)
+
+
+def _read_tastes(table: Table, dimensions: int, warnings: list[Notice]) -> Array:
+    """The first nodes columns, with shape (agents, dimensions). They may count from 0 or from 1."""
     columns = table.numbered("nodes")
     numbers = [number for number, _ in columns]
     names = [table.headers[position].strip() for _, position in columns]
     first = min(numbers[0], 1)
-    if numbers[:sigmas] != list(range(first, first + sigmas)) or len(set(numbers)) < len(numbers):
+    are_consecutive = numbers[:dimensions] == list(range(first, first + dimensions))
+    if not are_consecutive or len(set(numbers)) < len(numbers):
         raise InputError(
-            f"The model has {sigmas} random coefficients, so the agents need one column each of "
-            f"nodes0 to nodes{sigmas - 1}, but they have {listing(names, limit=12)}. The `random` "
-            "formula includes a constant unless it starts with '0 +'."
+            f"The model has {dimensions} random coefficients, so the agents need one column each "
+            f"of nodes0 to nodes{dimensions - 1}, but they have {listing(names, limit=12)}. "
+            f"{_RANDOM_HAS_A_CONSTANT}"
         )
-    if len(columns) > sigmas:
-        warnings.append(
-            f"The agents have {len(columns)} nodes columns for {sigmas} random coefficients. "
-            f"The terms of `random` take {listing(names[:sigmas], limit=12)}, in that order."
+    if len(columns) > dimensions:
+        text = (
+            f"The agents have {len(columns)} nodes columns for {dimensions} random coefficients. "
+            f"The terms of `random` take {listing(names[:dimensions], limit=12)}, in that order."
         )
-    return np.column_stack([table.numbers(position) for _, position in columns[:sigmas]])
+        warnings.append(Notice("extra-nodes", text))
+    return np.column_stack([table.numbers(position) for _, position in columns[:dimensions]])
 
 
 def _stack(observed: Array, tastes: Array) -> Array:
+    """Consumers in the layout of `Nodes.values`, from two arrays with a row for each."""
     return np.ascontiguousarray(np.hstack([observed[:, :1], tastes, observed[:, 1:]]).T)

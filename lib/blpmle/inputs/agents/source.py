@@ -1,96 +1,155 @@
 """Where a model's consumers come from, and the demographics that they bring."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from blpmle.core.layout import Array, Survey
+from blpmle import limits
+from blpmle.core.layout import Array
 from blpmle.draws.population import FIRST_SIZE
+from blpmle.errors import Notice
 from blpmle.inputs import pyblp, tables
 from blpmle.inputs.agents import consumers
-from blpmle.inputs.agents.demographics import Interaction, interactions
+from blpmle.inputs.agents.consumers import Agents, Nodes
+from blpmle.inputs.agents.demographics import Interaction, read_interactions
 from blpmle.inputs.formulas.design import Design, Formula
-from blpmle.inputs.micro import read_micro
+from blpmle.inputs.micro import MicroMoments, read_micro
 from blpmle.inputs.products.columns import MarketIds
-from blpmle.inputs.reading import limits
-from blpmle.inputs.reading.table import Table
+from blpmle.inputs.products.source import Products
 from blpmle.integration import Importance
-from blpmle.options.model import Options, read_columns, read_demographics
+from blpmle.options.model import ModelOptions
 
 
-class Buyers(NamedTuple):
-    consumers: consumers.Consumers
-    shifted: dict[tuple[str, str], Array]  # each π's characteristic
-    data: dict[str, tuple[tuple[str, ...], Array]]  # for the π that differ by product
-    micro: tuple[Survey, Table] | None = None
+@dataclass(frozen=True)
+class ConsumerData:
+    """A model's consumers, and what their demographics interact with.
+
+    Attributes:
+        nodes: each market's consumers and their weights.
+        interactions: the characteristic of each π, with shape (N,), under the names of that
+            characteristic and of the demographic. The π that differ by product are not among them.
+        block_data: the names and data of the π that differ by product, under their block's kind.
+        characteristic_formulas: the formula of each key of `demographics`, under its text.
+        micro: the micro moments, if there are any.
+    """
+
+    nodes: Nodes
+    interactions: dict[tuple[str, str], Array] = field(default_factory=dict)
+    block_data: dict[str, tuple[tuple[str, ...], Array]] = field(default_factory=dict)
+    characteristic_formulas: dict[str, Formula] = field(default_factory=dict)
+    micro: MicroMoments | None = None
 
 
 def read_consumers(
-    options: Options,
-    table: Table,
-    markets: MarketIds,
-    tastes: Design,
-    read: Callable[[str, str], Formula],
-    warnings: list[str],
-) -> Buyers:
-    """read: a formula over the products."""
-    demographics, income = read_demographics(options.demographics), options.income
-    sigmas, rule = len(tastes.names), options.integration
-    sampled, shifts = isinstance(rule, Importance), income is not None or bool(demographics)
-    if sampled:
-        limits.check_nodes(
-            markets.labels, markets.sizes, [rule.size or FIRST_SIZE] * len(markets.labels)
-        )
-    if options.agents is None or not (sigmas or shifts):
-        if options.agents is not None:
-            warnings.append(
-                "The agents are not used: the model has no `random`, `income` or `demographics`."
-            )
-        if sampled and sigmas:
-            return Buyers(consumers.from_population(None, [], np.zeros(0), sigmas, markets), {}, {})
-        return Buyers(
-            consumers.from_rule(2 if sampled else rule, sigmas, markets, warnings), {}, {}
-        )
-    people = tables.open_agents(options, read_columns(options.columns), table)
-    people, rows = consumers.select_agents(people, markets, warnings)
-    factor = consumers.price_factor(people, income)
-    if not (shifts or sampled) and not people.numbered("nodes"):
-        people.unknown("nodes0", "the first term of `random` needs")
-    linear = None if options.lognormal_price else factor
-    choices = np.zeros(len(people), np.int64)
-    for own, size in zip(rows, markets.sizes, strict=True):
-        choices[own] = size
-    pairs = interactions(demographics, read, people, choices, linear, warnings)
-    matched = {key: pairs.pop(key) for key, x in list(pairs.items()) if x.demographic.ndim > 1}
-    columns, micro = [x.demographic for x in (*pairs.values(), *matched.values())], None
-    if options.micro is not None:
-        survey, traits, source = read_micro(options, table, people, markets, warnings)
-        columns, micro = columns + traits, (survey, source)
-        if sampled:
-            draws = rule.size or FIRST_SIZE
-            limits.check_micro(len(survey.values), len(markets.labels), max(markets.sizes), draws)
-    observed = np.column_stack([factor, *columns])
-    if sampled:
-        found = consumers.from_population(people, rows, observed, sigmas, markets)
-        if not shifts:
-            warnings.append("The agents are not used: the model has no `income` or `demographics`.")
+    options: ModelOptions, products: Products, random: Design, warnings: list[Notice]
+) -> ConsumerData:
+    """Make each market's consumers, from the agents if the model uses them and else from a rule.
+
+    Args:
+        options: the arguments of `Model`.
+        products: the products and their markets.
+        random: the characteristics that have normal random coefficients.
+        warnings: a list to which any warnings are added.
+    """
+    markets = products.markets
+    if isinstance(options.integration, Importance):
+        draws = [_first_draws(options.integration)] * len(markets.labels)
+        limits.check_nodes(markets.labels, markets.sizes, draws)
+
+    if options.agents is not None and (random.names or _has_demographics(options)):
+        found = _from_agents(options, products, random, warnings)
     else:
-        found = consumers.from_agents(people, rows, observed, sigmas, rule, markets, warnings)
-    warnings += [*pyblp.unused_columns(people), *people.encoding_note()]
-    if found.source == "agents":
-        warnings += pyblp.order_of_nodes(tastes)
-    shifted = {names: x.characteristic for names, x in pairs.items()}
-    return Buyers(found, shifted, {"matches": _matches(matched, markets)} if matched else {}, micro)
+        if options.agents is not None:
+            text = "The agents are not used: the model has no `random`, `income` or `demographics`."
+            warnings.append(Notice("unused-agents", text))
+        nodes = consumers.without_agents(options.integration, len(random.names), markets, warnings)
+        found = ConsumerData(nodes)
+    consumers.check_weights(found.nodes, products.shares, markets, warnings)
+    return found
 
 
-def _matches(
-    matched: dict[tuple[str, str], Interaction], markets: MarketIds
+def _has_demographics(options: ModelOptions) -> bool:
+    return options.income is not None or bool(options.demographics)
+
+
+def _first_draws(sampler: Importance) -> int:
+    return sampler.size or FIRST_SIZE
+
+
+def _from_agents(
+    options: ModelOptions, products: Products, random: Design, warnings: list[Notice]
+) -> ConsumerData:
+    markets = products.markets
+    integration = options.integration
+    table = tables.open_agents(options, products.table)
+    agents = consumers.select_agents(table, markets, warnings)
+    price_factor = consumers.price_factor(agents.table, options.income)
+    needs_nodes = not _has_demographics(options) and not isinstance(integration, Importance)
+    if needs_nodes and not agents.table.numbered("nodes"):
+        agents.table.unknown("nodes0", "the first term of `random` needs")
+
+    # Under a lognormal coefficient, demographics shift its logarithm and not the price's factor.
+    linear_factor = None if options.lognormal_price else price_factor
+    interactions, formulas = read_interactions(
+        options.demographics, products, agents, linear_factor, warnings
+    )
+    by_agent = {names: x for names, x in interactions.items() if not x.differs_by_product}
+    by_product = {names: x for names, x in interactions.items() if x.differs_by_product}
+    columns = [price_factor]
+    columns += [x.demographic for x in (*by_agent.values(), *by_product.values())]
+    micro = _read_micro(options, products, agents, warnings)
+    if micro is not None:
+        columns += micro.agent_columns
+    observed = np.column_stack(columns)
+
+    dimensions = len(random.names)
+    if isinstance(integration, Importance):
+        nodes = consumers.as_population(agents, observed, dimensions, integration, markets)
+        if not _has_demographics(options):
+            text = "The agents are not used: the model has no `income` or `demographics`."
+            warnings.append(Notice("unused-agents", text))
+    else:
+        nodes = consumers.from_agents(agents, observed, dimensions, integration, markets, warnings)
+    warnings += pyblp.unused_column_warnings(agents.table)
+    warnings += agents.table.encoding_note()
+    if nodes.source == "agents":
+        warnings += pyblp.node_order_warnings(random)
+    return ConsumerData(
+        nodes=nodes,
+        interactions={names: x.characteristic for names, x in by_agent.items()},
+        block_data={"matches": _by_product_data(by_product, markets)} if by_product else {},
+        characteristic_formulas=formulas,
+        micro=micro,
+    )
+
+
+def _read_micro(
+    options: ModelOptions, products: Products, agents: Agents, warnings: list[Notice]
+) -> MicroMoments | None:
+    if options.micro is None:
+        return None
+    markets = products.markets
+    micro = read_micro(options, products.table, agents.table, markets, warnings)
+    if isinstance(options.integration, Importance):
+        draws = _first_draws(options.integration)
+        limits.check_micro(len(micro.survey.values), len(markets.labels), max(markets.sizes), draws)
+    return micro
+
+
+def _by_product_data(
+    interactions: dict[tuple[str, str], Interaction], markets: MarketIds
 ) -> tuple[tuple[str, ...], Array]:
-    """Their names, and their data as `parameters.matches` reads them."""
-    places = np.zeros(len(markets.codes))
+    """The names of the P demographics' π that differ by product, and their block's data.
+
+    The data have shape (N, 2 P). The first P columns are the characteristics. The others say, for
+    each product, which of the consumers' rows after the tastes holds its demographic. Each π has as
+    many of those rows as the largest market has products.
+    """
+    place_in_market = np.zeros(len(markets.codes))
     for rows in markets.rows():
-        places[rows] = np.arange(len(rows))
-    traits = places[:, None] + max(markets.sizes) * np.arange(len(matched))
-    names = tuple(f"pi[{x}, {d}]" for x, d in matched)
-    return names, np.column_stack([*(x.characteristic for x in matched.values()), traits])
+        place_in_market[rows] = np.arange(len(rows))
+    first_rows = max(markets.sizes) * np.arange(len(interactions))
+    characteristics = [interaction.characteristic for interaction in interactions.values()]
+    data = np.column_stack([*characteristics, place_in_market[:, None] + first_rows])
+    names = tuple(f"pi[{name}, {demographic}]" for name, demographic in interactions)
+    return names, data

@@ -14,55 +14,70 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 
-from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.errors import InputError, Notice, did_you_mean, listing
 
+# The functions that formulas may call, beyond formulaic's own.
 FUNCTIONS = {"sqrt": np.sqrt}
+# The term that is written as 1.
 CONSTANT = Term([Factor("1", eval_method="literal")])
 
-_KNOWN = {*TRANSFORMS, *FUNCTIONS}
-_QUOTED = re.compile(r"`([^`]*)`")
+_KNOWN_FUNCTIONS = {*TRANSFORMS, *FUNCTIONS}
+# The modules whose attributes formulas may use: NumPy, and formulaic's contrasts.
+_MODULES = ("np", "contr")
+_IN_BACKTICKS = re.compile(r"`([^`]*)`")
+
+# How a formula uses a column: "plain" as a factor of its own, "categories" inside C(...) or in a
+# comparison with text, and "code" in any other Python code.
+Use = Literal["plain", "categories", "code"]
 
 
 class Variable(NamedTuple):
+    """One use of a column in a formula."""
+
     name: str
-    # As a term of its own; inside C(...) or compared with text; or in other code.
-    use: Literal["plain", "categories", "code"]
+    use: Use
 
 
 def parse(
     formula: str, role: str, implicit_intercept: bool = True, constant: bool = False
 ) -> list[Term]:
-    """A formula's terms as written. An intercept that is only implied, or forced, comes first."""
+    """Split a formula into its terms.
+
+    Args:
+        formula: the text.
+        role: what messages call the formula, such as "demand".
+        implicit_intercept: whether the formula has a constant unless it says otherwise.
+        constant: whether it has a constant even if it says otherwise.
+
+    Returns:
+        The terms in the order written. A constant that is not written comes first.
+    """
     if not isinstance(formula, str) or not formula.strip():
         raise InputError(f"The {role} formula must be text such as '1 + x', not {formula!r}.")
-
-    def terms(intercept: bool) -> list[Term]:
-        parser = DefaultFormulaParser(include_intercept=intercept)
-        try:
-            parsed = Formula(_unquoted(formula), _parser=parser, _ordering="none")
-        except Exception as error:  # formulaic lets Python's own errors through
-            raise InputError(
-                f"The {role} formula {formula!r} cannot be read: {reason(error)} Write terms "
-                "joined by +, arithmetic inside I(...), and names with spaces in `backticks`."
-            ) from None
-        if not isinstance(parsed, SimpleFormula):
-            raise InputError(
-                f"The {role} formula {formula!r} must be one right-hand side, without ~ or |. "
-                "For fixed effects, use `absorb`, or a term such as C(firm_ids)."
-            )
-        return list(parsed)
-
-    written = terms(False)
-    if constant and CONSTANT not in written:
+    written = _terms(formula, role, include_intercept=False)
+    if CONSTANT in written:
+        return written
+    if constant:
         return [CONSTANT, *written]
-    return written if CONSTANT in written or not implicit_intercept else terms(True)
+    if implicit_intercept:
+        return _terms(formula, role, include_intercept=True)
+    return written
 
 
 def writes_intercept(formula: str, role: str) -> bool:
+    """Whether the formula's text has an explicit constant."""
     return CONSTANT in parse(formula, role, implicit_intercept=False)
 
 
 def variables(term: Term, is_column: Callable[[str], bool], subject: str) -> list[Variable]:
+    """The columns that a term reads.
+
+    Args:
+        term: one term of a formula.
+        is_column: whether the data have a column with a name. It settles names such as `scale`,
+            which could be either a column or a function.
+        subject: what messages call the formula.
+    """
     found: list[Variable] = []
     for factor in term.factors:
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
@@ -72,88 +87,134 @@ def variables(term: Term, is_column: Callable[[str], bool], subject: str) -> lis
     return found
 
 
-def check_operators(formula: str, categorical: set[str], subject: str) -> list[str]:
-    """Refuses arithmetic that the formula language reads otherwise, and returns any warnings.
+def check_operators(formula: str, categorical: set[str], subject: str) -> list[Notice]:
+    """Refuse what looks like arithmetic but means something else in a formula, such as x / z.
 
-    categorical: the factors that make dummies, for which / and ** have their usual meaning.
+    Args:
+        formula: the text.
+        categorical: the factors that make dummies. For these, / and ** are taken to be meant in
+            the formula language's sense.
+        subject: what messages call the formula.
+
+    Returns:
+        Warnings about operators that could be meant either way.
     """
+    parser = DefaultFormulaParser(include_intercept=False)
     warnings = []
-    for node in _operations(
-        DefaultFormulaParser(include_intercept=False).get_ast(_unquoted(formula))
-    ):
-        symbol = node.operator.symbol
-        if symbol not in ("/", "**", "^", "-", ":", "*"):
-            continue
-        left, right = ([[], *(list(side.to_terms()) for side in node.args)])[-2:]
-        a, b = _written(left), _written(right)
-        numeric = not any(f.expr in categorical for term in (*left, *right) for f in term.factors)
-        if symbol == "/" and numeric:
-            raise InputError(
-                f"In {subject}, / does not divide: it means {_sum(list(node.to_terms()))}. "
-                f"For the ratio, write I({a} / {b})."
-            )
-        if symbol in ("**", "^") and len(left) == 1 and b != "1":
-            raise InputError(
-                f"In {subject}, {a}{symbol}{b} is no power: it means {a} alone. "
-                f"Write I({a} ** {b})."
-            )
-        if symbol in ("**", "^") and numeric and b != "1":
-            warnings.append(
-                f"In {subject}, {a}{symbol}{b} means {_sum(list(node.to_terms()))}. Write those "
-                f"terms if you meant them, or I({a} ** {b}) for the power."
-            )
-        if symbol in (":", "*") and numeric and len(left) == 1 and left == right != [CONSTANT]:
-            raise InputError(
-                f"In {subject}, {a}{symbol}{b} is no square: it means {a} alone. Write I({a} ** 2)."
-            )
-        if symbol == "-" and (absent := [t for t in right if t not in (*left, CONSTANT)]):
-            example = f"{_written(left[-1:])} - {b}".strip()
-            raise InputError(
-                f"In {subject}, - does not subtract: it removes a term, and {listing(absent)} is "
-                f"not there to remove. For a difference, write it as in I({example})."
-            )
+    for node in _operations(parser.get_ast(_without_needless_backticks(formula))):
+        if node.operator.symbol in ("/", "**", "^", "-", ":", "*"):
+            warnings += _check_operation(node, categorical, subject)
     return warnings
 
 
 def tree(code: str) -> ast.Expression:
-    return ast.parse(_QUOTED.sub(lambda m: f"Q({m[1]!r})", code).strip(), mode="eval")
+    """Python's syntax tree of some code, in which a `quoted name` becomes Q('quoted name')."""
+    python = _IN_BACKTICKS.sub(lambda match: f"Q({match[1]!r})", code)
+    return ast.parse(python.strip(), mode="eval")
 
 
 def reason(error: Exception) -> str:
-    """The first line: the rest of formulaic's messages repeats the formula in terminal colours."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."
+    """An error's first line, as a sentence. formulaic's other lines repeat the formula."""
+    lines = str(error).strip().splitlines()
+    first = lines[0] if lines else type(error).__name__
+    return first.rstrip(".") + "."
 
 
-def _operations(node: ASTNode | Token | None) -> Iterator[ASTNode]:
-    waiting = [node]
+def _terms(formula: str, role: str, include_intercept: bool) -> list[Term]:
+    parser = DefaultFormulaParser(include_intercept=include_intercept)
+    try:
+        parsed = Formula(_without_needless_backticks(formula), _parser=parser, _ordering="none")
+    except Exception as error:  # formulaic lets Python's own errors through
+        raise InputError(
+            f"The {role} formula {formula!r} cannot be read: {reason(error)} Write terms "
+            "joined by +, arithmetic inside I(...), and names with spaces in `backticks`."
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(
+            f"The {role} formula {formula!r} must be one right-hand side, without ~ or |. "
+            "For fixed effects, use `absorb`, or a term such as C(firm_ids)."
+        )
+    return list(parsed)
+
+
+def _operations(root: ASTNode | Token | None) -> Iterator[ASTNode]:
+    waiting = [root]
     while waiting:
-        if isinstance(node := waiting.pop(), ASTNode):
+        node = waiting.pop()
+        if isinstance(node, ASTNode):
             yield node
             waiting += node.args
 
 
-def _sum(terms: list[Term]) -> str:
+def _check_operation(node: ASTNode, categorical: set[str], subject: str) -> list[Notice]:
+    symbol = node.operator.symbol
+    operands = [list(operand.to_terms()) for operand in node.args]
+    # A leading minus has nothing on its left.
+    left = operands[0] if len(operands) > 1 else []
+    right = operands[-1]
+    left_text = _bracketed(left)
+    right_text = _bracketed(right)
+    written = f"{left_text}{symbol}{right_text}"
+    factors = {factor.expr for term in (*left, *right) for factor in term.factors}
+    is_numeric = factors.isdisjoint(categorical)
+
+    if symbol == "/" and is_numeric:
+        raise InputError(
+            f"In {subject}, / does not divide: it means {_joined(list(node.to_terms()))}. "
+            f"For the ratio, write I({left_text} / {right_text})."
+        )
+    if symbol in ("**", "^") and right_text != "1":
+        power = f"I({left_text} ** {right_text})"
+        if len(left) == 1:
+            raise InputError(
+                f"In {subject}, {written} is no power: it means {left_text} alone. Write {power}."
+            )
+        if is_numeric:
+            text = (
+                f"In {subject}, {written} means {_joined(list(node.to_terms()))}. Write those "
+                f"terms if you meant them, or {power} for the power."
+            )
+            return [Notice("power-as-interactions", text)]
+    is_one_term_twice = len(left) == 1 and left == right and left != [CONSTANT]
+    if symbol in (":", "*") and is_numeric and is_one_term_twice:
+        raise InputError(
+            f"In {subject}, {written} is no square: it means {left_text} alone. "
+            f"Write I({left_text} ** 2)."
+        )
+    absent = [term for term in right if term not in (*left, CONSTANT)]
+    if symbol == "-" and absent:
+        example = f"{_bracketed(left[-1:])} - {right_text}".strip()
+        raise InputError(
+            f"In {subject}, - does not subtract: it removes a term, and {listing(absent)} is "
+            f"not there to remove. For a difference, write it as in I({example})."
+        )
+    return []
+
+
+def _joined(terms: list[Term]) -> str:
     return " + ".join(map(str, terms))
 
 
-def _written(terms: list[Term]) -> str:
-    return f"({_sum(terms)})" if len(terms) > 1 else _sum(terms)
+def _bracketed(terms: list[Term]) -> str:
+    return f"({_joined(terms)})" if len(terms) > 1 else _joined(terms)
 
 
-def _unquoted(formula: str) -> str:
+def _without_needless_backticks(formula: str) -> str:
     """The formula without the backticks that formulaic mishandles inside a call.
 
     It fails on a keyword, and on a name that is also part of another word, as x is of exp(`x`).
     """
     for token in tokenize(formula):
-        if token.kind is Token.Kind.PYTHON:
-            code = token.token
-            for name in filter(str.isidentifier, set(_QUOTED.findall(code))):
-                if keyword.iskeyword(name):
-                    code = code.replace(f"`{name}`", f"Q({name!r})")
-                elif name in code.replace(f"`{name}`", ""):
-                    code = code.replace(f"`{name}`", name)
-            formula = formula.replace(token.token, code)
+        if token.kind is not Token.Kind.PYTHON:
+            continue
+        code = token.token
+        for name in filter(str.isidentifier, set(_IN_BACKTICKS.findall(code))):
+            quoted = f"`{name}`"
+            if keyword.iskeyword(name):
+                code = code.replace(quoted, f"Q({name!r})")
+            elif name in code.replace(quoted, ""):
+                code = code.replace(quoted, name)
+        formula = formula.replace(token.token, code)
     return formula
 
 
@@ -162,47 +223,70 @@ def _variables_in_code(code: str, is_column: Callable[[str], bool], subject: str
         nodes = list(ast.walk(tree(code)))
     except SyntaxError as error:
         raise InputError(f"The term {code} of {subject} cannot be read: {error.msg}.") from None
-    if any(map(_is_false_power, nodes)):
+    if any(map(_is_mistaken_power, nodes)):
         raise InputError(
             f"In the term {code} of {subject}, ^ is Python's exclusive or. For a power, write **."
         )
-    calls = {n.func: n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)}
-    as_categories = [call.args[0] for name, call in calls.items() if name.id == "C" and call.args]
+    calls = {node.func: node for node in nodes if isinstance(node, ast.Call)}
+    attribute_owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
+    local_names = _local_names(nodes)
+    categorical = _used_as_categories(nodes)
+
+    def variable(name: str, node: ast.expr) -> Variable:
+        return Variable(name, "categories" if node in categorical else "code")
+
+    found = []
     for node in nodes:
-        if isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            if any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides):
-                as_categories += sides
-    owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-    named: list[tuple[str, ast.expr]] = []
-    for node in nodes:
-        if not isinstance(node, ast.Name) or node.id in bound:
+        if not isinstance(node, ast.Name) or node.id in local_names:
             continue
-        known = node.id in _KNOWN or hasattr(builtins, node.id)
+        is_function = node.id in _KNOWN_FUNCTIONS or hasattr(builtins, node.id)
+        is_module = node.id in _MODULES and node in attribute_owners
         if node in calls:
             call = calls[node]
-            if not known:
+            if not is_function:
                 raise InputError(
                     f"There is no function {node.id!r}, which {subject} calls."
-                    f"{did_you_mean(node.id, _KNOWN)} A formula sees the table's columns, log, "
-                    "exp, sqrt, I, C and np, but none of your variables."
+                    f"{did_you_mean(node.id, _KNOWN_FUNCTIONS)} A formula sees the table's "
+                    "columns, log, exp, sqrt, I, C and np, but none of your variables."
                 )
             if node.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-                named.append((str(call.args[0].value), call))
-        elif node.id in ("np", "contr") and node in owners:
-            continue
-        elif not known or is_column(node.id):
-            named.append((node.id, node))
-    return [Variable(name, "categories" if at in as_categories else "code") for name, at in named]
+                found.append(variable(str(call.args[0].value), call))
+        elif not is_module and (not is_function or is_column(node.id)):
+            found.append(variable(node.id, node))
+    return found
 
 
-def _is_false_power(node: ast.AST) -> bool:
-    """x ^ 2, as against (x > 1) ^ (w > 1)."""
-    return (
-        isinstance(node, ast.BinOp)
-        and isinstance(node.op, ast.BitXor)
-        and not all(isinstance(side, ast.Compare | ast.BinOp) for side in (node.left, node.right))
-    )
+def _local_names(nodes: list[ast.AST]) -> set[str]:
+    """The names that the code binds for itself, in a lambda or a comprehension."""
+    names = set()
+    for node in nodes:
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
+
+
+def _used_as_categories(nodes: list[ast.AST]) -> list[ast.expr]:
+    """The expressions that are the first argument of C(...), or are compared with text."""
+    found: list[ast.expr] = []
+    for node in nodes:
+        match node:
+            case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+                found.append(first)
+            case ast.Compare(left=left, comparators=others):
+                if any(map(is_text, [left, *others])):
+                    found += [left, *others]
+    return found
+
+
+def is_text(node: ast.AST) -> bool:
+    """Whether a node of a syntax tree is a string in quotation marks."""
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _is_mistaken_power(node: ast.AST) -> bool:
+    """Whether a node is like x ^ 2, and not like (x > 1) ^ (w > 1)."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    return not all(isinstance(side, ast.Compare | ast.BinOp) for side in (node.left, node.right))

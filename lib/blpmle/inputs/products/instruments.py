@@ -1,32 +1,35 @@
-"""GMM's excluded instruments, as the user gives them: by formula, or in numbered columns."""
+"""GMM's excluded instruments, as the user gives them: by formula, or in numbered columns.
 
-import pandas as pd
+If costs depend on output, a user may take output as exogenous by listing it among the instruments
+of the cost equation. `allow_sales` says so. Otherwise no instrument may follow the shares.
+"""
 
 from blpmle.core.layout import Array
-from blpmle.errors import InputError
+from blpmle.errors import InputError, Notice
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.formulas.endogeneity import SALES, Outcomes
 from blpmle.inputs.formulas.identification import refuse_outcomes
 from blpmle.inputs.reading.table import Table
 
 
-def from_formula(
-    formula: Formula, outcomes: Outcomes, index: pd.Index, output: bool
-) -> pd.DataFrame:
-    """output: whether sales are among the regressors, and so may be taken as exogenous."""
+def from_formula(formula: Formula, outcomes: Outcomes, allow_sales: bool) -> dict[str, Array]:
+    """The instruments that a formula builds, by name, without the constant."""
     design = formula.design().without(INTERCEPT)
     if not design.names:
         raise InputError(
             f"There is no instrument in {formula.subject}. Name some, or leave it out."
         )
-    refuse_outcomes({formula: design}, outcomes, sales=not output)
-    return pd.DataFrame(design.values, index, design.names)
+    refuse_outcomes({formula: design}, outcomes, sales=not allow_sales)
+    return design.by_name()
 
 
 def from_columns(
-    table: Table, stem: str, outcomes: Outcomes, index: pd.Index, output: bool, warnings: list[str]
-) -> pd.DataFrame:
-    """The likelihood needs no instruments, so a faulty one is left out, and is not fatal."""
+    table: Table, stem: str, outcomes: Outcomes, allow_sales: bool, warnings: list[Notice]
+) -> dict[str, Array]:
+    """The instruments in the columns stem0, stem1, …, by name.
+
+    The likelihood needs no instruments, so a faulty one is left out with a warning.
+    """
     columns: dict[str, Array] = {}
     for number, position in table.numbered(stem):
         name = f"{stem}{number}"
@@ -35,12 +38,14 @@ def from_columns(
         try:
             columns[name] = table.numbers(position)
         except InputError as error:
-            warnings.append(f"GMM will not use the instrument {name}. {error}")
+            text = f"GMM will not use the instrument {name}. {error}"
+            warnings.append(Notice("unusable-instrument", text, error.mentions))
     for name, kind in outcomes.copied_by(columns).items():
-        if kind == SALES and not output:
+        if kind == SALES and not allow_sales:
             del columns[name]
-            warnings.append(
+            text = (
                 f"GMM will not use the instrument {name}. Its values follow the shares, which the "
                 "model explains."
             )
-    return pd.DataFrame(columns, index=index)
+            warnings.append(Notice("unusable-instrument", text))
+    return columns

@@ -11,30 +11,47 @@ from blpmle.inputs.formulas.design import Formula
 
 
 class OutputTerm(NamedTuple):
-    name: str  # of its column in the design
-    logarithm: bool
-    sizes: Array  # (N,) what turns a share into that output
+    """A term q or log(q) of the cost formula, where q is a product's quantity or its share.
+
+    Attributes:
+        name: the name of the term's column in the design.
+        is_log: whether the term is log(q).
+        market_sizes: q divided by the share, with shape (N,).
+    """
+
+    name: str
+    is_log: bool
+    market_sizes: Array
 
 
 def read_output(formula: Formula, sales: Collection[int], shares: Array) -> OutputTerm | None:
-    """sales: the positions of the shares and the quantities."""
-    names = {name for name, at in formula.positions.items() if at in sales}
-    found = [
-        (str(term), x.name)
+    """Find the term in output, and refuse any other use of the sales.
+
+    Args:
+        formula: the cost formula. The variable for output is removed from its `numbers`, which
+            must otherwise be exogenous.
+        sales: the positions of the shares and the quantities in the table.
+        shares: with shape (N,).
+    """
+    sales_names = {name for name, position in formula.positions.items() if position in sales}
+    uses = [
+        (str(term), variable.name)
         for term in formula.terms
-        for x in syntax.variables(term, formula.table.has, formula.subject)
-        if x.name in names
+        for variable in syntax.variables(term, formula.table.has, formula.subject)
+        if variable.name in sales_names
     ]
-    if not found:
+    if not uses:
         return None
-    term, name = found[0]
-    logarithm = re.fullmatch(rf"(np\.)?log\(`?{re.escape(name)}`?\)", term) is not None
-    if len(found) > 1 or not (logarithm or term.strip("`") == name):
+    term, name = uses[0]
+    is_log = re.fullmatch(rf"(np\.)?log\(`?{re.escape(name)}`?\)", term) is not None
+    is_level = term.strip("`") == name
+    if len(uses) > 1 or not (is_log or is_level):
+        last_term, _ = uses[-1]
         raise InputError(
-            f"The term {found[-1][0]} of {formula.subject} depends on the shares, which the model "
+            f"The term {last_term} of {formula.subject} depends on the shares, which the model "
             f"explains. Costs can have one such term, and it must be {name} or log({name})."
         )
     quantities = formula.numbers.pop(name)
     advice = "A product with a share has some output."
     formula.table.refuse(quantities <= 0, f"{name} is zero or negative", advice, quantities)
-    return OutputTerm(term if logarithm else name, logarithm, quantities / shares)
+    return OutputTerm(term if is_log else name, is_log, quantities / shares)

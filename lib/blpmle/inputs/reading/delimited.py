@@ -7,23 +7,29 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
 
+from blpmle import limits
 from blpmle.errors import InputError
-from blpmle.inputs.reading import grid, limits
+from blpmle.inputs.reading import grid
 from blpmle.inputs.reading.decoding import decode
 from blpmle.inputs.reading.grid import Row
 from blpmle.inputs.reading.table import Table
 
+# The delimiters that are tried. The first wins a tie.
 DELIMITERS = ",\t;| "
+# A message quotes at most this many characters of a faulty line.
+CHARACTERS_QUOTED = 80
 
-_DECLARED = re.compile(r'"?sep=(.)"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
+# Excel lets a file's first line declare its delimiter, as in sep=;
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
 
 
 def read_delimited(
     data: bytes, name: str, title: str, expected: Collection[str], encoding: str | None, hints: str
 ) -> Table:
+    """Read a text file's bytes. `name` is the file's, and the rest are as for `files.load`."""
     limits.check_file(name, rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
-    text, guess = decode(data, encoding, name, hints)
-    declared = _DECLARED.match(text)
+    text, guessed_encoding = decode(data, encoding, name, hints)
+    declared = _DECLARED_DELIMITER.match(text)
     delimiter = declared[1] if declared else _find_delimiter(text, expected)
     if delimiter != " ":
         limits.check_file(name, cells=text.count(delimiter) + text.count("\n"))
@@ -31,43 +37,50 @@ def read_delimited(
     if not rows:
         raise InputError(f"{name} is empty.")
     start = grid.find_header(rows, expected).position
-    header, body = rows[start], rows[start + 1 :]
+    header = rows[start]
+    body = rows[start + 1 :]
     _check_widths(header, body, delimiter, name)
+    cells, headers = grid.to_cells(header, body)
     return Table(
         title,
-        *grid.to_cells(header, body),
+        cells,
+        headers,
         row_word="line",
         untyped=True,
         point_by_default=delimiter == ",",
-        guessed_encoding=guess,
+        guessed_encoding=guessed_encoding,
     )
 
 
 def _find_delimiter(text: str, expected: Collection[str]) -> str:
-    """The delimiter under which the header shows most expected names, then most columns."""
+    """The delimiter under which the header shows most expected names, and then most columns."""
+    lines = io.StringIO(text, newline=None)
 
-    def merit(delimiter: str) -> tuple[int, bool, int]:
+    def score(delimiter: str) -> tuple[int, bool, int]:
+        lines.seek(0)
         try:
-            rows = list(islice(_rows(text, delimiter, strict=False), grid.SEARCH_ROWS))
+            rows = list(islice(_rows(lines, delimiter, strict=False), grid.SEARCH_ROWS))
         except csv.Error:
             return 0, False, 0
         header = grid.find_header(rows, expected)
         # Padding around another delimiter must not make spaces look like the delimiter.
-        return header.recognised, delimiter != " " and header.width > 1, header.width
+        splits_without_spaces = delimiter != " " and header.width > 1
+        return header.recognised, splits_without_spaces, header.width
 
-    return max(DELIMITERS, key=merit)
+    return max(DELIMITERS, key=score)
 
 
-def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+def _rows(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
+    """The rows that are not empty. A `csv.Error` holds the line on which the faulty row starts."""
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
-                yield Row(line, cells)
+            if any(map(str.strip, cells)):
+                # The garbage collector skips a tuple of strings, which matters in a long file.
+                yield Row(line, tuple(cells))
             line = reader.line_num + 1
     except csv.Error as error:
         raise csv.Error(line) from error
@@ -75,12 +88,12 @@ def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
 
 def _split(text: str, delimiter: str, name: str) -> list[Row]:
     try:
-        return list(_rows(text, delimiter, strict=True))
+        return list(_rows(io.StringIO(text, newline=None), delimiter, strict=True))
     except csv.Error as error:
         line = error.args[0]
     # Text after a closing quote is harmless, as long as no quote has swallowed a line.
     try:
-        rows = list(_rows(text, delimiter, strict=False))
+        rows = list(_rows(io.StringIO(text, newline=None), delimiter, strict=False))
         if not any("\n" in cell for row in rows for cell in row.cells):
             return rows
     except csv.Error:
@@ -93,19 +106,29 @@ def _split(text: str, delimiter: str, name: str) -> list[Row]:
 
 def _check_widths(header: Row, body: list[Row], delimiter: str, name: str) -> None:
     """Refuse a row with a cell too many or too few, whose values may be in the wrong columns."""
-    if not body:
-        return
+    # The number of columns up to the last that has a name.
     named = max(k + 1 for k, cell in enumerate(header.cells) if cell.strip())
-    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    # If the last column can be empty, a row that has slipped right looks like a padded one.
-    gaps = any(len(row.cells) >= named and not row.cells[named - 1].strip() for row in body)
-    for row in body:
+    counts = Counter(len(row.cells) for row in body)
+    if counts.keys() <= {named}:
+        return
+    [(usual, _)] = counts.most_common(1)
+    last_can_be_blank = any(
+        len(row.cells) >= named and grid.is_blank(row.cells[named - 1]) for row in body
+    )
+
+    def has_too_many(row: Row) -> bool:
         count = len(row.cells)
-        if count < named:
+        # Columns with no name may hold values, if most rows have them.
+        allowed = len(header.cells) if count == usual else named
+        if grid.filled(row.cells[allowed:]):
+            return True
+        # If the last column can be blank, a row that has moved right looks like a padded one.
+        return last_can_be_blank and count > max(usual, len(header.cells))
+
+    for row in body:
+        if len(row.cells) < named:
             advice = "Give it a cell for every column or, if it is a note, delete it."
-        elif grid.filled(row.cells[len(header.cells) if count == usual else named :]) or (
-            gaps and count > max(usual, len(header.cells))
-        ):
+        elif has_too_many(row):
             advice = (
                 f"Put quotation marks around any value that contains {delimiter!r}, and give "
                 "every column a name."
@@ -113,7 +136,9 @@ def _check_widths(header: Row, body: list[Row], delimiter: str, name: str) -> No
         else:
             continue
         shown = delimiter.join(row.cells)
+        if len(shown) > CHARACTERS_QUOTED:
+            shown = shown[:CHARACTERS_QUOTED] + "..."
         raise InputError(
-            f"Line {row.line} of {name} has {count} cells, but the header on line {header.line} "
-            f"has {named}: {shown if len(shown) <= 80 else shown[:80] + '...'!r}. {advice}"
+            f"Line {row.line} of {name} has {len(row.cells)} cells, but the header on line "
+            f"{header.line} has {named}: {shown!r}. {advice}"
         )

@@ -12,8 +12,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from blpmle import limits
 from blpmle.errors import InputError, did_you_mean
-from blpmle.inputs.reading import limits
 from blpmle.inputs.reading.delimited import read_delimited
 from blpmle.inputs.reading.parquet import read_parquet
 from blpmle.inputs.reading.records import as_frame
@@ -28,13 +28,23 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
+# What a user may give for a table.
 Source: TypeAlias = (
     pd.DataFrame | ArrowStream | np.ndarray | Mapping[str, Any] | str | os.PathLike[str]
 )
 
+# The endings of data files in formats that are not read.
 _UNSUPPORTED = {".json", ".mat", ".ods", ".pickle", ".pkl", ".rda", ".rdata", ".rds", ".zip"}
-_WORKBOOK, _PARQUET, _STATA = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1", b"<stata_dta>"
-_PIECE = 1 << 24
+
+# The first bytes of each binary format.
+_GZIP = b"\x1f\x8b"
+_XLSX = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+_STATA = b"<stata_dta>"
+
+# A gzip file is measured this many bytes at a time.
+_BYTES_AT_A_TIME = 2**24
 
 
 def load(
@@ -45,33 +55,40 @@ def load(
     sheet: str | int | None = None,
     hints: str = "",
 ) -> Table:
-    """The table in memory or in a file.
+    """Open a table that is in memory or in a file.
 
-    expected: column names that mark the header row. hints: words that may tell the encoding.
+    Args:
+        source: the table, or its path.
+        title: what messages call the table, such as "products".
+        expected: column names by which the header row, the delimiter and the sheet are recognised.
+        encoding: that of a text file. By default it is UTF-8, or is guessed.
+        sheet: a workbook's sheet, by name or by position.
+        hints: text that may hold some of the file's words, which helps to guess the encoding.
     """
     if not isinstance(source, str | os.PathLike):
         return from_frame(title, as_frame(source, title))
     path = Path(os.path.expanduser(source))
-    data, name = _read_bytes(path, title), str(path)
+    name = str(path)
+    data = _read_bytes(path, title)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _UNSUPPORTED:
         raise InputError(
             f"{name} is not a CSV, TSV, Stata, Excel or Parquet file. Save it as one of those, or "
             "read it yourself and pass the DataFrame."
         )
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP):
         with _reading(name, "gzip"):
             data = _unpack(data, name, suffix)
-    if data.startswith(_WORKBOOK):
+    if data.startswith((_XLSX, _XLS)):
         with _reading(name, "Excel"):
             return read_workbook(data, name, title, expected, sheet)
     if data.startswith(_PARQUET):
         with _reading(name, "Parquet"):
-            return _counted(from_frame(title, read_parquet(data, name)))
+            return _with_rows_from_one(from_frame(title, read_parquet(data, name)))
     # Before version 13, Stata files had no signature.
     if data.startswith(_STATA) or suffix == ".dta":
         with _reading(name, "Stata"):
-            return _counted(read_stata(data, name, title))
+            return _with_rows_from_one(read_stata(data, name, title))
     return read_delimited(data, name, title, expected, encoding, hints)
 
 
@@ -97,20 +114,23 @@ def _names_beside(path: Path) -> list[str]:
 
 
 def _unpack(data: bytes, name: str, suffix: str) -> bytes:
-    """A gzip's content, measured a piece at a time before any of it is kept."""
-    size = lines = 0
+    """A gzip file's content, which is measured a piece at a time before any of it is kept."""
+    size = 0
+    lines = 0
     with gzip.open(io.BytesIO(data)) as stream:
-        is_text = suffix != ".dta" and not stream.peek(16).startswith(
-            (*_WORKBOOK, _PARQUET, _STATA)
-        )
-        while piece := stream.read(_PIECE):
-            size, lines = size + len(piece), lines + is_text * piece.count(b"\n")
+        start = stream.peek(len(_STATA))
+        is_text = suffix != ".dta" and not start.startswith((_XLSX, _XLS, _PARQUET, _STATA))
+        for piece in iter(lambda: stream.read(_BYTES_AT_A_TIME), b""):
+            size += len(piece)
+            if is_text:
+                lines += piece.count(b"\n")
             limits.check_file(name, size=size, rows=lines - 1)
     return gzip.decompress(data)
 
 
 @contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
+def _reading(name: str, file_format: str) -> Iterator[None]:
+    """Turn whatever a reader raises inside this context into an `InputError`."""
     try:
         with warnings.catch_warnings():
             # The readers remark on styles and metadata, which do not affect the cells.
@@ -120,12 +140,12 @@ def _reading(name: str, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # each reader fails on a damaged file in its own ways
         raise InputError(
-            f"{name} cannot be read in the {kind} format ({error}). If it is damaged or has a "
-            "password, save it again."
+            f"{name} cannot be read in the {file_format} format ({error}). If it is damaged or has "
+            "a password, save it again."
         ) from error
 
 
-def _counted(table: Table) -> Table:
-    """Cite a file's rows from 1, as its viewers do."""
+def _with_rows_from_one(table: Table) -> Table:
+    """Make messages count a file's rows from 1, as its viewers do."""
     table.cells.index = pd.RangeIndex(1, len(table) + 1)
     return table

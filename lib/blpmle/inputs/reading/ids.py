@@ -4,7 +4,7 @@ import html
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime, time
 from decimal import Decimal
 from typing import Any
@@ -13,32 +13,39 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import Codes
-from blpmle.errors import listing
+from blpmle.errors import Notice, listing
 from blpmle.inputs.reading import numerals
 
 Label = int | float | str
 
-# What programs write for a gap. NA is not among them: it is also Namibia, and North America.
-GAPS = frozenset(["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"])
+# What programs write for a missing id. NA is not among them: it is also Namibia, and North America.
+MISSING = frozenset(
+    ["", ".", "nan", "NaN", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"]
+)
 
+# An id that spells a number, such as 7, 007 or 7.0.
 _NUMERAL = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
-_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?\w+>|\*\*")  # terminal colours, HTML and Markdown
+# An integer that fits in 64 bits, spelt as Python would print it.
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# Terminal colours, HTML tags and Markdown's bold, which a reader does not see.
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?\w+>|\*\*")
+# Punctuation that is not between digits. The models "A 1.6" and "A 16" do not look alike.
+_PUNCTUATION = re.compile(r"(?<!\d)[.,;]|[.,;](?!\d)")
 
 
 def label(value: Any) -> Label:
     """An id as a plain int, float or string. Dates become ISO text, and a tuple "1990, Italy"."""
     if isinstance(value, tuple):
-        parts = [str(label(part)) for part in value]
-        # Quoting keeps ("a, b", "c") apart from ("a", "b, c").
-        return ", ".join(repr(x) if "," in x or x.startswith(("'", '"')) else x for x in parts)
+        return ", ".join(_quoted_if_needed(str(label(item))) for item in value)
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
     if isinstance(value, float | np.floating):
         # Going through text keeps a float32 2020.1 from becoming 2020.0999755859375.
         return int(value) if float(value).is_integer() else float(str(value))
+    if value is pd.NaT:
+        return ""
     if isinstance(value, np.datetime64):
-        value = pd.Timestamp(value)
+        return label(pd.Timestamp(value))
     if isinstance(value, datetime) and value.time() == time():
         return value.date().isoformat()
     if isinstance(value, bytes):
@@ -47,10 +54,13 @@ def label(value: Any) -> Label:
     return unicodedata.normalize("NFC", str(value)).strip()
 
 
-def unify(labels: list[Label], untyped: bool) -> list[Label]:
-    """Give a column's labels one kind, so that a spreadsheet's 1971 and "1971" are one id.
+def with_one_type(labels: list[Label], untyped: bool) -> list[Label]:
+    """Make a column's labels all numbers or all text, so that 1971 and "1971" are one id.
 
-    A text file has no types. Its ids become integers only if that changes no one's spelling.
+    Args:
+        labels: the column's labels.
+        untyped: whether they come from a text file. Its ids become integers if that changes the
+            spelling of none.
     """
     if not any(isinstance(item, str) for item in labels):
         return labels
@@ -61,31 +71,43 @@ def unify(labels: list[Label], untyped: bool) -> list[Label]:
 
 
 def encode(labels: Sequence[Label], levels: list[Label] | None = None) -> tuple[Codes, list[Label]]:
-    """Codes 0 … T−1 and the label of each, by default in an order that ignores rows and types."""
+    """Number some labels from zero.
 
-    def order(item: Label) -> tuple[bool, Decimal, str]:
-        number = _number(item)
-        return number is None, number or Decimal(0), str(item)
+    Args:
+        labels: one for each row.
+        levels: the distinct labels, in the order to number them. By default numerals come first, by
+            value, and then text. That order depends neither on the rows' order nor on their types.
 
-    levels = levels or sorted(set(labels), key=order)
-    code = {level: position for position, level in enumerate(levels)}
-    return np.array([code[item] for item in labels], dtype=np.int64), levels
+    Returns:
+        The code of each row, and the label of each code.
+    """
+    if not levels:
+        distinct = set(labels)
+        levels = sorted(distinct, key=None if _are_integers(distinct) else _sort_key)
+    code_of = {level: code for code, level in enumerate(levels)}
+    return np.array([code_of[item] for item in labels], dtype=np.int64), levels
 
 
 def match(wanted: Sequence[Label], available: Sequence[Label]) -> list[int | None]:
-    """Where each of some distinct labels is among others, or None.
+    """The position in `available` of each of some distinct labels, or None if it is absent.
 
     Equal spelling wins. Failing that, "01" finds 1, but only if neither could mean anything else.
     """
-    position = {str(item): index for index, item in enumerate(available)}
-    found = [position.get(str(item)) for item in wanted]
+    position_of = {str(item): position for position, item in enumerate(available)}
+    found = [position_of.get(str(item)) for item in wanted]
     if None not in found:
         return found
-    ours, theirs = _by_number(wanted), _by_number(available)
-    for number, indices in ours.items():
-        if len(indices) == 1 and len(theirs.get(number, ())) == 1:
-            found[indices[0]] = theirs[number][0]
+    available_by_number = _positions_by_number(available)
+    for number, positions in _positions_by_number(wanted).items():
+        candidates = available_by_number.get(number, [])
+        if len(positions) == 1 and len(candidates) == 1:
+            found[positions[0]] = candidates[0]
     return found
+
+
+def unmatched(wanted: Sequence[Label], found: Sequence[int | None]) -> list[Label]:
+    """The wanted labels for which `match` found nothing."""
+    return [item for item, position in zip(wanted, found, strict=True) if position is None]
 
 
 def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
@@ -97,43 +119,77 @@ def lookalikes(labels: Sequence[Label]) -> list[list[Label]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def oddities(name: str, labels: Sequence[Label]) -> list[str]:
-    """Ids are taken as typed, so these warnings point out those that may not have been meant so."""
+def doubtful_id_warnings(name: str, labels: Sequence[Label]) -> list[Notice]:
+    """Warn of ids that may be typing errors or missing values, since ids are taken as typed.
+
+    Args:
+        name: what the warnings call the ids, such as "firm_ids".
+        labels: the ids, which may repeat.
+    """
+    distinct = list(dict.fromkeys(labels))
+    if _are_integers(distinct):
+        return []
     warnings = []
-    if groups := lookalikes(labels):
-        pairs = listing(" and ".join(map(repr, group)) for group in groups)
-        warnings.append(f"These {name} count as different, though they look alike: {pairs}.")
-    distinct = set(labels)
+    groups = lookalikes(distinct)
+    if groups:
+        examples = listing(" and ".join(map(repr, group)) for group in groups)
+        text = f"These {name} count as different, though they look alike: {examples}."
+        warnings.append(Notice("similar-ids", text))
     words = sorted(str(item) for item in distinct if not is_numeral(item))
-    if 0 < len(words) < len(distinct) and all(w.casefold() in numerals.MISSING for w in words):
-        warnings.append(
+    words_mean_missing = all(word.casefold() in numerals.MISSING for word in words)
+    if 0 < len(words) < len(distinct) and words_mean_missing:
+        text = (
             f"The {name} are numbers, except for {listing(map(repr, words))}, taken here as an id "
             "like any other. If it marks a missing value, fill it in or drop those rows."
         )
+        warnings.append(Notice("missing-value-as-id", text))
     return warnings
 
 
+oddities = doubtful_id_warnings  # TRANSITION
+
+
 def is_numeral(item: Label) -> bool:
+    """Whether an id is a number or spells one."""
     return _number(item) is not None
 
 
+def _quoted_if_needed(text: str) -> str:
+    """Quoting keeps the id ("a, b", "c") apart from ("a", "b, c")."""
+    return repr(text) if "," in text or text.startswith(("'", '"')) else text
+
+
+def _are_integers(labels: Iterable[Label]) -> bool:
+    return all(type(item) is int for item in labels)
+
+
+def _sort_key(item: Label) -> tuple[bool, Decimal, str]:
+    number = _number(item)
+    return number is None, number or Decimal(0), str(item)
+
+
 def _as_seen(text: str) -> str:
-    """What a narrow cell shows of a text: its first line, less markup, case, spaces and stops."""
-    shown = html.unescape(_MARKUP.sub("", re.split(r"[\t\r\n]", text)[0]))
+    """What a narrow cell shows of a text: its first line, less markup, case and punctuation."""
+    first_line = re.split(r"[\t\r\n]", text)[0]
+    shown = html.unescape(_MARKUP.sub("", first_line))
     letters = unicodedata.normalize("NFKC", shown).casefold()
-    kept = "".join(c for c in letters if c.isprintable() and not c.isspace())
-    # A stray byte often reads as a typographer's mark.
-    kept = "".join(c for c in kept if c.isascii() or unicodedata.category(c)[0] not in "PS")
-    # A stop between digits is kept: the models "A 1.6" and "A 16" do not look alike.
-    return re.sub(r"(?<!\d)[.,;]|[.,;](?!\d)", "", kept) or text
+    return _PUNCTUATION.sub("", "".join(filter(_is_noticed, letters))) or text
 
 
-def _by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:
-    groups = defaultdict(list)
-    for index, item in enumerate(labels):
-        if (number := _number(item)) is not None:
-            groups[number].append(index)
-    return groups
+def _is_noticed(character: str) -> bool:
+    if character.isspace() or not character.isprintable():
+        return False
+    # A stray byte often reads as punctuation (P) or a symbol (S) from beyond ASCII.
+    return character.isascii() or not unicodedata.category(character).startswith(("P", "S"))
+
+
+def _positions_by_number(labels: Sequence[Label]) -> dict[Decimal, list[int]]:
+    positions = defaultdict(list)
+    for position, item in enumerate(labels):
+        number = _number(item)
+        if number is not None:
+            positions[number].append(position)
+    return positions
 
 
 def _number(item: Label) -> Decimal | None:

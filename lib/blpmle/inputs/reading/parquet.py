@@ -7,7 +7,8 @@ from importlib import import_module
 import pandas as pd
 import pyarrow as pa
 
-from blpmle.inputs.reading import arrow, limits
+from blpmle import limits
+from blpmle.inputs.reading import arrow
 
 
 def read_parquet(data: bytes, name: str) -> pd.DataFrame:
@@ -17,13 +18,13 @@ def read_parquet(data: bytes, name: str) -> pd.DataFrame:
     # Arrow knows pandas' periods and intervals only once this module has registered them.
     import_module("pandas.core.arrays.arrow.extension_types")
 
-    about = parquet.read_metadata(io.BytesIO(data))
-    size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-    cells = about.num_rows * about.num_columns
-    limits.check_file(name, size=size, rows=about.num_rows, cells=cells)
+    footer = parquet.read_metadata(io.BytesIO(data))
+    size = sum(footer.row_group(k).total_byte_size for k in range(footer.num_row_groups))
+    cells = footer.num_rows * footer.num_columns
+    limits.check_file(name, size=size, rows=footer.num_rows, cells=cells)
 
     table = parquet.read_table(io.BytesIO(data))
-    return arrow.from_table(table, _written_schema(about.metadata or {}, table.schema))
+    return arrow.from_table(table, _written_schema(footer.metadata or {}, table.schema))
 
 
 def _written_schema(metadata: dict[bytes, bytes], read_schema: pa.Schema) -> pa.Schema:

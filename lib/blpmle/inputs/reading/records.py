@@ -37,7 +37,10 @@ def as_column(values: Any) -> pd.Series | np.ndarray:
 def as_frame(source: Any, title: str) -> pd.DataFrame:
     """Any table in memory, as a DataFrame whose columns have plain types.
 
-    A field with several columns is spread over name0, name1, …, as PyBLP's files have it.
+    Args:
+        source: a frame of pandas, Arrow or Polars, a record array, or a mapping of columns. A field
+            with several columns becomes name0, name1, …, as PyBLP's files have it.
+        title: what messages call the table, such as "products".
     """
     if isinstance(source, pd.DataFrame):
         return plain_frame(source)
@@ -54,7 +57,7 @@ def as_frame(source: Any, title: str) -> pd.DataFrame:
     for key, values in source.items():
         # PyBLP's own arrays give a field a title beside its name.
         name = key[-1] if isinstance(key, tuple) else key
-        columns += _spread(name, values, title)
+        columns += _field_columns(name, values, title)
     lengths = {len(column): column.name for column in columns}
     if len(lengths) > 1:
         counts = listing(f"{name!r} has {count:,}" for count, name in lengths.items())
@@ -71,17 +74,18 @@ def as_frame(source: Any, title: str) -> pd.DataFrame:
     return plain_frame(frame.set_axis(indexes[0])) if indexes else frame
 
 
-def _spread(name: Any, values: Any, title: str) -> list[pd.Series]:
+def _field_columns(name: Any, values: Any, title: str) -> list[pd.Series]:
+    """The columns of one field: `name` if it has one, and otherwise name0, name1, …."""
     if values is None:
         return []
     if is_table(values):
-        parts = [column for _, column in as_frame(values, title).items()]
+        columns = [column for _, column in as_frame(values, title).items()]
     else:
-        parts = _split(name, as_column(values), title)
-    names = [name] if len(parts) == 1 else [f"{name}{k}" for k in range(len(parts))]
+        columns = _split(name, as_column(values), title)
+    names = [name] if len(columns) == 1 else [f"{name}{k}" for k in range(len(columns))]
     return [
-        pd.Series(part, name=part_name).reset_index(drop=True).infer_objects()
-        for part_name, part in zip(names, parts, strict=True)
+        pd.Series(column, name=column_name).reset_index(drop=True).infer_objects()
+        for column_name, column in zip(names, columns, strict=True)
     ]
 
 

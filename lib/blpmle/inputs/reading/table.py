@@ -14,11 +14,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blpmle.core.layout import Array, Codes
-from blpmle.errors import InputError, closest, did_you_mean, listing
+from blpmle.core.layout import Array, Codes, crossed
+from blpmle.errors import Argument, InputError, Notice, closest, did_you_mean, listing
 from blpmle.inputs.reading import ids, numerals
 from blpmle.inputs.reading.dtypes import plain_index
 from blpmle.inputs.reading.ids import Label
+from blpmle.inputs.reading.numerals import PlainColumn, Reading
+
+# A message about bad rows cites this many, and counts the rest.
+ROWS_CITED = 5
+# A column is suggested for one of ours only if its name has this many of our name's first letters.
+# Spelling alone would offer a Maker column for the markets.
+LETTERS_IN_COMMON = 4
+
+# A cell that is being read as a number: a number already, trimmed text, or None if it is missing.
+Cell = float | str | None
 
 
 def fold(name: str) -> str:
@@ -28,134 +38,214 @@ def fold(name: str) -> str:
 
 @dataclass
 class Table:
-    """Raw cells, with what is needed to read them and to say where a bad one is."""
+    """Raw cells, with what is needed to read them and to say where a bad one is.
 
-    title: str  # "products" or "agents"
-    cells: pd.DataFrame  # its index holds the row labels or line numbers that messages cite
+    A column is first found by name, with `find` or `require`. Its position is then passed to
+    `numbers`, `labels` or `categories`.
+
+    Attributes:
+        title: what messages call the table, such as "products" or "agents".
+        cells: its columns are numbered from zero. Its index holds the row labels or the line
+            numbers that messages cite.
+        headers: the name of each column.
+        row_word: what messages call a row, which is "line" for a text file.
+        untyped: whether every cell is text because the file has no types.
+        decimal: the decimal mark that the user stated.
+        point_by_default: whether 1.234 is a fraction when nothing else tells.
+        guessed_encoding: the file's encoding, if it had to be guessed.
+        value_labels: by position, the names that Stata shows for a column's numbers. Their
+            categories are in the order of the numbers.
+        guessed_names: the names read so far whose spelling rests on the guessed encoding.
+        aliases: for each of our column names, the user's.
+        markets: the market of each row, once that is known.
+        usual_decimal: the decimal mark of the fitted table, for numbers that do not tell.
+        decimals_read: the decimal marks of the columns read so far.
+    """
+
+    title: str
+    cells: pd.DataFrame
     headers: list[str]
     row_word: str = "row"
-    untyped: bool = False  # whether every cell is text because the file has no types
-    decimal: str | None = None  # the mark that the user stated
-    point_by_default: bool = True  # whether 1.234 is a fraction when nothing else tells
+    untyped: bool = False
+    decimal: str | None = None
+    point_by_default: bool = True
     guessed_encoding: str | None = None
-    # By position: the names that Stata shows for a column's numbers, in the numbers' order.
     value_labels: dict[int, pd.Categorical] = field(default_factory=dict)
-    guessed_names: list[str] = field(default_factory=list)  # those read so far that rest on a guess
-    aliases: Mapping[str, str] = field(default_factory=dict)  # our names → the user's
-    markets: Sequence[Label] | None = None  # of each row, once known
-    usual_decimal: str | None = None  # that of the fitted table, for numbers that do not tell
-    decimals_read: set[str] = field(default_factory=set)  # the marks of the columns read so far
+    guessed_names: list[str] = field(default_factory=list)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    markets: Sequence[Label] | None = None
+    usual_decimal: str | None = None
+    decimals_read: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.cells)
 
+    # Rows and columns.
+
     def take(self, rows: Codes) -> "Table":
-        markets = None if self.markets is None else [self.markets[row] for row in rows]
+        """A table of the rows at some positions."""
+        markets = None if self.markets is None else [self.markets[row] for row in rows.tolist()]
         named = {position: labels[rows] for position, labels in self.value_labels.items()}
         return replace(self, cells=self.cells.iloc[rows], markets=markets, value_labels=named)
 
-    def has(self, name: str) -> bool:
-        return self.find(name) is not None
+    def add_column(self, header: str, values: Any) -> None:
+        """Append a column, which has one value for each row."""
+        self.cells[len(self.headers)] = values
+        self.headers = [*self.headers, header]
 
-    def join(self, name: str, parts: Sequence[str]) -> None:
-        """Adds a column for our `name`, whose ids are made of those of several columns."""
-        columns = []
-        for part in parts:
-            if (position := self._find_header(part)) is None:
-                self.unknown(part, f"`columns` gives for {name}")
-            columns.append(self.categories(position))
-        distinct, codes = np.unique([c for c, _ in columns], axis=1, return_inverse=True)
-        levels = [
-            ids.label(tuple(levels[k] for (_, levels), k in zip(columns, key, strict=True)))
-            for key in distinct.T
+    def join(self, name: str, headers: Sequence[str]) -> None:
+        """Add a column for our `name`, whose ids are made of those of several columns."""
+        codes = []
+        levels = []
+        for header in headers:
+            position = self._find_header(header)
+            if position is None:
+                self.unknown(header, f"`columns` gives for {name}")
+            column_codes, column_levels = self.categories(position)
+            codes.append(column_codes)
+            levels.append(column_levels)
+        joint_codes = crossed(codes)
+        _, first_rows = np.unique(joint_codes, return_index=True)
+        joint_levels = [
+            ids.label(tuple(own[code] for own, code in zip(levels, combination, strict=True)))
+            for combination in np.column_stack(codes)[first_rows].tolist()
         ]
-        self.cells[len(self.headers)] = pd.Categorical.from_codes(codes.ravel(), levels, True)
-        self.headers = [*self.headers, f"({', '.join(parts)})"]
+        joined = pd.Categorical.from_codes(joint_codes, joint_levels, ordered=True)
+        self.add_column(f"({', '.join(headers)})", joined)
         self.aliases = {**self.aliases, name: self.headers[-1]}
+
+    # Finding columns.
+
+    def has(self, name: str) -> bool:
+        """Whether there is a column with our name or the user's."""
+        return self.find(name) is not None
 
     def find(self, name: str) -> int | None:
         """The position of a column, named by us or by the user. Exact spelling wins."""
         return self._find_header(self.aliases.get(name, name))
 
     def require(self, name: str, purpose: str) -> int:
-        """The position of a column that the model cannot do without."""
-        if (position := self.find(name)) is not None:
+        """The position of a column that the model needs. `purpose` tells the user what it holds."""
+        position = self.find(name)
+        if position is not None:
             return position
         if name in self.aliases:
             self.unknown(self.aliases[name], f"`columns` gives for {name}")
-        # Spelling alone would offer a Maker column for the markets.
-        stem = name.removesuffix("_ids")[:4]
+        stem = name.removesuffix("_ids")[:LETTERS_IN_COMMON]
         guess = closest(name, (header for header in self.headers if stem in fold(header)))
+        example = Argument("columns", {name: guess or "your column"})
         raise InputError(
             f"The {self.title} have no column {name!r}, {purpose}. Add it, or say which column it "
-            f"is, as in columns={{{name!r}: {guess or 'your column'!r}}}. {self._inventory()}"
-        )
-
-    def unknown(self, name: str, used_by: str) -> NoReturn:
-        raise InputError(
-            f"The {self.title} have no column {name!r}, which {used_by}."
-            f"{did_you_mean(name, [*self.headers, *self.aliases])} {self._inventory()}"
+            f"is, as in {example}. {self._list_of_columns()}",
+            mentions=[example],
         )
 
     def numbered(self, stem: str) -> list[tuple[int, int]]:
         """The number and position of the columns stem0, stem1, …, in numerical order."""
         pattern = re.compile(re.escape(fold(stem)) + "([0-9]*)")
-        matches = [pattern.fullmatch(fold(header)) for header in self.headers]
-        return sorted((int(m[1] or 0), position) for position, m in enumerate(matches) if m)
+        found = []
+        for position, header in enumerate(self.headers):
+            match = pattern.fullmatch(fold(header))
+            if match:
+                found.append((int(match[1] or 0), position))
+        return sorted(found)
 
-    def refuse(self, bad: NDArray[np.bool_], problem: str, advice: str, values: Any = None) -> None:
-        """If any row is bad, raise an error that names the first few and their markets."""
+    # Messages.
+
+    def unknown(self, name: str, used_by: str) -> NoReturn:
+        """Refuse a name that is no column. `used_by` follows "which", as "`nests` names" does."""
+        raise InputError(
+            f"The {self.title} have no column {name!r}, which {used_by}."
+            f"{did_you_mean(name, [*self.headers, *self.aliases])} {self._list_of_columns()}"
+        )
+
+    def refuse(
+        self,
+        bad: NDArray[np.bool_],
+        problem: str,
+        advice: str,
+        values: Any = None,
+        mentions: Sequence[Argument] = (),
+    ) -> None:
+        """If any row is bad, raise an error that names the first few and their markets.
+
+        Args:
+            bad: whether each row is bad.
+            problem: what is wrong, as a clause.
+            advice: what to do, as whole sentences.
+            values: a value to show for each row.
+            mentions: the arguments that the advice tells the user to give.
+        """
         rows = np.flatnonzero(bad)
         if rows.size:
-            places = (self._place(row, values) for row in rows[:5])
-            where = listing(places, total=rows.size)
-            raise InputError(f"In the {self.title}, {problem}: {where}. {advice}")
+            places = (self._describe_row(row, values) for row in rows[:ROWS_CITED])
+            where = listing(places, ROWS_CITED, total=rows.size)
+            raise InputError(
+                f"In the {self.title}, {problem}: {where}. {advice}", mentions=mentions
+            )
 
-    def labels(self, position: int, plain: bool = False) -> list[Label]:
-        """A column of ids or categories, as typed. With `plain`, Stata's numbers for its labels."""
-        column = self.cells.iloc[:, position] if plain else self._shown(position)
-        absent = column.isna().to_numpy()
-        if column.dtype.kind in "iu" and not absent.any():
-            return column.tolist()
-        values = column.to_numpy() if column.dtype.kind == "f" else column.tolist()
-        labels = ["" if gap else ids.label(v) for v, gap in zip(values, absent, strict=True)]
-        name = self._name(position)
-        self.refuse(
-            np.array([item in ids.GAPS for item in labels]),
-            f"{name} is missing",
-            "Fill it in on every row, or drop those rows.",
-        )
-        if self.guessed_encoding:
-            self.guessed_names += [str(x) for x in dict.fromkeys(labels) if not str(x).isascii()]
-        return ids.unify(labels, self.untyped)
-
-    def categories(self, position: int, only_if_ordered: bool = False) -> tuple[Codes, list[Label]]:
-        """Codes and the label of each: in the order of a categorical column, and else sorted."""
-        labels, column = self.labels(position), self._shown(position)
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            return ids.encode(labels)
-        if only_if_ordered and not self.is_ordered(position):
-            return ids.encode(labels)
-        first = np.unique(column.cat.codes, return_index=True)[1]
-        return ids.encode(labels, list(dict.fromkeys(labels[row] for row in first)))
-
-    def is_ordered(self, position: int) -> bool:
-        return bool(getattr(self._shown(position).dtype, "ordered", False))
-
-    def decimal_mark(self) -> str | None:
-        """The one that the user stated, or that all the numbers read so far have had."""
-        return self.decimal or (min(self.decimals_read) if len(self.decimals_read) == 1 else None)
-
-    def encoding_note(self) -> list[str]:
+    def encoding_note(self) -> list[Notice]:
         """A warning, if a name that the model uses was read in a guessed encoding."""
         if not self.guessed_names:
             return []
         names = listing(map(repr, dict.fromkeys(self.guessed_names)))
-        return [
+        example = Argument("encoding", "cp1252")
+        text = (
             f"The {self.title} file is not valid UTF-8, so its encoding was guessed to be "
             f"{self.guessed_encoding}, which gives {names}. A wrong guess only misspells names. To "
-            "correct or confirm it, give `encoding`, as in encoding='cp1252' for Western Windows."
-        ]
+            f"correct or confirm it, give `encoding`, as in {example} for Western Windows."
+        )
+        return [Notice("guessed-encoding", text, [example])]
+
+    # Reading ids and categories.
+
+    def labels(self, position: int, plain: bool = False) -> list[Label]:
+        """The id in each row, as typed. With `plain`, Stata's numbers stand for its labels."""
+        column = self.cells.iloc[:, position] if plain else self._as_shown(position)
+        entries, labels = self._distinct_labels(column, position)
+        return [labels[entry] for entry in entries.tolist()]
+
+    def categories(self, position: int, only_if_ordered: bool = False) -> tuple[Codes, list[Label]]:
+        """Read a column as categories.
+
+        Args:
+            position: that of the column.
+            only_if_ordered: whether a categorical column keeps the order of its categories only if
+                it is marked as ordered. Any other column's categories are sorted.
+
+        Returns:
+            The code of each row, and the label of each code.
+        """
+        column = self._as_shown(position)
+        entries, labels = self._distinct_labels(column, position)
+        levels = None
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_categorical and (self.is_ordered(position) or not only_if_ordered):
+            _, first_rows = np.unique(column.cat.codes, return_index=True)
+            levels = list(dict.fromkeys(labels[entry] for entry in entries[first_rows].tolist()))
+        codes, levels = ids.encode(labels, levels)
+        return codes[entries], levels
+
+    def is_ordered(self, position: int) -> bool:
+        """Whether a column holds categories that are marked as ordered."""
+        return bool(getattr(self._as_shown(position).dtype, "ordered", False))
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether a column holds names. Numbers with a few stray words among them do not count."""
+        column = self.cells.iloc[:, position]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if column.dtype.kind in "biufcmM" or self._as_plain_numbers(position) is not None:
+            return False
+        counts = Counter(cell for cell in self._number_cells(position) if cell is not None)
+        numeric = sum(
+            count
+            for cell, count in counts.items()
+            if not isinstance(cell, str) or numerals.resembles_number(cell)
+        )
+        return numeric < counts.total() / 2
+
+    # Reading numbers.
 
     def numbers(
         self,
@@ -163,33 +253,173 @@ class Table:
         if_missing: str | None = "Fill it in, or drop those rows: none is dropped for you.",
         if_text: str = "Correct those cells.",
     ) -> Array:
-        """A column of finite numbers. With `if_missing` None, gaps are allowed and are NaN."""
-        column, name = self.cells.iloc[:, position], self._name(position)
+        """Read a column of finite numbers.
+
+        Args:
+            position: that of the column.
+            if_missing: the advice for a missing cell. With None, missing cells become NaN.
+            if_text: the advice for a cell that is not a number.
+
+        Returns:
+            A new array, with shape (rows,).
+        """
+        column = self.cells.iloc[:, position]
         if column.dtype.kind in "biuf":
             values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         else:
             values = self._parse(position, if_text)
+        name = self._describe_column(position)
         if if_missing is not None:
             self.refuse(np.isnan(values), f"{name} is missing", if_missing)
         self.refuse(np.isinf(values), f"{name} is infinite", "Correct or drop those rows.", values)
         return values
 
-    def is_categorical(self, position: int) -> bool:
-        """Whether a column holds names. Numbers with a few stray words among them are not."""
+    def decimal_mark(self) -> str | None:
+        """The mark that the user stated, or else the one that all the numbers read so far had."""
+        if self.decimal is None and len(self.decimals_read) == 1:
+            return next(iter(self.decimals_read))
+        return self.decimal
+
+    def _parse(self, position: int, if_text: str) -> Array:
+        """The numbers in a column that has some text."""
+        plain = self._as_plain_numbers(position)
+        if plain is not None and (self.decimal is None or plain.mark in (None, self.decimal)):
+            if plain.mark is not None:
+                self.decimals_read.add(plain.mark)
+            return plain.values.copy()
+
+        cells = self._number_cells(position)
+        readings = {cell: numerals.read(cell) for cell in set(cells) if isinstance(cell, str)}
+        words = {text for text, reading in readings.items() if not reading.is_number}
+        self._refuse_texts(position, words, "must hold numbers, but has text", if_text)
+
+        units = Counter(readings[cell].unit if isinstance(cell, str) else "" for cell in cells)
+        if len(units.keys() - {""}) > 1:
+            usual = _most_common(units)
+            others = {text for text, reading in readings.items() if reading.unit != usual}
+            self._refuse_texts(position, others, "mixes units", "Convert the column to one unit.")
+
+        mark = self._choose_mark(position, readings)
+        if mark is not None:
+            self.decimals_read.add(mark)
+        number_of = {text: reading.under(mark or ".") for text, reading in readings.items()}
+        values = [number_of[cell] if isinstance(cell, str) else cell for cell in cells]
+        return np.array(values, dtype=np.float64)
+
+    def _choose_mark(self, position: int, readings: Mapping[str, Reading]) -> str | None:
+        """A column's decimal mark, or None if nothing calls for one and a point will do."""
+        votes = Counter(reading.required_mark for reading in readings.values())
+        del votes[None]
+        mark = self.decimal or (_most_common(votes) if votes else None)
+        if mark is not None:
+            self._refuse_texts(
+                position,
+                {text for text, reading in readings.items() if reading.under(mark) is None},
+                f"is read with the decimal mark {mark!r}, which does not fit",
+                "Write every number with the same mark, and check `decimal` if you gave it.",
+            )
+        if self.decimal is not None:
+            return mark
+
+        # 1.234 is safely a fraction among cells such as 1.5. To read it as 1234, or to read it with
+        # no such cell in its column, takes the evidence of the whole table.
+        unsure = {
+            text
+            for text, reading in readings.items()
+            if reading.is_ambiguous and (mark is None or mark not in text)
+        }
+        if not unsure:
+            return mark
+        table_marks = self._required_marks or set(self.usual_decimal or "")
+        # Commas between a file's cells suggest a decimal point, whatever the fitted table had.
+        is_comma_separated = self.untyped and self.point_by_default
+        conflicts = not self._required_marks and table_marks == {","} and is_comma_separated
+        if not conflicts and len(table_marks) == 1 and mark in (None, *table_marks):
+            return next(iter(table_marks))
+        has_commas = any("," in text for text in unsure)
+        if conflicts or mark is not None or not self.point_by_default or has_commas:
+            point = Argument("decimal", ".")
+            comma = Argument("decimal", ",")
+            self._refuse_texts(
+                position,
+                unsure,
+                "has numbers whose mark could be a decimal mark or a thousands separator",
+                f"Say which is the decimal mark, with {point} or {comma}.",
+                mentions=[point, comma],
+            )
+        return None
+
+    @cached_property
+    def _required_marks(self) -> set[str]:
+        """The decimal marks that the table's columns of numbers written as text require."""
+        marks: set[str | None] = set()
+        for position, dtype in enumerate(self.cells.dtypes):
+            if dtype.kind != "O":
+                continue
+            plain = self._as_plain_numbers(position)
+            if plain is not None:
+                marks.add(plain.mark)
+                continue
+            texts = {cell for cell in self._number_cells(position) if isinstance(cell, str)}
+            readings = [numerals.read(text) for text in texts]
+            if all(reading.is_number for reading in readings):
+                marks.update(reading.required_mark for reading in readings)
+        return {mark for mark in marks if mark is not None}
+
+    @cached_property
+    def _plain_columns(self) -> dict[int, PlainColumn | None]:
+        return {}
+
+    def _as_plain_numbers(self, position: int) -> PlainColumn | None:
+        """The column, read at once, if every cell is a plain number written as text."""
+        if position not in self._plain_columns:
+            cells = self.cells.iloc[:, position].tolist()
+            self._plain_columns[position] = numerals.read_plain_column(cells)
+        return self._plain_columns[position]
+
+    def _number_cells(self, position: int) -> list[Cell]:
         column = self.cells.iloc[:, position]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return True
-        if column.dtype.kind in "biufcmM":
-            return False
-        cells = [cell for cell in self._tidy(position) if cell is not None]
-        numeric = sum(not isinstance(c, str) or numerals.resembles_number(c) for c in cells)
-        return 2 * numeric < len(cells)
+        pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
+        return [None if is_missing else _as_cell(value) for value, is_missing in pairs]
+
+    def _refuse_texts(
+        self,
+        position: int,
+        texts: set[str],
+        problem: str,
+        advice: str,
+        mentions: Sequence[Argument] = (),
+    ) -> None:
+        """Refuse the rows in which a column has one of some texts."""
+        if texts:
+            cells = self._number_cells(position)
+            bad = np.array([cell in texts for cell in cells])
+            self.refuse(
+                bad, f"{self._describe_column(position)} {problem}", advice, cells, mentions
+            )
+
+    # Shared by the methods above.
+
+    def _distinct_labels(self, column: pd.Series, position: int) -> tuple[Codes, list[Label]]:
+        """The label of each distinct value in a column, and which of those each row has."""
+        entries, values = _distinct_values(column)
+        labels = [ids.label(value) for value in values]
+        is_missing = np.array([label in ids.MISSING for label in labels], bool)[entries]
+        self.refuse(
+            is_missing | column.isna().to_numpy(),
+            f"{self._describe_column(position)} is missing",
+            "Fill it in on every row, or drop those rows.",
+        )
+        if self.guessed_encoding:
+            self.guessed_names += [str(label) for label in labels if not str(label).isascii()]
+        return entries, ids.with_one_type(labels, self.untyped)
 
     def _find_header(self, name: str) -> int | None:
-        found = [i for i, header in enumerate(self.headers) if header.strip() == name.strip()]
-        found = found or [i for i, header in enumerate(self.headers) if fold(header) == fold(name)]
+        found = [k for k, header in enumerate(self.headers) if header.strip() == name.strip()]
+        if not found:
+            found = [k for k, header in enumerate(self.headers) if fold(header) == fold(name)]
         if len(found) > 1:
-            copies = listing(f"{self.headers[i]!r} (column {i + 1})" for i in found)
+            copies = listing(f"{self.headers[k]!r} (column {k + 1})" for k in found)
             raise InputError(
                 f"The {self.title} have more than one column named {name!r}: {copies}. "
                 "Rename or drop all but one."
@@ -198,20 +428,15 @@ class Table:
             self.guessed_names.append(name)
         return found[0] if found else None
 
-    def _shown(self, position: int) -> pd.Series:
+    def _as_shown(self, position: int) -> pd.Series:
+        """A column as Stata shows it, with any value labels in place of its numbers."""
         named = self.value_labels.get(position)
         return self.cells.iloc[:, position] if named is None else pd.Series(named)
 
-    def _name(self, position: int) -> str:
+    def _describe_column(self, position: int) -> str:
         return f"column {self.headers[position].strip()!r}"
 
-    def _inventory(self) -> str:
-        names = listing((repr(header) for header in self.headers), limit=20)
-        if self.guessed_encoding and not "".join(self.headers).isascii():
-            names += f", if the file is in {self.guessed_encoding}; if not, give `encoding`"
-        return f"The columns are {names}."
-
-    def _place(self, row: int, values: Any) -> str:
+    def _describe_row(self, row: int, values: Any) -> str:
         notes = [] if self.markets is None else [f"market {self.markets[row]!r}"]
         if values is not None:
             value = values[row]
@@ -219,86 +444,46 @@ class Table:
         place = f"{self.row_word} {self.cells.index[row]}"
         return f"{place} ({', '.join(notes)})" if notes else place
 
-    def _tidy(self, position: int) -> list[float | str | None]:
-        """Each cell as a float, as trimmed text, or as None if it marks a missing number."""
-        column = self.cells.iloc[:, position]
-
-        def tidy(cell: Any) -> float | str | None:
-            if not isinstance(cell, str) and isinstance(cell, Real | Decimal | np.bool_):
-                return float(cell)
-            text = str(cell).strip()
-            return None if text.casefold() in numerals.MISSING else text
-
-        pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
-        return [None if absent else tidy(cell) for cell, absent in pairs]
-
-    def _parse(self, position: int, if_text: str) -> Array:
-        cells, name = self._tidy(position), self._name(position)
-        readings = {cell: numerals.read(cell) for cell in set(cells) if isinstance(cell, str)}
-
-        def refuse(texts: set[str], problem: str, advice: str) -> None:
-            if texts:
-                self.refuse(np.array([cell in texts for cell in cells]), problem, advice, cells)
-
-        words = {text for text, reading in readings.items() if not reading.is_number}
-        refuse(words, f"{name} must hold numbers, but has text", if_text)
-
-        units = Counter(readings[c].unit if isinstance(c, str) else "" for c in cells)
-        if len(units.keys() - {""}) > 1:
-            usual = units.most_common(1)[0][0]
-            others = {text for text, reading in readings.items() if reading.unit != usual}
-            refuse(others, f"{name} mixes units", "Convert the column to one unit.")
-
-        votes = Counter(mark for reading in readings.values() if (mark := reading.proves))
-        mark = self.decimal or (votes.most_common(1)[0][0] if votes else None)
-        if mark is not None:
-            refuse(
-                {text for text, reading in readings.items() if reading.under(mark) is None},
-                f"{name} is read with the decimal mark {mark!r}, which does not fit",
-                "Write every number with the same mark, and check `decimal` if you gave it.",
-            )
-        # 1.234 is safe among cells such as 1.5. Reading it as 1234 takes the whole table's word.
-        unsure = {
-            text
-            for text, reading in readings.items()
-            if reading.ambiguous and self.decimal is None and not (mark and mark in text)
-        }
-        if unsure:
-            marks = self._marks or set(self.usual_decimal or "")
-            # Commas between a file's cells suggest a decimal point, whatever was fitted.
-            in_doubt = not self._marks and marks == {","} and self.untyped and self.point_by_default
-            if len(marks) == 1 and mark in (None, *marks) and not in_doubt:
-                (mark,) = marks
-            elif in_doubt or mark or not self.point_by_default or any("," in x for x in unsure):
-                refuse(
-                    unsure,
-                    f"{name} has numbers whose mark could be a decimal mark or a thousands "
-                    "separator",
-                    "Say which is the decimal mark, with decimal='.' or decimal=','.",
-                )
-        self.decimals_read.update(mark or "")
-        values = [readings[c].under(mark or ".") if isinstance(c, str) else c for c in cells]
-        return np.array(values, dtype=np.float64)
-
-    @cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that the table's columns of numbers written as text require."""
-        marks: set[str] = set()
-        for position, dtype in enumerate(self.cells.dtypes):
-            if dtype.kind == "O":
-                texts = {cell for cell in self._tidy(position) if isinstance(cell, str)}
-                readings = [numerals.read(text) for text in texts]
-                if all(reading.is_number for reading in readings):
-                    marks |= numerals.marks_proved(readings)
-        return marks
+    def _list_of_columns(self) -> str:
+        names = listing((repr(header) for header in self.headers), limit=20)
+        if self.guessed_encoding and not "".join(self.headers).isascii():
+            names += f", if the file is in {self.guessed_encoding}; if not, give `encoding`"
+        return f"The columns are {names}."
 
 
 def from_frame(title: str, frame: pd.DataFrame) -> Table:
     """A table over a DataFrame with plain columns. Its named index levels count as columns."""
     headers = [str(name) for name in frame.columns]
     cells = frame.set_axis(range(len(headers)), axis="columns").copy(deep=False)
+    table = Table(title, cells, headers)
     for level, name in enumerate(frame.index.names):
-        if name is not None and fold(str(name)) not in map(fold, headers):
-            cells[len(headers)] = plain_index(frame.index).get_level_values(level)
-            headers.append(str(name))
-    return Table(title, cells, headers)
+        if name is not None and fold(str(name)) not in map(fold, table.headers):
+            table.add_column(str(name), plain_index(frame.index).get_level_values(level))
+    return table
+
+
+def _distinct_values(column: pd.Series) -> tuple[Codes, Sequence[Any]]:
+    """Which entry of a list of values each row has. The list is as short as is safe."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        distinct, entries = np.unique(column.to_numpy(), return_inverse=True)
+        # Python's floats would lose the fact that a number was stored in single precision.
+        return entries, list(distinct) if column.dtype.kind == "f" else distinct.tolist()
+    values = column.tolist()
+    # Objects may be unhashable, or equal and yet spelt differently, as Decimal's 1.0 and 1.00 are.
+    if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) != "string":
+        return np.arange(len(values)), values
+    entry_of: dict[Any, int] = {}
+    entries = np.array([entry_of.setdefault(value, len(entry_of)) for value in values], np.int64)
+    return entries, list(entry_of)
+
+
+def _as_cell(value: Any) -> Cell:
+    if not isinstance(value, str) and isinstance(value, Real | Decimal | np.bool_):
+        return float(value)
+    text = str(value).strip()
+    return None if text.casefold() in numerals.MISSING else text
+
+
+def _most_common(counts: Counter) -> Any:
+    [(value, _)] = counts.most_common(1)
+    return value

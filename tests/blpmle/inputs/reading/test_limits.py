@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from blpmle.inputs.reading import limits
+from blpmle import limits
 
 
 @pytest.mark.parametrize("cell", ["XFD1048576", "XFD1", "XFD3", "A1048576"])
