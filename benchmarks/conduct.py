@@ -29,7 +29,7 @@ def wrong_laws() -> Iterator[str]:
 
 def _fitted(name: str, seed: int) -> dict[str, float]:
     table = blpmle.simulate(MARKETS, 4, 2, parameters={"beta[Intercept]": 0}, seed=seed)
-    rng, twist = np.random.default_rng([seed, 2]), DESIGNS[name].twist
+    rng, twist = np.random.default_rng([seed, 2]), DESIGNS[name].change_shocks
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     shocks = pd.DataFrame(shocks if twist is None else twist(table, shocks, rng), None, ["xi", "u"])
     truth = pd.Series(table.attrs["parameters"] | {"kappa": KAPPA}).drop("sigma[prices]")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Sample
-from blpmle.core.layout.markets import stack
+from blpmle.core.layout.stacking import stack
 from blpmle.core.market.inversion import first_guess, squarem
 
 
@@ -68,7 +68,7 @@ def likelihood_and_gradient(sample: Sample, start: Array) -> tuple[float, Array]
         del jacobian, term
 
         s_price = torch.diag(p @ (w * a)) - (p * w * a) @ p.T
-        costs = market.prices[0] + torch.linalg.solve(market.ownership[0] * s_price, p @ w)
+        costs = market.prices[0] + torch.linalg.solve(market.owners.matrix[0] * s_price, p @ w)
         outcomes[0, rows], outcomes[1, rows] = (
             delta,
             costs.log() if sample.form.log_costs else costs,

@@ -1,4 +1,4 @@
-"""The blocks of parameters that θ can have, in their order: α, the other tastes, and the rest."""
+"""The blocks of parameters that θ can have, and how each is read from a user's model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from blpmle.core.layout import Array, Block, Form, Statement
-from blpmle.errors import InputError
 from blpmle.parameters import conduct, matches, nests, output, tastes
 
+# In their order in θ: α, the other tastes, the rest of demand, and then supply.
 BLOCKS: list[type[Block]] = [
     tastes.Price,
     tastes.Sigmas,
@@ -23,25 +23,43 @@ BLOCKS: list[type[Block]] = [
 
 
 def arrange(statement: Statement, nodes: Sequence[Array]) -> dict[str, Any]:
-    """The fields of a `Sample` that its blocks decide. nodes: each market's consumers."""
-    found = [declared for block in BLOCKS if (declared := block.read(statement))]
-    options, rows = statement.options, [row for declared in found for row in declared.rows]
-    switches = bool(options.get("lognormal_price")), bool(options.get("log_costs"))
-    supply = options.get("cost") is not None, bool(options.get("log_output"))
-    form = Form(tuple(x.block for x in found), *switches, *supply)
-    if form.lognormal and form.on_price.sum() == 1:
-        raise InputError(
-            "`lognormal_price` needs a price coefficient that varies. Add prices to the `random` "
-            "formula or to `demographics`."
-        )
-    rows += range(1 + len(statement.random) + len(statement.shifted), len(nodes[0]))  # the traits
-    if rows != list(range(len(nodes[0]))):
-        chosen = {key: each[rows] for key, each in {id(x): x for x in nodes}.items()}
-        nodes = [chosen[id(each)] for each in nodes]
+    """Find a model's blocks, and lay out the data that they need.
+
+    Args:
+        statement: the model as its user stated it.
+        nodes: each market's consumers, in the rows that `Statement` describes.
+
+    Returns:
+        The fields of a `Sample` that depend on the blocks, by name.
+    """
+    candidates = (block.read(statement) for block in BLOCKS)
+    found = [declared for declared in candidates if declared is not None]
+    options = statement.options
+    form = Form(
+        blocks=tuple(declared.block for declared in found),
+        lognormal=bool(options.get("lognormal_price")),
+        log_costs=bool(options.get("log_costs")),
+        supply=options.get("cost") is not None,
+        log_output=bool(options.get("log_output")),
+    )
+
+    taste_rows = [row for declared in found for row in declared.rows]
+    first_other_row = 1 + len(statement.random) + len(statement.shifted)
+    rows = [*taste_rows, *range(first_other_row, len(nodes[0]))]
+    columns = [column for declared in found for column in declared.characteristics]
     return {
         "form": form,
-        "characteristics": np.column_stack([x for each in found for x in each.characteristics]),
-        "nodes": nodes,
-        "groups": {x.block.kind: x.groups for x in found if x.groups is not None},
-        "data": {x.block.kind: x.data for x in found if x.data is not None},
+        "characteristics": np.column_stack(columns),
+        "nodes": _with_rows(nodes, rows),
+        "groups": {each.block.kind: each.groups for each in found if each.groups is not None},
+        "data": {each.block.kind: each.data for each in found if each.data is not None},
     }
+
+
+def _with_rows(nodes: Sequence[Array], rows: list[int]) -> Sequence[Array]:
+    """Take some rows of each market's consumers. Markets that shared one array still do."""
+    if rows == list(range(len(nodes[0]))):
+        return nodes
+    distinct = {id(consumers): consumers for consumers in nodes}
+    taken = {identity: consumers[rows] for identity, consumers in distinct.items()}
+    return [taken[id(consumers)] for consumers in nodes]

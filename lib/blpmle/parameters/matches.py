@@ -1,18 +1,19 @@
 """The π of demographics that differ by product, such as a consumer's distance to each store."""
 
-from dataclasses import replace
-
 import numpy as np
-import torch
-from torch import Tensor
 
-from blpmle.core.layout import Array, Block, Declared, Markets, Sample, Statement
+from blpmle.core.layout import Array, Block, Declared, Sample, Statement
+from blpmle.core.layout.form import MATCHES
 
 
 class Matches(Block):
-    """Its data are each π's characteristic, and then the trait that holds its demographic."""
+    """The M coefficients on a characteristic times a demographic that differs by product.
 
-    kind = "matches"
+    The block's data have 2 M columns. The first M are the characteristics. The others say which
+    row of the consumers, counted from the end of the tastes' rows, has the product's demographic.
+    """
+
+    kind = MATCHES
 
     @classmethod
     def read(cls, statement: Statement) -> Declared | None:
@@ -22,15 +23,10 @@ class Matches(Block):
         return Declared(cls(names), data=data)
 
     def units(self, sample: Sample) -> Array:
-        x, places = np.hsplit(sample.data[self.kind], 2)
-        places, variances = len(sample.form.terms) + places.astype(int), np.zeros(x.shape)
-        for t, rows in enumerate(sample.market_rows()):
-            variances[rows] = sample.nodes[t][places[rows]].var(2)
-        spread = np.sqrt(np.mean(x**2 * variances, 0))
-        return 1 / np.where(spread > 0, spread, 1.0)
-
-    def apply(self, markets: Markets, values: Tensor) -> Markets:
-        assert markets.traits is not None
-        x, places = markets.data[self.kind].chunk(2, 2)
-        traits = markets.traits[torch.arange(len(x))[:, None, None], places.long()]
-        return replace(markets, matches=((x * values[:, None])[..., None] * traits).sum(2))
+        characteristics, trait_rows = np.hsplit(sample.data[self.kind], 2)
+        consumer_rows = len(sample.form.terms) + trait_rows.astype(int)
+        variances = np.zeros(characteristics.shape)
+        for market, rows in enumerate(sample.market_rows()):
+            variances[rows] = sample.nodes[market][consumer_rows[rows]].var(2)
+        deviations = np.sqrt(np.mean(characteristics**2 * variances, axis=0))
+        return 1 / np.where(deviations > 0, deviations, 1.0)

@@ -1,38 +1,54 @@
-"""The tastes: α, the normal ones with their Cholesky factor, and the demographics' π."""
+"""The tastes: α, the normal tastes with their Cholesky factor, and the demographics' π."""
 
 import numpy as np
 
 from blpmle.core.layout import ALPHA, PRICES, Array, Block, Declared, Sample, Statement
-from blpmle.errors import InputError
 
-ELASTICITY = 3  # α's unit gives a typical consumer this price elasticity
+# At an α of one natural unit, a typical consumer has about this price elasticity.
+UNIT_ELASTICITY = 3
+
+# A taste in the exponent of a lognormal price coefficient has this natural unit, per unit of its ν.
+LOGNORMAL_UNIT = 0.5
+
+# A ν counts as constant if its variance is under this fraction of its mean square.
+CONSTANT_VARIANCE = 1e-12
 
 
 class Taste(Block):
+    """Tastes whose natural unit gives x θ ν a root mean square of one."""
+
     def units(self, sample: Sample) -> Array:
-        form, squares = sample.form, sample.node_moments(2)
-        if not self.positive:  # the mean of ν moves every consumer alike, which δ or α takes up
-            variances = squares - sample.node_moments(1) ** 2
-            squares = np.where(variances > 1e-12 * squares, variances, squares)
-        sizes = np.mean(sample.characteristics**2, axis=0)
-        if form.lognormal:  # these act on a logarithm, where a half is a large move
-            sizes[form.on_price[form.tastes]] = 4.0
-        spread = np.sqrt(sizes * squares)[form.place(self.kind)]
-        return 1 / np.where(spread > 0, spread, 1.0)
+        form = sample.form
+        nu_squares = sample.node_moments(2)
+        if not self.positive:
+            # The mean of ν moves every consumer alike, and δ or α takes that up.
+            variances = nu_squares - sample.node_moments(1) ** 2
+            varies = variances > CONSTANT_VARIANCE * nu_squares
+            nu_squares = np.where(varies, variances, nu_squares)
+        x_squares = np.mean(sample.characteristics**2, axis=0)
+        if form.lognormal:
+            x_squares[form.on_price[form.tastes]] = 1 / LOGNORMAL_UNIT**2
+        sizes = np.sqrt(x_squares * nu_squares)[form.place(self.kind)]
+        return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
 class Price(Block):
-    kind, positive = "alpha", True
+    """α, the sensitivity to price, which is positive."""
+
+    kind = "alpha"
+    positive = True
 
     @classmethod
     def read(cls, statement: Statement) -> Declared:
         return Declared(cls(("alpha",), (PRICES,)), [statement.prices], [ALPHA])
 
     def units(self, sample: Sample) -> Array:
-        slope = np.exp(sample.average(lambda nodes: np.log(np.abs(nodes[ALPHA]))))
-        return ELASTICITY / (slope * (sample.median_price or np.mean(np.abs(sample.prices))))
+        typical_nu = np.exp(sample.average(lambda nodes: np.log(np.abs(nodes[ALPHA]))))
+        typical_price = sample.median_price or np.mean(np.abs(sample.prices))
+        return UNIT_ELASTICITY / (typical_nu * typical_price)
 
     def starts(self, draws: Array) -> Array:
+        """Start within a factor of three of the natural unit."""
         return 3**draws
 
     def endogenous(self, sample: Sample) -> dict[str, Array]:
@@ -42,21 +58,31 @@ class Price(Block):
 class Sigmas(Taste):
     """Standard deviations or, if tastes are correlated, the diagonal of their Cholesky factor."""
 
-    kind, positive = "sigma", True
+    kind = "sigma"
+    positive = True
 
     @classmethod
     def read(cls, statement: Statement) -> Declared | None:
-        terms, correlated = tuple(statement.random), statement.options.get("correlated")
-        names = tuple(f"sigma[{x}, {x}]" if correlated else f"sigma[{x}]" for x in terms)
-        columns, rows = list(statement.random.values()), range(1, 1 + len(terms))
-        return Declared(cls(names, terms), columns, rows) if terms else None
+        terms = tuple(statement.random)
+        if not terms:
+            return None
+        if statement.options.get("correlated"):
+            names = tuple(f"sigma[{term}, {term}]" for term in terms)
+        else:
+            names = tuple(f"sigma[{term}]" for term in terms)
+        characteristics = list(statement.random.values())
+        return Declared(cls(names, terms), characteristics, range(1, 1 + len(terms)))
 
     def starts(self, draws: Array) -> Array:
+        """Start within a factor of four of 0.7 natural units."""
         return 0.7 * 4**draws
 
 
 class Correlations(Taste):
-    """The entries under that diagonal. Each loads its row's term on its column's normal taste."""
+    """The entries under the diagonal of the tastes' Cholesky factor.
+
+    Each multiplies its row's characteristic and its column's normal draw.
+    """
 
     kind = "correlation"
 
@@ -64,23 +90,32 @@ class Correlations(Taste):
     def read(cls, statement: Statement) -> Declared | None:
         if not statement.options.get("correlated"):
             return None
-        if len(random := list(statement.random)) < 2:
-            raise InputError("`correlated` needs at least two terms in the `random` formula.")
+        random = list(statement.random)
         rows, columns = np.tril_indices(len(random), -1)
         terms = tuple(random[row] for row in rows)
-        names = tuple(f"sigma[{x}, {random[k]}]" for x, k in zip(terms, columns, strict=True))
-        return Declared(cls(names, terms), [statement.random[x] for x in terms], list(1 + columns))
+        names = tuple(
+            f"sigma[{term}, {random[column]}]" for term, column in zip(terms, columns, strict=True)
+        )
+        characteristics = [statement.random[term] for term in terms]
+        return Declared(cls(names, terms), characteristics, list(1 + columns))
 
     def starts(self, draws: Array) -> Array:
+        """Start near independent tastes."""
         return draws / 8
 
 
 class Demographics(Taste):
+    """The π, each of which multiplies a characteristic and a consumer's demographic."""
+
     kind = "pi"
 
     @classmethod
     def read(cls, statement: Statement) -> Declared | None:
-        pairs, first = statement.shifted, 1 + len(statement.random)
-        block = cls(tuple(f"pi[{x}, {d}]" for x, d in pairs), tuple(x for x, _ in pairs))
-        rows = range(first, first + len(pairs))
-        return Declared(block, list(pairs.values()), rows) if pairs else None
+        shifted = statement.shifted
+        if not shifted:
+            return None
+        names = tuple(f"pi[{term}, {demographic}]" for term, demographic in shifted)
+        terms = tuple(term for term, _ in shifted)
+        first_row = 1 + len(statement.random)
+        rows = range(first_row, first_row + len(shifted))
+        return Declared(cls(names, terms), list(shifted.values()), rows)

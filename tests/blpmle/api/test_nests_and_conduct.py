@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import pyblp
 import pytest
-import torch
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import blpmle
 from blpmle.cli import main
-from blpmle.core.market.demand import Demand
 from peers import EXACT, F, instrumented
 
 FORMULAS = "1 + x + prices", "1 + x + w", "0 + x"
@@ -55,20 +53,6 @@ def test_the_truth_is_recovered_and_saved(name, tmp_path):
     loaded = blpmle.load(tmp_path / "a.fit")
     assert str(loaded) == str(fit)
     assert loaded.merger({4: 1}).prices.equals(fit.merger({4: 1}).prices)
-
-
-def test_the_closed_forms_are_the_derivatives_of_the_choices():
-    _, model, truth = economy("all", 6)
-    demand = model.fit_mle(fixed=truth[:-5])._state.demand(0)
-    weights, margins = demand.markets.weights * demand.slopes, demand.markets.prices.sqrt()
-    for name, given in {
-        "response": [weights],
-        "gains": [margins],
-        "bend": [margins, weights],
-    }.items():
-        torch.testing.assert_close(
-            getattr(demand, name)(*given), getattr(Demand, name)(demand, *given)
-        )
 
 
 def test_a_rho_for_each_nest_equals_pyblps():

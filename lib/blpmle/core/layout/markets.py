@@ -12,12 +12,38 @@ from blpmle.core.layout.form import ALPHA, Form
 
 
 @dataclass(frozen=True)
+class Ownership:
+    """The ownership matrices of B markets, in two factors: O = profit_weights × firms'.
+
+    Multiplying by the factors takes F operations for each entry, where O itself would take J.
+
+    Attributes:
+        firms: one where firm f owns product j, with shape (B, J, F).
+        profit_weights: the weight on firm f's profit when product j is priced, as (B, J, F).
+    """
+
+    firms: Tensor
+    profit_weights: Tensor
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """O, with shape (B, J, J)."""
+        return torch.bmm(self.profit_weights, self.firms.mT)
+
+    def sums(self, scale: Tensor, values: Tensor) -> Tensor:
+        """Return O diag(scale) values, for `scale` of shape (B, J) and `values` of (B, J, I)."""
+        _, products, firms = self.firms.shape
+        if 2 * firms > products:  # two multiplications by the factors would cost more than one by O
+            return torch.bmm(self.matrix * scale[:, None], values)
+        sums_by_firm = torch.bmm((self.firms * scale[..., None]).mT, values)
+        return torch.bmm(self.profit_weights, sums_by_firm)
+
+
+@dataclass(frozen=True)
 class Markets:
     """B markets, each padded to J products, I consumers and F firms.
 
-    A padded product has no share and no owner, and a padded consumer has no weight. The ownership
-    matrix is kept in two factors, O = stakes × firms', so that multiplying by it takes F
-    operations for each entry, and not J.
+    A padded product has no share and no owner, and a padded consumer has no weight.
 
     Attributes:
         form: the model's functional form.
@@ -30,7 +56,7 @@ class Markets:
         nodes: each consumer's ν for each taste, with shape (B, C, I).
         weights: the consumers' weights, with shape (B, I).
         firms: one where firm f owns product j, with shape (B, J, F).
-        stakes: the weight on firm f's profit when product j is priced, with shape (B, J, F).
+        profit_weights: the weight on firm f's profit when product j is priced, as (B, J, F).
         groups: codes that blocks of θ read, such as nests, each (B, J) with −1 for padding.
         data: columns that blocks of θ read, each with shape (B, J, ·).
         traits: the consumers' demographics that differ by product, with shape (B, ·, I).
@@ -46,11 +72,10 @@ class Markets:
     nodes: Tensor
     weights: Tensor
     firms: Tensor
-    stakes: Tensor
+    profit_weights: Tensor
     groups: Mapping[str, Tensor]
     data: Mapping[str, Tensor]
     traits: Tensor | None = None
-    matches: Tensor | None = None  # TRANSITION
 
     @property
     def prices(self) -> Tensor:
@@ -73,22 +98,14 @@ class Markets:
         return torch.tensor(self.form.on_price[self.form.tastes], dtype=self.shares.dtype)
 
     @cached_property
-    def ownership(self) -> Tensor:
-        """O, as the data give it and before any conduct parameter, with shape (B, J, J)."""
-        return torch.bmm(self.stakes, self.firms.mT)
+    def owners(self) -> Ownership:
+        """O as the data give it. A pricing rule may add conduct."""
+        return Ownership(self.firms, self.profit_weights)
 
     @cached_property
     def memory(self) -> dict[type, Any]:
         """A cache, by class, for what is derived from these markets and does not depend on θ."""
         return {}
-
-    def owned_sums(self, scale: Tensor, values: Tensor) -> Tensor:
-        """Return O diag(scale) values, for `scale` of shape (B, J) and `values` of (B, J, I)."""
-        _, products, firms = self.firms.shape
-        if 2 * firms > products:  # two multiplications by the factors would cost more than one by O
-            return torch.bmm(self.ownership * scale[:, None], values)
-        sums_by_firm = torch.bmm((self.firms * scale[..., None]).mT, values)
-        return torch.bmm(self.stakes, sums_by_firm)
 
     def select(self, index: Tensor, products: int | None = None) -> "Markets":
         """Choose some of the markets.
@@ -118,7 +135,7 @@ class Markets:
             nodes=self.nodes[index],
             weights=self.weights[index],
             firms=by_product_and_firm(self.firms),
-            stakes=by_product_and_firm(self.stakes),
+            profit_weights=by_product_and_firm(self.profit_weights),
             groups={name: by_product(codes) for name, codes in self.groups.items()},
             data={name: by_product(columns) for name, columns in self.data.items()},
             traits=None if self.traits is None else self.traits[index],
@@ -133,15 +150,10 @@ class Markets:
             nodes=self.nodes.float(),
             weights=self.weights.float(),
             firms=self.firms.float(),
-            stakes=self.stakes.float(),
+            profit_weights=self.profit_weights.float(),
             data={name: columns.float() for name, columns in self.data.items()},
             traits=None if self.traits is None else self.traits.float(),
         )
-
-    def at_prices(self, prices: Tensor) -> "Markets":
-        """Return the same markets at other prices, (B, J). The observed shares no longer apply."""
-        characteristics = torch.where(self.on_price > 0, prices[..., None], self.characteristics)
-        return replace(self, characteristics=characteristics)
 
     def gather(self, values: Tensor, points: Tensor) -> Tensor:
         """Arrange values by market and product.

@@ -72,7 +72,7 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         nodes=nodes[:, form.tastes],
         weights=_padded([sample.weights[market] for sample, market in sources]),
         firms=firms,
-        stakes=profit_weights,
+        profit_weights=profit_weights,
         groups=groups,
         data={name: by_product([sample.data[name] for sample in samples]) for name in first.data},
         traits=nodes[:, len(form.terms) :] if form.has_product_demographics else None,

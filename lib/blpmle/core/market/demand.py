@@ -1,166 +1,150 @@
-"""The seam for demand systems. A system gives its choice probabilities; the rest follows."""
+"""Demand on the plain route: the shares s(δ, p; θ), and their derivatives by autograd."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.func import jacrev, vjp, vmap
 
-from blpmle.core.layout import ALPHA, Markets
-from blpmle.core.linalg import times
+from blpmle.core.layout import Markets
+from blpmle.core.layout.form import MATCHES
+from blpmle.core.layout.markets import Ownership
+from blpmle.core.linalg import diagonal, times
+from blpmle.core.market.autodiff import jacobian
+from blpmle.core.market.nests import Nests
+from blpmle.core.market.price import price_function
+from blpmle.core.market.tastes import match_regressors, taste_coefficients
 
-# The utility of a padded product: its exponential is exactly zero.
-ABSENT = -1e5
-# Odds are kept within this log range, where their squares neither overflow nor become
-# subnormal, which is very slow.
-RANGE = {torch.float64: 150.0, torch.float32: 30.0}
-
-
-def tastes(markets: Markets, theta: Tensor) -> Tensor:
-    """Each agent's coefficient on each characteristic, (B, C, I), for θ of shape (B, K)."""
-    linear = theta[:, markets.form.tastes, None] * markets.nodes
-    if not markets.form.lognormal:
-        return linear
-    shifters, result = _shifters(markets), linear * (1 - markets.on_price[:, None])
-    result[:, ALPHA] = linear[:, ALPHA] * (linear * shifters).sum(1).exp()
-    return result
+# This is added to the utility of a product that is padding, or is removed. Its exponential is zero.
+UNAVAILABLE = -1e5
 
 
-def taste_derivatives(markets: Markets, theta: Tensor) -> Tensor:
-    """The derivative in θ_c of each agent's coefficient on x_c, (B, C, I)."""
-    if not markets.form.lognormal:
-        return markets.nodes
-    price = tastes(markets, theta)[:, ALPHA, None]
-    result = markets.nodes * torch.where(_shifters(markets), price, 1.0)
-    result[:, ALPHA] = price[:, 0] / theta[:, ALPHA, None]
-    return result
+class Demand:
+    """Random-coefficient logit or nested logit demand in B markets.
 
+    Each derived quantity is computed when it is first used.
 
-def _shifters(markets: Markets) -> Tensor:
-    form = markets.form
-    return torch.from_numpy((form.on_price & ~form.mask("alpha"))[form.tastes, None])
+    Args:
+        markets: the markets.
+        theta: θ for each market, with shape (B, K).
+        delta: the mean utilities δ, which exclude the price, with shape (B, J).
+        prices: the prices, with shape (B, J). By default they are the observed ones.
 
-
-class Demand(ABC):
-    """Demand at θ, (B, K), and δ, (B, J). Each derived quantity is computed on first use.
-
-    A subclass defines `choose`, as of a random utility model, so that ∂P_j/∂V_k is symmetric. It
-    may replace `response`, `gains`, `bend` and `tangents` by closed forms, which are faster.
+    Attributes:
+        tastes: each consumer's coefficient on each characteristic, with shape (B, C, I).
+        utilities: V, with shape (B, J, I).
+        nests: any nests.
+        scales: the λ = 1 − ρ of each product's finest nest, with shape (B, J), or 1.0 without
+            nests. A change of λ in δ_j moves log s_j by at most one.
     """
 
-    # (B, 1 or J) the change in δ_j that can move log s_j by one, at the least.
-    scale: Tensor | float = 1.0
+    def __init__(
+        self, markets: Markets, theta: Tensor, delta: Tensor, prices: Tensor | None = None
+    ) -> None:
+        self.markets = markets
+        self.theta = theta
+        self.delta = delta
+        self.prices = markets.prices if prices is None else prices
+        self.nests = Nests(markets, theta)
+        self.scales = self.nests.product_scales[0] if self.nests.levels else 1.0
+        self.tastes = taste_coefficients(markets, theta)
 
-    def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
-        self.markets, self.theta, self.delta = markets, theta, delta
-        self.tastes = tastes(markets, theta)
-        mean = (delta + ABSENT * markets.padding)[..., None]
-        self.utilities = torch.baddbmm(mean, markets.characteristics, self.tastes)  # V, (B, J, I)
-        if markets.matches is not None:
-            self.utilities = self.utilities + markets.matches
+        mean_utilities = (delta + UNAVAILABLE * markets.padding)[..., None]
+        self.utilities = torch.baddbmm(mean_utilities, self._characteristics(prices), self.tastes)
+        if markets.form.has_product_demographics:
+            coefficients = theta[:, None, markets.form.place(MATCHES), None]
+            self.utilities = self.utilities + (coefficients * match_regressors(markets)).sum(2)
 
-    @abstractmethod
-    def choose(self, utilities: Tensor) -> Tensor:
-        """Each agent's choice probabilities, (B, J, I). The outside good's utility is zero."""
+    def at(self, delta: Tensor | None = None, prices: Tensor | None = None) -> Self:
+        """Return the same demand at other mean utilities or prices, each with shape (B, J)."""
+        delta = self.delta if delta is None else delta
+        prices = self.prices if prices is None else prices
+        return type(self)(self.markets, self.theta, delta, prices)
 
-    @classmethod
-    def berry(cls, markets: Markets, theta: Tensor, odds: Tensor) -> Tensor:
-        """δ if all agents were alike, from log s_j − log s_0. It need only be near."""
-        return odds
-
-    def shifted_shares(self, shift: Tensor) -> Tensor:
-        """The shares at δ + shift."""
-        return times(self.choose(self.utilities + shift[..., None]), self.markets.weights)
-
-    def tangents(self, margins: Tensor | None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """∂s/∂θ, (B, J, K); and from the dδ/dθ that undoes it, how the `conditions` then move."""
-        unit = torch.eye(self.theta.shape[1], dtype=self.theta.dtype)[:, None]
-        unit = unit.expand(-1, len(self.theta), -1)
-
-        def by_conditions(d_delta: Tensor) -> Tensor:
-            assert margins is not None
-            along = _tangent(self.conditions(margins), (self.theta, self.delta))
-            return torch.stack(list(map(along, unit, d_delta.unbind(2))), 2)
-
-        return torch.stack(list(map(_tangent(self.shares, (self.theta,)), unit)), 2), by_conditions
-
-    def inclusive_values(self) -> Tensor:
-        """Each agent's expected best utility, (B, I), if the outside good is in no nest."""
-        return -torch.log1p(-self.probabilities.sum(1))
-
-    def response(self, weights: Tensor) -> Tensor:
-        """Σ_i weights_i ∂P_i/∂V_i, as (B, J, J)."""
-        return self._by_shift(lambda utilities: times(self.choose(utilities), weights))
-
-    def gains(self, margins: Tensor) -> Tensor:
-        """Σ_k O_jk margins_k ∂P_ki/∂V_ji, as (B, J, I): what a better j earns its owner."""
-        return self._gains(self.utilities, margins)
-
-    def bend(self, margins: Tensor, weights: Tensor) -> Tensor:
-        """Σ_i weights_i ∂gains_i/∂V_i, as (B, J, J)."""
-        return self._by_shift(lambda utilities: times(self._gains(utilities, margins), weights))
+    def without(self, removed: Tensor) -> Self:
+        """Return demand when the products marked in `removed`, (B, J), cannot be chosen."""
+        return self.at(delta=self.delta + UNAVAILABLE * removed)
 
     @cached_property
     def probabilities(self) -> Tensor:
-        """P."""
-        return self.choose(self.utilities)
+        """Each consumer's choice probabilities P, with shape (B, J, I)."""
+        return self.nests.probabilities(self.utilities)
 
     @cached_property
     def shares(self) -> Tensor:
-        """s = P w."""
+        """s = P w, with shape (B, J)."""
         return times(self.probabilities, self.markets.weights)
 
+    def shifted_shares(self, shift: Tensor) -> Tensor:
+        """Compute the shares at δ + `shift`, with shape (B, J)."""
+        probabilities = self.nests.probabilities(self.utilities + shift[..., None])
+        return times(probabilities, self.markets.weights)
+
     @cached_property
-    def slopes(self) -> Tensor:
-        """a_i = ∂V_i/∂p, as (B, I)."""
+    def price_coefficients(self) -> Tensor:
+        """Each consumer's coefficient a on the function of price, with shape (B, I)."""
         return (self.tastes * self.markets.on_price[:, None]).sum(1)
 
     @cached_property
     def by_delta(self) -> Tensor:
-        """S_δ = ∂s/∂δ, with ones on the padding's diagonal."""
-        return self.response(self.markets.weights) + torch.diag_embed(self.markets.padding)
+        """S_δ, whose entry (j, k) is ∂s_j/∂δ_k, as (B, J, J). Padding has a diagonal of ones."""
+        derivatives = jacobian(lambda delta: self.at(delta=delta).shares, self.delta)
+        return derivatives + torch.diag_embed(self.markets.padding)
 
     @cached_property
     def by_price(self) -> Tensor:
-        """S_p = ∂s/∂p."""
-        return self.response(self.markets.weights * self.slopes)
+        """S_p, whose entry (j, k) is ∂s_j/∂p_k, with shape (B, J, J)."""
+        return jacobian(lambda prices: self.at(prices=prices).shares, self.prices)
 
     @cached_property
-    def own_slopes(self) -> Tensor:
-        """P (w a): the part of ∂s_j/∂p_j that ignores substitution."""
-        return times(self.probabilities, self.markets.weights * self.slopes)
+    def direct_slopes(self) -> Tensor:
+        """Λ_j = Σ_i w_i P_ji (∂V_ji/∂p_j) / λ_j, with shape (B, J).
 
-    def conditions(self, margins: Tensor) -> Tensor:
-        """The first-order conditions s + (O ∘ S_p) margins."""
-        return self.shares + times(self.gains(margins), self.markets.weights * self.slopes)
+        This is the part of ∂s_j/∂p_j that holds the inclusive values fixed.
+        """
+        regressor_slopes = diagonal(jacobian(self._price_regressor, self.prices))
+        sensitivities = times(self.probabilities, self.markets.weights * self.price_coefficients)
+        return regressor_slopes * sensitivities / self.scales
 
-    def own_elasticities(self) -> Tensor:
-        return self.elasticities().diagonal(dim1=1, dim2=2)
+    def sales_effects(self, ownership: Ownership, margins: Tensor) -> Tensor:
+        """Compute what each price does to its setter's profit through sales, at fixed margins.
+
+        Args:
+            ownership: O.
+            margins: m, with shape (B, J).
+
+        Returns:
+            Σ_k O_jk m_k ∂s_k/∂p_j, with shape (B, J).
+        """
+
+        def profits_by_firm(prices: Tensor) -> Tensor:
+            return times(ownership.firms.mT, margins * self.at(prices=prices).shares)
+
+        return (ownership.profit_weights * jacobian(profits_by_firm, self.prices).mT).sum(2)
 
     def elasticities(self) -> Tensor:
-        """(B, J, J), where entry (j, k) is d log s_j / d log p_k."""
+        """Compute the matrix whose entry (j, k) is d log s_j / d log p_k, as (B, J, J)."""
         shares = self.shares + self.markets.padding
-        return self.by_price * self.markets.prices[:, None] / shares[..., None]
+        return self.by_price * self.prices[:, None] / shares[..., None]
 
-    def _gains(self, utilities: Tensor, margins: Tensor) -> Tensor:
-        markets, (_, pull) = self.markets, vjp(self.choose, utilities)[:2]
-        by_firm = (markets.firms * margins[..., None]).permute(2, 0, 1)[..., None]
-        (slopes,) = vmap(pull)(by_firm.expand(-1, *utilities.shape))
-        return (slopes * markets.stakes.permute(2, 0, 1)[..., None]).sum(0)
+    def own_elasticities(self) -> Tensor:
+        """Compute d log s_j / d log p_j, with shape (B, J)."""
+        return diagonal(self.elasticities())
 
-    def _by_shift(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """The Jacobian of a function of V, with values (B, J), in a shift common to all agents."""
+    def consumer_surplus(self) -> Tensor:
+        """Compute the weighted sum of the consumers' surpluses in each market, as (B,)."""
+        weights = self.markets.weights
+        inclusive_values = self.nests.inclusive_values(self.utilities)
+        surplus = price_function(self.markets.form).surplus(
+            inclusive_values, self.price_coefficients
+        )
+        # A padded consumer has no weight, and a price coefficient of zero.
+        return torch.where(weights > 0, weights * surplus, 0).sum(1)
 
-        def total(shift: Tensor) -> Tensor:  # markets are independent, so one pass serves them all
-            return function(self.utilities + shift[..., None]).sum(0)
+    def _characteristics(self, prices: Tensor | None) -> Tensor:
+        """Return the x that each taste multiplies, with f(p) for the price, as (B, J, C)."""
+        regressor = self._price_regressor(self.prices)[..., None]
+        return torch.where(self.markets.on_price > 0, regressor, self.markets.characteristics)
 
-        return jacrev(total)(torch.zeros_like(self.delta)).transpose(0, 1)
-
-
-def _tangent(output: Tensor, inputs: tuple[Tensor, ...]) -> Callable[..., Tensor]:
-    """The output's derivative along given directions: a backward pass through a backward pass."""
-    dual = torch.zeros_like(output, requires_grad=True)
-    pulled = torch.autograd.grad(output, inputs, dual, create_graph=True)
-    return lambda *steps: torch.autograd.grad(pulled, dual, steps, retain_graph=True)[0]
+    def _price_regressor(self, prices: Tensor) -> Tensor:
+        return price_function(self.markets.form).regressor(prices + self.markets.padding)

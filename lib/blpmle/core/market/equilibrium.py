@@ -1,41 +1,95 @@
-"""Equilibrium prices, by the fixed point of Morrow and Skerlos (2011)."""
+"""Equilibrium prices, by the fixed point of Morrow and Skerlos (2011).
+
+With F the first-order conditions and Λ the demand's `direct_slopes`, each step is p ← p − F / Λ.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import OUTPUT, Array, Batch, Markets
-from blpmle.core.market.demand import Demand
-from blpmle.core.market.output import cost_slopes, marginal_costs
-from blpmle.core.market.supply import are_concave
-from blpmle.core.market.systems import allows_single, demand_at
+from blpmle.core.layout import Array, Batch, Markets
+from blpmle.core.market.costs import cost_function
+from blpmle.core.market.pricing import pricing_rule
+from blpmle.core.market.routes import (
+    allows_single_precision,
+    demand_at,
+    supply_at,
+    without_bookkeeping,
+)
 
-TOLERANCE = 1e-12  # on each first-order condition divided by its product's share
-ITERATIONS = 2_000  # over the system's `scale`, which shortens every step
-PATIENCE, HOPEFUL = 250, 0.3  # a market is given up if so many never bring its error this low
-# Under this error the iteration is nearly linear, so extrapolating it leads to the same prices.
-LINEAR = 3e-3
-ROUGH = 3e-3, 40, np.inf  # the tolerance, iterations and that error, for an instrument
+
+class Accuracy(NamedTuple):
+    """When the iteration stops. Its error is the largest of a market's F_j λ_j / s_j.
+
+    Attributes:
+        tolerance: the error at which a market is solved.
+        iterations: the most steps. They are divided by the least λ, which shortens every step.
+        extrapolate_under: the error under which steps are extrapolated.
+    """
+
+    tolerance: float
+    iterations: int
+    extrapolate_under: float
+
+
+# Under an error of 3e-3 the iteration is nearly linear, so extrapolating leads to the same prices.
+EXACT = Accuracy(tolerance=1e-12, iterations=2_000, extrapolate_under=3e-3)
+
+# An instrument needs only prices that are near an equilibrium.
+APPROXIMATE = Accuracy(tolerance=3e-3, iterations=40, extrapolate_under=np.inf)
+
+# A market counts as settled with an error up to this, which allows for rounding.
+SETTLED_ERROR = 1e-10
+
+# A market is given up if this many steps, again divided by λ, never bring it to `HOPEFUL_ERROR`.
+PATIENCE = 250
+HOPEFUL_ERROR = 0.3
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """Prices and shares by row, (R, N), and their checks by market, (R, T)."""
+    """The equilibria of R samples.
+
+    Attributes:
+        prices: with shape (R, N).
+        shares: with shape (R, N).
+        residual: each market's largest first-order condition relative to its share, with shape
+            (R, T). It is NaN if the prices exploded.
+        concave: whether each firm's profit is concave in its own prices there, with shape (R, T).
+    """
 
     prices: Array
     shares: Array
-    residual: Array  # the largest first-order condition over its share; NaN if prices exploded
-    concave: np.ndarray  # whether each firm's profit is concave in its own prices there
+    residual: Array
+    concave: np.ndarray
 
     @property
     def settled(self) -> np.ndarray:
-        return self.residual <= 100 * TOLERANCE
+        """Whether each market's first-order conditions hold, with shape (R, T)."""
+        return self.residual <= SETTLED_ERROR
 
     @property
     def solved(self) -> np.ndarray:
+        """Whether each market's first- and second-order conditions hold, with shape (R, T)."""
         return self.settled & self.concave
+
+
+class _Problem(NamedTuple):
+    """The pricing problem of B markets. `solve_prices` describes the fields."""
+
+    markets: Markets
+    theta: Tensor
+    delta: Tensor
+    base_costs: Tensor
+    retained: Tensor
+    is_free: Tensor
+
+    def select(self, index: Tensor) -> "_Problem":
+        markets, *arrays = self
+        return _Problem(markets.select(index), *(array[index] for array in arrays))
 
 
 @torch.no_grad()
@@ -44,14 +98,23 @@ def solve_prices(
     theta: Array,
     delta: Tensor,
     costs: Tensor,
-    kept: Tensor | None = None,
-    free: Tensor | None = None,
+    retained: Tensor | None = None,
+    is_free: Tensor | None = None,
 ) -> Equilibrium:
-    """The equilibrium of each sample at θ, (R, K), with δ and costs by row, (R, N).
+    """Find each sample's equilibrium, starting from its prices. Its shares are not used.
 
-    The search starts at the samples' prices. Their shares are not used. Costs that move with
-    output are given at h = 0. kept: the part of each price that its seller keeps. free: zero for
-    a price that stays where it is, and else one.
+    Args:
+        batch: R samples.
+        theta: θ for each, with shape (R, K).
+        delta: the mean utilities, with shape (R, N).
+        costs: the base costs, which exclude any term in output, with shape (R, N).
+        retained: the fraction of each price that its seller retains after tax, with shape (R, N).
+            By default there is no tax.
+        is_free: one for a price that its firm sets, and zero for one that stays where it is, with
+            shape (R, N). By default all are free.
+
+    Returns:
+        The prices and shares, with checks on them.
     """
     count = len(batch.samples)
     parameters = torch.tensor(np.asarray(theta), dtype=torch.float64)
@@ -60,97 +123,120 @@ def solve_prices(
     residual = delta.new_zeros(count, batch.market_count)
     concave = torch.ones_like(residual, dtype=torch.bool)
     for points, markets in batch.chunks(torch.arange(count)):
-        mean, marginal = markets.gather(delta, points), markets.gather(costs, points)
-        part, moving = (
-            markets.real if x is None else markets.gather(x, points) for x in (kept, free)
+        retained_here = markets.real if retained is None else markets.gather(retained, points)
+        problem = _Problem(
+            markets=markets,
+            theta=parameters[points],
+            delta=markets.gather(delta, points),
+            base_costs=markets.gather(costs, points),
+            retained=retained_here + markets.padding,
+            is_free=markets.real if is_free is None else markets.gather(is_free, points),
         )
-        part = part + markets.padding
-        found, error = _iterate(markets, parameters[points], mean, marginal, part, moving)
-        demand = demand_at(markets.at_prices(found), parameters[points], mean)
+        found, errors = _iterate(problem, EXACT)
+        demand = demand_at(markets, problem.theta, problem.delta, found)
+        marginal_costs = cost_function(batch.form).marginal(
+            markets, problem.theta, demand.shares, problem.base_costs
+        )
+        supply = supply_at(demand, marginal_costs, problem.retained)
         markets.scatter(found, points, prices)
         markets.scatter(demand.shares, points, shares)
-        residual[points, markets.market] = error
-        concave[points, markets.market] = _is_concave(demand, marginal, part, moving)
+        residual[points, markets.market] = errors
+        concave[points, markets.market] = supply.is_concave(problem.is_free)
     return Equilibrium(
         prices[:, :-1].numpy(), shares[:, :-1].numpy(), residual.numpy(), concave.numpy()
     )
 
 
-@torch.inference_mode()
 def approximate_equilibrium(batch: Batch, theta: Array, delta: Tensor, costs: Tensor) -> Array:
-    """(2, N) one sample's prices and shares near an equilibrium, unchecked. δ and costs: (1, N)."""
-    found = delta.new_zeros(1, batch.row_count + 1, 2)
-    for points, markets in batch.chunks(torch.tensor([0]), allows_single(batch)):
-        at = torch.tensor(theta).to(markets.shares)[None][points]
-        mean, marginal = (markets.gather(x, points).to(at) for x in (delta, costs))
-        prices, _ = _iterate(
-            markets, at, mean, marginal, torch.ones_like(mean), markets.real, *ROUGH
-        )
-        shares = demand_at(markets.at_prices(prices), at, mean).shares
-        markets.scatter(torch.stack([prices, shares], 2).double(), points, found)
-    return found[0, :-1].numpy().T
+    """Find prices and shares near an equilibrium, without any checks.
+
+    Args:
+        batch: one sample.
+        theta: θ, with shape (K,).
+        delta: the mean utilities, with shape (1, N).
+        costs: the base costs, with shape (1, N).
+
+    Returns:
+        The prices and then the shares, with shape (2, N).
+    """
+    outcomes = delta.new_zeros(1, batch.row_count + 1, 2)
+    for points, markets in batch.chunks(torch.tensor([0]), allows_single_precision(batch)):
+        dtype = markets.shares.dtype
+        with without_bookkeeping(batch.form):
+            problem = _Problem(
+                markets=markets,
+                theta=torch.tensor(theta, dtype=dtype)[None][points],
+                delta=markets.gather(delta, points).to(dtype),
+                base_costs=markets.gather(costs, points).to(dtype),
+                retained=torch.ones_like(markets.shares),
+                is_free=markets.real,
+            )
+            prices, _ = _iterate(problem, APPROXIMATE)
+            shares = demand_at(markets, problem.theta, problem.delta, prices).shares
+            markets.scatter(torch.stack([prices, shares], dim=2).double(), points, outcomes)
+    return outcomes[0, :-1].numpy().T
 
 
-def _iterate(
-    markets: Markets,
-    theta: Tensor,
-    delta: Tensor,
-    costs: Tensor,
-    kept: Tensor,
-    free: Tensor,
-    tolerance: float = TOLERANCE,
-    iterations: int = ITERATIONS,
-    linear: float = LINEAR,
-) -> tuple[Tensor, Tensor]:
-    """p ← c + Λ⁻¹ ((O ∘ Γ)(p − c) − s), where S_p = Λ − Γ and Λ is diagonal, if untaxed."""
-    prices, errors = markets.prices.clone(), delta.new_zeros(len(delta))
-    active = torch.arange(len(delta))
-    last, aims = torch.zeros_like(prices), prices.clone()  # each market's last step, and its end
-    slowest = float(torch.as_tensor(demand_at(markets, theta, delta).scale).min())
-    least = torch.full_like(errors, torch.inf)
-    for done in range(int(iterations / slowest)):
-        now, part = prices[active], kept[active]
-        demand = demand_at(markets.at_prices(now), theta[active], delta[active])
-        marginal = marginal_costs(markets, demand.theta, demand.shares, costs[active])
-        conditions = demand.conditions(part * now - marginal) + (part - 1) * demand.shares
-        conditions *= free[active]
-        relative = conditions * demand.scale / (demand.shares + markets.padding)
-        errors[active] = relative.abs().amax(1)
-        if OUTPUT in markets.form.places:  # rising costs would make a whole step overshoot
-            rising = cost_slopes(markets, demand.theta, demand.shares, marginal).clamp(min=0)
-            part = part - rising * demand.own_slopes
-        step = -conditions / (part * demand.own_slopes + markets.padding)
-        aim, weight = now + step, _secant_weight(step, last[active], errors[active] < linear)
-        prices[active] = aim - weight * (aim - aims[active])
-        last[active], aims[active] = step, aim
-        least, going = torch.minimum(least, errors), errors[active] > tolerance
-        if done * slowest > PATIENCE:
-            going &= least[active] < HOPEFUL
-        remaining = going.nonzero()[:, 0]
+def _iterate(problem: _Problem, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
+    """Iterate each market until it is solved or given up, and return the prices and errors."""
+    prices = problem.markets.prices.clone()
+    errors = prices.new_zeros(len(prices))
+    least_errors = torch.full_like(errors, torch.inf)
+    last_steps = torch.zeros_like(prices)
+    last_targets = prices.clone()  # where each market's last step led, before any extrapolation
+    active = torch.arange(len(prices))
+    scales = demand_at(problem.markets, problem.theta, problem.delta).scales
+    least_scale = float(torch.as_tensor(scales).min())
+
+    for iteration in range(int(accuracy.iterations / least_scale)):
+        current = prices[active]
+        step, error = _step(problem, current)
+        target = current + step
+        weight = _anderson_weight(step, last_steps[active], error < accuracy.extrapolate_under)
+        prices[active] = target - weight * (target - last_targets[active])
+        last_steps[active] = step
+        last_targets[active] = target
+        errors[active] = error
+        least_errors = torch.minimum(least_errors, errors)
+
+        continues = error > accuracy.tolerance
+        if iteration * least_scale > PATIENCE:
+            continues &= least_errors[active] < HOPEFUL_ERROR
+        remaining = continues.nonzero()[:, 0]
         if len(remaining) == 0:
             break
         if len(remaining) < len(active):
-            markets, active = markets.select(remaining), active[remaining]
+            problem = problem.select(remaining)
+            active = active[remaining]
     return prices, errors
 
 
-def _secant_weight(step: Tensor, last: Tensor, near: Tensor) -> Tensor:
-    """(B, 1) Anderson's (1965) weight on the last iterate, where it is `near` and steps shrink."""
-    change = step - last
+def _step(problem: _Problem, prices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the fixed point's step from some prices, (B, J), and each market's error there."""
+    markets, theta, delta, base_costs, retained, is_free = problem
+    demand = demand_at(markets, theta, delta, prices)
+    costs = cost_function(markets.form)
+    marginal_costs = costs.marginal(markets, theta, demand.shares, base_costs)
+    margins = retained * prices - marginal_costs
+    conditions = is_free * pricing_rule(markets.form).conditions(demand, margins, retained)
+    errors = (conditions * demand.scales / (demand.shares + markets.padding)).abs().amax(1)
+
+    margin_per_price = retained
+    if costs.has_output:  # with rising costs, a whole step would overshoot
+        cost_slopes = costs.slopes(markets, theta, demand.shares, marginal_costs).clamp(min=0)
+        margin_per_price = retained - cost_slopes * demand.direct_slopes
+    return -conditions / (margin_per_price * demand.direct_slopes + markets.padding), errors
+
+
+def _anderson_weight(step: Tensor, last_step: Tensor, is_near: Tensor) -> Tensor:
+    """Compute Anderson's (1965) weight on the last iterate, with shape (B, 1).
+
+    It is zero unless the market `is_near` its solution and its steps are shrinking.
+    """
+    change = step - last_step
     weight = (step * change).sum(1) / change.square().sum(1)
-    shrinking = step.square().sum(1) < last.square().sum(1)
-    return torch.where(shrinking & near, weight, 0.0)[:, None]
-
-
-def _is_concave(demand: Demand, costs: Tensor, kept: Tensor, free: Tensor) -> Tensor:
-    markets = demand.markets
-    costs = marginal_costs(markets, demand.theta, demand.shares, costs)
-    bend = demand.bend(kept * markets.prices - costs, markets.weights * demand.slopes**2)
-    slopes = demand.by_price * (kept[..., None] + markets.ownership * kept[:, None])
-    if OUTPUT in markets.form.places:
-        rising = cost_slopes(markets, demand.theta, demand.shares, costs)
-        slopes -= markets.ownership * demand.by_price * rising[:, None] @ demand.by_price
-    return are_concave(markets, slopes + bend, free)
+    is_shrinking = step.square().sum(1) < last_step.square().sum(1)
+    return torch.where(is_shrinking & is_near, weight, 0.0)[:, None]
 
 
 rough_outcome = approximate_equilibrium  # TRANSITION

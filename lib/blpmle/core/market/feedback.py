@@ -1,135 +1,206 @@
-"""How the shocks feed back on their own derivatives in θ, through the equilibrium.
+"""How the shocks feed back, through the equilibrium, on their own derivatives in θ.
 
-With y = (δ, g(c)) and K = ∂y/∂(s, p), a market has A_k = ∂y_θk/∂y = K_θk K⁻¹. The likelihood's
-Jacobian has the gradient −tr A. Correcting for fixed effects needs other traces of it, and
-clusters that cut across markets need its diagonal.
+Let y = (δ, g(c)) be a market's dependent variables, and K = ∂y/∂(s, p). The derivative of y in θ_k
+depends on the shares and prices, which depend on y. Its feedback matrix is
+
+    R_k = ∂(∂y/∂θ_k)/∂y = (∂K/∂θ_k) K⁻¹.
+
+The gradient of the likelihood's log Jacobian is −tr R_k. The correction for fixed effects needs
+other traces of R_k, and clusters that cut across markets need its diagonal.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Batch, Markets
-from blpmle.core.linalg import invert, solve
-from blpmle.core.market.automatic import at_fixed_shares
+from blpmle.core.linalg import invert, solve, times
+from blpmle.core.market.autodiff import gradient
 from blpmle.core.market.implied import Implied
-from blpmle.core.market.supply import Supply
-from blpmle.core.market.systems import allows_single, demand_at
+from blpmle.core.market.routes import allows_single_precision, demand_at, supply_at
 
-STEPS = {torch.float64: 1e-6, torch.float32: 1e-3}  # in natural units
+# The step of a forward difference in θ, in natural units, by precision.
+DIFFERENCE_STEPS = {torch.float64: 1e-6, torch.float32: 1e-3}
+
+# C columns of changes in δ and g(c), or in s and p. Each array has shape (B, J, C).
+Pair = tuple[Tensor, Tensor]
 
 
-class _Linearised:
-    """K and its inverse, on pairs of arrays (B, J, C), from ds = S_δ dδ + S_p dp and
-    F_δ dδ + F_p dp = (O ∘ S_p) dc."""
+class _LinearisedMarkets:
+    """Products with K and with its inverse, from the differentials of the model's equations:
+
+        ds = S_δ dδ + S_p dp    and    F_δ dδ + F_p dp = A dc.
+
+    Attributes:
+        by_cost_index: A diag(dc/dg), which is −∂F/∂g, with shape (B, J, J).
+    """
 
     def __init__(self, markets: Markets, theta: Tensor, delta: Tensor) -> None:
-        markets = replace(markets)  # without what it has cached, which autograd may not use
         self.demand = demand_at(markets, theta, delta)
-        self.supply = Supply(self.demand)
-        costs = (self.supply.costs + markets.padding)[..., None]
-        self.per_shock = costs if markets.form.log_costs else torch.ones_like(costs)
+        self.supply = supply_at(self.demand)
+        costs = self.supply.costs + markets.padding
+        cost_per_index = self.supply.cost_function.cost_per_index(costs)
+        self.by_cost_index = self.supply.owned_slopes * cost_per_index[:, None]
 
-    @property
-    def by_cost(self) -> Tensor:
-        return self.supply.owned_slopes * self.per_shock.mT
+    def shocks(self, shares: Tensor, prices: Tensor) -> Pair:
+        """Multiply by K: find the changes in δ and g(c) behind changes in shares and prices."""
+        demand, supply = self.demand, self.supply
+        delta = solve(demand.by_delta, shares - demand.by_price @ prices)
+        conditions = supply.conditions_by_delta @ delta + supply.conditions_by_price @ prices
+        return delta, solve(self.by_cost_index, conditions)
 
-    @cached_property
-    def conditions_by_delta(self) -> Tensor:
-        demand, weights = self.demand, self.demand.markets.weights * self.demand.slopes
-        conditions = demand.by_delta + demand.bend(self.supply.markups, weights)
-        return self.supply.with_output(conditions, demand.by_delta)
-
-    def shocks(self, shares: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
-        delta = solve(self.demand.by_delta, shares - self.demand.by_price @ prices)
-        moved = self.conditions_by_delta @ delta + self.supply.conditions_by_price @ prices
-        return delta, solve(self.by_cost, moved)
-
-    def outcomes(self, delta: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        moved = self.by_cost @ cost - self.conditions_by_delta @ delta
-        prices = solve(self.supply.conditions_by_price, moved)
-        return self.demand.by_delta @ delta + self.demand.by_price @ prices, prices
+    def outcomes(self, delta: Tensor, cost_index: Tensor) -> Pair:
+        """Multiply by K⁻¹: find the changes in shares and prices that follow from δ and g(c)."""
+        demand, supply = self.demand, self.supply
+        conditions = self.by_cost_index @ cost_index - supply.conditions_by_delta @ delta
+        prices = solve(supply.conditions_by_price, conditions)
+        return demand.by_delta @ delta + demand.by_price @ prices, prices
 
 
 @torch.enable_grad()
-def traces(batch: Batch, theta: Array, terms: Implied, left: Array, right: Array) -> Array:
-    """(S, T, K) Σ_c left_c' A_k right_c by market, at S points. left, right: (N, 2, C)."""
-    result = torch.zeros(len(theta), batch.market_count, theta.shape[1], dtype=torch.float64)
-    for points, markets in batch.chunks(torch.zeros(len(theta), dtype=torch.int64)):
-        levels = _gather(markets, terms.levels[points[:, None], markets.rows, 0])
-        local = torch.tensor(theta)[points].requires_grad_()
-        delta = levels[..., 0].clone().requires_grad_()
-        linear = _Linearised(markets, local, delta)
-        moved = linear.shocks(*(x.detach() for x in linear.outcomes(*_sides(markets, right))))
-        value = (torch.stack(_sides(markets, left)) * torch.stack(moved)).sum((0, 2, 3))
-        result[points, markets.market] = at_fixed_shares(value, local, delta, levels[..., 1:])
-    return result.numpy()
+def traces(batch: Batch, theta: Array, implied: Implied, left: Array, right: Array) -> Array:
+    """Compute Σ_c left_c' R_k right_c in each market, at S values of θ.
+
+    Args:
+        batch: one sample.
+        theta: the values, with shape (S, K).
+        implied: what the data imply at them.
+        left: C columns over the rows of both equations, with shape (N, 2, C).
+        right: C more, with the same shape.
+
+    Returns:
+        The sums, with shape (S, T, K).
+    """
+    count, size = theta.shape
+    sums = torch.zeros(count, batch.market_count, size, dtype=torch.float64)
+    for points, chunk in batch.chunks(torch.zeros(count, dtype=torch.int64)):
+        markets = replace(chunk)  # drops what it cached in inference mode, which autograd refuses
+        delta = _without_padding(markets, implied.levels[points[:, None], markets.rows, 0])
+        step = torch.zeros(len(points), size, dtype=torch.float64, requires_grad=True)
+        linearised = _LinearisedMarkets(
+            markets, torch.tensor(theta)[points] + step, delta[..., 0] + times(delta[..., 1:], step)
+        )
+        left_here, right_here = _fewest_columns(
+            _by_market(markets, left), _by_market(markets, right)
+        )
+        shares, prices = linearised.outcomes(*right_here)
+        shocks = linearised.shocks(shares.detach(), prices.detach())
+        products = _inner_products(left_here, shocks)
+        sums[points, markets.market] = gradient(products.sum(1), step)
+    return sums.numpy()
 
 
 @torch.no_grad()
 def by_row(
     batch: Batch,
     theta: Array,
-    terms: Implied,
+    implied: Implied,
     units: Array,
     pair: tuple[Array, Array],
-    rough: bool = False,
+    approximate: bool = False,
 ) -> Array:
-    """(N, K) each row's part in tr A_k, less its part in the `traces` of a pair, at one point.
+    """Compute each row's contribution to tr R_k, less its contribution to the `traces` of a pair.
 
-    rough: whether two or three digits will do.
+    Args:
+        batch: one sample.
+        theta: θ, with shape (K,).
+        implied: what the data imply there.
+        units: each parameter's natural unit, with shape (K,).
+        pair: the `left` and `right` of `traces`, which may have no columns.
+        approximate: whether two or three digits will do.
+
+    Returns:
+        The contributions, with shape (N, K).
     """
-    result = torch.zeros(1, batch.row_count + 1, len(theta), dtype=torch.float64)
-    single = rough and allows_single(batch) and not pair[0].size
+    left, right = pair
+    contributions = torch.zeros(1, batch.row_count + 1, len(theta), dtype=torch.float64)
+    single = approximate and allows_single_precision(batch) and left.size == 0
     for points, markets in batch.chunks(torch.tensor([0]), single):
-        levels = _gather(markets, terms.levels[markets.rows, 0])
-        local, columns = torch.tensor(theta).to(levels).expand(len(points), -1), []
-        here = _Linearised(markets, local, levels[..., 0])
-        parts = _parts(here, _sides(markets, pair[0]), _sides(markets, pair[1]))
-        before = parts(here)
-        for step in torch.diag(torch.tensor(STEPS[levels.dtype] * units).to(levels)):
-            there = _Linearised(markets, local + step, levels[..., 0] + levels[..., 1:] @ step)
-            columns.append((parts(there) - before) / step.sum())
-        markets.scatter(torch.stack(columns, 2).double(), points, result)
-    return result[0, :-1].numpy()
+        delta = _without_padding(markets, implied.levels[markets.rows, 0])
+        centre = torch.tensor(theta).to(delta).expand(len(points), -1)
+        here = _LinearisedMarkets(markets, centre, delta[..., 0])
+        primitive = _RowPrimitive(here, _by_market(markets, left), _by_market(markets, right))
+        value_here = primitive(here)
+        steps = torch.tensor(DIFFERENCE_STEPS[delta.dtype] * units).to(delta)
+        derivatives = []
+        for length, step in zip(steps, torch.diag(steps), strict=True):
+            there = _LinearisedMarkets(
+                markets, centre + step, delta[..., 0] + delta[..., 1:] @ step
+            )
+            derivatives.append((primitive(there) - value_here) / length)
+        markets.scatter(torch.stack(derivatives, dim=2).double(), points, contributions)
+    return contributions[0, :-1].numpy()
 
 
-def _parts(
-    here: _Linearised, left: tuple[Tensor, ...], right: tuple[Tensor, ...]
-) -> Callable[[_Linearised], Tensor]:
-    """A function of the markets at a nearby θ, (B, J), whose derivative here is `by_row`.
+class _RowPrimitive:
+    """A function of the markets at a nearby θ, with shape (B, J), whose derivative is `by_row`.
 
-    With K = M⁻¹ N, A = M⁻¹ (dN K⁻¹ − dM). Its diagonal needs neither dF_δ nor a new factorisation.
+    The model's differentials say that M dy = N d(s, p), so K = M⁻¹ N and R = M⁻¹ (dN K⁻¹ − dM).
+    The diagonal of R therefore needs the inverses only at the θ that it is evaluated at, and does
+    not need the derivative of F_δ.
     """
-    conditions, owned = here.conditions_by_delta, here.by_cost
-    to_delta, to_cost, to_price = (
-        invert(x.clone(), here.demand.markets.size)[0]
-        for x in (here.demand.by_delta, owned, here.supply.conditions_by_price)
+
+    def __init__(self, here: _LinearisedMarkets, left: Pair, right: Pair) -> None:
+        def inverse(matrix: Tensor) -> Tensor:
+            return invert(matrix.clone(), here.demand.markets.size)[0]
+
+        by_delta = here.supply.conditions_by_delta
+        conditions_inverse = inverse(here.supply.conditions_by_price)
+        self.delta_per_share = inverse(here.demand.by_delta)
+        self.index_per_condition = inverse(here.by_cost_index)
+        self.index_per_share = self.index_per_condition @ by_delta @ self.delta_per_share
+        self.price_per_delta = -conditions_inverse @ by_delta
+        self.price_per_index = conditions_inverse @ here.by_cost_index
+        self.left = left
+        has_columns = right[0].shape[2] > 0
+        self.outcomes = here.outcomes(*right) if has_columns else None
+
+    def __call__(self, there: _LinearisedMarkets) -> Tensor:
+        by_price = there.demand.by_price
+        index_per_price = self.index_per_condition @ there.supply.conditions_by_price
+        index_per_price -= self.index_per_share @ by_price
+        shares_per_delta = by_price @ self.price_per_delta + there.demand.by_delta
+
+        # The diagonal of a product X Y is the sum along each row of X ∘ Y'.
+        entries = index_per_price * self.price_per_index.mT
+        entries -= self.index_per_condition * there.by_cost_index.mT
+        entries -= self.delta_per_share * shares_per_delta.mT
+        if self.outcomes is None:
+            return entries.sum(2)
+        return entries.sum(2) - _inner_products(self.left, there.shocks(*self.outcomes))
+
+
+def _fewest_columns(left: Pair, right: Pair) -> tuple[Pair, Pair]:
+    """Return a pair with the same traces, and at most 2 J columns.
+
+    Σ_c left_c' R right_c = tr(R right left'), so the identity and right left' can stand in.
+    """
+    count, products, columns = left[0].shape
+    if columns <= 2 * products:
+        return left, right
+    identity = torch.eye(2 * products, dtype=left[0].dtype).expand(count, -1, -1)
+    outer = torch.cat(right, dim=1) @ torch.cat(left, dim=1).mT
+    return (
+        (identity[:, :products], identity[:, products:]),
+        (outer[:, :products], outer[:, products:]),
     )
-    across = to_cost @ conditions @ to_delta
-    by_delta, by_cost = -to_price @ conditions, to_price @ owned  # how prices follow each shock
-    outcomes = here.outcomes(*right) if right[0].shape[2] else None
-
-    def parts(there: _Linearised) -> Tensor:
-        slopes = there.demand.by_price
-        supply = to_cost @ there.supply.conditions_by_price - across @ slopes
-        whole = supply * by_cost.mT - to_cost * there.by_cost.mT
-        whole -= to_delta * (slopes @ by_delta + there.demand.by_delta).mT
-        if outcomes is None:
-            return whole.sum(2)
-        return whole.sum(2) - (torch.stack(left) * torch.stack(there.shocks(*outcomes))).sum((0, 3))
-
-    return parts
 
 
-def _sides(markets: Markets, values: Array) -> tuple[Tensor, ...]:
-    return tuple(
-        _gather(markets, side[markets.rows]) for side in torch.from_numpy(values).unbind(1)
+def _inner_products(left: Pair, right: Pair) -> Tensor:
+    """Sum left ∘ right over the two equations and the columns, giving shape (B, J)."""
+    return (left[0] * right[0] + left[1] * right[1]).sum(2)
+
+
+def _by_market(markets: Markets, columns: Array) -> Pair:
+    """Arrange columns of shape (N, 2, C) by market, as one array for each equation."""
+    demand, cost = torch.from_numpy(columns).unbind(1)
+    return (
+        _without_padding(markets, demand[markets.rows]),
+        _without_padding(markets, cost[markets.rows]),
     )
 
 
-def _gather(markets: Markets, values: Tensor) -> Tensor:
+def _without_padding(markets: Markets, values: Tensor) -> Tensor:
+    """Put values of shape (B, J, ·) in the markets' precision, with zeros for padding."""
     return values.to(markets.real) * markets.real[..., None]

@@ -10,12 +10,12 @@ from itertools import repeat
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import OUTPUT, Array, Batch, Codes, Markets
+from blpmle.core.layout import Array, Batch, Codes
 from blpmle.core.layout.batch import LIGHT_WORK
-from blpmle.core.market import automatic, closed_forms, odds
-from blpmle.core.market.inversion import SOLVERS, first_guess
-from blpmle.core.market.micro import survey_parts
-from blpmle.core.market.systems import allows_single
+from blpmle.core.market import plain, routes
+from blpmle.core.market.costs import cost_function
+from blpmle.core.market.inversion import first_guess
+from blpmle.core.market.kernel import solver as kernel
 
 # The fields whose last dimension holds a value and then its K derivatives in θ.
 _DIFFERENTIATED = ("levels", "dependent", "jacobians", "micro_sums", "cost_index_with_output")
@@ -182,27 +182,28 @@ class Implied:
     def transformed(
         self, batch: Batch, samples: Tensor, theta: Array, floors: Tensor | None = None
     ) -> "Implied":
-        """With the `values` of the batch's cost equation. floors: on costs, for each sample."""
-        terms = self
-        if batch.form.log_costs:
-            terms = self.in_logs(
-                batch.present[samples], None if floors is None else floors[samples]
-            )
-        if OUTPUT not in batch.form.places:
-            return terms
-        k, values = batch.form.place(OUTPUT).start, terms.dependent.clone()
-        output = batch.by_row([sample.output for sample in batch.samples])[samples]
-        values[:, :, 1, 0] -= torch.tensor(theta[:, k, None]) * output
-        values[:, :, 1, 1 + k] -= output
-        return replace(terms, dependent=values, cost_index_with_output=terms.dependent[:, :, 1])
+        """Set `dependent` for the model's cost equation, to g(c) − γ_q h(s).
 
-    def in_logs(self, present: Tensor, floor: Tensor | None) -> "Implied":
-        """With g the logarithm. Without a floor, (S,), a cost at or under zero has no value."""
-        kept = self.costs if floor is None else torch.maximum(self.costs, floor[:, None])
-        kept, values = kept.masked_fill(~present, 1.0), self.levels.clone()
-        values[:, :, 1].mul_(((kept == self.costs) / kept)[..., None])
-        values[:, :, 1, 0] = kept.log()
-        return replace(self, dependent=values)
+        Args:
+            batch: the samples.
+            samples: the sample of each of the S points, with shape (S,).
+            theta: θ at each point, with shape (S, K).
+            floors: the least cost whose log is taken, for each of the batch's samples, if any.
+
+        Returns:
+            The same quantities, with those dependent variables.
+        """
+        costs = cost_function(batch.form)
+        point_floors = None if floors is None else floors[samples]
+        with_index = costs.with_index(self.levels, batch.present[samples], point_floors)
+        if not costs.has_output:
+            return replace(self, dependent=with_index)
+        place = costs.place.start
+        output = batch.by_row([sample.output for sample in batch.samples])[samples]
+        dependent = with_index.clone()
+        dependent[:, :, 1, 0] -= torch.tensor(theta[:, place, None]) * output
+        dependent[:, :, 1, 1 + place] -= output
+        return replace(self, dependent=dependent, cost_index_with_output=with_index[:, :, 1])
 
 
 @torch.no_grad()
@@ -217,52 +218,56 @@ def evaluate(
     approximate: bool = False,
     rough: bool = False,  # TRANSITION
 ) -> Implied:
-    """The terms of `samples[s]` at `theta[s]`, in levels.
+    """Find what the data imply at S points, with one chunk of markets in memory at a time.
 
-    guess: δ to start the inversion from, (S, N); without `invert`, δ itself.
-    rough: whether single precision will do, where the closed forms apply.
+    Args:
+        batch: the samples.
+        samples: the sample of each point, with shape (S,).
+        theta: θ at each point, with shape (S, K).
+        guess: the δ that the inversion of shares starts from, with shape (S, N).
+        invert: whether to invert the shares. If not, `guess` is taken to be the solution.
+        jacobian: whether log |J| is wanted.
+        approximate: whether single precision will do.
+
+    Returns:
+        The quantities in levels. `Implied.transformed` gives the cost equation's.
     """
-    count, width = len(theta), 1 + theta.shape[1]
-    by_row = theta.new_zeros(count, batch.row_count + 1, 2, width)
-    by_market = theta.new_zeros(count, batch.market_count * jacobian, width)
+    approximate = approximate or rough  # TRANSITION
+    count, size = theta.shape
+    levels = theta.new_zeros(count, batch.row_count + 1, 2, 1 + size)
+    jacobians = theta.new_zeros(count, batch.market_count if jacobian else 0, 1 + size)
     inverted = torch.ones(count, batch.market_count, dtype=torch.bool)
-    survey = batch.parts
-    parts = survey and theta.new_zeros(count, *survey.base.shape, width)
+    survey = batch.survey_sums
+    micro_sums = None if survey is None else theta.new_zeros(count, *survey.base.shape, 1 + size)
+
+    route = kernel if routes.uses_kernel(batch.form) else plain
     solver = batch.inversion if invert else None
-    rough = (approximate or rough) and solver == "newton" and allows_single(batch)
-    # Small samples gain nothing by it, and are spared compiling the loops a second time.
-    if single := rough and batch.work > LIGHT_WORK:
-        theta, guess = theta.float(), None if guess is None else guess.float()
+    approximate = approximate and solver == "newton" and routes.allows_single_precision(batch)
+    # Small samples gain nothing from single precision, and are spared compiling the loops for it.
+    single = approximate and batch.work > LIGHT_WORK
+    if single:
+        theta = theta.float()
+        guess = None if guess is None else guess.float()
+
     for points, markets in batch.chunks(samples, single):
-        # The closed forms keep no graph, and this makes each of many small operations cheaper.
-        with torch.inference_mode(batch.form.is_logit), torch.no_grad():
-            local = theta[points]
-            delta = first_guess(markets, local) if guess is None else markets.gather(guess, points)
-            rows, log_jacobian, solved, p = _implied(markets, local, delta, solver, jacobian)
-            if survey is not None and parts is not None:
-                sums = survey_parts(survey, markets, local, rows[:, :, 0], p)
-                parts[points, markets.market] = sums.double()
-            markets.scatter(rows.double(), points, by_row)
-            if solved is not None:
-                inverted[points, markets.market] = solved
-            if log_jacobian is not None:
-                by_market[points, markets.market] = log_jacobian.double()
-    levels = by_row[:, :-1]
-    return Implied(levels, levels, by_market, inverted, rough, parts)
+        with routes.without_bookkeeping(batch.form):
+            theta_here = theta[points]
+            if guess is None:
+                delta = first_guess(markets, theta_here)
+            else:
+                delta = markets.gather(guess, points)
+            solution = route.solve_markets(markets, theta_here, delta, solver, jacobian, survey)
 
-
-def _implied(
-    markets: Markets, theta: Tensor, delta: Tensor, solver: str | None, jacobian: bool
-) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
-    """The rows, log |J|, which markets were solved, and the logit's choice probabilities."""
-    solved, fast = None, markets.form.is_logit
-    if solver is not None and not (fast and solver == "newton"):
-        (delta, solved), solver = SOLVERS[solver](markets, theta, delta), None
-    if not fast:
-        return *automatic.implied(markets, theta, delta, jacobian), solved, None
-    p, delta, found = odds.choices(markets, theta, delta, solver is not None)
-    rows, log_jacobian = closed_forms.implied(markets, theta, delta, p, jacobian)
-    return rows, log_jacobian, solved if found is None else found, p
+            cells = (points, markets.market)
+            markets.scatter(solution.levels.double(), points, levels)
+            if solution.log_jacobian is not None:
+                jacobians[cells] = solution.log_jacobian.double()
+            if solution.inverted is not None:
+                inverted[cells] = solution.inverted
+            if micro_sums is not None and solution.micro_sums is not None:
+                micro_sums[cells] = solution.micro_sums.double()
+    levels = levels[:, :-1]  # the last row took the padding
+    return Implied(levels, levels, jacobians, inverted, approximate, micro_sums)
 
 
 def _unbind(array: Tensor | None) -> Iterator[Tensor | None]:

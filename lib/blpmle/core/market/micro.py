@@ -1,55 +1,59 @@
-"""The parts of the micro moments in each market, with their derivatives at the observed shares."""
+"""Micro moments, from each market's choice probabilities. `core.layout.survey` defines them."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from blpmle.core.layout import Array, Markets
-from blpmle.core.layout.survey import Parts
-from blpmle.core.market.automatic import at_fixed_shares
-from blpmle.core.market.demand import taste_derivatives
-from blpmle.core.market.systems import demand_at
+from blpmle.core.layout.survey import SurveySums
+from blpmle.core.linalg import times
 
 
-def survey_parts(
-    parts: Parts, markets: Markets, theta: Tensor, deltas: Tensor, p: Tensor | None
-) -> Tensor:
-    """(B, 2 M, 1 + K). deltas: δ and its derivatives. p: the logit's probabilities, if it is one.
+class SurveyEntries:
+    """The E entries of the survey's 2M sums in each of B markets.
 
-    For the logit, dP = P ∘ (dV − V̄) as in `closed_forms`.
+    Attributes:
+        base: each sum if everyone chose the outside good, with shape (B, 2 M).
+        sum_number: the sum that each entry belongs to, with shape (B, E).
+        in_sum: one where a sum has an entry, with shape (B, 2 M, E).
+        products: an index that takes each entry's product from an array of shape (B, J, …).
+        values: what each consumer's choice adds, for all T markets, with shape (T, E, I).
+        market: the number of each of the B markets among those T.
     """
-    chosen, people = markets.market.numpy(), markets.weights.shape[1]
-    base, part, product = (torch.from_numpy(x[chosen]) for x in parts[:3])
-    values = torch.from_numpy(parts.values[..., :people])
-    adder = (part[:, None] == torch.arange(base.shape[1])[:, None]).to(theta.dtype)
-    rows, d_delta = (torch.arange(len(chosen))[:, None], product), deltas[..., 1:]
-    if p is None:
-        with torch.enable_grad():
-            theta, delta = theta.clone().requires_grad_(), deltas[..., 0].clone().requires_grad_()
-            choices = demand_at(markets, theta, delta).probabilities
-            weighted = choices[rows] * values[chosen].to(theta)
-            totals = (adder @ weighted.sum(2, keepdim=True))[..., 0]
-            each = [at_fixed_shares(total, theta, delta, d_delta) for total in totals.unbind(1)]
-        return torch.cat([(base + totals.detach())[..., None], torch.stack(each, 1)], 2)
-    x, nu = markets.characteristics, taste_derivatives(markets, theta)
-    weighted = p.flatten(0, 1).index_select(0, (rows[0] * p.shape[1] + product).flatten())
-    weighted, d_delta = weighted.view(*product.shape, -1), d_delta[..., markets.form.tastes]
-    by_agent = p.new_zeros(*base.shape, people)
-    for b, market in enumerate(chosen):  # one at a time, since a copy of the values would cost more
-        by_agent[b].index_add_(0, part[b], weighted[b].mul_(values[market].to(p)))
-    mean = torch.bmm(x.mT, p).mul_(nu).baddbmm_(d_delta.mT, p)
-    sums = (pad(nu, (0, 0, 1, 0), value=1) @ weighted.mT).mT
-    by_row = sums[..., 1:] * x[rows] + sums[..., :1] * d_delta[rows]
-    slopes = pad(adder @ by_row - by_agent @ mean.mT, (0, theta.shape[1] - nu.shape[1]))
-    return torch.cat([(base + by_agent.sum(2))[..., None], slopes], 2)
+
+    def __init__(self, survey: SurveySums, markets: Markets) -> None:
+        self.market = markets.market.numpy()
+        self.base = torch.from_numpy(survey.base[self.market])
+        self.sum_number = torch.from_numpy(survey.sum_number[self.market])
+        numbers = torch.arange(self.base.shape[1])[:, None]
+        self.in_sum = (self.sum_number[:, None] == numbers).to(markets.shares.dtype)
+        product = torch.from_numpy(survey.product[self.market])
+        self.products = (torch.arange(len(self.market))[:, None], product)
+        self.values = torch.from_numpy(survey.values[..., : markets.weights.shape[1]])
+
+    def contributions(self, probabilities: Tensor) -> Tensor:
+        """Multiply each entry's values by its product's probabilities, giving shape (B, E, I)."""
+        return probabilities[self.products] * self.values[self.market].to(probabilities)
+
+    def sums(self, probabilities: Tensor) -> Tensor:
+        """Compute the sums, (B, 2 M), from the choice probabilities, (B, J, I)."""
+        return self.base + times(self.in_sum, self.contributions(probabilities).sum(2))
 
 
-def micro_residuals(parts: Tensor) -> Array:
-    """(…, M, 1 + K) the model's values less the survey's, from the parts (…, T, 2 M, 1 + K)."""
-    gaps, counted = parts.sum(-3).chunk(2, -2)
-    ratios = gaps / counted[..., :1]
-    slopes = ratios[..., 1:] - ratios[..., :1] * counted[..., 1:] / counted[..., :1]
-    return torch.cat([ratios[..., :1], slopes], -1).numpy()
+def micro_residuals(micro_sums: Tensor) -> Array:
+    """Compute the model's value of each micro moment less the survey's.
+
+    Args:
+        micro_sums: each market's numerators and then its denominators, each followed by its
+            derivatives in θ, with shape (…, T, 2 M, 1 + K).
+
+    Returns:
+        The residuals, each followed by its derivatives, with shape (…, M, 1 + K).
+    """
+    numerators, denominators = micro_sums.sum(-3).chunk(2, dim=-2)
+    denominator = denominators[..., :1]
+    residuals = numerators[..., :1] / denominator
+    derivatives = (numerators[..., 1:] - residuals * denominators[..., 1:]) / denominator
+    return torch.cat([residuals, derivatives], dim=-1).numpy()
 
 
 misses = micro_residuals  # TRANSITION

@@ -1,62 +1,117 @@
-"""Bertrand-Nash pricing: markups, pass-through, and the Jacobian of the likelihood."""
+"""Supply on the plain route: markups, pass-through and the likelihood's Jacobian."""
 
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from blpmle.core.layout import OUTPUT, Markets
 from blpmle.core.linalg import log_determinant, solve
+from blpmle.core.market.autodiff import jacobian
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.demand import Demand
-from blpmle.core.market.output import cost_slopes
+from blpmle.core.market.pricing import pricing_rule
 
 
 class Supply:
-    """The first-order conditions s + (O ∘ S_p)(p − c) = 0, at a given demand of any system."""
+    """The firms' first-order conditions F(δ, c, p) = 0, and their derivatives, at a given demand.
 
-    def __init__(self, demand: Demand) -> None:
-        self.demand, self.markets = demand, demand.markets
-        self.ownership = self.markets.ownership
-        self.padding = torch.diag_embed(self.markets.padding)
-        self.owned_slopes = self.markets.ownership * demand.by_price - self.padding  # O ∘ S_p
-        self.markups = -solve(self.owned_slopes, demand.shares[..., None])[..., 0]  # η = p − c
+    Args:
+        demand: demand at the prices in question.
+        costs: the marginal costs at those prices, with shape (B, J). By default they are the costs
+            at which those prices satisfy the untaxed conditions.
+        retained: the fraction of each price that the seller retains after tax, with shape (B, J).
+            By default there is no tax.
+    """
+
+    def __init__(
+        self, demand: Demand, costs: Tensor | None = None, retained: Tensor | None = None
+    ) -> None:
+        self.demand = demand
+        self.markets = demand.markets
+        self.pricing_rule = pricing_rule(self.markets.form)
+        self.cost_function = cost_function(self.markets.form)
+        self.owners = self.pricing_rule.ownership(self.markets, demand.theta)
+        self.retained = retained
+        self._given_costs = costs
 
     @property
+    def ownership(self) -> Tensor:
+        """O, with any conduct, as (B, J, J)."""
+        return self.owners.matrix
+
+    @cached_property
+    def owned_slopes(self) -> Tensor:
+        """A = O ∘ S_p' = −∂F/∂c, as (B, J, J). Padding has a diagonal of minus ones."""
+        return self.ownership * self.demand.by_price.mT - torch.diag_embed(self.markets.padding)
+
+    @cached_property
+    def markups(self) -> Tensor:
+        """The markups η that satisfy the untaxed conditions, with shape (B, J)."""
+        return self.pricing_rule.markups(self.demand, self.owned_slopes)
+
+    @cached_property
     def costs(self) -> Tensor:
-        return self.markets.prices - self.markups
+        """The marginal costs c, with shape (B, J). Unless they were given, they are p − η."""
+        if self._given_costs is not None:
+            return self._given_costs
+        return self.demand.prices - self.markups
 
     @cached_property
     def conditions_by_price(self) -> Tensor:
-        """F_p = S_p + O ∘ S_p + Ξ, the derivative of the first-order conditions in prices."""
-        xi = self.demand.bend(self.markups, self.markets.weights * self.demand.slopes**2)
-        total = self.demand.by_price + self.owned_slopes + xi
-        return self.with_output(total, self.demand.by_price)
+        """F_p = ∂F/∂p, as (B, J, J). Padding has a diagonal of minus ones."""
+        demand = self.demand
+        base_costs = self._base_costs()
+        derivatives = jacobian(
+            lambda prices: self._conditions(demand.at(prices=prices), base_costs), demand.prices
+        )
+        return derivatives - torch.diag_embed(self.markets.padding)
 
-    def with_output(self, conditions: Tensor, shares: Tensor) -> Tensor:
-        """A derivative of the conditions at given costs, once those follow that of the shares."""
-        if OUTPUT not in self.markets.form.places:
-            return conditions
-        slopes = cost_slopes(self.markets, self.demand.theta, self.demand.shares, self.costs)
-        return conditions - self.owned_slopes * slopes[:, None] @ shares
+    @cached_property
+    def conditions_by_delta(self) -> Tensor:
+        """F_δ = ∂F/∂δ, as (B, J, J)."""
+        demand = self.demand
+        base_costs = self._base_costs()
+        return jacobian(
+            lambda delta: self._conditions(demand.at(delta=delta), base_costs), demand.delta
+        )
 
     def passthrough(self) -> Tensor:
-        """dp/dc = F_p⁻¹ (O ∘ S_p), as (B, J, J)."""
+        """Compute dp/dc = F_p⁻¹ A, with shape (B, J, J)."""
         return solve(self.conditions_by_price, self.owned_slopes)
 
     def log_jacobian(self) -> Tensor:
-        """log |d(s, p) / d(δ, c)| = log |S_δ| + log |dp/dc|, as (B,)."""
-        matrices = self.demand.by_delta, self.owned_slopes, self.conditions_by_price
-        by_delta, owned, conditions = map(log_determinant, matrices)
-        return by_delta + owned - conditions
+        """Compute log |J|, where J = d(s, p) / d(δ, c), with shape (B,).
 
-    def is_concave(self) -> Tensor:
-        """Whether the blocks of F_p that belong to one firm, its profit's Hessian, are negative."""
-        return are_concave(self.markets, self.conditions_by_price, self.markets.real)
+        One block row operation makes J triangular, so |J| = |S_δ| |dp/dc| = |S_δ| |A| / |F_p|.
+        """
+        return (
+            log_determinant(self.demand.by_delta)
+            + log_determinant(self.owned_slopes)
+            - log_determinant(self.conditions_by_price)
+        )
 
+    def is_concave(self, is_free: Tensor | None = None) -> Tensor:
+        """Check the second-order conditions. A firm's Hessian is its own block of F_p.
 
-def are_concave(markets: Markets, conditions_by_price: Tensor, free: Tensor) -> Tensor:
-    """Whether each firm's profit is concave in its prices. free: (B, J) one for those it sets."""
-    firms = markets.firms * free[..., None]
-    hessian = firms @ firms.mT * conditions_by_price - torch.diag_embed(1 - free)
-    failed = torch.linalg.cholesky_ex(-(hessian + hessian.mT)).info
-    return (failed == 0) & hessian.sum((1, 2)).isfinite()
+        Args:
+            is_free: one for each price that its firm sets, and zero for the rest, with shape
+                (B, J). By default the firms set all prices.
+
+        Returns:
+            Whether every firm's Hessian is negative definite, with shape (B,).
+        """
+        is_free = self.markets.real if is_free is None else is_free
+        firms = self.markets.firms * is_free[..., None]
+        hessian = (firms @ firms.mT) * self.conditions_by_price - torch.diag_embed(1 - is_free)
+        _, failed = torch.linalg.cholesky_ex(-(hessian + hessian.mT))
+        return (failed == 0) & hessian.sum((1, 2)).isfinite()
+
+    def _base_costs(self) -> Tensor:
+        demand = self.demand
+        return self.cost_function.base(self.markets, demand.theta, demand.shares, self.costs)
+
+    def _conditions(self, demand: Demand, base_costs: Tensor) -> Tensor:
+        """Evaluate F at another demand, where marginal costs follow any change in output."""
+        costs = self.cost_function.marginal(self.markets, demand.theta, demand.shares, base_costs)
+        retained = 1.0 if self.retained is None else self.retained
+        return self.pricing_rule.conditions(demand, retained * demand.prices - costs, retained)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import blpmle
 from blpmle.core.layout import Batch
+from blpmle.core.market.implied import evaluate
 from blpmle.core.market.inversion import SOLVERS, first_guess
-from blpmle.core.market.logit import Logit
-from blpmle.core.market.terms import evaluate
+from blpmle.core.market.routes import demand_at
 from synthetic import KINDS, economy
 
 ONE = torch.tensor([0])
@@ -26,26 +26,26 @@ def one_chunk(sample, theta):
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(KINDS))
 def test_true_mean_utilities_and_costs_are_recovered(inversion, seed, kind):
     sample, theta, delta, costs = economy(seed, kind)
-    terms = evaluate(Batch([sample], inversion), ONE, torch.tensor(theta)[None])
-    assert terms.inverted.all()
-    np.testing.assert_allclose(terms.outcomes[0], [delta, costs], rtol=0, atol=1e-10)
+    implied = evaluate(Batch([sample], inversion), ONE, torch.tensor(theta)[None])
+    assert implied.inverted.all()
+    np.testing.assert_allclose(implied.outcomes[0], [delta, costs], rtol=0, atol=1e-10)
 
 
 def test_plain_logit_has_berrys_closed_form():
     sample, *_ = economy(kind="fixed")
-    terms = evaluate(Batch([sample]), ONE, torch.tensor([[2.0, 0.0]], dtype=torch.float64))
+    implied = evaluate(Batch([sample]), ONE, torch.tensor([[2.0, 0.0]], dtype=torch.float64))
     outside = np.array([w.sum() for w in sample.weights]) - np.bincount(
         sample.market, sample.shares
     )
     expected = np.log(sample.shares / outside[sample.market]) + 2 * sample.prices
-    np.testing.assert_allclose(terms.outcomes[0, 0], expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(implied.outcomes[0, 0], expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("level", [-5_000.0, 5_000.0])
 def test_shares_do_not_overflow(level):
     sample, theta, *_ = economy()
     _, markets, local = one_chunk(sample, theta)
-    shares = Logit(markets, local, torch.full_like(markets.shares, level)).shares
+    shares = demand_at(markets, local, torch.full_like(markets.shares, level)).shares
     np.testing.assert_allclose(shares.sum(1), markets.weights.sum(1) * (level > 0), atol=1e-12)
 
 
@@ -55,7 +55,7 @@ def test_newton_survives_extreme_tastes(theta):
     _, markets, local = one_chunk(sample, np.array(theta))
     delta, solved = SOLVERS["newton"](markets, local, first_guess(markets, local))
     assert solved.all()
-    np.testing.assert_allclose(Logit(markets, local, delta).shares, markets.shares, rtol=1e-11)
+    np.testing.assert_allclose(demand_at(markets, local, delta).shares, markets.shares, rtol=1e-11)
 
 
 def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
@@ -66,28 +66,28 @@ def test_newton_survives_a_tiny_outside_share_and_a_wild_guess():
     guess = 30 * torch.randn(markets.shares.shape, generator=torch.Generator().manual_seed(0))
     delta, solved = SOLVERS["newton"](markets, local, guess.double())
     assert solved.all()
-    np.testing.assert_allclose(Logit(markets, local, delta).shares, markets.shares, rtol=1e-11)
+    np.testing.assert_allclose(demand_at(markets, local, delta).shares, markets.shares, rtol=1e-11)
 
 
 def test_shares_beyond_the_total_weight_are_reported_unsolved():
     sample, theta, *_ = economy()
     impossible = replace(sample, shares=np.where(sample.market == 2, 0.4, sample.shares))
-    terms = evaluate(Batch([impossible]), ONE, torch.tensor(theta)[None])
-    assert terms.inverted[0].tolist() == [True, True, False, True, True, True]
+    implied = evaluate(Batch([impossible]), ONE, torch.tensor(theta)[None])
+    assert implied.inverted[0].tolist() == [True, True, False, True, True, True]
 
 
 @pytest.mark.parametrize("theta", [[400.0, 1.0, 0.1], [1.0, 60.0, 0.1], [1.0, 10.0, 8.0]])
 def test_the_fast_route_hands_extreme_tastes_to_newton(theta):
     sample, *_ = economy()
     points, markets, local = one_chunk(sample, np.array(theta))
-    terms = evaluate(Batch([sample]), ONE, local[:1])
-    assert terms.inverted.all()
-    shares = Logit(markets, local, markets.gather(terms.outcomes[:, 0], points)).shares
+    implied = evaluate(Batch([sample]), ONE, local[:1])
+    assert implied.inverted.all()
+    shares = demand_at(markets, local, markets.gather(implied.outcomes[:, 0], points)).shares
     np.testing.assert_allclose(shares, markets.shares, rtol=1e-10)
 
 
-@pytest.mark.parametrize("rough", [False, True])
-def test_a_long_shift_in_tight_nests_is_not_taken_for_a_solution(rough):
+@pytest.mark.parametrize("approximate", [False, True])
+def test_a_long_shift_in_tight_nests_is_not_taken_for_a_solution(approximate):
     table = blpmle.simulate(12, 4, parameters={"rho": 0.95, "sigma[x]": 0.2}, seed=1)
     formulas = "1 + x + prices", "1 + x + w", "0 + x"
     model = blpmle.Model(table[table["shares"] > 1e-7], *formulas, nests="nesting_ids")
@@ -95,7 +95,7 @@ def test_a_long_shift_in_tight_nests_is_not_taken_for_a_solution(rough):
     exact = evaluate(batch, ONE, theta).outcomes[:, 0]
     for seed in range(4):
         guess = exact + torch.tensor(np.random.default_rng(seed).normal(0, 1, exact.shape))
-        terms = evaluate(batch, ONE, theta, guess, rough=rough)
-        solved = terms.inverted[0, batch.samples[0].market]
-        np.testing.assert_allclose(terms.outcomes[0, 0, solved], exact[0, solved], atol=1e-3)
-        assert rough or solved.all()
+        implied = evaluate(batch, ONE, theta, guess, approximate=approximate)
+        solved = implied.inverted[0, batch.samples[0].market]
+        np.testing.assert_allclose(implied.outcomes[0, 0, solved], exact[0, solved], atol=1e-3)
+        assert approximate or solved.all()

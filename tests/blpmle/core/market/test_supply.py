@@ -10,8 +10,7 @@ from blpmle.core.layout import Batch, at_outcome
 from blpmle.core.likelihood import Likelihood
 from blpmle.core.market import equilibrium as equilibria
 from blpmle.core.market.equilibrium import solve_prices
-from blpmle.core.market.logit import Logit
-from blpmle.core.market.supply import Supply
+from blpmle.core.market.routes import demand_at, supply_at
 from replication.simulation.design import THETA, generate
 from synthetic import KINDS, central_differences, economy, equilibrium
 
@@ -19,7 +18,9 @@ from synthetic import KINDS, central_differences, economy, equilibrium
 def supplies(sample, theta, delta):
     for points, markets in Batch([sample]).chunks(torch.tensor([0])):
         local = torch.tensor(theta).expand(len(points), -1)
-        yield Supply(Logit(markets, local, markets.gather(torch.tensor(delta)[None], points)))
+        yield supply_at(
+            demand_at(markets, local, markets.gather(torch.tensor(delta)[None], points))
+        )
 
 
 @pytest.mark.parametrize("kind", ["fixed", "normal", "income", "lognormal"])
@@ -30,7 +31,9 @@ def test_closed_form_equals_the_appendixs_full_matrix(kind):
     for b, size in enumerate(markets.size):
         firm = torch.tensor(sample.firm)[markets.rows[b, :size]]
         p = demand.probabilities[b, :size]
-        full, markups = plain.full_jacobian(p, markets.weights[b], demand.slopes[b], firm)
+        full, markups = plain.full_jacobian(
+            p, markets.weights[b], demand.price_coefficients[b], firm
+        )
         assert full.shape == (2 * size, 2 * size)
         assert supply.log_jacobian()[b].item() == pytest.approx(
             full.slogdet().logabsdet.item(), abs=1e-10
@@ -76,7 +79,7 @@ def test_passthrough_and_markups_equal_pyblps():
 def test_no_firm_gains_by_moving_a_price_in_equilibrium(kind):
     sample, theta, delta, costs = economy(3, kind, sizes=(8,))
     (supply,) = supplies(sample, theta, delta)
-    ownership = supply.markets.ownership[0].numpy()
+    ownership = supply.ownership[0].numpy()
 
     def profits(prices):
         (moved,) = supplies(at_outcome(sample, prices, sample.shares), theta, delta)
@@ -99,5 +102,5 @@ def test_only_a_market_that_never_comes_near_an_equilibrium_is_given_up(monkeypa
     given += tuple(torch.tensor(values)[None] for values in (delta, costs))
     monkeypatch.setattr(equilibria, "PATIENCE", 1)
     np.testing.assert_allclose(solve_prices(*given).prices[0], sample.prices, rtol=1e-10)
-    monkeypatch.setattr(equilibria, "HOPEFUL", 1e-9)
+    monkeypatch.setattr(equilibria, "HOPEFUL_ERROR", 1e-9)
     assert not solve_prices(*given).solved.any()

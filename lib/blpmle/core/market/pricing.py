@@ -1,0 +1,79 @@
+"""The pricing rule: the conditions that prices satisfy, given demand and marginal costs.
+
+To add another rule, subclass `Bertrand` and return the new class from `pricing_rule`.
+"""
+
+from torch import Tensor
+
+from blpmle.core.layout import Form, Markets
+from blpmle.core.layout.form import CONDUCT
+from blpmle.core.layout.markets import Ownership
+from blpmle.core.linalg import solve
+from blpmle.core.market.demand import Demand
+
+
+class Bertrand:
+    """Bertrand-Nash pricing with an ownership matrix O. The first-order conditions are
+
+        F = s + A (p − c) = 0,    where A_jk = O_jk ∂s_k/∂p_j.
+
+    Entry O_jk is the weight on product k's profit when product j is priced.
+    """
+
+    def ownership(self, markets: Markets, theta: Tensor) -> Ownership:
+        """Return O at θ, which has shape (B, K)."""
+        return markets.owners
+
+    def conditions(self, demand: Demand, margins: Tensor, retained: Tensor | float = 1.0) -> Tensor:
+        """Evaluate the first-order conditions.
+
+        Args:
+            demand: demand at the prices in question.
+            margins: the seller's revenue from a unit less its marginal cost, with shape (B, J).
+            retained: the fraction of each price that the seller retains after tax.
+
+        Returns:
+            F, with shape (B, J).
+        """
+        ownership = self.ownership(demand.markets, demand.theta)
+        return retained * demand.shares + demand.sales_effects(ownership, margins)
+
+    def markups(self, demand: Demand, owned_slopes: Tensor) -> Tensor:
+        """Solve the untaxed conditions for the markups, η = p − c = −A⁻¹ s.
+
+        Args:
+            demand: demand at the observed prices.
+            owned_slopes: A, with shape (B, J, J).
+
+        Returns:
+            η, with shape (B, J).
+        """
+        return -solve(owned_slopes, demand.shares[..., None])[..., 0]
+
+
+class Conduct(Bertrand):
+    """Firms that coordinate put a weight κ on one another's profits (Miller and Weinberg, 2017).
+
+    The ownership matrix is O + κ D, where D_jk is 1 − O_jk if the owners of j and k both
+    coordinate, and zero otherwise.
+    """
+
+    def ownership(self, markets: Markets, theta: Tensor) -> Ownership:
+        kappa = theta[:, markets.form.place(CONDUCT), None]
+        weights = markets.profit_weights + kappa * self.ownership_change(markets).profit_weights
+        return Ownership(markets.firms, weights)
+
+    def ownership_change(self, markets: Markets) -> Ownership:
+        """Return D = ∂O/∂κ. After a merger, a firm coordinates if any part of it did."""
+        if Conduct not in markets.memory:
+            is_marked = markets.groups[CONDUCT] == 1 if CONDUCT in markets.groups else markets.real
+            firm_coordinates = (markets.firms * is_marked[..., None]).amax(1, keepdim=True)
+            owner_coordinates = (markets.firms * firm_coordinates).sum(2, keepdim=True)
+            weights = owner_coordinates * firm_coordinates * (1 - markets.profit_weights)
+            markets.memory[Conduct] = Ownership(markets.firms, weights)
+        return markets.memory[Conduct]
+
+
+def pricing_rule(form: Form) -> Bertrand:
+    """Return a model's pricing rule."""
+    return Conduct() if CONDUCT in form.places else Bertrand()
