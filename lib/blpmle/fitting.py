@@ -5,23 +5,23 @@ points, and hands those to `blpmle.estimation`.
 """
 
 from dataclasses import replace
-from functools import partial
 
 from blpmle.arguments import switch
 from blpmle.combinations import require_compatible
 from blpmle.core.layout import Codes
-from blpmle.draws.sampling import sampled
 from blpmle.errors import InputError, Notice
 from blpmle.estimation.bounds import limits_of, read_bounds
 from blpmle.estimation.clusters import read_clusters
 from blpmle.estimation.demand_alone import (
-    of_demand,
     taken_as_exogenous,
     with_expected_prices,
     without_supply,
+    without_supply_parameters,
 )
-from blpmle.estimation.run import likelihood_name, run_gmm, run_mle, run_optimal
-from blpmle.estimation.values import by_name, fixed_law, starting_points
+from blpmle.estimation.gmm import GMMFitter, OptimalStepFitter
+from blpmle.estimation.likelihood import LikelihoodFitter, likelihood_name
+from blpmle.estimation.run import fit_model
+from blpmle.estimation.values import split_fixed, starting_points
 from blpmle.fit import Fit
 from blpmle.inputs.specification import Specification
 from blpmle.options.fits import FitOptions, GMMOptions, LikelihoodOptions
@@ -31,6 +31,7 @@ from blpmle.results.result import Result
 from blpmle.shocks import components_of
 from blpmle.shocks.variance import read_variance
 
+# Why a model from an old file cannot use a cost equation, although it was built with one.
 COST_SIDE_LOST = (
     "This Model was loaded from a fit with supply=False or exogenous_prices=True, in a format "
     "before version 6. Such a file kept only the demand side, with that fit's instruments. To use "
@@ -71,8 +72,7 @@ def fit_likelihood(spec: Specification, options: LikelihoodOptions) -> tuple[Spe
     )
 
     components = components_of(spec, settings)
-    fixed = by_name(options.fixed, "fixed")
-    fixed_distribution = fixed_law(fixed, components)
+    fixed, fixed_distribution = split_fixed(options.fixed, components)
     starts, fixed_positions = starting_points(
         spec, options.start, options.starts, options.seed, fixed, limits_of(spec, {})
     )
@@ -82,12 +82,8 @@ def fit_likelihood(spec: Specification, options: LikelihoodOptions) -> tuple[Spe
         distribution_names=[name for component in components for name in component.names],
         fixed_distribution=fixed_distribution,
     )
-    return sampled(
-        lambda x, how, at: run_mle(x, how, options.likelihood, at, options.progress),
-        spec,
-        settings,
-        starts,
-    )
+    fitter = LikelihoodFitter(options.likelihood)
+    return fit_model(fitter, spec, settings, starts, options.progress)
 
 
 def fit_moments(model: Specification, options: GMMOptions) -> tuple[Specification, Result]:
@@ -114,13 +110,13 @@ def fit_moments(model: Specification, options: GMMOptions) -> tuple[Specificatio
     require_compatible(vars(options) | facts, spec.features)
 
     bounds = read_bounds(spec, options.bounds)
-    fixed = by_name(options.fixed, "fixed")
-    fixed_law(fixed, [])
+    fixed, _ = split_fixed(options.fixed, components=[])
     starts, fixed_positions = starting_points(
         spec, options.start, options.starts, options.seed, fixed, limits_of(spec, bounds)
     )
-    for reason in spec.form.unidentified(spec.sample, fixed_positions):
-        raise InputError(reason)
+    reasons = list(spec.form.unidentified(spec.sample, fixed_positions))
+    if reasons:
+        raise InputError(reasons[0])
     counts_effects = options.count_effects
     if counts_effects is None:
         counts_effects = bool(effect_shares(spec.sample, clusters).max() > FEW_EFFECTS)
@@ -138,17 +134,18 @@ def fit_moments(model: Specification, options: GMMOptions) -> tuple[Specificatio
         exogenous=exogenous,
     )
 
+    fitter: GMMFitter | OptimalStepFitter
     if first_fit is None:
         weights = None if options.weights is None else _result_of(options.weights, "weights", spec)
-        run = partial(run_gmm, progress=options.progress, weights=weights)
+        fitter = GMMFitter(weights)
     else:
         _require_one_search(options, fixed_positions)
         if first_fit._spec.names not in (model.names, spec.names):
             raise InputError("`optimal_instruments` must be a fit with this model's parameters.")
-        first = of_demand(spec, _result_of(first_fit, "optimal_instruments", spec))
-        run = lambda x, how, _: run_optimal(x, how, first, options.progress)  # noqa: E731
+        first = without_supply_parameters(spec, _result_of(first_fit, "optimal_instruments", spec))
+        fitter = OptimalStepFitter(first)
         starts = first.theta[None]
-    spec, result = sampled(run, spec, settings, starts)
+    spec, result = fit_model(fitter, spec, settings, starts, options.progress)
 
     if model.cost_side_lost and options.supply and not options.exogenous_prices:
         notice = Notice("cost-side-lost", f"This fit uses demand's moments alone. {COST_SIDE_LOST}")

@@ -15,7 +15,7 @@ from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.counterfactuals.equilibrium import equilibrium
 from blpmle.errors import InputError, listing, warn
 from blpmle.estimation.clusters import Clusters
-from blpmle.estimation.run import likelihood_name
+from blpmle.estimation.likelihood import likelihood_name
 from blpmle.estimation.values import Start, Values, by_name
 from blpmle.fit import Fit
 from blpmle.inputs.assemble import specify
@@ -27,7 +27,7 @@ from blpmle.options.declaration import documented_by
 from blpmle.options.fits import GMMOptions, LikelihoodOptions
 from blpmle.options.model import ModelOptions, Ownership, Sheet
 from blpmle.reporting.files import PathLike
-from blpmle.reporting.report import for_console
+from blpmle.reporting.text import for_console
 from blpmle.storage import archive
 
 # The most parameter names that a model shows when it is printed.

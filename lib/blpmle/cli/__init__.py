@@ -1,7 +1,7 @@
 """The `blpmle` command.
 
 `grammar` parses the command line, with the `flags` that are derived from the library's options.
-`commands` and `analyses` then run it, and `messages` puts the library's words in terms of flags.
+`fit`, `example` or `analyses` runs it, and `messages` puts the library's words in terms of flags.
 """
 
 import gc
@@ -20,8 +20,8 @@ from blpmle.errors import BLPWarning, InputError, SolverError
 
 # The module that defines each command, as a function of the same name.
 COMMANDS = {
-    "fit": "commands",
-    "example": "commands",
+    "fit": "fit",
+    "example": "example",
     "merger": "analyses",
     "counterfactual": "analyses",
     "compare": "analyses",

@@ -64,7 +64,7 @@ def read_changes(path: str, fitted: Fit) -> dict[str, Any]:
         if name == "firm_ids":
             changes[name] = table.labels(column.position)
         else:
-            changes[name] = values.numbers(table, column.position, True)
+            changes[name] = values.numbers(table, column.position, gaps=True)
 
     characteristics: dict[str, Any] = {}
     for position in sorted(unread):
@@ -80,7 +80,8 @@ def read_changes(path: str, fitted: Fit) -> dict[str, Any]:
 
 def _find(table: Table, name: str, spec: Specification) -> FoundColumn | None:
     """Find one of our columns, and first make it if the table has it under the user's names."""
-    their_positions = [table.find(part) for part in tables.parts(table, name, spec.columns)]
+    their_names = tables.source_columns(table, name, spec.columns)
+    their_positions = [table.find(each) for each in their_names]
     sources = set()
     if None not in their_positions:
         tables.rename(table, (name,), spec.columns)

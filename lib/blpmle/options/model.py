@@ -336,26 +336,3 @@ class ModelOptions(OptionSet):
     def without_data(self) -> Self:
         """The options that state the model, which are those that a saved fit keeps."""
         return self.from_json(self.to_json())
-
-
-Options = ModelOptions  # TRANSITION
-
-
-def check(options: ModelOptions) -> None:  # TRANSITION
-    pass
-
-
-def read_absorb(options: ModelOptions) -> dict[str, str]:  # TRANSITION
-    return options.absorb
-
-
-def read_demographics(demographics: Any) -> dict[str, str]:  # TRANSITION
-    from blpmle.inputs.formulas import syntax
-
-    for formula in demographics.values():
-        if syntax.writes_intercept(formula, "demographics"):
-            raise InputError(
-                f"The demographics formula {formula!r} has a constant, which is the mean "
-                "coefficient and belongs in `demand`. Remove the 1."
-            )
-    return demographics

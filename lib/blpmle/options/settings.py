@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import InitVar, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, Self
 
 from blpmle.options.fits import CommonChoices, GMMChoices, LikelihoodChoices
 
@@ -63,35 +63,8 @@ class Settings(CommonChoices, LikelihoodChoices, GMMChoices):
     uses_other_fit: bool = False
     exogenous: list[str] = field(default_factory=list)
 
-    law: InitVar[Any] = None  # TRANSITION
-
-    def __post_init__(self, law: Any) -> None:  # TRANSITION
-        if law and law["singletons"] and self.singletons is None:
-            object.__setattr__(self, "singletons", law["singletons"])
-
     def take(self, rows: Codes) -> Self:
         """The settings for some rows of the data, given by their positions."""
         clusters = None if self.clusters is None else self.clusters[rows]
         columns = None if self.variance_columns is None else self.variance_columns.iloc[rows]
         return replace(self, clusters=clusters, variance_columns=columns)
-
-    @property
-    def efficient(self) -> bool:
-        """Whether GMM's last weights are the inverse covariance of its moments."""
-        if self.estimator != "gmm":
-            return True
-        return self.steps > 1 or self.initial_update or self.uses_other_fit
-
-    law_names = property(lambda self: self.distribution_names)  # TRANSITION
-    fixed_law = property(lambda self: self.fixed_distribution)  # TRANSITION
-    borrowed = property(lambda self: self.uses_other_fit)  # TRANSITION
-
-
-Settings.law = property(  # type: ignore  # TRANSITION
-    lambda self: {
-        "persistence": self.persistence,
-        "shocks": self.shocks,
-        "variance": self.variance_columns,
-        "singletons": self.singletons,
-    }
-)

@@ -13,8 +13,8 @@ import json
 import zipfile
 
 from blpmle import __version__
-from blpmle.draws.sampling import untilted_model
 from blpmle.errors import InputError
+from blpmle.estimation.sampler import untilted_model
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.files import PathLike, accessing, as_path, write
 from blpmle.results.result import Result

@@ -49,7 +49,7 @@ def describe(spec: Specification) -> Header:
         population = {"size": spec.population.size, "seed": spec.population.seed}
     return {
         "model": model,
-        "options": getattr(spec, "options", None) and spec.options.to_json(),  # TRANSITION
+        "options": spec.options.to_json(),
         **samples.describe(spec.sample),
         "population": population,
         "index": indexes.describe(spec.index),
@@ -153,9 +153,8 @@ def rebuild(header: Header, arrays: Arrays) -> Specification:
     others |= {name: arrays.get(name) for name in CODES}
     for name in INSTRUMENTS:
         others[name] = pd.DataFrame(arrays[name], index, header["instrument_columns"][name])
-    if header.get("options") and "options" in Specification.__annotations__:  # TRANSITION
-        others["options"] = ModelOptions.from_json(header["options"])
     spec = Specification(
+        options=ModelOptions.from_json(header["options"]),
         sample=sample,
         population=population,
         index=index,

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import blpmle
+from blpmle import limits
 from blpmle.cli import main
-from blpmle.inputs.reading import limits
 
 DOCS = Path(__file__).parents[3] / "docs"
 

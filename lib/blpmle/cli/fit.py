@@ -1,10 +1,5 @@
-"""The commands that fit a model and that write an example.
+"""`blpmle fit`: from files to a fit, and whatever reports the flags ask for."""
 
-Each takes the parsed command line, and returns the exit status.
-"""
-
-import os
-import shlex
 import sys
 from argparse import Namespace
 from dataclasses import replace
@@ -17,19 +12,18 @@ from blpmle.cli import output
 from blpmle.cli.flags import METHODS, arguments_for
 from blpmle.cli.status import Exit
 from blpmle.errors import InputError
-from blpmle.estimation.instruments import built
+from blpmle.estimation.instruments import built_instruments
 from blpmle.fit import Fit
 from blpmle.inference.bootstrap import MAX_DRAWS
-from blpmle.instruments import _of_table
+from blpmle.instruments import differentiation_of_table
 from blpmle.integration import importance
 from blpmle.model import Model
 from blpmle.options.model import ModelOptions
 from blpmle.reporting import files
-from blpmle.synthetic import simulate
 
 
 def fit(given: Namespace) -> Exit:
-    """`blpmle fit`: build a model from files, fit it, and report whatever the flags ask for."""
+    """Run the command on its parsed command line, and return the exit status."""
     outputs = [given.save, given.latex, given.csv, given.figure, given.effects]
     output.check_outputs(outputs, inputs=[given.products, given.agents, given.micro])
     output.check_figure(given.figure)
@@ -92,11 +86,14 @@ def _with_differentiation(model: Model, formula: str, version: str) -> Model:
     spec = model._specification
     spec.require_owners("Differentiation instruments")
     assert spec.table is not None
-    added = _of_table(spec.table, spec.sample.market, spec.sample.firm, formula, version)
+    sample = spec.sample
+    added = differentiation_of_table(spec.table, sample.market, sample.firm, formula, version)
     demand = spec.demand_instruments
     supply = spec.supply_instruments
     if demand.empty and supply.empty:
-        demand, supply = (pd.DataFrame(columns, spec.index) for columns in built(spec))
+        built_demand, built_supply = built_instruments(spec)
+        demand = pd.DataFrame(built_demand, spec.index)
+        supply = pd.DataFrame(built_supply, spec.index)
     demand = pd.concat([demand, added], axis=1)
     if spec.cost:
         supply = pd.concat([supply, added], axis=1)
@@ -148,29 +145,3 @@ def _by_product(fitted: Fit) -> pd.DataFrame:
     influence = fitted.influence()[["alpha", "flagged"]]
     columns.append(influence.rename(columns={"alpha": "influence_on_alpha"}))
     return pd.concat(columns, axis=1)
-
-
-def example(given: Namespace) -> Exit:
-    """`blpmle example`: write simulated products, and print the command that fits them."""
-    products = simulate()
-    data = products.to_csv(index=False, lineterminator="\n").encode()
-    path = files.as_path(given.directory) / "products.csv"
-    with files.accessing(path, "written"):
-        is_already_written = path.is_file() and path.read_bytes() == data
-        if not is_already_written:
-            if os.path.lexists(path):
-                raise InputError(f"{path} exists, and is left as it is. Name another directory.")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            files.write(path, data)
-    truth = products.attrs["parameters"]
-    print(
-        f"Wrote {len(products)} simulated products to {path}, with alpha = {truth['alpha']:g} and "
-        f"sigma[x] = {truth['sigma[x]']:g}. Fit them with:\n",
-        file=sys.stderr,
-    )
-    name = str(path)
-    if name.startswith("-"):  # it would be read as a flag
-        name = os.path.join(".", name)
-    quoted = f'"{name}"' if os.name == "nt" else shlex.quote(name)
-    print(f'blpmle fit {quoted} --demand "1 + x + prices" --random "0 + x" --cost "1 + x + w"')
-    return Exit.SUCCESS
