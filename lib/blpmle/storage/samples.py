@@ -73,7 +73,7 @@ def consumer_arrays(sample: Sample, prefix: str) -> Arrays:
         The rules' nodes and weights side by side, each rule's size, and each market's rule.
     """
     rule_numbers: dict[tuple[int, int], int] = {}
-    rules = []
+    rules: list[tuple[np.ndarray, np.ndarray]] = []
     rule_of_market = []
     for nodes, weights in zip(sample.nodes, sample.weights, strict=True):
         identity = id(nodes), id(weights)
@@ -93,9 +93,10 @@ def rebuild(header: Header, arrays: Arrays) -> Sample:
     """The sample that `describe` and `arrays_of` were given."""
     factors = list(arrays.get("factors", ()))
     demand_factors = header["factors"][0]
+    by_row: dict[str, Any] = {name: arrays[name] for name in VECTORS + MATRICES}
     return Sample(
         form=_form(header),
-        **{name: arrays[name] for name in VECTORS + MATRICES},
+        **by_row,
         **rebuild_consumers(arrays, ""),
         ownership=_ownership(arrays),
         groups={kind: arrays[kind] for kind in header["model"]["groups"]},
@@ -138,8 +139,8 @@ def _survey(header: Header, arrays: Arrays) -> Survey | None:
     if header["survey"] is None:
         return None
     saved = {key: value for key, value in header["survey"].items() if key != "width"}
-    numbers = {name: arrays[key] for key, name in SURVEY_ARRAYS.items()}
-    return Survey(**(SURVEY_FIELDS.arguments(saved) | numbers))
+    numbers: dict[str, Any] = {name: arrays[key] for key, name in SURVEY_ARRAYS.items()}
+    return Survey(**SURVEY_FIELDS.arguments(saved), **numbers)
 
 
 def check(sample: Sample, rows: int, traits: int) -> None:

@@ -167,7 +167,7 @@ def rebuild(header: Header, arrays: Arrays) -> Specification:
 
 
 def _variables(header: Header, arrays: Arrays) -> dict[str, pd.DataFrame]:
-    stored_columns = iter(arrays.get("variables", ()))
+    stored_columns = iter(arrays.get("variables", np.zeros(0)))
     tables = {}
     for role, categories_by_name in header["variables"].items():
         columns: dict[str, Any] = {}

@@ -54,11 +54,24 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
             assert (program, main(arguments)) == ("blpmle", 0)
 
 
-def test_the_reference_names_all_that_is_public(mle, capsys):
+def flags_in(text):
+    return set(re.findall(r"--[a-z][a-z-]+[a-z]\b(?!-)", text)) - {"--help"}
+
+
+@pytest.fixture
+def flags(capsys):
+    """Every flag that the help of some command shows."""
     for command in ("fit", "merger", "counterfactual", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
-    flags = set(re.findall(r"--[a-z][a-z-]+[a-z]\b(?!-)", capsys.readouterr().out)) - {"--help"}
+    return flags_in(capsys.readouterr().out)
+
+
+def test_every_flag_in_the_reference_exists(flags):
+    assert flags_in(page("api.md")) - flags == set()
+
+
+def test_the_reference_names_all_that_is_public(mle, flags):
     objects = mle, mle.model, mle.merger({1: 2}), mle.diagnose(more_draws=False)
     public = {name for each in objects for name in dir(each) if not name.startswith("_")}
     reference = page("api.md") + page("counterfactuals.md")
