@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from blpmle.errors import BLPWarning, InputError, SolverError
+from blpmle.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from blpmle import instruments, integration
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
 
-__version__ = "0.1.0"
 __all__ = [
     "BLPWarning",
     "Fit",

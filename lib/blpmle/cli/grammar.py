@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from blpmle import __version__
 from blpmle.cli import own_flags
 from blpmle.cli.flags import OptionFlag, all_flags, rival_flags
 from blpmle.cli.messages import in_flags
 from blpmle.options.model import READING
+from blpmle.version import __version__
 
 # The headings of `blpmle fit --help`, in order, each with any text that follows it.
 SECTIONS = {

@@ -12,7 +12,6 @@ import io
 import json
 import zipfile
 
-from blpmle import __version__
 from blpmle.errors import InputError
 from blpmle.estimation.sampler import untilted_model
 from blpmle.inputs.specification import Specification
@@ -21,6 +20,7 @@ from blpmle.results.result import Result
 from blpmle.storage import results, specifications, upgrades
 from blpmle.storage.fields import Header
 from blpmle.storage.members import HEADER_NAME, Arrays, Members, array_bytes, read_member
+from blpmle.version import __version__
 
 # What the header calls this kind of file.
 FORMAT = "blpmle fit"
