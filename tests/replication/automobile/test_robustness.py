@@ -71,6 +71,6 @@ def test_profile_holds_alpha_and_is_least_at_the_estimate(original, first_step, 
 def test_single_precision_is_close_though_poor_agents_have_steep_price_slopes(symmetric, table):
     likelihood = Likelihood(Batch([symmetric._specification.sample]))
     theta = table.loc["mle_published", "estimate"][NONLINEAR].to_numpy()[None]
-    (exact,), (rough,) = likelihood([0], theta), likelihood.but(rough=True)([0], theta)
-    assert rough.terms.rough
-    assert rough.value == pytest.approx(exact.value, abs=0.1)
+    (exact,), (approximate,) = likelihood([0], theta), likelihood.but(approximate=True)([0], theta)
+    assert approximate.implied.approximate
+    assert approximate.value == pytest.approx(exact.value, abs=0.1)

@@ -10,7 +10,7 @@ from blpmle.core.estimators.information import information
 from blpmle.core.layout import Batch
 from blpmle.core.layout import batch as layout
 from blpmle.core.likelihood import Likelihood
-from blpmle.core.search.multistart import unproven
+from blpmle.core.search.optimum import unproven
 from blpmle.core.search.status import Status
 from replication.published import PublishedLikelihood
 from synthetic import KINDS, central_differences, economy
@@ -38,22 +38,22 @@ def test_gradient_equals_finite_differences(kind, log_costs, variant):
     point = at(likelihood, theta)
     numerical = central_differences(lambda t: at(likelihood, t).value, theta)
     np.testing.assert_allclose(point.gradient, numerical, rtol=1e-6, atol=1e-6)
-    outcomes = central_differences(lambda t: at(likelihood, t).terms.outcomes.numpy(), theta)
-    np.testing.assert_allclose(point.terms.derivatives, outcomes, rtol=1e-6, atol=1e-7)
+    outcomes = central_differences(lambda t: at(likelihood, t).implied.outcomes.numpy(), theta)
+    np.testing.assert_allclose(point.implied.derivatives, outcomes, rtol=1e-6, atol=1e-7)
 
 
 def test_concentrating_out_maximises_the_unconcentrated_likelihood():
     sample, theta, *_ = economy(log_costs=True)
     likelihood = Likelihood(Batch([sample]))
     point = at(likelihood, theta)
-    linear = likelihood.projection.coefficients(0, point.terms.outcomes - point.residuals)
+    linear = likelihood.projection.coefficients(0, point.implied.outcomes - point.residuals)
     sigma = np.cov(point.residuals, bias=True)
-    rest = float(point.terms.log_jacobians.sum() + point.terms.costs.log().sum())
+    rest = float(point.implied.log_jacobians.sum() + point.implied.costs.log().sum())
 
     def unconcentrated(values):
         fitted = [sample.demand @ values[:2], sample.cost @ values[2:]]
         normal = stats.multivariate_normal(cov=sigma).logpdf(
-            (point.terms.outcomes.numpy() - fitted).T
+            (point.implied.outcomes.numpy() - fitted).T
         )
         return normal.sum() - rest
 
@@ -85,16 +85,18 @@ def test_hessian_and_scores_equal_finite_differences(kind, log_costs, variant):
         """−ℓ_t at (θ, coefficients on the bases, entries of Σ⁻¹), from SciPy's normal density."""
         key = values[:size].tobytes()
         if key not in points:
-            points[key] = at(likelihood, values[:size]).terms
-        terms, linear = points[key], (measured.to_parameters @ values)[size:]
-        errors = terms.outcomes.numpy() - [sample.demand @ linear[:2], sample.cost @ linear[2:]]
+            points[key] = at(likelihood, values[:size]).implied
+        implied = points[key]
+        linear = (measured.to_parameters @ values)[size:]
+        errors = implied.outcomes.numpy() - [sample.demand @ linear[:2], sample.cost @ linear[2:]]
         sigma = np.linalg.inv(values[-3:][[[0, 1], [1, 2]]])
         rows = -stats.multivariate_normal(cov=sigma).logpdf(errors.T)
-        rows += float(likelihood.cost_weight) * terms.outcomes[1].numpy()
-        return np.bincount(sample.market, rows) + terms.log_jacobians.numpy()
+        if log_costs and variant.log_cost_term:
+            rows += implied.outcomes[1].numpy()
+        return np.bincount(sample.market, rows) + implied.log_jacobians.numpy()
 
     estimates = np.r_[
-        theta, likelihood.projection.coefficients(0, point.terms.outcomes - point.residuals)
+        theta, likelihood.projection.coefficients(0, point.implied.outcomes - point.residuals)
     ]
     precision = np.linalg.inv(point.residuals @ point.residuals.T / len(sample.shares))[
         np.triu_indices(2)
@@ -124,10 +126,10 @@ def test_a_negative_cost_is_infeasible_under_log_costs_unless_floored():
     sample, theta, *_ = economy(log_costs=True)
     low = theta * [0.3, 1, 0.3]
     point = at(Likelihood(Batch([sample])), low)
-    assert point.terms.costs.min() < 0
+    assert point.implied.costs.min() < 0
     assert not point.feasible
     floored = at(PublishedLikelihood(Batch([sample])), low)
-    assert floored.terms.outcomes[1].min() == pytest.approx(np.log(0.001))
+    assert floored.implied.outcomes[1].min() == pytest.approx(np.log(0.001))
 
 
 def test_results_do_not_depend_on_grouping_chunks_or_company(monkeypatch):
