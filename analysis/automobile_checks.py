@@ -37,13 +37,14 @@ pd.Series(facts).map("{:.4g}".format).to_frame("value")
 # published one they need not, since its step for β and γ maximises nothing.
 
 # %%
-table, symmetric = pd.read_csv(Path(output, "automobile.csv")), model(symmetric_draws())
+table = pd.read_csv(Path(output, "automobile.csv"))
+symmetric = model(symmetric_draws())
 errors = table.query("parameter == 'alpha'").set_index("estimator")["std_error"]
 compared = {}
 for variant in (Likelihood, PublishedLikelihood):
-    second = checks.profile_std_error(variant, symmetric, rows.estimates(table, variant.name))
-    compared[variant.name] = {"full Hessian": errors[variant.name], "profile": second}
-    facts[f"{variant.name}_alpha_differenced_std_error"] = second
+    by_profile = checks.profile_std_error(variant, symmetric, rows.estimates(table, variant.name))
+    compared[variant.name] = {"full Hessian": errors[variant.name], "profile": by_profile}
+    facts[f"{variant.name}_alpha_differenced_std_error"] = by_profile
 
 listed = pd.DataFrame(facts.items(), columns=["check", "value"])
 write_csv(listed, Path(output, "automobile_checks.csv"))

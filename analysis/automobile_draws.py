@@ -57,7 +57,7 @@ keys = ["power", "converged", "log_likelihood"]
 powers.pivot(index=keys, columns="parameter", values="estimate")[NONLINEAR].round(2)
 
 # %%
-wide = alphas.query("estimator == 'mle'")["estimate"]
-most = ours.query("estimator == 'mle' and parameter == 'alpha'").query("draws == draws.max()")
-answer(f"""On fresh samples of the paper's kind the correct α is anything from {wide.min():.0f} to
-{wide.max():.0f}. On many draws it is {most["estimate"].mean():.1f}.""")
+on_fresh = alphas.query("estimator == 'mle'")["estimate"]
+on_most = ours.query("estimator == 'mle' and parameter == 'alpha'").query("draws == draws.max()")
+answer(f"""On fresh samples of the paper's kind the correct α is anything from {on_fresh.min():.0f}
+to {on_fresh.max():.0f}. On many draws it is {on_most["estimate"].mean():.1f}.""")

@@ -27,9 +27,11 @@ import blpmle
 from replication.published import PublishedLikelihood
 
 warnings.simplefilter("ignore", blpmle.BLPWarning)  # each fit keeps its own, and prints them
-cars, draws = "data/raw/blp_products.csv", pd.read_csv("data/raw/blp_agents.csv")
+cars = "data/raw/blp_products.csv"
+draws = pd.read_csv("data/raw/blp_agents.csv")
 mirrored = pd.concat([draws, draws.assign(nodes2=-draws["nodes2"])]).eval("weights = weights / 2")
-tastes, cost = "1 + hpwt + air + mpd + space", "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
+tastes = "1 + hpwt + air + mpd + space"
+cost = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
 symmetric = blpmle.Model(cars, tastes, cost, tastes, mirrored, log_costs=True, income="income")
 printed = pd.read_csv("data/published/automobile.csv", index_col=[0, 1])["estimate"]
 published = symmetric.fit_mle(printed["mle_published"], starts=1, likelihood=PublishedLikelihood)
@@ -96,6 +98,7 @@ converged = enough.fit_mle(progress=False)
 converged
 
 # %%
+# Each estimator has its fit, the names of its starts, and its number of consumers a year.
 fits = {
     "mle": (mle, ["printed BLP"], 400),
     "mle_published": (published, ["printed MLE"], 400),
@@ -114,8 +117,10 @@ if scale == "full":
         fits["gmm_ags_converged"] = fit, ["printed BLP"], 4096
 with fewer_checks():
     by_year = {
-        fit.estimator: symmetric.fit_mle(fit.estimates, 1, std_errors="clustered", **variant)
-        for fit, variant in ((mle, {}), (published, {"likelihood": PublishedLikelihood}))
+        "mle": symmetric.fit_mle(mle.estimates, starts=1, std_errors="clustered"),
+        "mle_published": symmetric.fit_mle(
+            published.estimates, starts=1, std_errors="clustered", likelihood=PublishedLikelihood
+        ),
     }
 parameters = pd.concat(
     rows.parameters(name, rows.converged(fit), by_year.get(name))

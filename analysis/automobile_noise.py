@@ -19,10 +19,13 @@ from replication.automobile.exhibits.results import Results
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
-results, exhibits = Results.read(output), Exhibits(output, "automobile_noise")
-draws, powers = (pd.read_csv(Path(output, f"automobile_{x}.csv")) for x in ("draws", "powers"))
+results = Results.read(output)
+exhibits = Exhibits(output, "automobile_noise")
+draws = pd.read_csv(Path(output, "automobile_draws.csv"))
+powers = pd.read_csv(Path(output, "automobile_powers.csv"))
 found = noise.spreads(draws)
-exhibits.numbers(numbers := noise.noise_numbers(found, powers, results))
+numbers = noise.noise_numbers(found, powers, results)
+exhibits.numbers(numbers)
 n = {name.removeprefix("auto.draws."): text for name, text in numbers.items()}
 answer(f"""Over fresh draws of the paper's kind, the published α has a standard deviation
 {n["mle_published.recipe.times"]} times its standard error, and the correct one
@@ -44,8 +47,8 @@ Markdown(f"""
 On fresh samples made by BLP's recipe, the correct α runs from {n["mle.recipe.min"]} to
 {n["mle.recipe.max"]}, and the published one from {n["mle_published.recipe.min"]} to
 {n["mle_published.recipe.max"]}. With {n["mle.ours.draws"]} draws a year from our sampler, their
-standard deviations are {n["mle.ours.std"]} and {n["mle_published.ours.std"]}. GMM's spread on BLP's
-recipe is {n["gmm_ags.recipe.times"]} times its standard error.
+standard deviations are {n["mle.ours.std"]} and {n["mle_published.ours.std"]}. On BLP's recipe,
+GMM's is {n["gmm_ags.recipe.times"]} times its standard error.
 """)
 
 # %% [markdown]

@@ -1,7 +1,7 @@
 # %% [markdown]
-# # Automobiles: what do the slips do, and is the maximum unique?
+# # Automobiles: what do the paper's two errors do, and is the maximum unique?
 #
-# ## What does each slip do?
+# ## What does each error do?
 #
 # The printed estimates reproduce only when the step for β and γ has the appendix's plus signs and
 # −Σ log c is left out. We fit all four combinations, each starting at the printed MLE.
@@ -26,11 +26,10 @@ from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
 symmetric = model(symmetric_draws())
-slips = optima.slips(symmetric)
-write_csv(slips, Path(output, "automobile_slips.csv"))
-slips.pivot(index="parameter", columns="estimator", values="estimate").loc[
-    symmetric.parameters
-].round(3)
+variants = optima.by_variant(symmetric)
+write_csv(variants, Path(output, "automobile_slips.csv"))
+side_by_side = variants.pivot(index="parameter", columns="estimator", values="estimate")
+side_by_side.loc[symmetric.parameters].round(3)
 
 # %% [markdown]
 # ## Is the maximum unique?

@@ -1,10 +1,9 @@
 # %% [markdown]
 # # Automobiles: how strongly does each objective prefer its own α?
 #
-# We hold α at each value of a grid and optimise
-# everything else, walking outwards from an optimum. The published likelihood has several maxima, so
-# we walk from the highest one found, and the result is a lower bound on its profile. The GMM
-# criterion keeps the weights of `gmm_cg`'s second step.
+# We hold α at each value of a grid and optimise everything else, walking outwards from an optimum.
+# The published likelihood has several maxima, so we walk from the highest one found, and the result
+# is a lower bound on its profile. The GMM criterion keeps the weights of `gmm_cg`'s second step.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -26,7 +25,8 @@ from replication.publishing.answers import answer
 from replication.publishing.files import write_csv
 
 warnings.simplefilter("ignore", BLPWarning)  # the tables report what they would
-symmetric, original = model(symmetric_draws()), model(original_draws())
+symmetric = model(symmetric_draws())
+original = model(original_draws())
 table = pd.read_csv(Path(output, "automobile.csv"))
 ends = pd.read_csv(Path(output, "automobile_optima.csv")).set_index(["estimator", "rank"])
 
@@ -43,7 +43,7 @@ profiles = pd.concat(
 write_csv(profiles, Path(output, "automobile_profiles.csv"))
 
 # %% [markdown]
-# The correct likelihood is a constant plus three parts: −(N/2) log |Σ|, the Jacobian's, and
+# The correct likelihood is a constant plus three terms: −(N/2) log |Σ|, the Jacobian's, and
 # −Σ log c. The report on robustness draws them.
 
 # %%

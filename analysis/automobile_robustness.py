@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Automobiles: how robust are the estimates?
 #
-# The correct MLE puts α far below both the published MLE and GMM. This report asks which slip
+# The correct MLE puts α far below both the published MLE and GMM. This report asks which error
 # accounts for that, whether the search could, and what the data say about each estimator's
 # assumptions. All of it is on the paper's draws, which have [their own
 # report](automobile_noise.html). It reads result files and estimates nothing.
@@ -20,7 +20,8 @@ from replication.automobile.exhibits.robustness_numbers import robustness_number
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits, picture
 
-results, exhibits = Robustness.read(output), Exhibits(output, "automobile_robustness")
+results = Robustness.read(output)
+exhibits = Exhibits(output, "automobile_robustness")
 numbers = robustness_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
@@ -28,7 +29,7 @@ answer(f"""The correct α is reached from {n["optima.mle.best_starts"]} of {n["o
 starts. The published likelihood has at least {n["optima.mle_published.count"]} maxima.""")
 
 # %% [markdown]
-# ## Which slip matters?
+# ## Which of the paper's errors matters?
 
 # %%
 exhibits.table("slips", tables.slips_table(results))
@@ -75,7 +76,7 @@ to {n["influence.many.max_alpha"]}.
 #
 # Each curve holds α fixed and optimises the rest. The published likelihood's is a lower bound,
 # since it follows one path among several maxima. The middle panel splits the correct likelihood's
-# curve into its three parts.
+# curve into its three terms.
 
 # %%
 picture(figures.profile_plot(results.profiles, results.optima))
@@ -83,10 +84,10 @@ picture(figures.profile_plot(results.profiles, results.optima))
 # %%
 Markdown(f"""
 Raising α from the correct MLE to {n["profile.high_alpha"]} changes ℓ by
-{n["profile.mle.log_likelihood_change"]}: the covariance part by
+{n["profile.mle.log_likelihood_change"]}: the covariance term by
 {n["profile.mle.covariance_change"]}, the Jacobian by {n["profile.mle.jacobian_change"]} and
 −Σ log c by {n["profile.mle.log_costs_change"]}. A higher α lowers markups and so raises implied
-costs, which the last part penalises and the published likelihood does not. Lowering α to
+costs, which the last term penalises and the published likelihood does not. Lowering α to
 {n["profile.low_alpha"]} raises the GMM criterion by {n["profile.gmm_cg.criterion_change"]}.
 """)
 

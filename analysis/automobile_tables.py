@@ -18,7 +18,8 @@ from replication.automobile.exhibits.results import Results
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
-results, exhibits = Results.read(output), Exhibits(output, "automobile_tables")
+results = Results.read(output)
+exhibits = Exhibits(output, "automobile_tables")
 numbers = main_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}

@@ -1,5 +1,4 @@
-"""The bias and coverage of the corrected likelihood, in designs that the paper's study leaves
-out."""
+"""The bias and coverage of the corrected likelihood, in designs that the paper leaves out."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,8 +8,15 @@ import pandas as pd
 
 import blpmle
 
+# The number of simulated data sets in each design.
 DATA_SETS = 200
-LASTING = {"ar[xi]": 0.6, "ar[u]": 0.6}
+
+# A 95% interval reaches this many standard errors to each side.
+CRITICAL_VALUE = 1.96
+
+# The autocorrelations of the shocks, in the design where they persist.
+PERSISTENT = {"ar[xi]": 0.6, "ar[u]": 0.6}
+
 # The arguments of `simulate`.
 DESIGNS: dict[str, dict[str, Any]] = {
     "firm × market effects": {
@@ -29,36 +35,44 @@ DESIGNS: dict[str, dict[str, Any]] = {
         "markets": 10,
         "firms": 12,
         "effects": "product_ids",
-        "parameters": LASTING,
+        "parameters": PERSISTENT,
     },
 }
 
 
 def coverage() -> Iterator[str]:
-    """Default fits, from the default starts."""
+    """Report the bias and coverage of default fits in each design, with and without correction."""
     for name, design in DESIGNS.items():
         with warnings.catch_warnings(action="ignore"):
             rows = [row for seed in range(DATA_SETS) for row in _errors(design, seed)]
-        for (corrected, parameter), found in pd.DataFrame(rows).groupby(["corrected", "parameter"]):
-            covered = (found["error"].abs() < 1.96 * found["std_error"]).mean()
+        for (corrected, parameter), fits in pd.DataFrame(rows).groupby(["corrected", "parameter"]):
+            bias = fits["error"].mean() / fits["std_error"].mean()
+            covered = (fits["error"].abs() < CRITICAL_VALUE * fits["std_error"]).mean()
             yield (
                 f"{name}, {'corrected' if corrected else 'plain'}, {parameter}: bias "
-                f"{found['error'].mean() / found['std_error'].mean():+.2f} standard errors, "
-                f"coverage {covered:.1%}, {DATA_SETS - len(found)} failed"
+                f"{bias:+.2f} standard errors, coverage {covered:.1%}, "
+                f"{DATA_SETS - len(fits)} failed"
             )
 
 
 def _errors(design: dict[str, Any], seed: int) -> Iterator[dict[str, Any]]:
-    table, lasting = blpmle.simulate(**design, seed=seed), "parameters" in design
+    """Give a row for each parameter of each converged fit on one simulated data set."""
+    table = blpmle.simulate(**design, seed=seed)
     options = {"absorb": design["effects"], "log_costs": "log_costs" in design}
     model = blpmle.Model(table, "x + prices", "x + w", "0 + x", **options)
+    persistence = "parameters" in design
+    names = ["alpha", "sigma[x]"]
+    if persistence:
+        names.append("ar[xi]")
+
     for corrected in (False, True):
-        fit = model.fit_mle(persistence=lasting, bias_correction=corrected, progress=False)
-        for name in ["alpha", "sigma[x]", *["ar[xi]"] * lasting] if fit.converged else []:
-            error = fit.estimates[name] - table.attrs["parameters"][name]
+        fit = model.fit_mle(persistence=persistence, bias_correction=corrected, progress=False)
+        if not fit.converged:
+            continue
+        for name in names:
             yield {
                 "corrected": corrected,
                 "parameter": name,
-                "error": error,
+                "error": fit.estimates[name] - table.attrs["parameters"][name],
                 "std_error": fit.std_errors[name],
             }

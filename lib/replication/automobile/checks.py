@@ -8,26 +8,43 @@ from blpmle import Model
 from blpmle.core.likelihood import Likelihood
 from replication.automobile.specification import instruments, products, regressors
 
-COLLINEAR = 0.99  # Andrews, Gentzkow and Shapiro drop an instrument above this R²
-STEP = 0.02  # in α
+# Andrews, Gentzkow and Shapiro (2017) drop an instrument whose R² on earlier ones is above this.
+COLLINEAR_R_SQUARED = 0.99
+
+# The step in α of the second difference that measures the profile's curvature.
+ALPHA_STEP = 0.02
 
 
 def built_instruments(side: str) -> np.ndarray:
-    """A side's regressors and their sums over own and rival products; for supply, also mpd."""
-    cars, own = products(), regressors(side)
+    """Build one side's instruments as the paper describes them.
+
+    They are the side's regressors, and the sums of those over the firm's other products and over
+    rivals. Supply also gets miles per dollar. Each is dropped if it is nearly collinear.
+
+    Args:
+        side: "demand" or "supply".
+
+    Returns:
+        The instruments, with a row for each car and year.
+    """
+    cars = products()
+    own = regressors(side)
     by_firm = own.groupby([cars["market_ids"], cars["firm_ids"]]).transform("sum")
     by_year = own.groupby(cars["market_ids"]).transform("sum")
-    excluded = np.c_[by_firm - own, by_year - by_firm, cars[["mpd"] if side == "supply" else []]]
+    candidates = [by_firm - own, by_year - by_firm]
+    if side == "supply":
+        candidates.append(cars[["mpd"]])
+
     kept = own.to_numpy()
-    for column in excluded.T:
-        left = column - kept @ np.linalg.lstsq(kept, column)[0]
-        if left.var() > (1 - COLLINEAR) * column.var():
+    for column in np.hstack(candidates).T:
+        residual = column - kept @ np.linalg.lstsq(kept, column)[0]
+        if residual.var() > (1 - COLLINEAR_R_SQUARED) * column.var():
             kept = np.c_[kept, column]
     return kept
 
 
 def data_facts() -> dict[str, float]:
-    """Counts, and the largest angle between the built instruments' span and that of the file's."""
+    """Count the data, and give the largest angle between the built instruments and the file's."""
     cars = products()
     facts: dict[str, float] = {
         "observations": len(cars),
@@ -35,21 +52,30 @@ def data_facts() -> dict[str, float]:
         "models": cars["clustering_ids"].nunique(),
     }
     for side in ("demand", "supply"):
-        ours, theirs = built_instruments(side), instruments(side)
-        facts[f"{side}_instruments"] = ours.shape[1]
-        facts[f"{side}_instruments_in_file"] = theirs.shape[1]
-        facts[f"{side}_angle"] = subspace_angles(ours, theirs).max()
+        built = built_instruments(side)
+        in_file = instruments(side)
+        facts[f"{side}_instruments"] = built.shape[1]
+        facts[f"{side}_instruments_in_file"] = in_file.shape[1]
+        facts[f"{side}_angle"] = subspace_angles(built, in_file).max()
     return facts
 
 
 def profile_std_error(variant: type[Likelihood], model: Model, estimates: pd.Series) -> float:
-    """α's standard error from the curvature of its profile, which uses only the values of ℓ.
+    """Give α's standard error from the curvature of its profile, using only values of ℓ.
 
-    It equals that from the full Hessian when β, γ and Σ are concentrated out by maximising.
+    With a step h it is h / √(2 ℓ(α) − ℓ(α − h) − ℓ(α + h)). That equals the error from the full
+    Hessian when β, γ and Σ are concentrated out by maximising.
+
+    Args:
+        variant: the likelihood.
+        model: the model that was fitted.
+        estimates: the likelihood's maximum.
     """
-    fits = (
-        model.fit_mle(estimates, 1, fixed={"alpha": alpha}, likelihood=variant, progress=False)
-        for alpha in estimates["alpha"] + STEP * np.array([-1, 0, 1])
-    )
-    (bend,) = np.diff(np.array([fit.log_likelihood for fit in fits], float), 2)
-    return float(STEP / np.sqrt(-bend))
+    values = []
+    for alpha in estimates["alpha"] + ALPHA_STEP * np.array([-1, 0, 1]):
+        fit = model.fit_mle(
+            estimates, starts=1, fixed={"alpha": alpha}, likelihood=variant, progress=False
+        )
+        values.append(fit.log_likelihood)
+    (second_difference,) = np.diff(np.array(values, float), 2)
+    return float(ALPHA_STEP / np.sqrt(-second_difference))

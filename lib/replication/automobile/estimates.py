@@ -14,12 +14,22 @@ from replication.checking import fewer_checks
 
 
 def gmm_cg(model: Model, steps: Literal[1, 2] = 2) -> Fit:
-    """GMM from BLP's estimates, with every step's weights clustered by car model."""
-    start = printed("blp_1995")
-    return converged(model.fit_gmm(start, 1, steps=steps, initial_update=True, progress=False))
+    """Fit GMM as Conlon and Gortmaker (2020) do, with every step's weights clustered by car model.
+
+    Args:
+        model: the model, on some set of draws. The search starts at BLP's estimates.
+        steps: how many steps of GMM to take.
+
+    Raises:
+        SolverError: if the search does not converge.
+    """
+    fit = model.fit_gmm(
+        printed("blp_1995"), starts=1, steps=steps, initial_update=True, progress=False
+    )
+    return converged(fit)
 
 
 @fewer_checks()
 def at(model: Model, values: pd.Series) -> Fit:
-    """The fit at given α and σ. GMM's is defined even where a cost is negative."""
+    """Give the fit at the α and σ in `values`. It is GMM's, which allows a negative cost."""
     return converged(model.fit_gmm(fixed=values[NONLINEAR], steps=1, progress=False))

@@ -5,11 +5,15 @@ import pandas as pd
 from blpmle import Fit
 from replication.automobile.specification import model, products, symmetric_draws
 
-FEW, MANY = 3, 10
+# The size of the smaller set of influential cars that is left out.
+FEW = 3
+
+# The size of each of the larger sets.
+MANY = 10
 
 
 def suspects(fit: Fit) -> dict[str, pd.Index]:
-    """Sets of rows to leave out, by what they are."""
+    """Give the sets of rows to leave out, each under its label in the table."""
     moves = fit.influence()["alpha"]
     return {
         "The most influential": moves.abs().nlargest(1).index,
@@ -21,19 +25,29 @@ def suspects(fit: Fit) -> dict[str, pd.Index]:
 
 
 def refits(fit: Fit) -> pd.DataFrame:
-    """A row for the fit, and for each set left out. Those cars' buyers join the outside good."""
-    influence, cars, draws = fit.influence(), products(), symmetric_draws()
-    alpha, std_error = fit.estimates["alpha"], fit.std_errors["alpha"]
+    """Fit again without each set of `suspects`, whose buyers join the outside good.
+
+    Args:
+        fit: the correct likelihood's, on the symmetric draws.
+
+    Returns:
+        A row for the fit itself and for each set, with the predicted and the refitted α.
+    """
+    cars = products()
+    draws = symmetric_draws()
+    moves = fit.influence()["alpha"]
     rows = []
     for name, left_out in {"Nothing": cars.index[:0], **suspects(fit)}.items():
         refit = fit
         if len(left_out):
-            refit = model(draws, cars.drop(left_out)).fit_mle(fit.estimates, 1, progress=False)
+            without = model(draws, cars.drop(left_out))
+            refit = without.fit_mle(fit.estimates, starts=1, progress=False)
+        predicted_change = fit.std_errors["alpha"] * moves.loc[left_out].sum()
         rows.append(
             {
                 "left_out": name,
                 "rows": len(left_out),
-                "predicted_alpha": alpha + std_error * influence.loc[left_out, "alpha"].sum(),
+                "predicted_alpha": fit.estimates["alpha"] + predicted_change,
                 "alpha": refit.estimates["alpha"],
                 "std_error": refit.std_errors["alpha"],
                 "mean_own_elasticity": refit.own_elasticities().mean(),

@@ -1,4 +1,7 @@
-"""Where the likelihoods peak: under each combination of the slips, and from many starts."""
+"""Where the likelihoods peak: under each combination of the paper's errors, and from many starts.
+
+The two errors are the sign in the step for β and γ, and the missing −Σ log c.
+"""
 
 import pandas as pd
 
@@ -11,15 +14,17 @@ from replication.published import NoLogCostTerm, PrintedSign, PublishedLikelihoo
 from replication.seeds import SEEDS
 
 VARIANTS = (Likelihood, PrintedSign, NoLogCostTerm, PublishedLikelihood)
-SCATTERED = 8
+
+# How many starts are added to the printed columns. They use no published value.
+SCATTERED_STARTS = 8
 
 
 @fewer_checks()
-def slips(model: Model) -> pd.DataFrame:
-    """A row for each variant and parameter. All start at the printed MLE."""
+def by_variant(model: Model) -> pd.DataFrame:
+    """Fit each variant from the printed MLE, and give a row for each variant and parameter."""
     frames = []
     for variant in VARIANTS:
-        fit = model.fit_mle(printed("mle_published"), 1, likelihood=variant, progress=False)
+        fit = model.fit_mle(printed("mle_published"), starts=1, likelihood=variant, progress=False)
         table = rows.parameters(variant.name, rows.converged(fit)).drop(columns="std_error_by_year")
         frames.append(
             table.assign(
@@ -34,12 +39,23 @@ def slips(model: Model) -> pd.DataFrame:
 
 @fewer_checks()
 def ends(variant: type[Likelihood], model: Model) -> pd.DataFrame:
-    """A row for each distinct end, from every printed column and from scattered starts.
+    """Search from every printed column and from scattered starts.
 
-    Maxima come first, from the highest down. An end that is not one is kept, with its message.
+    Args:
+        variant: the likelihood.
+        model: the model, on the symmetric draws.
+
+    Returns:
+        A row for each distinct end. Maxima come first, from the highest down. An end that is not a
+        maximum is kept, with its message.
     """
-    starts, seed = [printed(column) for column in PRINTED], SEEDS["automobile_starts"]
-    fit = model.fit_mle(starts, len(starts) + SCATTERED, seed, likelihood=variant, progress=False)
+    fit = model.fit_mle(
+        [printed(column) for column in PRINTED],
+        starts=len(PRINTED) + SCATTERED_STARTS,
+        seed=SEEDS["automobile_starts"],
+        likelihood=variant,
+        progress=False,
+    )
     table = rows.ends(fit, list(PRINTED.values()))
     table.insert(0, "rank", table.index + 1)
     table.insert(0, "estimator", variant.name)

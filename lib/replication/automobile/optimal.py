@@ -21,22 +21,34 @@ from replication.automobile.specification import (
 from replication.publishing.errors import BuildError
 from replication.seeds import SEEDS
 
+# The checksum of their file.
 SHA256 = "36fd7e9589e9e20efeecaf966b7793f65ff874507252f030aa2aaf710944ec6b"
-# The file's later columns repeat each side's regressors.
+
+# The file's excluded instruments. Its later columns repeat each side's regressors.
 EXCLUDED = [f"demand_instruments{k}" for k in range(10)]
 EXCLUDED += [f"supply_instruments{k}" for k in range(9)]
-CG_DRAWS = 10_000  # a year, as in Conlon and Gortmaker (2020)
-DISCARDED = 1_000  # from the start of the Halton sequence
+
+# The number of draws a year in Conlon and Gortmaker (2020).
+CG_DRAWS = 10_000
+
+# How many points are skipped at the start of the Halton sequence.
+DISCARDED = 1_000
+
+# The columns of the result file.
 COLUMNS = ["estimator", "parameter", "estimate", "std_error"]
 
 
 def halton_model() -> Model:
-    """BLP's instruments, on as many of our own Halton draws as CG use."""
+    """Give the model with BLP's instruments, on as many of our own Halton draws as CG use."""
     return model(fresh_draws(halton, CG_DRAWS, SEEDS["automobile_halton"]))
 
 
 def with_instruments(path: Path) -> pd.DataFrame:
-    """Our products, with the published instruments in place of BLP's sums."""
+    """Give our products, with the instruments in a file in place of BLP's sums.
+
+    Raises:
+        BuildError: if the file is not the one that Conlon and Mortimer publish.
+    """
     if hashlib.sha256(path.read_bytes()).hexdigest() != SHA256:
         raise BuildError(
             f"{path} is not Conlon and Mortimer's file: its SHA-256 must be {SHA256}. "
@@ -48,7 +60,10 @@ def with_instruments(path: Path) -> pd.DataFrame:
 
 
 def pyblp_draws(size: int = CG_DRAWS) -> pd.DataFrame:
-    """PyBLP's Halton draws. Each year continues the sequence, scrambled with its own seed."""
+    """Give `size` of PyBLP's Halton draws for each year, as a table of agents.
+
+    Each year continues the sequence, and is scrambled with its own seed.
+    """
     years = []
     for index, (year, mean) in enumerate(log_income_means().items()):
         options = {"discard": DISCARDED + size * index, "seed": index}
@@ -60,8 +75,13 @@ def pyblp_draws(size: int = CG_DRAWS) -> pd.DataFrame:
 
 
 def column(path: Path) -> pd.DataFrame:
-    """Two clustered steps from BLP's estimates. There are no rows if the file is not there."""
+    """Take two clustered GMM steps from BLP's estimates, with the instruments in a file.
+
+    Returns:
+        A row for each parameter, or no rows if the file is absent.
+    """
     if not path.is_file():
         return pd.DataFrame(columns=COLUMNS)
     cars = with_instruments(path)
-    return rows.parameters("gmm_optimal", estimates.gmm_cg(model(pyblp_draws(), cars)))[COLUMNS]
+    fit = estimates.gmm_cg(model(pyblp_draws(), cars))
+    return rows.parameters("gmm_optimal", fit)[COLUMNS]

@@ -18,34 +18,57 @@ from replication.automobile.specification import (
     regressors,
 )
 
+# The number of households in a sample.
 HOUSEHOLDS = 200
-CANDIDATES = 4_000  # of whom about a tenth buy
+
+# The number of households that are drawn from the population. About a tenth of them are kept.
+CANDIDATES = 4_000
 
 
 def sample(first: Fit, seed: int) -> pd.DataFrame:
-    """A table like the AGS file. first: a fit on consumers who stand for the whole population."""
+    """Draw one sample of households.
+
+    Args:
+        first: the first estimate, from a fit whose consumers stand for the whole population.
+        seed: that of the draws.
+
+    Returns:
+        A table of agents like the AGS file.
+    """
     rng = np.random.default_rng(seed)
     normal = rng.standard_normal((CANDIDATES, len(NODES) + 1))
-    chances = buying(first, normal)
-    kept = np.flatnonzero(rng.uniform(size=CANDIDATES) < chances)[:HOUSEHOLDS]
-    inside = products().groupby("market_ids")["shares"].sum().mean()
-    people = pd.DataFrame(normal[kept, :-1], columns=NODES)
-    people["weights"] = inside / chances[kept] / len(kept)
+    probabilities = purchase_probabilities(first, normal)
+    kept = np.flatnonzero(rng.uniform(size=CANDIDATES) < probabilities)[:HOUSEHOLDS]
+
+    mean_inside_share = products().groupby("market_ids")["shares"].sum().mean()
+    households = pd.DataFrame(normal[kept, :-1], columns=NODES)
+    households["weights"] = mean_inside_share / probabilities[kept] / len(kept)
     return pd.concat(
-        people.assign(market_ids=year, income=np.exp(mean + LOG_INCOME_SD * normal[kept, -1]))
+        households.assign(market_ids=year, income=np.exp(mean + LOG_INCOME_SD * normal[kept, -1]))
         for year, mean in log_income_means().items()
     )
 
 
-def buying(fit: Fit, normal: np.ndarray) -> np.ndarray:
-    """(I,) b, from each household's tastes and standardised log income, (I, 6)."""
-    cars, x = products(), regressors("demand").to_numpy()
+def purchase_probabilities(fit: Fit, normal: np.ndarray) -> np.ndarray:
+    """Give b, each household's probability of buying a car, averaged over the years.
+
+    Args:
+        fit: gives the parameters and the mean utilities.
+        normal: each household's five tastes and its standardised log income, with shape (I, 6).
+
+    Returns:
+        The probabilities, with shape (I,).
+    """
+    cars = products()
+    characteristics = regressors("demand").to_numpy()
     alpha, *sigma = fit.estimates[NONLINEAR]
-    delta = x @ fit.estimates.filter(like="beta") + fit.residuals()["xi"].to_numpy()
-    years = []
+    delta = characteristics @ fit.estimates.filter(like="beta") + fit.residuals()["xi"].to_numpy()
+    by_year = []
     for year, mean in log_income_means().items():
         rows = (cars["market_ids"] == year).to_numpy()
-        slopes = alpha / np.exp(mean + LOG_INCOME_SD * normal[:, -1])
-        tastes = (x[rows] * sigma) @ normal[:, :-1].T - np.outer(cars["prices"][rows], slopes)
-        years.append(1 - 1 / (1 + np.exp(delta[rows, None] + tastes).sum(0)))
-    return np.mean(years, axis=0)
+        price_sensitivities = alpha / np.exp(mean + LOG_INCOME_SD * normal[:, -1])
+        tastes = (characteristics[rows] * sigma) @ normal[:, :-1].T
+        mu = tastes - np.outer(cars["prices"][rows], price_sensitivities)
+        outside_probabilities = 1 / (1 + np.exp(delta[rows, None] + mu).sum(0))
+        by_year.append(1 - outside_probabilities)
+    return np.mean(by_year, axis=0)

@@ -10,14 +10,20 @@ from replication.automobile import specification
 
 
 def converged(fit: Fit) -> Fit:
-    """The fit itself, unless it failed."""
+    """Give back the fit, or raise `SolverError` if its search did not converge."""
     if not fit.converged:
         raise SolverError(f"{fit.estimator} did not converge: {fit.optima['message'][0]}")
     return fit
 
 
 def parameters(estimator: str, fit: Fit, by_year: Fit | None = None) -> pd.DataFrame:
-    """A row for each parameter. by_year: the same fit, with its errors clustered by year."""
+    """Give a row for each parameter, with its estimate and standard errors.
+
+    Args:
+        estimator: the label for the rows.
+        fit: the fit.
+        by_year: the same fit with its errors clustered by year, if there is one.
+    """
     columns = {
         "estimate": fit.estimates,
         "std_error": fit.std_errors,
@@ -29,16 +35,31 @@ def parameters(estimator: str, fit: Fit, by_year: Fit | None = None) -> pd.DataF
 
 
 def products(estimator: str, fit: Fit, shocks: bool = True) -> pd.DataFrame:
-    """A row for each car and year. The markup is (p − c) / p, before any floor on costs."""
+    """Give a row for each car and year, with its own elasticity, its markup and its shocks.
+
+    The markup is (p − c) / p, before any floor on costs.
+
+    Args:
+        estimator: the label for the rows.
+        fit: the fit.
+        shocks: if False, the shocks are left blank.
+    """
     columns = {"own_elasticity": fit.own_elasticities(), "markup": fit.markups(relative=True)}
-    table = pd.DataFrame(columns).join(fit.residuals() * (1 if shocks else np.nan))
-    table = table.rename_axis("row").reset_index()
+    residuals = fit.residuals()
+    if not shocks:
+        residuals = residuals * np.nan
+    table = pd.DataFrame(columns).join(residuals).rename_axis("row").reset_index()
     table.insert(0, "estimator", estimator)
     return table
 
 
 def ends(fit: Fit, starts: Sequence[str]) -> pd.DataFrame:
-    """`fit.optima`, with the starts counted and named. Those not in `starts` were scattered."""
+    """Give `fit.optima`, with the starts that reached each end counted and named.
+
+    Args:
+        fit: the fit.
+        starts: the names of its first starts. Any later ones were scattered.
+    """
 
     def name(number: int) -> str:
         return starts[number] if number < len(starts) else f"scattered {number - len(starts) + 1}"
@@ -49,19 +70,30 @@ def ends(fit: Fit, starts: Sequence[str]) -> pd.DataFrame:
 
 
 def summary(estimator: str, fit: Fit, starts: Sequence[str], draws: int) -> dict[str, object]:
-    """The evidence that the estimate is an optimum and an equilibrium, and what it implies."""
-    found, markups = ends(fit, starts), fit.markups(relative=True)
-    test = fit.hansen_j
+    """Give the evidence that an estimate is an optimum and an equilibrium, and what it implies.
+
+    Args:
+        estimator: the label for the row.
+        fit: the fit.
+        starts: the names of its first starts.
+        draws: its number of consumers a year.
+
+    Returns:
+        One row of automobile_fits.csv.
+    """
+    optima = ends(fit, starts)
+    markups = fit.markups(relative=True)
+    hansen = fit.hansen_j
     return {
         "estimator": estimator,
         "log_likelihood": fit.log_likelihood,
         "objective": fit.objective,
-        **found.loc[0, ["converged", "message", "gradient", "curvature"]].to_dict(),
+        **optima.loc[0, ["converged", "message", "gradient", "curvature"]].to_dict(),
         "nonpositive_costs": int((fit.costs() <= 0).sum()),
-        "start": found["start"][0],
-        "starts_tried": found["starts"].sum(),
+        "start": optima["start"][0],
+        "starts_tried": optima["starts"].sum(),
         "draws": draws,
-        "moments": None if test is None else test.df + len(fit.estimates),
+        "moments": None if hansen is None else hansen.df + len(fit.estimates),
         "mean_own_elasticity": fit.own_elasticities().mean(),
         "mean_markup": markups.mean(),
         "median_markup": markups.median(),
@@ -72,9 +104,11 @@ def summary(estimator: str, fit: Fit, starts: Sequence[str], draws: int) -> dict
 
 
 def merger(fit: Fit) -> dict[str, float]:
-    """The mean rise in their prices when the two largest makers of the last year merge.
+    """Merge the two largest makers of the last year.
 
-    It is NaN if the fit's prices, before or after, are no equilibrium.
+    Returns:
+        The mean rise in their prices, and its standard error. Both are NaN if the fit's prices,
+        before or after, are no equilibrium.
     """
     cars = specification.products()
     last = cars["market_ids"] == cars["market_ids"].max()
@@ -88,5 +122,5 @@ def merger(fit: Fit) -> dict[str, float]:
 
 
 def estimates(table: pd.DataFrame, estimator: str) -> pd.Series:
-    """One estimator's values in a table with the columns of automobile.csv."""
+    """Give one estimator's values in a table with the columns of automobile.csv."""
     return table.set_index(["estimator", "parameter"])["estimate"][estimator]
