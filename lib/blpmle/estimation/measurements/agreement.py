@@ -140,9 +140,8 @@ def _supply_moments_disagree(
         return False
 
     gap = (both.shift - alone.shift)[measured]
-    std_errors = np.sqrt(
-        np.diag(clustered_variance(both.influence_functions[:, measured], *groups))
-    )
+    covariance = clustered_variance(both.influence_functions[:, measured], *groups)
+    std_errors = np.sqrt(np.diag(covariance))
     if not (np.abs(gap) >= MATERIAL_SHIFT * std_errors).any():
         return False
     differences = (both.influence_functions - alone.influence_functions)[:, measured]
