@@ -101,7 +101,7 @@ def _doubt_distribution(demand: Agreement, cluster: list[Argument]) -> Notice:
     call = _gmm_from_fit(*cluster)
     without_supply = Argument("supply", False)
     diagnose = Call("fit.diagnose")
-    text = "The law of the shocks is in doubt, and clustering removes no bias. "
+    text = "The distribution of the shocks is in doubt, and clustering removes no bias. "
     if demand.weak:
         text += "The instruments are too weak to check the pricing. "
     text += (

@@ -7,12 +7,6 @@ from blpmle.checks.case import Case
 from blpmle.errors import Notice, counted
 
 
-def has_poles(spec, settings):  # type: ignore  # TRANSITION
-    from blpmle.results.estimators import estimator_of
-
-    return estimator_of(settings).has_poles(spec)
-
-
 def on_the_floor(case: Case) -> Iterator[Notice]:
     """Warn if the criterion raised some marginal costs to its floor before taking their log."""
     floor = case.evidence.cost_floor

@@ -14,10 +14,6 @@ IMPRECISE_RATIO = 0.5
 VAGUE = IMPRECISE_RATIO  # TRANSITION
 
 
-def average_alpha(spec, result):  # type: ignore  # TRANSITION
-    return result.average_alpha(spec)
-
-
 def precision(case: Case) -> Iterator[Notice]:
     """Warn of missing standard errors, weak identification, and too few clusters."""
     spec, result, settings = case.spec, case.result, case.result.settings

@@ -8,8 +8,8 @@ import numpy as np
 
 from blpmle.core.layout import STORAGE_ERROR, Array, Sample
 from blpmle.core.search.objective import Point
-from blpmle.inputs.reading.limits import MAX_PRODUCTS_TIMES_NODES, most_nodes
 from blpmle.integration import MAX_NODES, gauss_hermite, sobol
+from blpmle.limits import MAX_PRODUCTS_TIMES_NODES, most_nodes
 
 # A refit has this multiple of the fit's nodes.
 REFIT_MULTIPLE = 4

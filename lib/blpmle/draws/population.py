@@ -12,8 +12,8 @@ import numpy as np
 
 from blpmle.core.layout import STORAGE_ERROR, Array, Codes, Sample
 from blpmle.draws.tilt import Tilt, tilted, untilted
-from blpmle.inputs.reading.limits import most_nodes
 from blpmle.integration import normal_quantiles
+from blpmle.limits import most_nodes
 
 # If the user gives no size, a fit starts with this many consumers in a market.
 FIRST_SIZE = 256

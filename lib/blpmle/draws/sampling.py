@@ -1,8 +1,5 @@
 # TRANSITION: the whole file.
 from blpmle.estimation.sampler import Run, fit_with_sampler, tilted_at, untilted_model  # noqa: F401
-from blpmle.results.result import SMALL_SIMULATION_ERROR
-
-ENOUGH = SMALL_SIMULATION_ERROR
 
 
 def sampled(run, spec, settings, starts):  # type: ignore

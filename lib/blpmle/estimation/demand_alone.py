@@ -8,6 +8,7 @@ import torch
 
 from blpmle.core.estimators.instruments import expected_sample, screen
 from blpmle.core.layout import PRICES, Batch, Effects, Sample
+from blpmle.core.market.costs import base_costs
 from blpmle.estimation.first_stage import endogenous
 from blpmle.estimation.instruments import built_instruments
 from blpmle.inputs.specification import Specification
@@ -98,7 +99,7 @@ def with_expected_prices(
     if not first.form.supply:
         return spec
     batch = Batch([first.sample])
-    costs = first.sample.with_output(result.theta, result.costs, -1)
+    costs = base_costs(first.sample, result.theta, result.costs)
     if first.form.log_costs:
         # These prices serve GMM, so they take its floor, whichever estimator gave the first fit.
         floor = GMM(result.settings).cost_floor(batch, result.costs)
@@ -124,8 +125,7 @@ def _demand_sample(sample: Sample) -> Sample:
 
 
 def _built_demand_instruments(spec: Specification) -> pd.DataFrame:
-    """Those that add something to the regressors. They will count as the user's, whose redundant
-    ones would be warned of."""
+    """The built instruments, less any that are redundant, which the fit would blame on the user."""
     demand, _ = built_instruments(spec)
     table = pd.DataFrame(demand, spec.index)
     columns = spec.sample.effects[0].remainder(np.c_[spec.sample.demand, table])

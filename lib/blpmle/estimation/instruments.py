@@ -234,4 +234,3 @@ def _require_estimable_weights(
 
 
 built = built_instruments  # TRANSITION
-choose = choose_instruments  # TRANSITION

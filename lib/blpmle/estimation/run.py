@@ -6,10 +6,9 @@ from functools import partial
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array
 from blpmle.estimation.fitter import Fitter
-from blpmle.estimation.gmm import GMMFitter, OptimalStepFitter, moments_for  # noqa: F401
+from blpmle.estimation.gmm import GMMFitter, OptimalStepFitter
 from blpmle.estimation.likelihood import (  # noqa: F401
     LikelihoodFitter,
-    _maximise,
     likelihood_for,
     likelihood_name,
 )
@@ -66,10 +65,3 @@ def run_gmm(spec, settings, starts, progress, weights=None):  # type: ignore
 
 def run_optimal(spec, settings, first, progress):  # type: ignore
     return OptimalStepFitter(first).fit(spec, settings, first.theta[None], progress)
-
-
-def estimate_gmm(moments, spec, settings, starts, weights):  # type: ignore
-    return GMMFitter(weights)._all_steps(moments, settings, starts)
-
-
-estimate_mle = _maximise

@@ -7,7 +7,7 @@ all parameters, and M for the number of micro moments.
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -201,26 +201,6 @@ class Result:
     def simulation_errors_matter(self) -> bool:
         """Whether some simulation error is large enough to report beside its standard error."""
         return bool(self.simulation_ratios.max() >= SMALL_SIMULATION_ERROR)
-
-    @property
-    def pulls(self) -> Array | None:  # TRANSITION
-        return self.influence_functions
-
-    @property
-    def law_boundary(self) -> list[str]:  # TRANSITION
-        return self.distribution_boundary
-
-
-def _with_old_names(self: Result, *args: Any, **given: Any) -> None:  # TRANSITION
-    new = {"pulls": "influence_functions", "law_boundary": "distribution_boundary"}
-    _init(self, *args, **_renamed(given, new))
-
-
-def _renamed(given: dict[str, Any], new: dict[str, str]) -> dict[str, Any]:  # TRANSITION
-    return {new.get(name, name): value for name, value in given.items()}
-
-
-_init, Result.__init__ = Result.__init__, _with_old_names  # type: ignore  # TRANSITION
 
 
 def result_of(settings: Settings, estimate: Estimate) -> Result:

@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import blpmle
-from blpmle import InputError
+from blpmle import InputError, limits
 from blpmle.cli import main
 from blpmle.draws import population
 from blpmle.estimation import sampler
 from blpmle.estimation.sampler import tilted_at
-from blpmle.inputs.reading import limits
 from blpmle.integration import gauss_hermite, importance
 
 MARKETS, TYPES = 12, 200
