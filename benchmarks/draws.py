@@ -21,12 +21,25 @@ from replication.automobile import specification as automobile
 from replication.checking import fewer_checks
 from speed import blp_start, timed
 
-SEEDS = range(1_000, 1_005)  # none was used to tune the sampler
-MORE_SEEDS, CLOSE = range(1_000, 1_025), {("ours", 128), ("PyBLP Halton", 1_280)}  # five tie them
-SPREAD_SEEDS = range(3_000, 3_020)  # nor any of these to tune its error
-MATTERS = 0.1  # of a standard error: a smaller spread widens an interval by under half a percent
-OURS, THEIRS = (32, 128, 256), (320, 1_280, 2_560)
-CANDIDATES = 16  # for each of PyBLP's importance draws, of whom about a tenth buy
+# None of these seeds was used to tune the sampler or its simulation errors.
+SEEDS = range(1_000, 1_005)
+MORE_SEEDS = range(1_000, 1_025)
+VARIATION_SEEDS = range(3_000, 3_020)
+
+# Five seeds cannot tell these two cases apart, so they get `MORE_SEEDS`.
+CLOSE_CASES = {("ours", 128), ("PyBLP Halton", 1_280)}
+
+# A standard deviation over draws that is under this part of the standard error widens an interval
+# by under half a percent.
+SMALLEST_THAT_MATTERS = 0.1
+
+# The numbers of draws in a market.
+OUR_SIZES = (32, 128, 256)
+PYBLP_SIZES = (320, 1_280, 2_560)
+
+# PyBLP's importance sampler gets this many candidates for each draw, since about a tenth buy.
+CANDIDATES = 16
+
 FORMULAS = tuple(
     map(pyblp.Formulation, (automobile.DEMAND, "1 + prices + hpwt + air + mpd + space"))
 )
@@ -35,8 +48,9 @@ INCOME = pyblp.Formulation("0 + I(1 / income)")
 
 def halton(size: int, seed: int, kind: str = "halton") -> pd.DataFrame:
     """PyBLP's scrambled Halton draws, with the next ones for each year."""
-    means, rule = automobile.log_income_means(), {"seed": seed}
-    built = pyblp.build_integration(pyblp.Integration(kind, size * len(means), rule), 6)
+    means = automobile.log_income_means()
+    rule = pyblp.Integration(kind, size * len(means), {"seed": seed})
+    built = pyblp.build_integration(rule, 1 + len(automobile.NODES))  # income comes first
     table = pd.DataFrame(built.nodes[:, 1:], columns=automobile.NODES)
     logs = means.to_numpy().repeat(size) + automobile.LOG_INCOME_SD * built.nodes[:, 0]
     return table.assign(market_ids=means.index.repeat(size), weights=1 / size, income=np.exp(logs))
@@ -56,9 +70,8 @@ def _first_estimate() -> pyblp.ProblemResults:
 
 
 def their_importance(size: int, seed: int) -> pd.DataFrame:
-    pool = halton(
-        CANDIDATES * size, seed, "monte_carlo"
-    )  # which of them it accepts is random anyway
+    """PyBLP's importance draws. It accepts candidates at random, so they are plain Monte Carlo."""
+    pool = halton(CANDIDATES * size, seed, "monte_carlo")
     agents = _first_estimate().importance_sampling(size, seed=seed, agent_data=pool).sampled_agents
     return pd.DataFrame(agents.nodes[:, :5], columns=automobile.NODES).assign(
         market_ids=agents.market_ids[:, 0],
@@ -74,16 +87,16 @@ def _alpha(model: blpmle.Model) -> float:
 def errors() -> Iterator[str]:
     """Our time includes drawing. PyBLP's draws are made beforehand, and that is not counted."""
     kinds: dict[str, tuple[tuple[int, ...], Callable[[int, int], blpmle.Model]]] = {
-        "ours": (OURS, lambda *x: automobile.sampled_model(importance(*x))),
-        "PyBLP importance": (THEIRS, lambda *x: automobile.model(their_importance(*x))),
-        "PyBLP Halton": (THEIRS, lambda *x: automobile.model(halton(*x))),
+        "ours": (OUR_SIZES, lambda *x: automobile.sampled_model(importance(*x))),
+        "PyBLP importance": (PYBLP_SIZES, lambda *x: automobile.model(their_importance(*x))),
+        "PyBLP Halton": (PYBLP_SIZES, lambda *x: automobile.model(halton(*x))),
     }
     with warnings.catch_warnings(action="ignore"), fewer_checks():
         truth = _alpha(automobile.sampled_model(importance(8_192, SEEDS[0])))
         yield f"alpha on 8,192 draws: {truth:.3f}"
         for kind, (sizes, build) in kinds.items():
             for size in sizes:
-                seeds = MORE_SEEDS if (kind, size) in CLOSE else SEEDS
+                seeds = MORE_SEEDS if (kind, size) in CLOSE_CASES else SEEDS
                 alphas, times = np.array([timed(partial(_alpha, build(size, x))) for x in seeds]).T
                 error = np.sqrt(np.mean((alphas - truth) ** 2))
                 yield f"{kind}, {size:,} draws: error {error:.2f} in {np.median(times):.1f} s"
@@ -91,23 +104,23 @@ def errors() -> Iterator[str]:
 
 @fewer_checks(simulation_errors=True)
 def spreads() -> Iterator[str]:
-    """At 256 draws, the median of each simulation error over the estimate's spread across seeds.
+    """At 256 draws, each median simulation error over the standard deviation across seeds.
 
-    It passes if that is within a factor of two for α, and wherever the spread matters.
+    It passes if that is within a factor of two for α, and wherever that deviation matters.
     """
     fits = defaultdict(list)
     with warnings.catch_warnings(action="ignore"):
-        for seed in SPREAD_SEEDS:
+        for seed in VARIATION_SEEDS:
             cars = automobile.sampled_model(importance(256, seed))
             for name, fit in (*draws.likelihoods(cars, 1), draws.gmm(cars)):
                 if fit.converged:
                     fits[name].append(fit)
     for name, found in fits.items():
-        spread = pd.DataFrame([fit.estimates for fit in found]).std()
-        sizes = spread / pd.DataFrame([fit.std_errors for fit in found]).median()
-        ratios = pd.DataFrame([fit.simulation_errors for fit in found]).median() / spread
-        judged = ratios[(sizes >= MATTERS) | (ratios.index == "alpha")]
+        deviations = pd.DataFrame([fit.estimates for fit in found]).std()
+        sizes = deviations / pd.DataFrame([fit.std_errors for fit in found]).median()
+        ratios = pd.DataFrame([fit.simulation_errors for fit in found]).median() / deviations
+        judged = ratios[(sizes >= SMALLEST_THAT_MATTERS) | (ratios.index == "alpha")]
         verdict = "passes" if judged.between(0.5, 2).all() else "FAILS"
         yield f"{name}, {len(found)} converged, {verdict}: {judged.min():.2f} to {judged.max():.2f}"
         for x in ratios.index:
-            yield f"  {x}: spread {spread[x]:.2g}, or {sizes[x]:.3f} s.e.; ratio {ratios[x]:.2f}"
+            yield f"  {x}: s.d. {deviations[x]:.2g}, or {sizes[x]:.3f} s.e.; ratio {ratios[x]:.2f}"

@@ -17,7 +17,10 @@ from blpmle.integration import Importance, importance
 from replication.automobile.specification import COST, DEMAND, population, products, sampled_model
 
 TILT_SEEDS = range(5_000, 5_040)
-CONVERGED_ALPHA, ALLOWED_ERROR = 19.9, 0.5  # of the automobiles
+
+# The automobiles' α on very many draws, and how far from it a fit on 256 may end.
+CONVERGED_ALPHA = 19.9
+ALLOWED_ERROR = 0.5
 
 SINGLE_TILT = "625bf7a"  # a release that tilts its draws only once
 TIMED_SEEDS = range(6_000, 6_016)
@@ -26,7 +29,10 @@ TYPE_SEEDS = range(7_000, 7_003)
 TYPES = 1, 5, 20, 50, 200, 4_096
 MARKETS = 300
 ALLOWED_GAP = 0.25  # in standard errors
-TASTE_POINTS, AGE_POINTS = 30, 7  # of the quadrature that is taken as exact
+
+# The points of the quadrature that is taken as exact.
+TASTE_POINTS = 30
+AGE_POINTS = 7
 
 
 def from_default_starts() -> Iterator[str]:
@@ -38,7 +44,7 @@ def from_default_starts() -> Iterator[str]:
     converged = sum(fit.converged for fit in fits)
     yield f"{near.sum()} of {len(fits)} within {ALLOWED_ERROR}, and {converged} converged"
     for name, values in estimates.items():
-        yield f"  {name}: {values.min():.3f} to {values.max():.3f}, spread {values.std():.3f}"
+        yield f"  {name}: {values.min():.3f} to {values.max():.3f}, s.d. {values.std():.3f}"
 
 
 def against_a_single_tilt() -> Iterator[str]:
@@ -106,10 +112,12 @@ def _fit(
     table: pd.DataFrame, method: str, people: pd.DataFrame, rule: Importance | int
 ) -> blpmle.Fit:
     """Age shifts the taste for x by a known amount. With one type there is no such shift."""
-    options, fixed = {}, {}
+    options = {}
+    fixed = {}
     if len(people) > 1:
         agents = people.merge(table[["market_ids"]].drop_duplicates(), how="cross")
-        options, fixed = {"agents": agents, "demographics": {"x": "age"}}, {"pi[x, age]": 1.0}
+        options = {"agents": agents, "demographics": {"x": "age"}}
+        fixed = {"pi[x, age]": 1.0}
     with warnings.catch_warnings(action="ignore"):
         formulas = "1 + x + prices", "1 + x + w", "0 + x"
         model = blpmle.Model(table, *formulas, integration=rule, **options)
