@@ -9,7 +9,7 @@ import pandas as pd
 
 from blpmle.arguments import choice
 from blpmle.caller import entries
-from blpmle.checks.economics import of_costs, price_lovers
+from blpmle.checks.economics import cost_warnings, upward_demand_warnings
 from blpmle.core.layout import Array
 from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger
@@ -252,7 +252,7 @@ class Implications(Estimated):
         """
         self._check_usable()
         surplus = self._state.consumer_surplus()
-        warn(*price_lovers(self._spec, self._result))
+        warn(*upward_demand_warnings(self._spec, self._result))
         markets = pd.Index(self._spec.market_ids, name="market_ids")
         return pd.Series(surplus, markets, name="consumer_surplus")
 
@@ -306,7 +306,7 @@ class Implications(Estimated):
             ids_option="new_firm_ids",
         )
         merger = Merger(self._spec, self._result, self._state, change)
-        warn(*price_lovers(self._spec, self._result), *self._cost_warnings())
+        warn(*upward_demand_warnings(self._spec, self._result), *self._deferred_cost_warnings())
         return merger
 
     def counterfactual(
@@ -375,7 +375,7 @@ class Implications(Estimated):
             )
         change = read_change(self._spec, self._result, self._state.costs, **changes)
         counterfactual = Counterfactual(self._spec, self._result, self._state, change)
-        warn(*price_lovers(self._spec, self._result), *self._cost_warnings())
+        warn(*upward_demand_warnings(self._spec, self._result), *self._deferred_cost_warnings())
         return counterfactual
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
@@ -391,11 +391,11 @@ class Implications(Estimated):
         """Return the marginal costs. `purpose` is the subject of the error if there are none."""
         self._check_usable()
         self._spec.require_owners(purpose)
-        warn(*self._cost_warnings())
+        warn(*self._deferred_cost_warnings())
         return self._state.costs
 
-    def _cost_warnings(self) -> list[Notice]:
+    def _deferred_cost_warnings(self) -> list[Notice]:
         """Make the checks on costs that a fit of demand alone had no reason to make."""
         if self._spec.form.supply or not self._spec.owned:
             return []
-        return list(of_costs(self._spec, self._result, self._state))
+        return list(cost_warnings(self._spec, self._result, self._state))

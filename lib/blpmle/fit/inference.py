@@ -11,7 +11,7 @@ from blpmle.combinations import require_compatible
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.diagnostics.verdicts import Diagnostics
 from blpmle.errors import InputError, SolverError
-from blpmle.estimation.run import likelihood_for
+from blpmle.estimation.likelihood import likelihood_for
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
 from blpmle.fit.more_draws import refit_with_more_draws

@@ -9,10 +9,10 @@ import numpy as np
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.diagnostics.verdicts import Refit
 from blpmle.draws.finer import finer_nodes, finer_size
-from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError
 from blpmle.estimation.demand_alone import without_supply
 from blpmle.estimation.run import fitter_for
+from blpmle.estimation.sampler import tilted_at
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 

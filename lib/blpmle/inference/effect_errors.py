@@ -19,8 +19,9 @@ import numpy as np
 from scipy import sparse
 
 from blpmle.core.distributions.concentration import NewtonSystem, at_best_sigma
+from blpmle.core.distributions.density import Density
 from blpmle.core.distributions.joint_effects import JointEffects
-from blpmle.core.distributions.process import Density, Process
+from blpmle.core.distributions.process import Process
 from blpmle.core.layout import Array, Codes, Effects, Sample, crossed
 from blpmle.errors import Notice, listing
 from blpmle.inference.effects import SIDES, effects_by_row
@@ -149,9 +150,6 @@ def unmeasured_noise_warnings(
         "therefore too narrow. For wider ones, cluster by groups that cut across the effects."
     )
     return [Notice("unmeasured-effect-noise", text)]
-
-
-unmeasured = unmeasured_noise_warnings  # TRANSITION
 
 
 def _sandwich(

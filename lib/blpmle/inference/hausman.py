@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blpmle.checks.precision import VAGUE
+from blpmle.checks.precision import IMPRECISE_RATIO
 from blpmle.core.estimators.hausman import hausman
 from blpmle.core.layout import is_within
 from blpmle.errors import InputError, Notice, SolverError, listing, warn
@@ -85,7 +85,7 @@ def hausman_test(first: Fitted, second: Fitted, clusters: Grouping | None) -> Co
 
     passes = test.p_value >= SIGNIFICANCE_LEVEL
     gmm_alpha, gmm_std_error = gmm.average_alpha(gmm_spec)
-    if passes and gmm_std_error > VAGUE * abs(gmm_alpha):
+    if passes and gmm_std_error > IMPRECISE_RATIO * abs(gmm_alpha):
         warn(
             Notice(
                 "weak-hausman-test",

@@ -16,7 +16,6 @@ from blpmle.results.result import Result
 # The step of the delta method's central differences, in natural units. One such unit of a parameter
 # moves utility by about one.
 DIFFERENCE_STEP = 1e-4
-STEP = DIFFERENCE_STEP  # TRANSITION
 
 
 class Interval(NamedTuple):
@@ -123,6 +122,3 @@ def delta_method_factor(
     std_errors = np.sqrt(np.diag(covariance))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(std_errors, std_errors))
     return (jacobian * std_errors) @ (eigenvectors * np.sqrt(eigenvalues.clip(min=0)))
-
-
-influence = delta_method_factor  # TRANSITION

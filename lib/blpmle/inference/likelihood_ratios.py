@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from blpmle.checks.search import BETTER
+from blpmle.checks.search import VALUE_TOLERANCE
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import ALPHA, Array, Form, Sample
 from blpmle.core.search.centring import Centring
@@ -39,7 +39,7 @@ def ratio_test(gain: float, restrictions: int, on_boundary: int) -> ChiSquared:
     Returns:
         LR, q and the p-value.
     """
-    if gain < -BETTER:
+    if gain < -VALUE_TOLERANCE:
         warn(
             Notice(
                 "restricted-fit-higher",

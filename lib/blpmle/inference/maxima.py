@@ -9,7 +9,8 @@ import numpy as np
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array
 from blpmle.errors import Notice, SolverError, warn
-from blpmle.estimation.run import fitter_for, likelihood_for
+from blpmle.estimation.likelihood import likelihood_for
+from blpmle.estimation.run import fitter_for
 from blpmle.inference.comparison import require_same_data
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result, result_of

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from blpmle.checks.search import BETTER
+from blpmle.checks.search import VALUE_TOLERANCE
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import ALPHA
 from blpmle.core.search.multistart import minimise
@@ -135,7 +135,7 @@ def _end(excess: Callable[[float], float], estimate: float, step: float, limit: 
 
 
 def _warn_of_doubtful_optima(name: str, result: Result, optima: list[Optimum]) -> None:
-    if any(optimum.point.value < result.best.value - BETTER for optimum in optima):
+    if any(optimum.point.value < result.best.value - VALUE_TOLERANCE for optimum in optima):
         warn(
             Notice(
                 "profile-above-fit",
