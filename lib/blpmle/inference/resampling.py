@@ -10,6 +10,7 @@ import torch
 
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Batch, Codes, Effects, at_outcome, crossed
+from blpmle.core.market.costs import base_costs
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import Argument, InputError, SolverError
 from blpmle.inputs.specification import Specification
@@ -102,7 +103,7 @@ def by_series(spec: Specification, result: Result) -> Resampler:
         raise InputError(f"{asked} needs a Model with `series`, or product_ids.", mentions=[asked])
     batch = Batch([sample])
 
-    costs = sample.with_output(result.theta, result.costs, -1)
+    costs = base_costs(sample, result.theta, result.costs)
     if spec.form.log_costs:
         floor = result.estimator.cost_floor(batch, result.costs)
         costs = np.log(costs.clip(min=floor))
