@@ -43,10 +43,6 @@ class Step(NamedTuple):
     influence_functions: Array
     strength: float
 
-    @property
-    def pulls(self) -> Array:  # TRANSITION
-        return self.influence_functions
-
 
 class _Equations(NamedTuple):
     """The moments of E equations, which are demand alone or demand and supply."""
@@ -146,7 +142,7 @@ def _newton_step(equations: _Equations, free: np.ndarray) -> Step:
     shift = np.full(theta_size, np.nan)
     influence_functions = np.full((shocks.shape[1] + len(auxiliary.errors), theta_size), np.nan)
 
-    has_instrument = equations.instruments.any((0, 1))
+    has_instrument = np.asarray(equations.instruments.any((0, 1)))
     has_instrument[:theta_size] &= free
     used = np.flatnonzero(has_instrument)
     used_theta = used[used < theta_size]

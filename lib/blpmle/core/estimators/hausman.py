@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from blpmle.core.estimators.gmm_step import Step, gmm_steps  # noqa: F401  # TRANSITION
 from blpmle.core.layout import Array, Codes
 
 # To measure a variance, there must be at least this many more sums than parameters.
@@ -128,6 +127,3 @@ def _variance_of_sums(centred: Array, groups: Codes) -> Array:
     sums = np.array([np.bincount(groups, column) for column in centred.T])
     count = sums.shape[1]
     return sums @ sums.T * (count / max(count - 1, 1))
-
-
-variance = clustered_variance  # TRANSITION

@@ -95,16 +95,6 @@ class Information:
         )[0]
         return hessian[:theta_size, :theta_size] - hessian[:theta_size, others] @ response
 
-    pulls = influence_functions  # TRANSITION
-
-    @property
-    def lift(self) -> Array | None:  # TRANSITION
-        return self.offsets
-
-    @property
-    def law_held(self) -> np.ndarray:  # TRANSITION
-        return self.distribution_held
-
     def _score_variance(self, clusters: Codes) -> Array:
         """Give the middle of the sandwich. It is NaN if there is only one cluster."""
         if is_within(self.market, clusters):

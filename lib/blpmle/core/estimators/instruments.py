@@ -257,7 +257,7 @@ def _theta_off_zero(sample: Sample, point: Point) -> Array:
 
 def _group_totals(groups: Codes, values: Array) -> Array:
     """Give each row its group's total of each column."""
-    return np.array([np.bincount(groups, column)[groups] for column in values.T]).T
+    return np.array([np.bincount(groups, column)[groups] for column in values.T], float).T
 
 
 def _siblings_and_rivals(same_firm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from blpmle.core.als import alternate, minimising_step
 from blpmle.core.distributions.distribution import Distribution
 from blpmle.core.estimators.terms import auxiliary_terms
 from blpmle.core.estimators.terms.density import ShockDensity, VariantDensity
-from blpmle.core.estimators.terms.jacobian import LogCosts, LogJacobian
+from blpmle.core.estimators.terms.jacobian import LogCostTerm, LogJacobian
 from blpmle.core.layout import Array, Batch
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.term import Term
@@ -50,7 +50,7 @@ class Likelihood(Objective):
         terms: list[Term] = [VariantDensity() if self.has_own_residuals else ShockDensity()]
         terms.append(LogJacobian())
         if self._has_log_cost_term:
-            terms.append(LogCosts())
+            terms.append(LogCostTerm())
         self.terms = (*terms, *auxiliary_terms(batch))
 
     def residuals(self, outcomes: Tensor, bases: tuple[Tensor, Tensor]) -> Tensor:
@@ -69,14 +69,6 @@ class Likelihood(Objective):
         with torch.no_grad():
             fitted = outcomes - alternate(outcomes, bases, minimising_step)
         return outcomes - fitted
-
-    @property
-    def law(self) -> Distribution:  # TRANSITION
-        return self.distribution
-
-    @law.setter
-    def law(self, value: Distribution) -> None:  # TRANSITION
-        self.distribution = value
 
     @property
     def has_own_residuals(self) -> bool:

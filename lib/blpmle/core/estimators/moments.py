@@ -30,8 +30,6 @@ from blpmle.core.market.implied import Implied
 from blpmle.core.search.objective import COST_FLOOR, Objective, Point, price_units
 from blpmle.core.search.term import Term
 
-__all__ = ["Moments", "Weighting"]
-
 
 class _Linearisation(NamedTuple):
     """The pieces of the sandwich, in θ and the linear coefficients."""
@@ -168,8 +166,6 @@ class Moments(Objective):
         inverse = sandwich(bread, None, np.eye(len(bread)), held)[:, : len(held)]
         scores = np.hstack(self.conditions.by_row(0, point.residuals)) @ weighted_jacobian
         return -np.vstack([scores, auxiliary_loadings]) @ np.nan_to_num(inverse)
-
-    pulls = influence_functions  # TRANSITION
 
     def _is_linear_in_alpha(self) -> bool:
         """Say whether α enters the criterion only through δ, as α times the price."""

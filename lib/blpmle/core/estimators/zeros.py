@@ -174,11 +174,3 @@ def with_zeros(
     completed[zero_block] = expected[zero_block] + response.T @ excess @ response
     measured.hessian[:theta_size, :theta_size] += completed - observed
     return replace(measured, offsets=offsets)
-
-
-SMALL = SMALL_SIGMA  # TRANSITION
-lifts = offsets_from_zero  # TRANSITION
-squared = reported_as_square  # TRANSITION
-per_lifted = error_scale_at_zero  # TRANSITION
-probed = with_probes  # TRANSITION
-lifted_information = information_off_zero  # TRANSITION

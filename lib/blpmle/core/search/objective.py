@@ -29,7 +29,6 @@ SMALLEST_TRUSTED_COST = 1e-4
 # into the decade below.
 DECADE_ROUNDING = 1e-12
 
-Assessment = Contribution  # TRANSITION
 
 # A function that is told, after each round, how many points were evaluated and their lowest value.
 Progress = Callable[[int, float], None]
@@ -96,12 +95,12 @@ class Point:
     gradient: Array
     curvature: Array
     shocks: Shocks
-    terms: Implied  # TRANSITION: becomes `implied`
+    implied: Implied
     neighbours: Sequence["Point"] = ()
 
     @property
-    def implied(self) -> Implied:  # TRANSITION
-        return self.terms
+    def terms(self) -> Implied:  # TRANSITION
+        return self.implied
 
     @property
     def residuals(self) -> Tensor:
@@ -118,7 +117,7 @@ class Point:
 
         The copy's value, derivatives and shocks are out of date until `Objective.reuse` is called.
         """
-        return replace(self, theta=self.theta if theta is None else theta, terms=implied)
+        return replace(self, theta=self.theta if theta is None else theta, implied=implied)
 
 
 class Objective:
@@ -194,15 +193,9 @@ class Objective:
 
     def but(self, **changes: Any) -> Self:
         """Give a copy with other attributes. Another batch may differ only in its consumers."""
-        if "rough" in changes:  # TRANSITION
-            changes["approximate"] = changes.pop("rough")
         other = copy(self)
         vars(other).update(changes)
         return other
-
-    @property
-    def rough(self) -> bool:  # TRANSITION
-        return self.approximate
 
     def with_term(self, term: Term) -> Self:
         """Give a copy whose criterion has one more term."""
@@ -216,11 +209,6 @@ class Objective:
     def reweight_terms(self, point: Point) -> None:
         """Give each term the weights that it would estimate at a point."""
         self.terms = tuple(term.reweighted(self, point) for term in self.terms)
-
-    weigh_survey = reweight_terms  # TRANSITION
-
-    def survey_root(self, point: Point) -> Array:  # TRANSITION
-        return self.terms[-1].covariance_root(self, point)  # type: ignore[attr-defined]
 
     def coefficients(self, sample: int, point: Point) -> Array:
         """Give β and then γ at a point."""

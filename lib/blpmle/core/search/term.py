@@ -10,7 +10,7 @@ Shapes use S for the points that are evaluated together, N for rows and K for th
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -73,8 +73,12 @@ class Term(ABC):
 
     def assess_point(self, objective: "Objective", sample: int, point: "Point") -> Contribution:
         """Call `assess` at one point that has been evaluated, so that S is one."""
-        arrays = {name: x[None] for name, x in vars(point.implied).items() if isinstance(x, Tensor)}
-        implied = replace(point.implied, **arrays)
+        stacked: dict[str, Any] = {
+            name: field[None]
+            for name, field in vars(point.implied).items()
+            if isinstance(field, Tensor)
+        }
+        implied = replace(point.implied, **stacked)
         return self.assess(objective, torch.tensor([sample]), point.theta[None], implied)
 
     def values_by_row(self, objective: "Objective", sample: int, point: "Point") -> Array:

@@ -5,8 +5,9 @@ import pytest
 
 import peer
 from blpmle.core.estimators.instruments import characteristic_sums, differentiation, screen
-from blpmle.core.estimators.moments import Moments, Weighting
+from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.procedures import gmm, optimal_gmm
+from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Batch
 from replication.simulation.design import generate
 from replication.simulation.estimate import at_starts, instruments, moments, two_steps

@@ -36,7 +36,7 @@ class AuxiliaryMoments(Term):
     """
 
     def __init__(self, covariance: Array) -> None:
-        self.inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
+        self.inverse_root: np.ndarray = np.linalg.inv(np.linalg.cholesky(covariance))
 
     def __len__(self) -> int:
         return len(self.inverse_root)
@@ -60,7 +60,7 @@ class AuxiliaryMoments(Term):
 
     def covariance(self, objective: Objective, point: Point) -> Array:
         """Give V as the model implies it at a feasible point. By default it is the V in use."""
-        root = np.linalg.inv(self.inverse_root)
+        root: np.ndarray = np.linalg.inv(self.inverse_root)
         return root @ root.T
 
     def assess(

@@ -59,7 +59,7 @@ class LogJacobian(Term):
         return scores
 
 
-class LogCosts(Term):
+class LogCostTerm(Term):
     """Σ_j log c_j, which turns a density of log costs into a density of costs.
 
     A row whose cost shock is fitted exactly by its own effect has no density, and is left out.
