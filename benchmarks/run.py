@@ -20,6 +20,7 @@ import correction  # noqa: E402
 import draws  # noqa: E402
 import minivans  # noqa: E402
 import models  # noqa: E402
+import policies  # noqa: E402
 import releases  # noqa: E402
 import sampler  # noqa: E402
 import scaling  # noqa: E402
@@ -36,6 +37,7 @@ CASES = {
     "startup": releases.startup,
     "automobile": speed.automobile_fits,
     "simulation": speed.simulated_fits,
+    "policies": policies.savings,
     "stragglers": speed.stragglers,
     "cereal": models.cereal,
     "minivans": minivans.against_pyblp,

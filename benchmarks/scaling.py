@@ -113,7 +113,7 @@ def _large_markets(size: int) -> float:
     assert found.solved.all()
     sample = at_outcome(draft, found.prices[0], found.shares[0])
     (point,), seconds = timed(lambda: Likelihood(Batch([sample]))([0], THETA[None]))
-    np.testing.assert_allclose(point.terms.costs, costs, atol=1e-8)
+    np.testing.assert_allclose(point.implied.costs, costs, atol=1e-8)
     return seconds
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Batch
-from blpmle.core.market.systems import demand_at
+from blpmle.core.market.routes import demand_at
 
 
 def own_elasticities(batch: Batch, theta: Array, delta: Tensor) -> Array:

@@ -48,12 +48,12 @@ class EntrantTable:
 
         needed = ["market_ids", "firm_ids"] if spec.owned else ["market_ids"]
         for name in PRODUCT_COLUMNS:
-            parts = tables.parts(table, name, spec.columns)
-            has_theirs = all(map(table.has, parts))
+            headers = tables.source_columns(table, name, spec.columns)
+            has_theirs = all(map(table.has, headers))
             if has_theirs or (name in needed and not table.has(name)):
                 tables.rename(table, (name,), spec.columns)
-            if has_theirs and len(parts) > 1:
-                self._used |= set(map(self._position, parts))
+            if has_theirs and len(headers) > 1:
+                self._used |= set(map(self._position, headers))
         table.markets = table.labels(self._require("market_ids", "the market that each enters"))
         codes = {label: spec.market_code(label) for label in dict.fromkeys(table.markets)}
         self.market = np.array([codes[label] for label in table.markets])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from blpmle import limits
 from blpmle.combinations import require_compatible
 from blpmle.core.layout import PRICES, Array, Codes, Effects, Sample
 from blpmle.counterfactuals import terms, values
@@ -17,7 +18,7 @@ from blpmle.errors import InputError, listing
 from blpmle.inference.effect_errors import Groups, unmeasured_noise_warnings
 from blpmle.inference.effects import SIDES, effects_by_row, require_factors
 from blpmle.inputs.formulas.design import INTERCEPT
-from blpmle.inputs.reading import ids, limits
+from blpmle.inputs.reading import ids
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
 

@@ -9,12 +9,13 @@ import pandas as pd
 import torch
 
 from blpmle.core.layout import Array, Batch, Sample, at_outcome
+from blpmle.core.market.costs import marginal_costs
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.implied import Implied, evaluate
 from blpmle.core.search.objective import COST_FLOOR, price_units
-from blpmle.draws.sampling import tilted_at
 from blpmle.errors import InputError, Notice, SolverError, listing, warn
 from blpmle.estimation.demand_alone import without_supply
+from blpmle.estimation.sampler import tilted_at
 from blpmle.estimation.values import Values, all_values, by_name
 from blpmle.inference.effects import SIDES
 from blpmle.inputs.reading.records import as_frame, is_table
@@ -78,7 +79,7 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
             )
         )
     known = np.where(found.solved[0, sample.market], 1.0, np.nan)
-    costs = at_outcome(sample, prices, found.shares[0] * known).with_output(theta, costs)
+    costs = marginal_costs(at_outcome(sample, prices, found.shares[0] * known), theta, costs)
     columns = {"prices": found.prices[0] * known, "shares": found.shares[0] * known, "costs": costs}
     return pd.DataFrame(columns, spec.index)
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from blpmle.core.layout import Array, Batch, Codes, at_outcome
+from blpmle.core.market.costs import average_costs, base_costs, marginal_costs
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.changes import Change
@@ -39,7 +40,7 @@ def observed(state: State, rows: int) -> Outcome:
     """
     sample = state.sample
     surplus = state.consumer_surplus()
-    profits = (sample.prices - sample.average_costs(state.theta, state.costs)) * sample.shares
+    profits = (sample.prices - average_costs(sample, state.theta, state.costs)) * sample.shares
     entrants = (0, rows - len(profits))
     return Outcome(
         prices=np.pad(sample.prices, entrants, constant_values=np.nan),
@@ -137,7 +138,7 @@ class Experiment:
         delta = np.concatenate([before.delta, entrants_xi]) + change.demand_shift[self.rows] @ beta
 
         raised = before.costs + change.added_costs[self.rows[: len(before.costs)]]
-        fitted_costs = before.sample.with_output(before.theta, raised, -1)
+        fitted_costs = base_costs(before.sample, before.theta, raised)
         by_formula = np.exp(entrants_u) if logs else entrants_u
         entrants_costs = np.where(np.isnan(change.entrant_costs), by_formula, change.entrant_costs)
         costs = np.concatenate([fitted_costs, entrants_costs])
@@ -170,14 +171,14 @@ class Experiment:
 
         rows = self.rows[stays]
         remaining_markets = np.unique(self._market[stays])
-        delta, base_costs = self._primitives(before, linear, shocks)[:, stays]
+        delta, costs = self._primitives(before, linear, shocks)[:, stays]
         sellers_fraction = 1 / (1 + change.tax[rows])
         start = np.where(np.isnan(given_prices), start, given_prices)
         found = solve_prices(
             Batch([at_outcome(self._after, start[stays], self._after.shares)]),
             before.theta[None],
             _one_point(delta),
-            _one_point(np.nan_to_num(base_costs)),
+            _one_point(np.nan_to_num(costs)),
             _one_point(sellers_fraction),
             _one_point(change.free[rows].astype(float)),
         )
@@ -190,7 +191,7 @@ class Experiment:
         prices[stays] = found.prices[0]
         shares[stays] = found.shares[0]
         after = at_outcome(self._after, prices[stays], shares[stays])
-        costs = after.average_costs(before.theta, after.with_output(before.theta, base_costs))
+        costs = average_costs(after, before.theta, marginal_costs(after, before.theta, costs))
         profits[stays] = (sellers_fraction * after.prices - costs) * after.shares
         taxes[stays] = (1 - sellers_fraction) * after.prices * after.shares
         surplus[remaining_markets] = State(after, before.theta, delta, costs).consumer_surplus()

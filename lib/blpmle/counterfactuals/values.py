@@ -57,8 +57,8 @@ def categories(
         if places[k] is None:
             places[k] = len(levels)
             levels.append(label)
-    already_said = ids.oddities(name, fitted)
-    notes += [note for note in ids.oddities(name, levels) if note not in already_said]
+    already_said = ids.doubtful_id_warnings(name, fitted)
+    notes += [note for note in ids.doubtful_id_warnings(name, levels) if note not in already_said]
     return pd.Categorical.from_codes(np.array(places)[codes], pd.Index(levels, dtype=object))
 
 
