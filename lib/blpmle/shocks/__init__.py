@@ -31,15 +31,6 @@ def components_of(spec: Specification, settings: Settings) -> list[ShockComponen
     Returns:
         The components that they ask for. The paper's distribution has none.
     """
-    if isinstance(settings, dict):  # TRANSITION
-        from types import SimpleNamespace
-
-        settings = SimpleNamespace(
-            persistence=settings.get("persistence"),
-            shocks=settings.get("shocks", "normal"),
-            variance_columns=settings.get("variance"),
-            singletons=settings.get("singletons"),
-        )
     candidates = (component_type.read(spec, settings) for component_type in COMPONENTS)
     return [component for component in candidates if component is not None]
 
@@ -51,7 +42,3 @@ def component_type_of(parameter: str) -> type[ShockComponent] | None:
         if stem and component_type.stem == stem:
             return component_type
     return None
-
-
-parts_of = components_of  # TRANSITION
-kind_of = component_type_of  # TRANSITION

@@ -24,7 +24,7 @@ LARGEST_AR = 0.999
 # A starting coefficient is clipped to this size.
 LARGEST_STARTING_AR = 0.97
 # At least this many rows must follow another row of their series.
-FEWEST_TRANSITIONS = 10
+FEWEST_LATER_ROWS = 10
 # If each series has an effect, the series must have at least this many rows on average.
 SHORTEST_MEAN_LENGTH = 4
 # A refusal cites this many of the periods in which a series has two rows.
@@ -72,10 +72,10 @@ class Persistence(ShockComponent):
 
         has_density = ~spec.sample.exactly_fitted.all(0)
         _, lengths = np.unique(series[has_density], return_counts=True)
-        transitions = np.sum(lengths - 1)
-        if transitions < FEWEST_TRANSITIONS:
+        later_rows = np.sum(lengths - 1)
+        if later_rows < FEWEST_LATER_ROWS:
             raise InputError(
-                f"`persistence` needs products that recur, and only {transitions} rows follow "
+                f"`persistence` needs products that recur, and only {later_rows} rows follow "
                 "another of their series. Give the Model a `series` column that is the same in "
                 "every period."
             )
@@ -177,6 +177,3 @@ def _refuse_duplicates(spec: Specification, series: Codes, periods: Codes) -> No
 
 def _outer(vectors: np.ndarray) -> np.ndarray:
     return vectors[..., :, None] * vectors[..., None, :]
-
-
-tracks = series_and_periods  # TRANSITION

@@ -101,7 +101,7 @@ def test_the_statistic_is_hotellings(series):
         assert test.statistic < plain / 4
 
 
-def test_a_spread_that_varies_is_caught_and_the_warning_leads_to_the_truth(wrong):
+def test_heteroskedasticity_is_caught_and_the_warning_leads_to_the_truth(wrong):
     assert not near(wrong, {"sigma[x]": 2})
     assert "of the shocks is in doubt" in said(wrong, "disagrees with GMM")
     assert "whose first step moves" in said(wrong, "disagrees with GMM")
@@ -146,7 +146,7 @@ def test_weak_instruments_do_not_pass_the_fit(build):
 
 
 @pytest.mark.parametrize(
-    ("world", "model", "law"),
+    ("world", "model", "distribution"),
     [
         ({"effects": "market_ids + firm_ids"}, {"absorb": "market_ids + firm_ids"}, {}),
         ({"parameters": {"ar[xi]": 0.8, "ar[u]": 0.8}}, {}, {"persistence": True}),
@@ -155,8 +155,8 @@ def test_weak_instruments_do_not_pass_the_fit(build):
     ],
     ids=["effects", "persistence", "nests", "log costs"],
 )
-def test_other_sound_models_are_checked_and_pass(build, world, model, law):
-    fit = build(blpmle.simulate(40, 8, 2, **world), **model).fit_mle(starts=1, **law)
+def test_other_sound_models_are_checked_and_pass(build, world, model, distribution):
+    fit = build(blpmle.simulate(40, 8, 2, **world), **model).fit_mle(starts=1, **distribution)
     assert (fit.agreement["p_value"] > 0.01).all()
     gmm = fit.model.fit_gmm(optimal_instruments=fit, supply=False)
     assert near(gmm, {"alpha": 1, "sigma[x]": 2})
@@ -177,7 +177,7 @@ def test_without_supply_is_the_model_of_demand_alone(build):
     assert "w" in build().fit_gmm(supply=False).instruments["demand"]
 
 
-def test_diagnose_names_the_variance_and_that_cures_the_bias(wrong, tmp_path):
+def test_diagnose_names_the_variance_and_that_removes_the_bias(wrong, tmp_path):
     assert "variance='x'" in str(wrong.diagnose(more_draws=False))
     fit = wrong.model.fit_mle(starts=1, variance="x")
     assert near(fit, {"alpha": 1, "sigma[x]": 2, SLOPES[0]: 1.5, SLOPES[1]: 0.8})
@@ -190,11 +190,11 @@ def test_diagnose_names_the_variance_and_that_cures_the_bias(wrong, tmp_path):
     assert loaded.bootstrap(2).failed == 0
 
 
-def test_the_density_of_a_varying_spread_is_the_normal_one(wrong, rising):
-    def density(fit, spread):
-        unit = fit.residuals().to_numpy() / spread
+def test_the_density_of_heteroskedastic_shocks_is_the_normal_one(wrong, rising):
+    def density(fit, sds):
+        unit = fit.residuals().to_numpy() / sds
         normal = stats.multivariate_normal(None, unit.T @ unit / len(unit))
-        return normal.logpdf(unit).sum() - np.log(spread).sum()
+        return normal.logpdf(unit).sum() - np.log(sds).sum()
 
     formulas = {"demand": "I(1000 * x)", "cost": "w"}
     fit = wrong.model.fit_mle(fixed=wrong.estimates[NONLINEAR], variance=formulas)

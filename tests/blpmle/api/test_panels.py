@@ -13,13 +13,13 @@ import peers
 from blpmle import InputError
 from blpmle.core.layout import Effects
 
-LAW = {"ar[xi]": 0.7, "ar[u]": 0.4, "df": 3.5}
+PERSISTENT_AND_HEAVY = {"ar[xi]": 0.7, "ar[u]": 0.4, "df": 3.5}
 THETA = ["alpha", "sigma[x]"]
 
 
 @pytest.fixture(scope="module")
 def panel():
-    table = blpmle.simulate(30, 4, parameters=LAW, effects="firm_ids", seed=3)
+    table = blpmle.simulate(30, 4, parameters=PERSISTENT_AND_HEAVY, effects="firm_ids", seed=3)
     return table.sample(frac=1, random_state=0).assign(half=lambda t: t["market_ids"] % 2)
 
 
@@ -40,23 +40,26 @@ def test_absorbing_is_least_squares_on_dummies(sizes, seed):
 
 
 @pytest.mark.parametrize(
-    "law", [{}, {"persistence": True}, {"persistence": True, "shocks": "student"}]
+    "distribution", [{}, {"persistence": True}, {"persistence": True, "shocks": "student"}]
 )
 @pytest.mark.parametrize(
     ("demand", "cost"),
     [("firm_ids + market_ids",) * 2, ("firm_ids:half", "product_ids"), ("firm_ids", None)],
 )
-def test_uncorrected_effects_equal_dummies(build, panel, demand, cost, law):
+def test_uncorrected_effects_equal_dummies(build, panel, demand, cost, distribution):
     def dummies(text):
         return "".join(
             f" + C({term.replace(':', '):C(')})" for term in (text or "").split(" + ") if term
         )
 
     fit = build(panel, absorb={"demand": demand, "cost": cost}).fit_mle(
-        bias_correction=False, **law
+        bias_correction=False, **distribution
     )
     formulas = {"demand": "1 + x + prices" + dummies(demand), "cost": "1 + x + w" + dummies(cost)}
-    other, names = build(panel, **formulas).fit_mle(fit.estimates, 1, **law), fit.estimates.index
+    other, names = (
+        build(panel, **formulas).fit_mle(fit.estimates, 1, **distribution),
+        fit.estimates.index,
+    )
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)
     assert_allclose(fit.estimates, other.estimates[names], rtol=1e-4)
@@ -97,7 +100,7 @@ def test_each_log_likelihood_equals_one_from_pyblp_and_scipy(
     )
 
 
-def test_the_laws_errors_are_the_profiles_curvature(build, panel):
+def test_the_distributions_errors_are_the_profiles_curvature(build, panel):
     options = {"persistence": True, "shocks": "student", "starts": 1}
     fit = build(panel).fit_mle(**options)
     for name in ("alpha", "ar[xi]", "df"):
@@ -240,7 +243,7 @@ def test_diagnostics_name_the_options(build, panel):
 
 
 def test_nested_fits_get_a_likelihood_ratio(build):
-    panel = blpmle.simulate(30, 4, parameters=LAW, seed=3)
+    panel = blpmle.simulate(30, 4, parameters=PERSISTENT_AND_HEAVY, seed=3)
     model = build(panel)
     plain, heavy, lasting = (
         model.fit_mle(**x) for x in ({}, {"shocks": "student"}, {"persistence": True})

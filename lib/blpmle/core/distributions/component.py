@@ -96,10 +96,6 @@ class Component:
     row_types: Codes | None = None
     log_sd_design: Array | None = None
 
-    @property
-    def free(self) -> np.ndarray | None:  # TRANSITION
-        return self.fitted_exactly
-
     def values(self, coordinates: np.ndarray) -> np.ndarray:
         """The parameters at the given coordinates. Each depends on its own coordinate alone."""
         return coordinates

@@ -283,6 +283,3 @@ def _semidefinite(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     vectors = vectors * scale[:, None]
     return vectors * np.abs(values) @ vectors.T
-
-
-CompositeLaw = CompositeDistribution  # TRANSITION

@@ -397,7 +397,3 @@ def solve_as_definite(hessian: Array, right: Array) -> Array:
     values, vectors = eigh(hessian * scale * scale[:, None])
     vectors = vectors * scale[:, None]
     return vectors / np.maximum(np.abs(values), SMALLEST_EIGENVALUE) @ (vectors.T @ right)
-
-
-System = NewtonSystem  # TRANSITION
-downhill = solve_as_definite  # TRANSITION

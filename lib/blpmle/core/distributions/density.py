@@ -54,14 +54,6 @@ class Density:
         self.by_row = (constants + self.precision.log_determinants + self._generator.value) / 2
         self.value = float(self.by_row.sum())
 
-    @property
-    def law(self) -> Array:  # TRANSITION
-        return self.coordinates
-
-    @property
-    def by_lifted(self) -> Array:  # TRANSITION
-        return self.lagged_gradient
-
     @cached_property
     def lagged_gradient(self) -> Array:
         """The gradient of each row's term in its lagged shocks, w Q z, with shape (N, W)."""
@@ -104,8 +96,6 @@ class Density:
         if self._generator.weight_decline is not None:
             scores[:, self.process.generator_place] = self._generator_derivatives.scores
         return scores
-
-    law_scores = coordinate_scores  # TRANSITION
 
     def lagged_hessian(self, convex: bool = False) -> Array:
         """Find the Hessian of each row's term in its lagged shocks, w Q + 2 h″ Q z z' Q.

@@ -50,14 +50,6 @@ class Derivatives(NamedTuple):
     parameter_slopes: Array = np.zeros(0)
     held: np.ndarray = np.zeros(3, bool)
 
-    @property
-    def by_shocks(self) -> Tensor:  # TRANSITION
-        return self.shock_gradient
-
-    @property
-    def slopes(self) -> Array:  # TRANSITION
-        return self.parameter_slopes
-
 
 @dataclass(frozen=True)
 class Shocks:
@@ -170,10 +162,6 @@ class Distribution:
     def __init__(self, projection: Projection) -> None:
         self.projection = projection
         self.has_cost_density = np.ones(1, bool)
-
-    @property
-    def counts_u(self) -> np.ndarray:  # TRANSITION
-        return self.has_cost_density
 
     def solve(self, samples: Tensor, outcomes: Tensor, approximate: bool = False) -> Solved:
         """Find the β, γ, effects and parameters that make the outcomes most likely.

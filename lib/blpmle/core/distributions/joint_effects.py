@@ -96,8 +96,6 @@ class JointEffects:
         """D times effects, which gives each shock the sum of its effects: (G, C) to (N, 2, C)."""
         return (self._dummies @ effects).reshape(-1, 2, effects.shape[1])
 
-    spread = expand  # TRANSITION
-
     def sums(self, values: Array) -> Array:
         """D' times values, which adds them up by effect: (N, 2, C) or (N, 2) to (G, C or 1)."""
         return self._transposed @ values.reshape(2 * len(values), -1)

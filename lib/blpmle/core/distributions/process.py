@@ -115,8 +115,6 @@ class Process:
             return values
         return np.concatenate([values, values.take(self.previous, 0)], 1)
 
-    lift = with_lags  # TRANSITION
-
     def with_lags_adjoint(self, values: Array) -> Array:
         """Add each lag's value to the row that it came from: (N, W, …) to (N, 2, …).
 

@@ -1,5 +1,0 @@
-"""TRANSITION."""
-
-from blpmle.core.distributions.component import Component
-
-Part = Component
