@@ -14,9 +14,9 @@ from blpmle.core.layout import Array, Batch, Codes, Sample, Statement
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import InputError, SolverError, listing
 from blpmle.inputs.products.groups import read_effects
-from blpmle.inputs.reading.limits import MAX_PRODUCTS
 from blpmle.inputs.reading.table import from_frame
 from blpmle.integration import default_rule
+from blpmle.limits import MAX_PRODUCTS
 from blpmle.parameters import arrange
 from blpmle.parameters.nests import Nests
 from blpmle.shocks.persistence import Persistence

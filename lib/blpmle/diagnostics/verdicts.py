@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from blpmle.caller import entries
-from blpmle.checks.case import LARGE_SHIFT, amount
-from blpmle.checks.search import BETTER
+from blpmle.checks.search import VALUE_TOLERANCE
+from blpmle.checks.shifts import LARGE_SHIFT, describe_shift
 from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.diagnostics import residuals
@@ -255,7 +255,9 @@ class Diagnostics(Reported):
             return _Verdict(None, "there was only one start")
 
         best, *others = self._result.optima
-        rivals = [end for end in others if end.converged or end.value < best.value - BETTER]
+        rivals = [
+            end for end in others if end.converged or end.value < best.value - VALUE_TOLERANCE
+        ]
         evidence = f"{len(best.starts)} of {starts} starts led to the estimate"
         if rivals:
             evidence += f"; others led to {counted(len(rivals), 'rival')}"
@@ -269,7 +271,8 @@ class Diagnostics(Reported):
             if ratios.max() < LARGE_SHIFT:
                 return _Verdict(None, refit)
             name = result.names(self._spec)[ratios.argmax()]
-            return _Verdict(False, f"other draws would move {name} by {amount(ratios.max())}")
+            shift = describe_shift(ratios.max())
+            return _Verdict(False, f"other draws would move {name} by {shift}")
 
         change = f"with {refit.nodes:,} nodes for {self._spec.sample.most_consumers:,}"
         if self.more_draws is None:

@@ -3,6 +3,7 @@
 from typing import ClassVar, Self
 
 from blpmle.core.distributions.component import Component
+from blpmle.errors import Argument
 from blpmle.inputs.specification import Specification
 from blpmle.options.settings import Settings
 
@@ -12,14 +13,15 @@ class ShockComponent(Component):
 
     Attributes:
         stem: the names of its parameters up to any bracket, such as "ar" for "ar[xi]".
-        option: the argument by which a user asks for it, as a message shows that argument.
+        option: the argument by which a user asks for it, for messages. An argument that has no one
+            value is given as its name in backticks.
         title: the words for such shocks in a fit's summary.
         null_at_bound: whether the distribution without this component lies at a bound of its
             parameters. A likelihood ratio's distribution is then a mixture of χ².
     """
 
     stem: ClassVar[str] = ""
-    option: ClassVar[str] = ""
+    option: ClassVar[Argument | str] = ""
     title: ClassVar[str] = ""
     null_at_bound: ClassVar[bool] = False
 

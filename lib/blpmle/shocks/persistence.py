@@ -14,7 +14,7 @@ import numpy as np
 
 from blpmle.core.distributions.component import Conditional
 from blpmle.core.layout import Array, Codes, Sample, crossed, is_within
-from blpmle.errors import InputError
+from blpmle.errors import Argument, InputError
 from blpmle.inputs.specification import Specification
 from blpmle.options.settings import Settings
 from blpmle.shocks.base import ShockComponent
@@ -41,7 +41,7 @@ class Persistence(ShockComponent):
     """
 
     stem = "ar"
-    option = "persistence=True"
+    option = Argument("persistence", True)
     title = "persistent"
     names = ("ar[xi]", "ar[u]")
     bounds = (-LARGEST_AR, LARGEST_AR)

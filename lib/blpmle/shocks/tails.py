@@ -17,6 +17,7 @@ from scipy import special
 
 from blpmle.core.distributions.component import DensityGenerator, GeneratorDerivatives
 from blpmle.core.layout import Array, Codes
+from blpmle.errors import Argument
 from blpmle.inputs.specification import Specification
 from blpmle.options.settings import Settings
 from blpmle.shocks.base import ShockComponent
@@ -105,7 +106,7 @@ class StudentTails(ShockComponent):
     """
 
     stem = "df"
-    option = "shocks='student'"
+    option = Argument("shocks", "student")
     title = "Student"
     names = ("df",)
     null_at_bound = True

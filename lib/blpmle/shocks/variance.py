@@ -11,11 +11,12 @@ import pandas as pd
 
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Array
-from blpmle.errors import InputError, listing, warn
+from blpmle.errors import InputError, Notice, listing, warn
 from blpmle.inputs.formulas.design import INTERCEPT, Formula
 from blpmle.inputs.formulas.endogeneity import Outcomes
 from blpmle.inputs.formulas.identification import refuse_outcomes
 from blpmle.inputs.specification import Specification, term_of
+from blpmle.inputs.tables import sales_columns
 from blpmle.options.model import by_equation
 from blpmle.options.settings import Settings
 from blpmle.shocks.base import ShockComponent
@@ -109,15 +110,14 @@ def _evaluate(spec: Specification, text: str) -> dict[str, Array]:
     if table is None:
         return _evaluate_on_regressors(spec, text)
 
-    sales = {table.find("shares"), table.find("quantities")}
-    notices: list[Any] = []
+    notices: list[Notice] = []
     formula = Formula(
         text,
         table,
         "variance",
         notices,
         price=table.find("prices"),
-        outcomes={position for position in sales if position is not None},
+        outcomes=sales_columns(table),
         no_price="Prices respond to the shocks, so they cannot set the shocks' variance.",
         constant=True,
     )

@@ -4,7 +4,6 @@ The package's docstring defines the symbols.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -238,11 +237,3 @@ class Process:
 
         log_sds = self.log_sds(coordinates)
         return shocks if log_sds is None else shocks * np.exp(log_sds[:, :2])
-
-
-def __getattr__(name: str) -> Any:  # TRANSITION
-    if name != "Density":
-        raise AttributeError(name)
-    from blpmle.core.distributions.density import Density
-
-    return Density
