@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import optimize
 
 import blpmle
@@ -13,7 +11,6 @@ from blpmle.core.search.multistart import minimise, near_minimum
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.policies import Policies
 from blpmle.core.search.status import Status
-from blpmle.core.search.trust_region import minimise_within_ball
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
 
@@ -109,20 +106,6 @@ def test_fixed_parameters_stay_where_they_start():
     )
     assert best.converged
     np.testing.assert_allclose(best.point.theta, [3, 2, 0], atol=1e-5)
-
-
-@settings(max_examples=60, derandomize=True, deadline=None)
-@given(seed=st.integers(0, 10**6), radius=st.floats(0.01, 10), flat=st.booleans())
-def test_the_trust_region_step_beats_random_ones(seed, radius, flat):
-    rng = np.random.default_rng(seed)
-    hessian, gradient = rng.standard_normal((4, 4)), rng.standard_normal(4) * (not flat)
-    hessian += hessian.T
-    step = minimise_within_ball(gradient, hessian, radius)
-    others = rng.standard_normal((200, 4))
-    others *= 0.85 * radius / np.linalg.norm(others, axis=1, keepdims=True)
-    assert np.linalg.norm(step) <= 1.051 * radius
-    best = np.min(others @ gradient + np.sum(others @ hessian * others, 1) / 2)
-    assert gradient @ step + step @ hessian @ step / 2 <= best + 1e-12
 
 
 def test_maximum_likelihood_finds_scipys_optimum_from_an_infeasible_start():

@@ -1,0 +1,75 @@
+"""A policy changes what a search costs, and not the optimum that it reports."""
+
+import warnings
+from functools import cache
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import blpmle
+from blpmle.core.search import driver
+from blpmle.core.search.policies import POLICY_NAMES, Policies, active_policies, switched_off
+
+# The estimator, the seed of the data, and whether the price coefficient is random. In the last
+# case, one start crawls among the likelihood's poles.
+CASES = [("mle", 1, False), ("gmm", 1, False), ("gmm", 100, True), ("mle", 100, True)]
+
+
+@cache
+def model(seed, random_price):
+    truth = {"sigma[prices]": 0.2} if random_price else {}
+    products = blpmle.simulate(markets=30, parameters=truth, seed=seed)
+    random = "0 + x + prices" if random_price else "0 + x"
+    return blpmle.Model(products, "1 + x + prices", "1 + x + w", random)
+
+
+@cache
+def fit_without(policies, estimator, seed, random_price):
+    """The fit, and the route and the values of θ of each evaluation that its searches made."""
+    evaluations = []
+    evaluate_jobs = driver.evaluate_jobs
+
+    def traced(objective, route, jobs):
+        points = evaluate_jobs(objective, route, jobs)
+        evaluations.append((route, [point.theta.tolist() for point in points]))
+        return points
+
+    estimate = getattr(model(seed, random_price), f"fit_{estimator}")
+    with (
+        switched_off(*policies),
+        patch.object(driver, "evaluate_jobs", traced),
+        warnings.catch_warnings(action="ignore", category=blpmle.BLPWarning),
+    ):
+        return estimate(starts=5, progress=False), evaluations
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("off", [*POLICY_NAMES, "all"])
+def test_the_optimum_is_the_same_without_a_policy(off, case):
+    expected, _ = fit_without((), *case)
+    found, _ = fit_without(POLICY_NAMES if off == "all" else (off,), *case)
+    assert expected.converged
+    assert found.converged
+    in_std_errors = (found.estimates - expected.estimates) / expected.std_errors.fillna(1)
+    assert np.abs(in_std_errors).max() < 1e-4
+    assert_allclose(found.std_errors, expected.std_errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", POLICY_NAMES)
+def test_each_switch_changes_what_is_evaluated(name):
+    assert any(fit_without((name,), *case)[1] != fit_without((), *case)[1] for case in CASES)
+
+
+def test_with_every_policy_off_each_point_is_solved_exactly_and_from_scratch():
+    plain = driver.Route(reuse=False, predict=False, invert=True, approximate=False)
+    for case in CASES:
+        _, evaluations = fit_without(POLICY_NAMES, *case)
+        assert {route for route, _ in evaluations} == {plain}
+
+
+def test_policies_are_restored_after_an_error():
+    with pytest.raises(ZeroDivisionError), switched_off("single_precision"):
+        _ = 1 / 0
+    assert active_policies() == Policies()
