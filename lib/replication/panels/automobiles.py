@@ -16,6 +16,7 @@ from replication.automobile.specification import (
     sampler,
     symmetric_draws,
 )
+from replication.panels.departures import DISAGREEMENTS, UNTESTED
 
 # The fixed effects, which enter both equations.
 EFFECTS = "firm_ids + market_ids"
@@ -141,6 +142,6 @@ def full_row(step: str, draws: str, fit: Fit) -> dict[str, Any]:
     row["no_equilibrium"] = len(fit.diagnose(more_draws=False).no_equilibrium)
     if fit.agreement is not None:
         row |= fit.agreement["p_value"].add_prefix("p_").to_dict()
-    row["disagrees"] = any("disagrees with GMM" in warning for warning in fit.warnings)
-    row["unchecked"] = any("has not passed" in warning for warning in fit.warnings)
+    row["disagrees"] = any(warning.code in DISAGREEMENTS for warning in fit.warnings)
+    row["unchecked"] = any(warning.code in UNTESTED for warning in fit.warnings)
     return row

@@ -4,7 +4,6 @@ The user fits the default likelihood. If it warns that GMM disagrees, the user r
 the warning recommends, and reports that fit instead.
 """
 
-import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -35,12 +34,11 @@ COST_PLUS_TRUTH = {"alpha": 0.15}
 # GMM is clustered by market if there are at least this many markets.
 MIN_MARKETS_TO_CLUSTER = 30
 
-# Matches the call that the likelihood's warning recommends.
-RECOMMENDED_CALL = re.compile(
-    r"fit_gmm\(optimal_instruments=fit"
-    r"(?:, cluster='(?P<cluster>\w+)')?"
-    r"(?P<demand_only>, supply=False)?\)"
-)
+# The codes of the warnings that GMM disagrees with the likelihood, each with its name in the
+# column `doubt` of the results.
+DISAGREEMENTS = {"distribution-in-doubt": "law", "pricing-in-doubt": "pricing"}
+# The codes of the warnings that the likelihood could not be tested against GMM.
+UNTESTED = ("too-weak-to-test", "not-tested-against-gmm")
 
 # Turns normal shocks, with shape (N, 2), into those of a design. It is also given the products.
 ShockChange = Callable[[pd.DataFrame, Array, np.random.Generator], Array]
@@ -52,10 +50,6 @@ class Design(NamedTuple):
     title: str
     change_shocks: ShockChange | None = None
     markets: int = 150
-
-    @property
-    def twist(self) -> ShockChange | None:  # TRANSITION
-        return self.change_shocks
 
 
 def _heteroskedastic(slope: float) -> ShockChange:
@@ -136,17 +130,16 @@ def estimates(name: str, seed: int) -> list[dict[str, Any]]:
     cluster = "market_ids" if len(model.markets) >= MIN_MARKETS_TO_CLUSTER else None
     gmm = _optimal_gmm(mle, cluster)
 
-    disagreement = next((text for text in mle.warnings if "disagrees with GMM" in text), "")
-    call = RECOMMENDED_CALL.search(disagreement)
-    if call is None:
+    warning = next((each for each in mle.warnings if each.code in DISAGREEMENTS), None)
+    if warning is None:
         user = mle
-        doubt = "weak" if any("has not passed" in text for text in mle.warnings) else "none"
-    elif call["demand_only"]:
-        user = _optimal_gmm(mle, call["cluster"], supply=False)
-        doubt = "pricing"
+        doubt = "weak" if any(each.code in UNTESTED for each in mle.warnings) else "none"
     else:
-        user = gmm if call["cluster"] == cluster else _optimal_gmm(mle, call["cluster"])
-        doubt = "law"
+        recommended_call = warning.mentions[0]
+        arguments = dict(recommended_call.value)
+        advice = (arguments.get("cluster"), arguments.get("supply", True))
+        user = gmm if advice == (cluster, True) else _optimal_gmm(mle, *advice)
+        doubt = DISAGREEMENTS[warning.code]
     rows = result_rows({"mle": mle, "gmm": gmm, "user": user}, truth)
     return [row | {"doubt": doubt} for row in rows]
 

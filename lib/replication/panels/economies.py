@@ -21,11 +21,6 @@ PERSISTENT_STUDENT: dict[str, Any] = {"persistence": True, "shocks": "student"}
 # Every fit searches from the library's central start alone.
 ONE_START: dict[str, Any] = {"starts": 1, "progress": False}
 
-LASTING = PERSISTENT  # TRANSITION
-HEAVY = HEAVY_TAILED  # TRANSITION
-BOTH = PERSISTENT_STUDENT  # TRANSITION
-SEARCH = ONE_START  # TRANSITION
-
 
 @dataclass(frozen=True)
 class Economy:
@@ -46,7 +41,6 @@ class Economy:
     effects: str | None = None
     assumptions: dict[str, Any] = field(default_factory=dict)
     replace_shocks: Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame] | None = None
-    law: dict[str, Any] = field(default_factory=dict)  # TRANSITION
 
     def products(self, seed: int) -> pd.DataFrame:
         """One simulated table of products, in equilibrium."""

@@ -17,7 +17,7 @@ from blpmle.core.search.centring import Centring
 from blpmle.core.search.descent import Descent, DescentEnd
 from blpmle.core.search.driver import Request, Search, drive
 from blpmle.core.search.objective import Objective, Point
-from blpmle.core.search.optimum import CONVERGED_GAIN, DIFFERENCE_STEP, Optimum, unproven
+from blpmle.core.search.optimum import Optimum, unproven
 from blpmle.core.search.policies import Policies, active_policies
 from blpmle.core.search.space import Space
 from blpmle.core.search.status import Status
@@ -31,9 +31,6 @@ from blpmle.core.search.verification import (
     measured_hessian,
     probe_steps,
 )
-
-DIFFERENCE = DIFFERENCE_STEP  # TRANSITION
-SETTLED = CONVERGED_GAIN  # TRANSITION
 
 # A descent hands over to Newton's method when its predicted gain is below this.
 HANDOVER_GAIN = 1e-4
