@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from blpmle.reporting import html, text
-from blpmle.reporting.text import for_console  # noqa: F401  # TRANSITION
 
 # A number that needs more decimals than this, or has about as many more digits before its point,
 # is shown in scientific notation.
