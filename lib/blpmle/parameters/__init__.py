@@ -47,9 +47,12 @@ def arrange(statement: Statement, nodes: Sequence[Array]) -> dict[str, Any]:
     first_other_row = 1 + len(statement.random) + len(statement.shifted)
     rows = [*taste_rows, *range(first_other_row, len(nodes[0]))]
     columns = [column for declared in found for column in declared.characteristics]
+    characteristics = np.column_stack(columns)
+    price_column = form.price_function.column(statement.prices)
+    characteristics[:, form.on_price[form.tastes]] = price_column[:, None]
     return {
         "form": form,
-        "characteristics": np.column_stack(columns),
+        "characteristics": characteristics,
         "nodes": _with_rows(nodes, rows),
         "groups": {each.block.kind: each.groups for each in found if each.groups is not None},
         "data": {each.block.kind: each.data for each in found if each.data is not None},

@@ -44,15 +44,16 @@ class Price(Block):
 
     def units(self, sample: Sample) -> Array:
         typical_nu = np.exp(sample.average(lambda nodes: np.log(np.abs(nodes[ALPHA]))))
-        typical_price = sample.median_price or np.mean(np.abs(sample.prices))
-        return UNIT_ELASTICITY / (typical_nu * typical_price)
+        typical_price = sample.median_price or float(np.mean(np.abs(sample.prices)))
+        per_log_price = sample.form.price_function.per_log_price(typical_price)
+        return UNIT_ELASTICITY / (typical_nu * per_log_price)
 
     def starts(self, draws: Array) -> Array:
         """Start within a factor of three of the natural unit."""
         return 3**draws
 
     def endogenous(self, sample: Sample) -> dict[str, Array]:
-        return {PRICES: sample.prices}
+        return {PRICES: sample.characteristics[:, ALPHA]}
 
 
 class Sigmas(Taste):

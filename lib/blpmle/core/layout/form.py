@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from blpmle.core.arrays import Array, Codes
+from blpmle.core.layout.price import LinearPrice, PriceFunction
 
 if TYPE_CHECKING:
     from blpmle.core.layout.sample import Sample
@@ -232,6 +233,11 @@ class Form:
     # Features
 
     @cached_property
+    def price_function(self) -> PriceFunction:
+        """How price enters utility."""
+        return LinearPrice()
+
+    @cached_property
     def has_product_demographics(self) -> bool:
         """Whether utility has demographics that differ by product, such as distances."""
         return MATCHES in self.places
@@ -243,5 +249,6 @@ class Form:
 
     @cached_property
     def is_logit(self) -> bool:
-        """Whether the tastes alone decide demand and markups, as in BLP's own model."""
-        return all(block.terms or block.kind == OUTPUT for block in self.blocks)
+        """Whether utility is linear in price, and tastes alone decide demand and markups."""
+        only_tastes = all(block.terms or block.kind == OUTPUT for block in self.blocks)
+        return only_tastes and isinstance(self.price_function, LinearPrice)

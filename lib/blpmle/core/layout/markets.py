@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from blpmle.core.layout.form import ALPHA, Form
+from blpmle.core.layout.form import Form
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Markets:
         size: each market's number of products, with shape (B,).
         rows: each product's row in its sample, or −1 for padding, with shape (B, J).
         shares: the observed shares, with shape (B, J).
+        prices: the observed prices, with shape (B, J).
         characteristics: the x that each taste multiplies, with shape (B, J, C).
         nodes: each consumer's ν for each taste, with shape (B, C, I).
         weights: the consumers' weights, with shape (B, I).
@@ -68,6 +69,7 @@ class Markets:
     size: Tensor
     rows: Tensor
     shares: Tensor
+    prices: Tensor
     characteristics: Tensor
     nodes: Tensor
     weights: Tensor
@@ -76,11 +78,6 @@ class Markets:
     groups: Mapping[str, Tensor]
     data: Mapping[str, Tensor]
     traits: Tensor | None = None
-
-    @property
-    def prices(self) -> Tensor:
-        """The prices, with shape (B, J)."""
-        return self.characteristics[..., ALPHA]
 
     @cached_property
     def padding(self) -> Tensor:
@@ -131,6 +128,7 @@ class Markets:
             size=self.size.index_select(0, index),
             rows=by_product(self.rows),
             shares=by_product(self.shares),
+            prices=by_product(self.prices),
             characteristics=by_product(self.characteristics),
             nodes=self.nodes[index],
             weights=self.weights[index],
@@ -146,6 +144,7 @@ class Markets:
         return replace(
             self,
             shares=self.shares.float(),
+            prices=self.prices.float(),
             characteristics=self.characteristics.float(),
             nodes=self.nodes.float(),
             weights=self.weights.float(),
@@ -170,9 +169,3 @@ class Markets:
     def scatter(self, values: Tensor, points: Tensor, into: Tensor) -> None:
         """Reverse `gather`, writing into shape (S, N + 1, …), whose last row takes the padding."""
         into[points[:, None], self.rows] = values
-
-
-def stack(samples: Any, members: Any) -> Markets:  # TRANSITION
-    from blpmle.core.layout import stacking
-
-    return stacking.stack(samples, members)

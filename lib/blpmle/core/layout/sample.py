@@ -29,7 +29,8 @@ class Sample:
         prices: the prices, with shape (N,).
         demand: X, the regressors of mean utility other than price. It has full rank.
         cost: W, the regressors of marginal cost. It has full rank.
-        characteristics: the x that each of the C tastes multiplies, with shape (N, C).
+        characteristics: the x that each of the C tastes multiplies, with shape (N, C). For a
+            taste on price, it is the form's `price_function` of the price.
         nodes: for each market, an array with a column for each consumer. Its first C rows are
             the tastes' ν. Any others are demographics that a block of θ or a survey reads.
             Markets that have the same consumers share one array.
@@ -242,13 +243,13 @@ class Sample:
     def _cache(self) -> dict[object, Array]:
         return {}
 
-    # TRANSITION: costs
-
     @property
     def output(self) -> Array:
-        """(N,) h(s), the cost equation's term in output."""
+        """The cost equation's regressor in output: each quantity or its log, with shape (N,)."""
         quantities = self.data[OUTPUT][:, 0] * self.shares
         return np.log(quantities) if self.form.log_output else quantities
+
+    # TRANSITION: the next two methods.
 
     def with_output(self, theta: Array, costs: Array, sign: int = 1) -> Array:
         """Marginal costs, from those at h = 0. A sign of −1 does the reverse."""
@@ -273,10 +274,11 @@ def at_outcome(sample: Sample, prices: Array, shares: Array) -> Sample:
     """Return the sample at other prices and shares. Those may end in a batch's padding."""
     rows = slice(len(sample.market))
     on_price = sample.form.on_price[sample.form.tastes]
+    price_column = sample.form.price_function.column(prices[rows])
     return replace(
         sample,
         prices=prices[rows],
         shares=shares[rows],
-        characteristics=np.where(on_price, prices[rows, None], sample.characteristics),
+        characteristics=np.where(on_price, price_column[:, None], sample.characteristics),
         survey=None,
     )

@@ -68,6 +68,7 @@ def stack(samples: Sequence[Sample], members: Sequence[tuple[int, int, Codes]]) 
         size=torch.from_numpy(np.sum(~is_padding, axis=1)),
         rows=rows,
         shares=by_product([sample.shares for sample in samples]),
+        prices=by_product([sample.prices for sample in samples]),
         characteristics=by_product([sample.characteristics for sample in samples]).contiguous(),
         nodes=nodes[:, form.tastes],
         weights=_padded([sample.weights[market] for sample, market in sources]),

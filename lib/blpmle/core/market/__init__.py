@@ -1,8 +1,8 @@
 """One market's equations: demand, pricing, and what observed shares and prices imply at θ.
 
 The model is stated by `tastes`, `nests` and three small objects: how price enters utility
-(`price`), the cost function (`costs`) and the pricing rule (`pricing`). Its quantities are computed
-by one of two routes, and `routes` decides which:
+(`core.layout.price`), the cost function (`costs`) and the pricing rule (`pricing`). Its quantities
+are computed by one of two routes, and `routes` decides which:
 
 - The plain route (`demand`, `supply` and `plain`) writes down the equations, and takes every
   derivative by automatic differentiation. It handles every model.
@@ -11,5 +11,3 @@ by one of two routes, and `routes` decides which:
 Arrays have B markets, J products, I consumers, F firms, C tastes and K parameters in θ. The other
 symbols are defined in docs/kernel.md.
 """
-
-from blpmle.core.market import terms  # noqa: F401  # TRANSITION

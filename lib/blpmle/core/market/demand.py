@@ -12,7 +12,6 @@ from blpmle.core.layout.markets import Ownership
 from blpmle.core.linalg import diagonal, times
 from blpmle.core.market.autodiff import jacobian
 from blpmle.core.market.nests import Nests
-from blpmle.core.market.price import price_function
 from blpmle.core.market.tastes import match_regressors, taste_coefficients
 
 # This is added to the utility of a product that is padding, or is removed. Its exponential is zero.
@@ -49,8 +48,12 @@ class Demand:
         self.scales = self.nests.product_scales[0] if self.nests.levels else 1.0
         self.tastes = taste_coefficients(markets, theta)
 
+        characteristics = markets.characteristics
+        if prices is not None:
+            regressor = self._price_regressor(prices)[..., None]
+            characteristics = torch.where(markets.on_price > 0, regressor, characteristics)
         mean_utilities = (delta + UNAVAILABLE * markets.padding)[..., None]
-        self.utilities = torch.baddbmm(mean_utilities, self._characteristics(prices), self.tastes)
+        self.utilities = torch.baddbmm(mean_utilities, characteristics, self.tastes)
         if markets.form.has_product_demographics:
             coefficients = theta[:, None, markets.form.place(MATCHES), None]
             self.utilities = self.utilities + (coefficients * match_regressors(markets)).sum(2)
@@ -135,16 +138,11 @@ class Demand:
         """Compute the weighted sum of the consumers' surpluses in each market, as (B,)."""
         weights = self.markets.weights
         inclusive_values = self.nests.inclusive_values(self.utilities)
-        surplus = price_function(self.markets.form).surplus(
+        surplus = self.markets.form.price_function.surplus(
             inclusive_values, self.price_coefficients
         )
         # A padded consumer has no weight, and a price coefficient of zero.
         return torch.where(weights > 0, weights * surplus, 0).sum(1)
 
-    def _characteristics(self, prices: Tensor | None) -> Tensor:
-        """Return the x that each taste multiplies, with f(p) for the price, as (B, J, C)."""
-        regressor = self._price_regressor(self.prices)[..., None]
-        return torch.where(self.markets.on_price > 0, regressor, self.markets.characteristics)
-
     def _price_regressor(self, prices: Tensor) -> Tensor:
-        return price_function(self.markets.form).regressor(prices + self.markets.padding)
+        return self.markets.form.price_function.regressor(prices + self.markets.padding)

@@ -237,6 +237,3 @@ def _anderson_weight(step: Tensor, last_step: Tensor, is_near: Tensor) -> Tensor
     weight = (step * change).sum(1) / change.square().sum(1)
     is_shrinking = step.square().sum(1) < last_step.square().sum(1)
     return torch.where(is_shrinking & is_near, weight, 0.0)[:, None]
-
-
-rough_outcome = approximate_equilibrium  # TRANSITION

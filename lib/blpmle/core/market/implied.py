@@ -216,7 +216,6 @@ def evaluate(
     invert: bool = True,
     jacobian: bool = False,
     approximate: bool = False,
-    rough: bool = False,  # TRANSITION
 ) -> Implied:
     """Find what the data imply at S points, with one chunk of markets in memory at a time.
 
@@ -232,7 +231,6 @@ def evaluate(
     Returns:
         The quantities in levels. `Implied.transformed` gives the cost equation's.
     """
-    approximate = approximate or rough  # TRANSITION
     count, size = theta.shape
     levels = theta.new_zeros(count, batch.row_count + 1, 2, 1 + size)
     jacobians = theta.new_zeros(count, batch.market_count if jacobian else 0, 1 + size)

@@ -54,6 +54,3 @@ def micro_residuals(micro_sums: Tensor) -> Array:
     residuals = numerators[..., :1] / denominator
     derivatives = (numerators[..., 1:] - residuals * denominators[..., 1:]) / denominator
     return torch.cat([residuals, derivatives], dim=-1).numpy()
-
-
-misses = micro_residuals  # TRANSITION

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from blpmle.core.layout import OUTPUT, Batch, Form, Markets
 from blpmle.core.layout.form import CONDUCT, MATCHES, NESTS, SUBNESTS
+from blpmle.core.layout.price import LinearPrice
 from blpmle.core.market.costs import LinearCosts, LogCosts, cost_function
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.kernel.demand import ClosedFormDemand
 from blpmle.core.market.kernel.supply import ClosedFormSupply
-from blpmle.core.market.price import LinearPrice, price_function
 from blpmle.core.market.pricing import Bertrand, Conduct, pricing_rule
 from blpmle.core.market.supply import Supply
 
@@ -22,7 +22,7 @@ KERNEL_BLOCKS = frozenset({MATCHES, NESTS, SUBNESTS, CONDUCT, OUTPUT})
 
 def uses_kernel(form: Form) -> bool:
     """Say whether the kernel covers a model. Any other model takes the plain route."""
-    classes = {type(price_function(form)), type(cost_function(form)), type(pricing_rule(form))}
+    classes = {type(form.price_function), type(cost_function(form)), type(pricing_rule(form))}
     other_blocks = {block.kind for block in form.blocks if not block.terms}
     return classes <= KERNEL_CLASSES and other_blocks <= KERNEL_BLOCKS
 

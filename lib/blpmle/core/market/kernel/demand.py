@@ -172,12 +172,6 @@ class ClosedFormDemand(Demand):
                 total = torch.addcmul(total, self._substitution(drawn, number + 1), columns)
         return total
 
-    def _characteristics(self, prices: Tensor | None) -> Tensor:
-        if prices is None:
-            return self.markets.characteristics
-        is_price = self.markets.on_price > 0
-        return torch.where(is_price, prices[..., None], self.markets.characteristics)
-
     @cached_property
     def _nest_terms(self) -> list[_NestTerms]:
         inverse_scales = [1 / scales for scales in self.nests.product_scales]

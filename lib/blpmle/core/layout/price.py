@@ -1,14 +1,16 @@
 """How price enters utility: consumer i gets a_i f(p_j) from product j's price.
 
-The coefficient a_i comes from the tastes. To add another f, subclass `PriceFunction` and return
-the new class from `price_function`.
+The coefficient a_i comes from the tastes. A sample's `characteristics` hold f(p) for each taste
+that is on price, which is why this module is here and not in `core.market`. To add another f,
+subclass `PriceFunction` and return the new class from `Form.price_function`.
 """
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
-from blpmle.core.layout import Form
+from blpmle.core.arrays import Array
 
 
 class PriceFunction(ABC):
@@ -17,6 +19,14 @@ class PriceFunction(ABC):
     @abstractmethod
     def regressor(self, prices: Tensor) -> Tensor:
         """Compute f(p) for each price. Padded products are given a price of one."""
+
+    def column(self, prices: Array) -> Array:
+        """Compute f(p) for a sample's prices, with shape (N,)."""
+        return self.regressor(torch.tensor(prices)).numpy()
+
+    @abstractmethod
+    def per_log_price(self, price: float) -> float:
+        """Compute p f′(p) at a typical price, which sets the natural unit of α."""
 
     @abstractmethod
     def surplus(self, inclusive_values: Tensor, price_coefficients: Tensor) -> Tensor:
@@ -37,11 +47,9 @@ class LinearPrice(PriceFunction):
     def regressor(self, prices: Tensor) -> Tensor:
         return prices
 
+    def per_log_price(self, price: float) -> float:
+        return price
+
     def surplus(self, inclusive_values: Tensor, price_coefficients: Tensor) -> Tensor:
         """Divide by the marginal utility of money, −a (Small and Rosen, 1981)."""
         return inclusive_values / -price_coefficients
-
-
-def price_function(form: Form) -> PriceFunction:
-    """Return the way in which price enters a model's utility."""
-    return LinearPrice()
