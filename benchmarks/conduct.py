@@ -1,4 +1,4 @@
-"""What a wrong law of the shocks does to the conduct parameter, and whether a fit notices."""
+"""What a wrong distribution of the shocks does to estimated conduct, and whether a fit warns."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,12 +9,14 @@ import pandas as pd
 import blpmle
 from replication.panels.departures import DESIGNS, SHOCKS
 
-KAPPA, MARKETS, SEEDS = 0.4, 100, range(7_000, 7_060)
+KAPPA = 0.4  # the true weight on rivals' profits
+MARKETS = 100
+SEEDS = range(7_000, 7_060)  # one for each data set
 FORMULAS = "1 + x + prices", "1 + x + w", "0 + x"
 
 
 def wrong_laws() -> Iterator[str]:
-    """The designs are those of the paper's study of departures, with more buyers."""
+    """Yield a line of results for each design of the paper's study of departures."""
     for name in ("none", "rising", "falling", "markets", "firms", "skewed"):
         with warnings.catch_warnings(action="ignore"):
             found = pd.DataFrame(_fitted(name, seed) for seed in SEEDS)
@@ -28,12 +30,17 @@ def wrong_laws() -> Iterator[str]:
 
 
 def _fitted(name: str, seed: int) -> dict[str, float]:
+    """Simulate one data set of a design, with more buyers than the paper's, and fit it."""
     table = blpmle.simulate(MARKETS, 4, 2, parameters={"beta[Intercept]": 0}, seed=seed)
-    rng, twist = np.random.default_rng([seed, 2]), DESIGNS[name].change_shocks
+    rng = np.random.default_rng([seed, 2])
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
-    shocks = pd.DataFrame(shocks if twist is None else twist(table, shocks, rng), None, ["xi", "u"])
+    change_shocks = DESIGNS[name].change_shocks
+    if change_shocks is not None:
+        shocks = change_shocks(table, shocks, rng)
     truth = pd.Series(table.attrs["parameters"] | {"kappa": KAPPA}).drop("sigma[prices]")
-    solved = blpmle.Model(table, *FORMULAS, conduct=True).equilibrium(truth, shocks)
+    solved = blpmle.Model(table, *FORMULAS, conduct=True).equilibrium(
+        truth, pd.DataFrame(shocks, columns=["xi", "u"])
+    )
     model = blpmle.Model(table.assign(**solved[["prices", "shares"]]), *FORMULAS, conduct=True)
     fit = model.fit_mle(starts=1, progress=False)
     gmm = model.fit_gmm(optimal_instruments=fit, cluster="market_ids", progress=False)

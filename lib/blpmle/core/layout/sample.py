@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from blpmle.core.arrays import STORAGE_ERROR, Array, Codes, members
 from blpmle.core.layout.effects import Effects
@@ -154,10 +153,6 @@ class Sample:
         cost = self.unexplained(1, trials) if self.form.supply else demand
         return np.abs([demand, cost]).max(2) < STORAGE_ERROR
 
-    @property
-    def exact(self) -> np.ndarray:  # TRANSITION
-        return self.exactly_fitted
-
     # Consumers
 
     @property
@@ -171,10 +166,6 @@ class Sample:
         identities = list(zip(map(id, self.nodes), map(id, self.weights), strict=True))
         market_with = {identity: market for market, identity in enumerate(identities)}
         return [(market_with[identity], count) for identity, count in Counter(identities).items()]
-
-    @property
-    def rules(self) -> list[tuple[int, int]]:  # TRANSITION
-        return self.distinct_consumers
 
     def with_normal_tastes(self, nodes: Array, normal: Array) -> Array:
         """Give consumers other draws of their normal tastes.
@@ -195,8 +186,6 @@ class Sample:
     def without_normal_tastes(self, market: int) -> Array:
         """Return a market's consumers with zeros for their normal tastes."""
         return self.with_normal_tastes(self.nodes[market], np.zeros((1, len(self.form.random))))
-
-    joined, observed = with_normal_tastes, without_normal_tastes  # TRANSITION
 
     def average(self, function: Callable[[Array], Array]) -> Array:
         """Average a function of ν over each market's consumers, and then equally over markets.
@@ -248,26 +237,6 @@ class Sample:
         """The cost equation's regressor in output: each quantity or its log, with shape (N,)."""
         quantities = self.data[OUTPUT][:, 0] * self.shares
         return np.log(quantities) if self.form.log_output else quantities
-
-    # TRANSITION: the next two methods.
-
-    def with_output(self, theta: Array, costs: Array, sign: int = 1) -> Array:
-        """Marginal costs, from those at h = 0. A sign of −1 does the reverse."""
-        if OUTPUT not in self.form.places:
-            return costs
-        shift = sign * theta[self.form.place(OUTPUT)] * self.output
-        return costs * np.exp(shift) if self.form.log_costs else costs + shift
-
-    def average_costs(self, theta: Array, marginal: Array) -> Array:
-        """The mean of marginal cost over each product's units. NaN if it has none."""
-        if OUTPUT not in self.form.places:
-            return marginal
-        (slope,) = theta[self.form.place(OUTPUT)]
-        if not self.form.log_costs:
-            return marginal - slope * (1 if self.form.log_output else self.output / 2)
-        if self.form.log_output:
-            return marginal / (1 + slope if slope > -1 else np.nan)
-        return marginal * special.exprel(-slope * self.output)
 
 
 def at_outcome(sample: Sample, prices: Array, shares: Array) -> Sample:
