@@ -5,7 +5,6 @@ change broke a test that makes several at once, apply the restatements one at a 
 """
 
 from functools import cache
-from itertools import combinations
 
 import numpy as np
 import pytest
@@ -13,34 +12,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import restatements as restate
 from economies import FEATURES, economy
+from pairwise import covering_mixes
 
 FEATURES_IN_A_MIX = 7
 # A search stops within about 1e-4 standard errors of its optimum.
 TOLERANCE = 1e-3
 
-
-def mixes_covering_every_pair():
-    """Each mix grows from a pair that has not met yet, by the feature that adds most such pairs."""
-    unmet = list(combinations(FEATURES, 2))
-    mixes = []
-    while unmet:
-        mix = set(unmet[0])
-        while len(mix) < FEATURES_IN_A_MIX:
-            gains = {
-                name: sum(name in pair and set(pair) <= {*mix, name} for pair in unmet)
-                for name in FEATURES
-                if name not in mix
-            }
-            best = max(gains, key=gains.get)
-            if gains[best] == 0:
-                break
-            mix.add(best)
-        unmet = [pair for pair in unmet if not set(pair) <= mix]
-        mixes.append(tuple(name for name in FEATURES if name in mix))
-    return mixes
-
-
-MIXES = mixes_covering_every_pair()
+MIXES = covering_mixes(FEATURES, FEATURES_IN_A_MIX)
 both_estimators = pytest.mark.parametrize("estimator", ["mle", "gmm"])
 
 
