@@ -80,6 +80,3 @@ def differentiation_of_table(
     labels = [f"{owner}_{name}" for owner in ("own", "rival") for name in names]
     values = instruments.differentiation(market, firm, design.values, is_local)
     return pd.DataFrame(values, columns=labels)
-
-
-_of_table = differentiation_of_table  # TRANSITION

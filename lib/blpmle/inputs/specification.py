@@ -86,7 +86,7 @@ class Specification:
     income: str | None
     columns: dict[str, str | list[str]]
     node_source: NodeSource
-    options: ModelOptions = None  # type: ignore[assignment]  # TRANSITION: loses its default
+    options: ModelOptions
 
     likelihood_warnings: list[Notice] = field(default_factory=list)
     lines: Codes | None = None

@@ -43,9 +43,6 @@ def source_columns(table: Table, name: str, columns: Columns) -> list[str]:
     return [theirs]
 
 
-parts = source_columns  # TRANSITION
-
-
 def rename(table: Table, ours: tuple[str, ...], columns: Columns) -> None:
     """Make a table find the user's columns under our names.
 

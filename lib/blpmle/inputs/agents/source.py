@@ -6,6 +6,7 @@ import numpy as np
 
 from blpmle import limits
 from blpmle.core.layout import Array
+from blpmle.core.layout.form import MATCHES
 from blpmle.draws.population import FIRST_SIZE
 from blpmle.errors import Notice
 from blpmle.inputs import pyblp, tables
@@ -117,7 +118,7 @@ def _from_agents(
     return ConsumerData(
         nodes=nodes,
         interactions={names: x.characteristic for names, x in by_agent.items()},
-        block_data={"matches": _by_product_data(by_product, markets)} if by_product else {},
+        block_data={MATCHES: _by_product_data(by_product, markets)} if by_product else {},
         characteristic_formulas=formulas,
         micro=micro,
     )

@@ -119,7 +119,7 @@ def _explained_columns(values: Array) -> list[int]:
 
 
 def _triangular_factor(values: Array) -> Array:
-    return np.linalg.qr(_unit_columns(values), mode="r")
+    return np.asarray(np.linalg.qr(_unit_columns(values), mode="r"))
 
 
 def _unit_columns(values: Array) -> Array:

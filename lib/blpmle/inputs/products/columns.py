@@ -204,7 +204,7 @@ def repeated_product_warnings(markets: MarketIds, product_ids: list[Label]) -> l
     return [Notice("repeated-product-ids", text)]
 
 
-def _remedy_for_full_markets(totals: Array, is_full: np.ndarray, has_market_size: bool) -> str:
+def _remedy_for_full_markets(totals: np.ndarray, is_full: np.ndarray, has_market_size: bool) -> str:
     if has_market_size:
         return "Raise `market_size`, and check that it is in the units of the quantities."
     least, most = PERCENTAGE_SUMS

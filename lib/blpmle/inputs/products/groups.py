@@ -190,7 +190,7 @@ def without_absorbed_columns(
         return design
     design = design.without(INTERCEPT)
     remainders = effects.remainder(design.values)
-    varies = remainders.any(axis=0)
+    varies = np.asarray(remainders.any(axis=0))
     absorbed = list(compress(design.names, ~varies))
     # Dummies that each vary within the groups may still be explained together.
     is_dummy = varies & np.array([name in design.dummies for name in design.names], bool)

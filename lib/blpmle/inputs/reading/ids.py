@@ -146,9 +146,6 @@ def doubtful_id_warnings(name: str, labels: Sequence[Label]) -> list[Notice]:
     return warnings
 
 
-oddities = doubtful_id_warnings  # TRANSITION
-
-
 def is_numeral(item: Label) -> bool:
     """Whether an id is a number or spells one."""
     return _number(item) is not None
