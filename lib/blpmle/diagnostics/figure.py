@@ -111,7 +111,7 @@ def _draw_persistence(
         return
     axes.plot(*pairs, ".", ms=3, alpha=0.5, color=colour, rasterized=True)
     axes.set(xlabel="in the product's previous market", ylabel=f"{label} {symbol}")
-    set_title(axes, f"{title}: {np.corrcoef(pairs)[0, 1]:.2f}")
+    set_title(axes, f"{title}: {np.corrcoef(pairs[0], pairs[1])[0, 1]:.2f}")
 
 
 def _draw_costs(axes: Axes, costs: Array | None, prices: Array) -> None:

@@ -79,7 +79,7 @@ class Precision:
         process = self._process
         width = process.width
         # The layout is (types, W, W × L), so that one product with z gives all the slopes.
-        tables = np.zeros((len(process.type_rows), width, width, process.size))
+        tables: Array = np.zeros((len(process.type_rows), width, width, process.size))
         tables[..., process.type_indices] = self._slopes.precisions.transpose(1, 2, 3, 0)
         tables = tables.reshape(len(tables), width, -1)
 
@@ -91,6 +91,7 @@ class Precision:
         slopes = flat.reshape(-1, width, process.size)
 
         if self._inverse_sds is not None:
+            assert process.log_sd_design is not None
             slopes *= self._inverse_sds[..., None]
             loadings = _plus_row_sums(self.matrices * vectors[:, None])
             slopes[..., process.log_sd_indices] = -loadings @ process.log_sd_design
@@ -212,6 +213,7 @@ class Precision:
 
     @cached_property
     def _rescaling(self) -> Array:
+        assert self._inverse_sds is not None
         return np.einsum("na,nb->nab", self._inverse_sds, self._inverse_sds)
 
 

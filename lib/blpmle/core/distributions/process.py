@@ -152,7 +152,7 @@ class Process:
 
     def values(self, coordinates: Array) -> tuple[Array, Array]:
         """The components' L − 3 parameters, and the derivative of each in its own coordinate."""
-        values = coordinates[:-SIGMA_SIZE] + 1j * COMPLEX_STEP
+        values: np.ndarray = coordinates[:-SIGMA_SIZE] + 1j * COMPLEX_STEP
         for component, place in self._places:
             values[place] = component.values(values[place])
         return values.real, values.imag / COMPLEX_STEP
