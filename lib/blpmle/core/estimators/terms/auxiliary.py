@@ -60,8 +60,8 @@ class AuxiliaryMoments(Term):
 
     def covariance(self, objective: Objective, point: Point) -> Array:
         """Give V as the model implies it at a feasible point. By default it is the V in use."""
-        root: np.ndarray = np.linalg.inv(self.inverse_root)
-        return root @ root.T
+        root = np.linalg.inv(self.inverse_root)
+        return np.asarray(root @ root.T, dtype=np.float64)
 
     def assess(
         self, objective: Objective, samples: Tensor, theta: Array, implied: Implied
