@@ -99,10 +99,6 @@ class Point:
     neighbours: Sequence["Point"] = ()
 
     @property
-    def terms(self) -> Implied:  # TRANSITION
-        return self.implied
-
-    @property
     def residuals(self) -> Tensor:
         """ξ and u, with shape (2, N)."""
         return self.shocks.residuals

@@ -36,7 +36,7 @@ class AuxiliaryMoments(Term):
     """
 
     def __init__(self, covariance: Array) -> None:
-        self.inverse_root: np.ndarray = np.linalg.inv(np.linalg.cholesky(covariance))
+        self.inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
 
     def __len__(self) -> int:
         return len(self.inverse_root)
@@ -61,7 +61,7 @@ class AuxiliaryMoments(Term):
     def covariance(self, objective: Objective, point: Point) -> Array:
         """Give V as the model implies it at a feasible point. By default it is the V in use."""
         root = np.linalg.inv(self.inverse_root)
-        return np.asarray(root @ root.T, dtype=np.float64)
+        return root @ root.T
 
     def assess(
         self, objective: Objective, samples: Tensor, theta: Array, implied: Implied
@@ -75,7 +75,7 @@ class AuxiliaryMoments(Term):
                 value = value + np.log(np.sqrt(2 * np.pi) / np.diag(self.inverse_root)).sum()
             return Contribution(value, 2 * products[:, 0, 1:], 2 * products[:, 1:, 1:])
 
-    def covariance_root(self, objective: Objective, point: Point) -> Array:
+    def covariance_root(self, objective: Objective, point: Point) -> np.ndarray:
         """Give L at a point, or the L in use if the model there leaves some moment no variance."""
         if point.feasible:
             with suppress(LinAlgError), np.errstate(all="ignore"):
