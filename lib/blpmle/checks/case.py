@@ -3,12 +3,9 @@
 from typing import NamedTuple
 
 from blpmle.checks.evidence import Evidence
-from blpmle.checks.shifts import LARGE_SHIFT, describe_shift  # noqa: F401  # TRANSITION
 from blpmle.core.market.state import State
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
-
-amount = describe_shift  # TRANSITION
 
 
 class Case(NamedTuple):

@@ -116,7 +116,3 @@ def _failed_second_order_conditions(
         "most expensive rows, or let price sensitivity vary less."
     )
     yield Notice("no-equilibrium", text)
-
-
-of_costs = cost_warnings  # TRANSITION
-price_lovers = upward_demand_warnings  # TRANSITION

@@ -11,8 +11,6 @@ from blpmle.results.clusters import FEW_CLUSTERS
 # If α's standard error is over this part of α, its 95% interval reaches zero.
 IMPRECISE_RATIO = 0.5
 
-VAGUE = IMPRECISE_RATIO  # TRANSITION
-
 
 def precision(case: Case) -> Iterator[Notice]:
     """Warn of missing standard errors, weak identification, and too few clusters."""

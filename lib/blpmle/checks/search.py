@@ -10,7 +10,6 @@ from blpmle.results.result import End, Result
 # A smaller difference between two values of a criterion is within the search's tolerance.
 VALUE_TOLERANCE = 1e-3
 
-BETTER = VALUE_TOLERANCE  # TRANSITION
 
 # The most optima that a warning describes.
 MOST_DESCRIBED = 5

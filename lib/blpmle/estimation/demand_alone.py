@@ -78,9 +78,6 @@ def without_supply_parameters(spec: Specification, result: Result) -> Result:
     return replace(result, parameters=parameters, boundary=result.boundary[:kept])
 
 
-of_demand = without_supply_parameters  # TRANSITION
-
-
 def with_expected_prices(
     spec: Specification, first: Specification, result: Result
 ) -> Specification:

@@ -231,6 +231,3 @@ def _require_estimable_weights(
             f"GMM's weights need more rows than moments, but there are {rows} rows for "
             f"{moments} moments. Use fewer instruments."
         )
-
-
-built = built_instruments  # TRANSITION

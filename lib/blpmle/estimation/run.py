@@ -6,12 +6,8 @@ from functools import partial
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.layout import Array
 from blpmle.estimation.fitter import Fitter
-from blpmle.estimation.gmm import GMMFitter, OptimalStepFitter
-from blpmle.estimation.likelihood import (  # noqa: F401
-    LikelihoodFitter,
-    likelihood_for,
-    likelihood_name,
-)
+from blpmle.estimation.gmm import GMMFitter
+from blpmle.estimation.likelihood import LikelihoodFitter
 from blpmle.estimation.sampler import fit_with_sampler
 from blpmle.inputs.specification import Specification
 from blpmle.options.settings import Settings
@@ -52,16 +48,3 @@ def fitter_for(settings: Settings, likelihood: Callable[[], type[Likelihood]]) -
     if settings.method == "mle":
         return LikelihoodFitter(likelihood())
     return GMMFitter()
-
-
-# TRANSITION: everything below, and the imports marked noqa.
-def run_mle(spec, settings, kind, starts, progress):  # type: ignore
-    return LikelihoodFitter(kind).fit(spec, settings, starts, progress)
-
-
-def run_gmm(spec, settings, starts, progress, weights=None):  # type: ignore
-    return GMMFitter(weights).fit(spec, settings, starts, progress)
-
-
-def run_optimal(spec, settings, first, progress):  # type: ignore
-    return OptimalStepFitter(first).fit(spec, settings, first.theta[None], progress)

@@ -8,12 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from blpmle.arguments import Call
 from blpmle.core.distributions.component import Component
 from blpmle.core.layout import ALPHA, Array
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import scattered_starts
-from blpmle.errors import InputError, did_you_mean, listing
+from blpmle.errors import Argument, InputError, did_you_mean, listing
 from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.specification import Specification
 from blpmle.shocks import component_type_of
@@ -220,7 +221,12 @@ def split_fixed(
             nonlinear[name] = value
             continue
         if name not in bounds:
-            raise InputError(f"`fixed` names {name}, which only fit_mle with {kind.option} has.")
+            call = Call("fit_mle")
+            mentions = [call, kind.option] if isinstance(kind.option, Argument) else [call]
+            raise InputError(
+                f"`fixed` names {name}, which only {call} with {kind.option} has.",
+                mentions=mentions,
+            )
         lower, upper = bounds[name]
         if not isinstance(value, Real) or not lower <= float(value) <= upper:
             raise InputError(
@@ -228,13 +234,6 @@ def split_fixed(
             )
         distribution[name] = float(value)
     return nonlinear, distribution
-
-
-def fixed_law(given: dict[str, Any], components: Sequence[Component]) -> Any:  # TRANSITION
-    distribution = split_fixed(given, components)[1]
-    for name in distribution:
-        del given[name]
-    return distribution
 
 
 def by_name(values: Mapping[str, Any] | pd.Series | None, option: str) -> dict[str, Any]:
