@@ -48,3 +48,12 @@ def test_bad_matrices(refusal, matrix):
     assert "missing or infinite" in with_last(matrix * np.nan)
     assert "to shape (24, 8)" in refusal(ownership=matrix)
     assert "beyond the 8 products" in refusal(ownership=np.eye(24))
+
+
+def test_firms_are_implied_within_each_market_whatever_the_order_of_rows(products, build):
+    shuffled = products.sample(frac=1, random_state=0)
+    firms = shuffled.groupby("market_ids")["firm_ids"]
+    ownership = {market: np.equal.outer(own.values, own.values) for market, own in firms}
+    implied = np.array(build(shuffled.drop(columns="firm_ids"), ownership=ownership).firm_ids)
+    expected = shuffled.groupby(["market_ids", "firm_ids"]).ngroup().to_numpy()
+    assert_array_equal(np.equal.outer(implied, implied), np.equal.outer(expected, expected))
