@@ -30,7 +30,7 @@ help:
 	@echo "make quick       the same pipeline in minutes, into build/quick/; changes no tracked file"
 	@echo "make reports     render the recorded results into build/record/, estimating nothing"
 	@echo "make test        lint, types and tests"
-	@echo "make lint        only lint and types"
+	@echo "make lint        only lint, types and the order of imports"
 	@echo "make test-oldest the library's tests with each dependency at its lower bound, in $(OLDEST)/"
 	@echo "make setup       only create .venv/ (PYTHON=... chooses the interpreter; TORCH_INDEX=..."
 	@echo "                 takes torch from PyTorch's CPU index, saving 3 GB on Linux: see README.md)"
@@ -265,6 +265,7 @@ lint: | $(SETUP)
 	$(BIN)/ruff check $(UNLINTED) .
 	$(BIN)/ruff format --check $(UNLINTED) .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # The core runs twice, since linear algebra takes other routes on more than one thread.
 test: lint

@@ -23,7 +23,7 @@ results = Results.read(output)
 exhibits = Exhibits(output, "automobile_noise")
 draws = pd.read_csv(Path(output, "automobile_draws.csv"))
 powers = pd.read_csv(Path(output, "automobile_powers.csv"))
-found = noise.spreads(draws)
+found = noise.variation_over_draws(draws)
 numbers = noise.noise_numbers(found, powers, results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto.draws."): text for name, text in numbers.items()}

@@ -69,7 +69,7 @@ class BLPWarning(UserWarning):
         return getattr(self.args[0], "code", None) if self.args else None
 
 
-def warn(*notices: str) -> None:  # TRANSITION: becomes `*notices: Notice`
+def warn(*notices: Notice) -> None:
     """Emit each notice as a `BLPWarning` that points at the user's line, however deep it arose."""
     frame = inspect.currentframe()
     level = 1

@@ -11,7 +11,6 @@ Codes = NDArray[np.int64]
 
 # The relative error of a number that a file has kept in single precision, as Stata's often do.
 STORAGE_ERROR = 1e-6
-STORED = STORAGE_ERROR  # TRANSITION
 
 
 def crossed(factors: Sequence[Codes]) -> Codes:

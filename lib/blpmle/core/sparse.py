@@ -25,7 +25,6 @@ from blpmle.core.arrays import Array
 
 # Up to this number of effects, a dense factor is the quickest.
 MAX_DENSE_SIZE = 160
-DENSE = MAX_DENSE_SIZE  # TRANSITION
 
 # Up to this number of effects, a sparse factor is quick however much it fills in.
 MAX_FILLED_SIZE = 1_200

@@ -73,7 +73,7 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
         markets = spec.markets(failed)
         warn(
             Notice(
-                "no-equilibrium",
+                "equilibrium-not-found",
                 f"No equilibrium was found in market {markets}, whose rows are NaN. Try another "
                 "start.",
             )

@@ -24,6 +24,7 @@ def page(name):
         "api",
         "counterfactuals",
         "checks",
+        "warnings",
         "draws",
         "which-estimate",
         "panels",

@@ -1,7 +1,7 @@
 """A data set as arrays, its model's form, and its markets padded for evaluation."""
 
-from blpmle.core.arrays import STORAGE_ERROR, STORED, Array, Codes, crossed, is_within, members
-from blpmle.core.layout.batch import Batch, of_samples, pick
+from blpmle.core.arrays import STORAGE_ERROR, Array, Codes, crossed, is_within, members
+from blpmle.core.layout.batch import Batch, of_samples
 from blpmle.core.layout.effects import Effects
 from blpmle.core.layout.form import ALPHA, OUTPUT, PRICES, Block, Declared, Form, Statement
 from blpmle.core.layout.markets import Markets

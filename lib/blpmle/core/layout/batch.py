@@ -82,10 +82,6 @@ class Batch:
         sample = self.samples[0]
         return None if sample.survey is None else sample.survey.sums(sample)
 
-    @property
-    def parts(self) -> SurveySums | None:  # TRANSITION
-        return self.survey_sums
-
     def by_row(self, arrays: Sequence[Array]) -> Tensor:
         """Stack one array for each sample into a tensor of shape (R, N, …), padded with zeros."""
         trailing_shape = np.max([array.shape for array in arrays], axis=0)[1:]
@@ -136,9 +132,6 @@ class Batch:
 def of_samples(values: Tensor, samples: Tensor) -> Tensor:
     """Return `values[samples]` or, for a batch of one sample, what broadcasts to it uncopied."""
     return values if len(values) == 1 else values.index_select(0, samples)
-
-
-pick = of_samples  # TRANSITION
 
 
 def _fits_single_precision(sample: Sample) -> bool:

@@ -20,7 +20,6 @@ ROUNDING = 1e-7
 
 # An error this large, in effects of size one, is not the solver's: the effects are not identified.
 UNIDENTIFIED_ERROR = 1e-5
-AMBIGUOUS = UNIDENTIFIED_ERROR  # TRANSITION
 
 # The rank of D is computed exactly if the factors other than the largest have at most this many
 # effects. It takes a dense matrix of that size.

@@ -46,16 +46,11 @@ class Projection:
         self.bases = demand_basis, cost_basis
         identity = torch.eye(2, dtype=torch.float64)
         self.equation_masks = identity.repeat_interleave(torch.tensor(self.widths), 0)
-        self.joined, self.sides = self.joint_basis, self.equation_masks  # TRANSITION
 
     @cached_property
     def basis_products(self) -> Array:
         """The inner products of the joint basis's columns, with shape (R, P, P)."""
         return (self.joint_basis.mT @ self.joint_basis).numpy()
-
-    @property
-    def overlap(self) -> Array:  # TRANSITION
-        return self.basis_products
 
     @cached_property
     def inverses(self) -> list[Tensor]:

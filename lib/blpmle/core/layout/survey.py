@@ -55,13 +55,6 @@ class SurveySums(NamedTuple):
     product: Codes
     values: Array
 
-    @property
-    def part(self) -> Codes:  # TRANSITION
-        return self.sum_number
-
-
-Parts = SurveySums  # TRANSITION
-
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -129,8 +122,6 @@ class Survey:
             padded.product[market, :entries] = sums.product
             padded.values[market, :entries, :consumers] = sums.values
         return padded
-
-    parts = sums  # TRANSITION
 
     def covariance(
         self, sample: "Sample", probabilities: Callable[[int], Array] | None = None

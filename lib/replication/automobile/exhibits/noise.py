@@ -39,9 +39,6 @@ def variation_over_draws(draws: pd.DataFrame) -> pd.DataFrame:
     return draws.groupby(["estimator", "rule", "draws"], sort=False).apply(summary).sort_index()
 
 
-spreads = variation_over_draws  # TRANSITION
-
-
 def draws_table(found: pd.DataFrame) -> Table:
     """Tabulate the result of `variation_over_draws`."""
     body: list[Row | Section] = []
