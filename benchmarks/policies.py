@@ -52,7 +52,7 @@ class Pass(NamedTuple):
 
 
 FIRST_PASS = Pass(stragglers=30, repeats=1)
-SECOND_PASS = Pass(stragglers=150, repeats=5)
+SECOND_PASS = Pass(stragglers=80, repeats=5)
 
 # A task runs some fits. For each it returns the estimates, the status and the number of optima.
 Outcome = tuple[np.ndarray, str, int]

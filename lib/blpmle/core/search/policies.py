@@ -25,13 +25,11 @@ class Policies:
         sigma_curvature: Add the curvature that an objective has near σ = 0 because it depends on
             σ² (`space`).
         ratio_coordinates: Move in the ratios of the price terms to α and, for the likelihood, in
-            log α (`space`).
+            log α (`space`). It saves little time, but decides which local optima are found.
         single_precision: Evaluate approximately while steps promise large gains (`precision`).
         combine_precisions: In a small problem, evaluate approximate and exact requests in one
             exact round (`driver`).
         predict_delta: Start each inversion of shares from a linear prediction of δ (`driver`).
-        merge_same_minimum: Stop a search whose model predicts the same minimum as that of a
-            better search (`merging`).
         merge_inside_basin: Stop a search that stands inside the basin of a better search
             (`merging`).
         give_up_stragglers: Stop a search that crawls far behind one that has ended (`stragglers`).
@@ -50,7 +48,6 @@ class Policies:
     single_precision: bool = True
     combine_precisions: bool = True
     predict_delta: bool = True
-    merge_same_minimum: bool = True
     merge_inside_basin: bool = True
     give_up_stragglers: bool = True
     reuse_markets: bool = True
