@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 from blpmle.arguments import Call
 from blpmle.checks.case import Case
+from blpmle.core.market.costs import cost_function
 from blpmle.errors import Notice, counted
 
 
 def on_the_floor(case: Case) -> Iterator[Notice]:
     """Warn if the criterion raised some marginal costs to its floor before taking their log."""
     floor = case.evidence.cost_floor
-    if floor is None or not case.spec.form.log_costs:
+    if floor is None or not cost_function(case.spec.form).needs_positive_costs:
         return
     count = int((case.result.costs < floor).sum())
     if count:

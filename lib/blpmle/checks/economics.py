@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blpmle.checks.case import Case
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.state import State
 from blpmle.errors import Notice
 from blpmle.inputs.specification import Specification
@@ -77,7 +78,7 @@ def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
     finding = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
     if count > MOST * total:
         how_many = "NEARLY ALL" if count > NEARLY_ALL * total else "MOST"
-        has_linear_costs = spec.form.supply and not spec.form.log_costs
+        has_linear_costs = spec.form.supply and cost_function(spec.form).is_linear
         advice = "Check the market size and the ownership."
         if has_linear_costs:
             advice = "Try log costs."
@@ -89,7 +90,7 @@ def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
         )
     elif count:
         text = f"{finding}: those markups exceed their prices."
-        if spec.form.log_costs:
+        if cost_function(spec.form).needs_positive_costs:
             text += " They enter the log cost equation at a small positive floor."
         yield Notice("negative-costs", text)
 

@@ -7,6 +7,7 @@ import numpy as np
 from blpmle.checks.case import Case
 from blpmle.checks.evidence import JointInfluence
 from blpmle.checks.shifts import LONGEST_MEASURABLE_SHIFT, MATERIAL_SHIFT, describe_shift
+from blpmle.core.market.costs import cost_function
 from blpmle.errors import Notice, listing
 
 # The most rows that the warning names.
@@ -29,8 +30,8 @@ def influential_rows(case: Case) -> Iterator[Notice]:
         f"{_direction(joint, k)} {spec.names[joint.positions[k]]} by "
         f"{describe_shift(abs(joint.shifts[k]))}. "
     )
-    needs_positive_costs = result.estimator.uses_jacobian and spec.form.log_costs
-    if needs_positive_costs and result.costs.argmin() in rows:
+    is_bounded = result.estimator.uses_jacobian and cost_function(spec.form).needs_positive_costs
+    if is_bounded and result.costs.argmin() in rows:
         text += (
             "With log costs every markup must be under its price, so the cheapest rows hold alpha "
             "up. "

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from blpmle.core.layout import Array, Batch, Sample, at_outcome
-from blpmle.core.market.costs import marginal_costs
+from blpmle.core.market.costs import cost_function, marginal_costs
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.implied import Implied, evaluate
 from blpmle.core.search.objective import COST_FLOOR, price_units
@@ -62,7 +62,7 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
         )
 
     if spec.form.supply:
-        costs = np.exp(outcomes[1]) if spec.form.log_costs else outcomes[1]
+        costs = cost_function(spec.form).costs_at(torch.tensor(outcomes[1])).numpy()
     else:
         costs = given["costs"] if "costs" in given else observed().costs[0].numpy()
     prices = costs if start is None else by_row(spec, start, "start").numbers(0)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from blpmle.core.layout import Array, Batch, Codes, at_outcome
-from blpmle.core.market.costs import average_costs, base_costs, marginal_costs
+from blpmle.core.market.costs import average_costs, base_costs, cost_function, marginal_costs
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.changes import Change
@@ -132,18 +132,19 @@ class Experiment:
     def _primitives(self, before: State, linear: list[Array], shocks: Array) -> Array:
         """Return δ, and the costs before any term in output, after the change, as (2, rows)."""
         change = self.change
-        logs = before.sample.form.log_costs
+        function = cost_function(before.sample.form)
         beta, gamma = linear
         entrants_xi, entrants_u = shocks
         delta = np.concatenate([before.delta, entrants_xi]) + change.demand_shift[self.rows] @ beta
 
         raised = before.costs + change.added_costs[self.rows[: len(before.costs)]]
         fitted_costs = base_costs(before.sample, before.theta, raised)
-        by_formula = np.exp(entrants_u) if logs else entrants_u
+        by_formula = function.costs_at(torch.tensor(entrants_u)).numpy()
         entrants_costs = np.where(np.isnan(change.entrant_costs), by_formula, change.entrant_costs)
         costs = np.concatenate([fitted_costs, entrants_costs])
         shift = change.cost_shift[self.rows] @ gamma
-        return np.array([delta, costs * np.exp(shift) if logs else costs + shift])
+        shifted = function.shifted(torch.tensor(costs), torch.tensor(shift)).numpy()
+        return np.array([delta, shifted])
 
     def solve(self, before: State, linear: list[Array], shocks: Array, start: Array) -> Outcome:
         """The equilibrium after the change.
@@ -195,7 +196,8 @@ class Experiment:
         profits[stays] = (sellers_fraction * after.prices - costs) * after.shares
         taxes[stays] = (1 - sellers_fraction) * after.prices * after.shares
         surplus[remaining_markets] = State(after, before.theta, delta, costs).consumer_surplus()
-        return Outcome(prices, shares, profits, surplus, np.bincount(self._market, taxes))
+        tax_revenue = np.bincount(self._market, taxes).astype(np.float64)
+        return Outcome(prices, shares, profits, surplus, tax_revenue)
 
 
 def returns_to_observed(state: State) -> np.ndarray:

@@ -69,7 +69,7 @@ def _hhi(sample: Sample) -> Array:
     firm_percentages = np.bincount(firm, percentages)
 
     # Summing over rows, and not over firms, makes the index independent of how firms are numbered.
-    return np.bincount(sample.market, percentages * firm_percentages[firm])
+    return np.bincount(sample.market, percentages * firm_percentages[firm]).astype(np.float64)
 
 
 def _firms_within_markets(sample: Sample) -> Codes:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from blpmle.core.layout import Array, Codes
+from blpmle.core.market.costs import index_unit
 from blpmle.counterfactuals.experiment import BY_MARKET, Experiment, Outcome, differences, observed
 from blpmle.inference.effect_errors import EffectErrors, effect_errors
 from blpmle.inference.intervals import DIFFERENCE_STEP, delta_method_factor
@@ -92,10 +93,9 @@ def uncertainty(
         spec.sample, result, changes, size + np.flatnonzero(matters)
     )
 
-    cost_unit = 1.0 if spec.form.log_costs else spec.sample.median_price or 1.0
     by_effects = _slopes_by_market(
         lambda steps: changes(result.parameters, steps),
-        steps=DIFFERENCE_STEP * np.where(sides == 0, 1.0, cost_unit),
+        steps=DIFFERENCE_STEP * np.where(sides == 0, 1.0, index_unit(spec.sample)),
         input_markets=change.after.market[len(spec.index) + entrants],
         output_markets=np.concatenate(
             [

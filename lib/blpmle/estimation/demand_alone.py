@@ -8,7 +8,7 @@ import torch
 
 from blpmle.core.estimators.instruments import expected_sample, screen
 from blpmle.core.layout import PRICES, Batch, Effects, Sample
-from blpmle.core.market.costs import base_costs
+from blpmle.core.market.costs import base_costs, cost_function
 from blpmle.estimation.first_stage import endogenous
 from blpmle.estimation.instruments import built_instruments
 from blpmle.inputs.specification import Specification
@@ -97,11 +97,10 @@ def with_expected_prices(
         return spec
     batch = Batch([first.sample])
     costs = base_costs(first.sample, result.theta, result.costs)
-    if first.form.log_costs:
-        # These prices serve GMM, so they take its floor, whichever estimator gave the first fit.
-        floor = GMM(result.settings).cost_floor(batch, result.costs)
-        costs = np.log(costs.clip(min=floor))
-    fitted = torch.tensor(np.array([result.delta, costs]) - result.residuals)
+    # These prices serve GMM, so they take its floor, whichever estimator gave the first fit.
+    floor = GMM(result.settings).cost_floor(batch, result.costs)
+    cost_index = cost_function(first.form).index(costs, floor)
+    fitted = torch.tensor(np.array([result.delta, cost_index]) - result.residuals)
     prices = expected_sample(batch, result.theta, fitted).prices
     if not np.isfinite(prices).all():
         return spec

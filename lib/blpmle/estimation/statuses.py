@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from blpmle.core.estimators.procedures import Estimate
+from blpmle.core.market.costs import cost_function
 from blpmle.core.search.optimum import Optimum
 from blpmle.core.search.status import Status
 
@@ -17,7 +18,7 @@ def with_kinks_named(estimate: Estimate) -> Estimate:
     there, every end of the second step is marked too.
     """
     floor = estimate.objective.cost_floor
-    if floor is None or not estimate.objective.batch.form.log_costs:
+    if floor is None or not cost_function(estimate.objective.batch.form).needs_positive_costs:
         return estimate
 
     def is_at_kink(end: Optimum) -> bool:

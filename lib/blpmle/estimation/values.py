@@ -17,6 +17,7 @@ from blpmle.core.search.starts import scattered_starts
 from blpmle.errors import Argument, InputError, did_you_mean, listing
 from blpmle.inputs.reading.records import as_frame, is_table
 from blpmle.inputs.specification import Specification
+from blpmle.parameters.conduct import KAPPA
 from blpmle.shocks import component_type_of
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
@@ -77,6 +78,8 @@ def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Arra
         # A value for the price coefficient is a mistake, and must not pass unnoticed.
         if name == PRICE_COEFFICIENT or name in spec.form.names:
             return False
+        if name == KAPPA:  # the estimates of both sides may start a fit of demand alone
+            return not spec.form.supply
         return name.startswith(("beta[", "gamma[")) or component_type_of(name) is not None
 
     nonlinear = {name: x for name, x in by_name(start, "start").items() if not is_ignored(name)}

@@ -10,7 +10,7 @@ import torch
 
 from blpmle.core.estimators.instruments import screen
 from blpmle.core.layout import Batch, Codes, Effects, at_outcome, crossed
-from blpmle.core.market.costs import base_costs
+from blpmle.core.market.costs import base_costs, cost_function
 from blpmle.core.market.equilibrium import solve_prices
 from blpmle.errors import Argument, InputError, SolverError
 from blpmle.inputs.specification import Specification
@@ -104,18 +104,16 @@ def by_series(spec: Specification, result: Result) -> Resampler:
     batch = Batch([sample])
 
     costs = base_costs(sample, result.theta, result.costs)
-    if spec.form.log_costs:
-        floor = result.estimator.cost_floor(batch, result.costs)
-        costs = np.log(costs.clip(min=floor))
-    fitted = np.array([result.delta, costs]) - result.residuals
+    floor = result.estimator.cost_floor(batch, result.costs)
+    cost_index = cost_function(spec.form).index(costs, floor)
+    fitted = np.array([result.delta, cost_index]) - result.residuals
     # Residuals are smaller than the shocks, by the degrees of freedom that the effects take.
     shocks = result.residuals / np.sqrt(1 - effect_shares(sample, series))[:, None]
 
     def draw(rng: np.random.Generator) -> tuple[Specification, Settings]:
         signs = rng.choice([-1, 1], series.max() + 1)
-        delta, drawn_costs = torch.tensor(fitted + shocks * signs[series])
-        if spec.form.log_costs:
-            drawn_costs = drawn_costs.exp()
+        delta, drawn_index = torch.tensor(fitted + shocks * signs[series])
+        drawn_costs = cost_function(spec.form).costs_at(drawn_index)
         equilibrium = solve_prices(batch, result.theta[None], delta[None], drawn_costs[None])
         if not equilibrium.solved.all():
             raise SolverError("a market had no equilibrium")

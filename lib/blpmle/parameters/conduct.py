@@ -46,7 +46,7 @@ class Conduct(Block):
             raise InputError(
                 "`conduct` needs a market with two firms that coordinate, and there is none."
             )
-        return Declared(cls(("kappa",)), groups=marks)
+        return Declared(cls((KAPPA,)), groups=marks)
 
     def starts(self, draws: Array) -> Array:
         return CENTRAL_START + START_RADIUS * draws

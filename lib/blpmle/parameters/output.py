@@ -1,6 +1,7 @@
 """The slope of marginal cost in output. `core.market.costs` has the cost function."""
 
 from blpmle.core.layout import OUTPUT, Array, Block, Declared, Sample, Statement
+from blpmle.core.market.costs import index_unit
 
 # At a slope of one natural unit, a standard deviation of output moves costs by this fraction of the
 # median price. A change in price of that size moves utilities by about one.
@@ -27,9 +28,8 @@ class Output(Block):
         return Declared(cls(names), data=market_sizes)
 
     def units(self, sample: Sample) -> float:
-        price = 1.0 if sample.form.log_costs else (sample.median_price or 1.0)
         output_deviation = float(sample.output.std()) or 1.0
-        return UNIT_COST_CHANGE * price / output_deviation
+        return UNIT_COST_CHANGE * index_unit(sample) / output_deviation
 
     def starts(self, draws: Array) -> Array:
         return START_RADIUS * draws

@@ -15,6 +15,7 @@ from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import ALPHA, Array, Batch, Sample
+from blpmle.core.market.costs import cost_function
 from blpmle.core.search.objective import COST_FLOOR
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
@@ -191,7 +192,8 @@ class MaximumLikelihood(Estimator):
         """Under Student's distribution the density of log c falls as a power of log c, and the
         factor 1 / c that turns it into a density of c rises faster."""
         has_heavy_tails = "df" in self.settings.distribution_names
-        return spec.form.log_costs and has_heavy_tails and not self.is_variant
+        needs_positive_costs = cost_function(spec.form).needs_positive_costs
+        return needs_positive_costs and has_heavy_tails and not self.is_variant
 
     def cost_floor(self, batch: Batch, costs: Array) -> float:
         """The likelihood has no floor. Only a variant that has one can end at a negative cost."""

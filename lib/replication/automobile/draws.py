@@ -119,7 +119,7 @@ def _rows(name: str, fit: Fit) -> pd.DataFrame:
     return table.assign(
         simulation_error=fit.simulation_errors.to_numpy(),
         converged=fit.converged,
-        warned=any("depend on the draws" in warning for warning in fit.warnings),
+        warned=any(warning.code in ("too-few-agents", "too-few-draws") for warning in fit.warnings),
         log_likelihood=fit.log_likelihood,
         mean_own_elasticity=fit.own_elasticities().mean() if has_estimates else None,
         median_markup=fit.markups(relative=True).median() if has_estimates else None,

@@ -283,8 +283,6 @@ def fit_of(statement, estimator, mix):
     for name, value in options.items():
         if value is FIRST_FIT:
             options[name] = fit(**common, **search, steps=1)
-    if "no_supply" in mix or "exogenous_prices" in mix:
-        search["start"] = start.drop(["kappa", "gamma[shares]"], errors="ignore")
     if "optimal_from_fit" in mix:
         search = {}
     return fit(**common | search | options)

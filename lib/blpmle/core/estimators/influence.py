@@ -41,7 +41,7 @@ FEWEST_ROWS_PER_SUSPECT = 12
 # A squared distance is mild if it is under this fraction of the bound for an outlier.
 MILD_DISTANCE_FRACTION = 0.7
 
-# Rows cannot bend the fit far towards themselves if they have under this share of the variance of
+# Rows cannot move the fit far towards themselves if they have under this share of the variance of
 # every estimate.
 LOW_LEVERAGE = 0.35
 
@@ -239,7 +239,7 @@ class Linearised(ABC):
         weighted_errors = np.linalg.solve(variances, errors[..., None])[..., 0]
         distances_after = np.sum(weighted_errors * errors, 1)
 
-        # A row can also bend the fit so far that the step back is too long for a linear guess.
+        # A row can also move the fit so far that the step back is too long for a linear guess.
         sigma_before = np.atleast_2d(np.cov(np.delete(self.shocks, rows, 1)))
         distances_before = _squared_distances(self.shocks[:, rows], sigma_before)
 

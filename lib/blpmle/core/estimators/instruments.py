@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import Array, Batch, Codes, Effects, Sample, at_outcome, crossed, members
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.equilibrium import approximate_equilibrium, solve_prices
 from blpmle.core.market.implied import evaluate
 from blpmle.core.market.state import State
@@ -148,7 +149,7 @@ def optimal_instruments(
     """
     theta = np.array(list(map(_theta_off_zero, batch.samples, points)))
     fitted = torch.stack([_fitted_outcomes(point) for point in points])
-    costs = fitted[:, 1].exp() if batch.form.log_costs else fitted[:, 1]
+    costs = cost_function(batch.form).costs_at(fitted[:, 1])
     equilibrium = solve_prices(batch, theta, fitted[:, 0], costs)
     solved = np.flatnonzero(equilibrium.solved.all(1)).tolist()
     results: list[tuple[Array, Array] | None] = [None] * len(points)
@@ -219,7 +220,7 @@ def expected_sample(batch: Batch, theta: Array, fitted: Tensor) -> Sample:
     Returns:
         The sample. Its prices and shares are NaN in any market where none can be found.
     """
-    costs = fitted[1:].exp() if batch.form.log_costs else fitted[1:]
+    costs = cost_function(batch.form).costs_at(fitted[1:])
     return at_outcome(batch.samples[0], *approximate_equilibrium(batch, theta, fitted[:1], costs))
 
 

@@ -14,6 +14,7 @@ from blpmle.core.estimators.terms import auxiliary_terms
 from blpmle.core.estimators.terms.density import ShockDensity, VariantDensity
 from blpmle.core.estimators.terms.jacobian import LogCostTerm, LogJacobian
 from blpmle.core.layout import Array, Batch
+from blpmle.core.market.costs import cost_function
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.term import Term
 
@@ -77,7 +78,7 @@ class Likelihood(Objective):
 
     @property
     def _has_log_cost_term(self) -> bool:
-        return self.log_cost_term and self.batch.form.log_costs
+        return self.log_cost_term and not cost_function(self.batch.form).is_linear
 
     def is_at_pole(self, point: Point) -> bool:
         """Say whether a cost is so near zero that −log c outweighs a heavy-tailed density."""

@@ -8,6 +8,7 @@ To add another g, subclass `CostFunction` and return the new class from `cost_fu
 """
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -22,12 +23,32 @@ class CostFunction(ABC):
 
     Args:
         form: the model's functional form, which says whether there is a term in output, and which.
+
+    Attributes:
+        is_linear: whether g is the identity. The index is then in the units of prices, and the
+            likelihood needs no term for the change of variables from g(c) to c.
+        needs_positive_costs: whether g is undefined at a cost of zero or less.
     """
+
+    is_linear: ClassVar[bool]
+    needs_positive_costs: ClassVar[bool]
 
     def __init__(self, form: Form) -> None:
         self.has_output = OUTPUT in form.places
         self.log_output = form.log_output
         self.place = form.place(OUTPUT)  # of γ_q in θ
+
+    @abstractmethod
+    def index(self, costs: Array, floor: float) -> Array:
+        """Return g(c). If g needs positive costs, any under `floor` are first raised to it."""
+
+    @abstractmethod
+    def costs_at(self, index: Tensor) -> Tensor:
+        """Invert g: return the costs that have this index."""
+
+    @abstractmethod
+    def log_jacobian(self, index: Tensor) -> Tensor:
+        """Return log dc/dg, from g(c). In both, the last axis is a value and its derivatives."""
 
     @abstractmethod
     def shifted(self, costs: Tensor, shift: Tensor) -> Tensor:
@@ -93,6 +114,18 @@ class CostFunction(ABC):
 class LinearCosts(CostFunction):
     """g(c) = c."""
 
+    is_linear = True
+    needs_positive_costs = False
+
+    def index(self, costs: Array, floor: float) -> Array:
+        return costs
+
+    def costs_at(self, index: Tensor) -> Tensor:
+        return index
+
+    def log_jacobian(self, index: Tensor) -> Tensor:
+        return torch.zeros_like(index)
+
     def shifted(self, costs: Tensor, shift: Tensor) -> Tensor:
         return costs + shift
 
@@ -110,6 +143,18 @@ class LinearCosts(CostFunction):
 
 class LogCosts(CostFunction):
     """g(c) = log c. Without a floor, a cost of zero or less has no index."""
+
+    is_linear = False
+    needs_positive_costs = True
+
+    def index(self, costs: Array, floor: float) -> Array:
+        return np.log(costs.clip(min=floor))
+
+    def costs_at(self, index: Tensor) -> Tensor:
+        return index.exp()
+
+    def log_jacobian(self, index: Tensor) -> Tensor:
+        return index
 
     def shifted(self, costs: Tensor, shift: Tensor) -> Tensor:
         return costs * shift.exp()
@@ -137,6 +182,13 @@ class LogCosts(CostFunction):
 def cost_function(form: Form) -> CostFunction:
     """Return a model's cost function."""
     return LogCosts(form) if form.log_costs else LinearCosts(form)
+
+
+def index_unit(sample: Sample) -> float:
+    """Return a change in g(c) that moves costs by about their own size."""
+    if cost_function(sample.form).is_linear:
+        return sample.median_price or 1.0
+    return 1.0
 
 
 def marginal_costs(sample: Sample, theta: Array, base: Array) -> Array:

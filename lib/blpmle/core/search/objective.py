@@ -14,6 +14,7 @@ from torch import Tensor
 
 from blpmle.core.distributions.distribution import Shocks
 from blpmle.core.layout import ALPHA, Array, Batch, Form, Projection
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.implied import Implied, evaluate
 from blpmle.core.search.term import Contribution, Term
 
@@ -273,7 +274,7 @@ class Objective:
     def _needs_double_precision(self, samples: Tensor, implied: Implied) -> Tensor:
         """Mark the points where an inversion failed, or a cost is too small to take its log."""
         failed = ~implied.inverted.all(1)
-        if not self.batch.form.log_costs or self.floors_costs:
+        if not cost_function(self.batch.form).needs_positive_costs or self.floors_costs:
             return failed
         lowest = implied.costs.masked_fill(~self.batch.present[samples], torch.inf).amin(1)
         return failed | (lowest.abs() < SMALLEST_TRUSTED_COST * implied.costs.mean(1))

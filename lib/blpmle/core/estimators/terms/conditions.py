@@ -19,6 +19,7 @@ from blpmle.core.distributions.distribution import Shocks
 from blpmle.core.estimators.covariance import residual_derivatives
 from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import ALPHA, Array, Batch, Projection, of_samples
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.implied import Implied
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.term import Contribution, Term
@@ -75,7 +76,7 @@ class MomentConditions(Term):
         self.loadings = torch.stack([self._loadings_of(sample) for sample in range(len(absorbed))])
 
         scale = torch.ones(self.used.shape, dtype=torch.float64)
-        if not batch.form.log_costs:
+        if cost_function(batch.form).is_linear:
             demand_count = self.bases[0].shape[2]
             scale[:, demand_count:] /= money_units[:, None]
         self._set_root(torch.diag_embed(scale))

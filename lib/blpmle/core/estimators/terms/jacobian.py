@@ -8,6 +8,7 @@ from torch import Tensor
 
 from blpmle.core.layout import Array
 from blpmle.core.market import feedback
+from blpmle.core.market.costs import cost_function
 from blpmle.core.market.implied import Implied
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.starts import natural_units
@@ -53,14 +54,13 @@ class LogJacobian(Term):
             point.shocks.projector,
             approximate,
         )
-        if data.form.log_costs:
-            # A is defined for log c, so its trace includes the gradient of Σ log c.
-            scores -= point.implied.cost_index[:, 1:].numpy()
-        return scores
+        # A is defined for g(c), so its trace includes the gradient of Σ log dc/dg.
+        cost_jacobian = cost_function(data.form).log_jacobian(point.implied.cost_index)
+        return scores - cost_jacobian[:, 1:].numpy()
 
 
 class LogCostTerm(Term):
-    """Σ_j log c_j, which turns a density of log costs into a density of costs.
+    """Σ_j log dc_j/dg, which turns a density of g(c) into one of c. Under log costs it is Σ log c.
 
     A row whose cost shock is fitted exactly by its own effect has no density, and is left out.
     """
@@ -86,4 +86,5 @@ class LogCostTerm(Term):
     def _by_row(objective: Objective, implied: Implied) -> Tensor:
         """Give log c and its derivatives, with shape (…, N, 1 + K)."""
         has_density = torch.from_numpy(cast("Likelihood", objective).distribution.has_cost_density)
-        return implied.cost_index * has_density[:, None]
+        by_row = cost_function(objective.batch.form).log_jacobian(implied.cost_index)
+        return by_row * has_density[:, None]
