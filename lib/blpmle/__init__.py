@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from blpmle.errors import BLPWarning, InputError, SolverError
-from blpmle.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from blpmle import instruments, integration
     from blpmle.fit import Fit, compare
     from blpmle.model import Model, load
     from blpmle.synthetic import simulate
+    from blpmle.version import __version__ as __version__
 
 __all__ = [
     "BLPWarning",
@@ -35,6 +35,7 @@ _MODULES = ("instruments", "integration")
 _DEFINED_IN = {
     "Fit": "fit",
     "Model": "model",
+    "__version__": "version",
     "compare": "fit",
     "load": "model",
     "simulate": "synthetic",

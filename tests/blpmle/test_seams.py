@@ -1,12 +1,14 @@
-"""A new component of the shocks' distribution, and a new check: each one class and one line."""
+"""A new cost function, component of the shocks' distribution or check is one class or function."""
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import blpmle
 from blpmle.checks import CHECKS
+from blpmle.core.market import costs
 from blpmle.shocks import COMPONENTS
 from blpmle.shocks.base import ShockComponent
 
@@ -91,3 +93,61 @@ def test_a_new_check_is_raised_printed_and_saved(method, tmp_path):
         fit = getattr(model, method)(fixed={"alpha": 0.3})
     count = (fit.own_elasticities() > -1).sum()
     assert f"inelastic for {count} products" in str(reloaded(fit, tmp_path))
+
+
+class RootCosts(costs.CostFunction):
+    """g(c) = √c."""
+
+    is_linear = False
+    needs_positive_costs = True
+
+    def index(self, costs, floor):
+        return np.sqrt(costs.clip(min=floor))
+
+    def costs_at(self, index):
+        return index**2
+
+    def log_jacobian(self, index):
+        root = index[..., :1]
+        return torch.cat([(2 * root).log(), index[..., 1:] / root], -1)
+
+    def shifted(self, costs, shift):
+        return (costs.sqrt() + shift) ** 2
+
+    def cost_per_index(self, costs):
+        return 2 * costs.sqrt()
+
+    def with_cost_index(self, levels, present, floors):
+        root = levels[:, :, 1, :1].sqrt()
+        index = torch.cat([root, levels[:, :, 1, 1:] / (2 * root)], -1)
+        return torch.stack([levels[:, :, 0], index], 2)
+
+    def average(self, costs, output_slope, output):
+        raise NotImplementedError("This model has no term in output.")
+
+
+def test_a_new_cost_function_has_its_likelihood_instruments_and_equilibrium(monkeypatch):
+    table = blpmle.simulate(12, firms=3, seed=4)
+    linear_model = blpmle.Model(table, *F, integration=3)
+    monkeypatch.setattr(costs, "LogCosts", RootCosts)  # which `log_costs` selects
+    model = blpmle.Model(table, *F, integration=3, log_costs=True)
+    fit = model.fit_mle(starts=1)
+    assert fit.converged
+
+    gamma = fit.estimates.filter(like="gamma").to_numpy()
+    explained = gamma[0] + table[["x", "w"]] @ gamma[1:]
+    np.testing.assert_allclose(np.sqrt(fit.costs()), explained + fit.residuals()["u"])
+
+    # At the same θ, the two likelihoods differ only in the shocks' density and in Σ log dc/dg.
+    def log_density(fit):
+        shocks = fit.residuals().to_numpy()
+        return stats.multivariate_normal(cov=shocks.T @ shocks / len(shocks)).logpdf(shocks).sum()
+
+    linear = linear_model.fit_mle(fixed=fit.estimates[["alpha", "sigma[x]"]])
+    expected = log_density(fit) - log_density(linear) - np.log(2 * np.sqrt(fit.costs())).sum()
+    assert fit.log_likelihood - linear.log_likelihood == pytest.approx(expected)
+
+    outcome = model.equilibrium(fit.estimates, fit.residuals())
+    np.testing.assert_allclose(outcome["prices"], table["prices"])
+    optimal = model.fit_gmm(optimal_instruments=fit)
+    assert abs(optimal.estimates["alpha"] - 1) < 3 * optimal.std_errors["alpha"]

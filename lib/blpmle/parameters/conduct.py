@@ -6,6 +6,8 @@ from blpmle.core.layout import Array, Block, Codes, Declared, Statement, crossed
 from blpmle.core.layout.form import CONDUCT
 from blpmle.errors import InputError, listing
 
+KAPPA = "kappa"  # the parameter's name
+
 # What a column that marks the coordinating firms may hold, in lower case.
 TRUTH_VALUES = {"1": 1, "true": 1, "0": 0, "false": 0}
 

@@ -39,11 +39,11 @@ def by_variant(model: Model) -> pd.DataFrame:
 
 @fewer_checks()
 def ends(variant: type[Likelihood], model: Model) -> pd.DataFrame:
-    """Search from every printed column and from scattered starts.
+    """Search from each of the paper's printed estimates, and from scattered starts.
 
     Args:
         variant: the likelihood.
-        model: the model, on the symmetric draws.
+        model: the model, on the draws of `specification.symmetric_draws`.
 
     Returns:
         A row for each distinct end. Maxima come first, from the highest down. An end that is not a

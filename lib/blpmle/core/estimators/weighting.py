@@ -33,14 +33,14 @@ class Weighting:
         """Estimate the covariance of the moments' sums, Σ_g (m_g − n_g m̄)(m_g − n_g m̄)'.
 
         Here m_g is cluster g's sum, and m̄ = Σ m_g / Σ n_g. The count n_g is the cluster's number
-        of rows, or one with `centre_clusters`.
+        of rows that are not fitted exactly, or one with `centre_clusters`.
 
         Args:
             contributions: each row's contribution to the demand moments, to the cost moments, and
                 to any that involve both shocks. Each has shape (N, ·).
 
         Returns:
-            The covariance, with shape (M, M).
+            The covariance, with a row and a column for each moment.
         """
         centred = []
         for block, sums in enumerate(contributions):

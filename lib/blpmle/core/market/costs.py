@@ -59,7 +59,7 @@ class CostFunction(ABC):
         """Return dc/dg at each cost."""
 
     @abstractmethod
-    def with_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
+    def with_cost_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
         """Replace c by g(c), and its derivatives likewise.
 
         Args:
@@ -132,7 +132,7 @@ class LinearCosts(CostFunction):
     def cost_per_index(self, costs: Tensor) -> Tensor:
         return torch.ones_like(costs)
 
-    def with_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
+    def with_cost_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
         return levels
 
     def average(self, costs: Array, output_slope: float, output: Array) -> Array:
@@ -162,7 +162,7 @@ class LogCosts(CostFunction):
     def cost_per_index(self, costs: Tensor) -> Tensor:
         return costs
 
-    def with_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
+    def with_cost_index(self, levels: Tensor, present: Tensor, floors: Tensor | None) -> Tensor:
         costs = levels[:, :, 1, 0]
         floored = costs if floors is None else torch.maximum(costs, floors[:, None])
         floored = floored.masked_fill(~present, 1.0)

@@ -195,7 +195,7 @@ class Implied:
         """
         costs = cost_function(batch.form)
         point_floors = None if floors is None else floors[samples]
-        with_index = costs.with_index(self.levels, batch.present[samples], point_floors)
+        with_index = costs.with_cost_index(self.levels, batch.present[samples], point_floors)
         if not costs.has_output:
             return replace(self, dependent=with_index)
         place = costs.place.start

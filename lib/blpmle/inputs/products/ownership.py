@@ -220,7 +220,17 @@ def _axes(source: Any, labellings: list[list[Label]], subject: str) -> tuple[pd.
 
 
 def _order_along(axis: pd.Index, labellings: list[list[Label]], subject: str) -> list[int]:
-    """Where each product is along a labelled axis. It is empty if the axis counts from zero."""
+    """Find where each of a market's products is along one axis of its ownership table.
+
+    Args:
+        axis: the table's index, or its columns.
+        labellings: the labels that the products may go by, such as their ids and their rows' index.
+        subject: what to call the table in an error.
+
+    Returns:
+        Each product's position. The list is empty if the axis only counts from zero, and the caller
+        then takes the order of the other axis.
+    """
     if isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))):
         return []
     labels = [ids.label(item) for item in axis]
