@@ -102,8 +102,8 @@ diagnostics.plot()
 # %% [markdown]
 # ## Compare with GMM
 #
-# The shocks persist, and their spread varies, so the likelihood has not earned its errors. GMM with
-# optimal instruments built from it needs no law of the shocks. It is clustered by car model,
+# The shocks persist, and their variance differs, so the likelihood has not earned its errors. GMM with
+# optimal instruments built from it assumes no distribution. It is clustered by car model,
 # because the file has `clustering_ids`. `docs/which-estimate.md` says how to choose between them.
 
 # %%

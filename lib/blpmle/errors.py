@@ -88,6 +88,7 @@ def listing(items: Iterable[object], limit: int = 5, total: int | None = None) -
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 row" or "2,000 rows"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 

@@ -56,7 +56,13 @@ def differentiation(
 def differentiation_of_table(
     table: Table, market: Codes, firm: Codes, formula: str, version: str
 ) -> pd.DataFrame:
-    """`differentiation`, for an open table and the codes of each row's market and firm."""
+    """`differentiation`, for an open table and the codes of each row's market and firm.
+
+    Args:
+        table: the products.
+        market, firm: each row's codes.
+        formula, version: as for `differentiation`.
+    """
     is_local = choice("version", version, "local", "quadratic") == "local"
     warnings: list[Notice] = []
     checked = Formula(

@@ -31,7 +31,17 @@ MAX_STANDARD_ERRORS_AWAY = 4
 
 
 def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any) -> pd.DataFrame:
-    """The prices, shares and costs that `Model.equilibrium` returns, and documents."""
+    """Solve a model for its prices, shares and costs. `Model.equilibrium` documents the rest.
+
+    Args:
+        spec: the model.
+        parameters: a value for each of its parameters, by name.
+        shocks: a table with ξ, u and any effects or costs, by row.
+        start: the prices to search from, or None to start at costs.
+
+    Returns:
+        The columns `prices`, `shares` and `costs`.
+    """
     values = by_name(parameters, "parameters")
     if spec.cost_names and not any(name.startswith("gamma[") for name in values):
         spec = without_supply(spec)  # the parameters are those of a fit with supply=False

@@ -29,6 +29,12 @@ def with_firm_ids(
     The entries of any ownership matrix become one for products that join, and zero for those that
     part.
 
+    Args:
+        products: every row, entrants included.
+        sample: those rows after any change in characteristics.
+        given: new ids by row, or a mapping from sellers to buyers, or None.
+        option: the argument that gave them, for messages.
+
     Returns:
         That sample, and a mask of the products whose firms now weigh other profits.
     """
@@ -52,7 +58,17 @@ def with_firm_ids(
 def with_ownership(
     products: Products, sample: Sample, given: Any, theta: Array
 ) -> tuple[Sample, np.ndarray]:
-    """As `with_firm_ids`, under given matrices. They are the whole weights: no κ is added."""
+    """The changed sample under given ownership matrices. No κ is added to their weights.
+
+    Args:
+        products: every row, entrants included.
+        sample: those rows after any change in characteristics.
+        given: the argument `ownership`.
+        theta: the estimate, whose κ gives the weights before the change.
+
+    Returns:
+        That sample, and a mask of the products whose firms now weigh other profits.
+    """
     spec = products.stated if _covers_entrants(products, given) else products.fitted
     markets = MarketIds(spec.sample.market, spec.market_ids)
     matrices = read_ownership(given, markets, spec.index, spec.product_ids)

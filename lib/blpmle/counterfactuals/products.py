@@ -35,10 +35,12 @@ class Products:
 
     @property
     def fitted_rows(self) -> int:
+        """The number of rows that come before the entrants."""
         return len(self.fitted.index)
 
     @property
     def is_entrant(self) -> np.ndarray:
+        """A mask of the entrants' rows."""
         return np.arange(len(self)) >= self.fitted_rows
 
     def own_column(self, name: str) -> Array:
@@ -95,7 +97,14 @@ class Products:
         return np.where(has_own, own, found), is_shared & ~has_own
 
     def refuse(self, bad: np.ndarray, problem: str, advice: str, shown: Any = None) -> None:
-        """If any row is bad, raises an error that names the first few and their markets."""
+        """If any row is bad, raises an error that names the first few and their markets.
+
+        Args:
+            bad: a mask of the rows.
+            problem: what is wrong with them.
+            advice: a sentence on what to do.
+            shown: a value for each row, to show beside those that are named.
+        """
         if bad.any():
             spec = self.stated
             rows = from_frame("changed products", pd.DataFrame(index=spec.index.to_flat_index()))

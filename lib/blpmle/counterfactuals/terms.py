@@ -32,7 +32,15 @@ def inputs_of(spec: Specification, role: str) -> list[str]:
 def columns_at(
     spec: Specification, role: str, rows: pd.DataFrame, new: Collection[str], option: str
 ) -> Columns:
-    """A formula's columns in the fitted rows and, if they read a `new` variable, in other rows."""
+    """A formula's columns in the fitted rows and, if they read a `new` variable, in other rows.
+
+    Args:
+        spec: the fitted model.
+        role: the formula's key in `spec.variables`, such as "demand".
+        rows: the formula's variables in the other rows.
+        new: the variables whose values there are new.
+        option: the argument that gave those values, for messages.
+    """
     if not inputs_of(spec, role):
         return {}
     return revalued(

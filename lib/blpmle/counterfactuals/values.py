@@ -46,6 +46,12 @@ def categories(
 
     As in the fitted table, "01" finds 1, and a new label that only looks like another gets a note.
     If the fitted categories are true and false, any spelling of those finds them.
+
+    Args:
+        labels: the user's, by row.
+        fitted: the categories of the fitted table.
+        name: what to call the labels in a warning.
+        notes: a list that warnings are added to.
     """
     codes, distinct = ids.encode(labels)
     places = ids.match(distinct, fitted)

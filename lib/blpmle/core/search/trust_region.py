@@ -144,7 +144,15 @@ class Termination:
     def check(
         self, space: Space, iterate: Iterate, step: Step, radius: float, iteration: int
     ) -> Stop | None:
-        """The reason to stop at `iterate` instead of trying `step`, or None to go on."""
+        """The reason to stop at `iterate` instead of trying `step`, or None to go on.
+
+        Args:
+            space: The bounds and the coordinates.
+            iterate: The search's present point.
+            step: The step that the model proposes from there.
+            radius: The radius of the trust region.
+            iteration: The number of steps that have been tried.
+        """
         if radius < MIN_RADIUS or iteration == MAX_ITERATIONS:
             return Stop.NO_PROGRESS
         if space.is_beyond_return(iterate.point.theta, step.change):

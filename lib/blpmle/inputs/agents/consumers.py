@@ -72,7 +72,14 @@ def without_agents(
     markets: MarketIds,
     warnings: list[Notice],
 ) -> Nodes:
-    """The same consumers in every market. All the markets share one array."""
+    """The same consumers in every market. All the markets share one array.
+
+    Args:
+        integration: the argument of `Model`.
+        dimensions: the number of normal random coefficients.
+        markets: the products' markets.
+        warnings: a list to which any warnings are added.
+    """
     count = len(markets.labels)
     if dimensions == 0 and integration is not None:
         warnings.append(_UNUSED_RULE)
@@ -138,7 +145,15 @@ def price_factor(table: Table, income: str | None) -> Array:
 def as_population(
     agents: Agents, observed: Array, dimensions: int, sampler: Importance, markets: MarketIds
 ) -> Nodes:
-    """The types that the importance sampler draws from, with zeros for their normal tastes."""
+    """The types that the importance sampler draws from, with zeros for their normal tastes.
+
+    Args:
+        agents: the agents of the products' markets.
+        observed: each agent's ν for α and for each π, with a column for each agent.
+        dimensions: the number of normal random coefficients.
+        sampler: the sampler's size and seed.
+        markets: the products' markets.
+    """
     has_nodes = bool(agents.table.numbered("nodes"))
     require_compatible({"integration": sampler, "agent_nodes": has_nodes})
     weights = _read_weights(agents, [])
@@ -163,7 +178,16 @@ def from_agents(
     markets: MarketIds,
     warnings: list[Notice],
 ) -> Nodes:
-    """The agents as consumers. Their tastes are in their nodes columns, or come from a rule."""
+    """The agents as consumers. Their tastes are in their nodes columns, or come from a rule.
+
+    Args:
+        agents: the agents of the products' markets.
+        observed: each agent's ν for α and for each π, with a column for each agent.
+        dimensions: the number of normal random coefficients.
+        integration: the argument of `Model`.
+        markets: the products' markets.
+        warnings: a list to which any warnings are added.
+    """
     weights = _read_weights(agents, warnings)
     if dimensions == 0 and integration is not None:
         warnings.append(_UNUSED_RULE)
@@ -188,7 +212,14 @@ def from_agents(
 
 
 def check_weights(nodes: Nodes, shares: Array, markets: MarketIds, warnings: list[Notice]) -> None:
-    """Refuse weights that are too small for the shares, and warn if they do not sum to one."""
+    """Refuse weights that are too small for the shares, and warn if they do not sum to one.
+
+    Args:
+        nodes: each market's consumers and their weights.
+        shares: the products' shares, by row.
+        markets: the products' markets.
+        warnings: a list to which any warnings are added.
+    """
     totals = np.array([weights.sum() for weights in nodes.weights])
     inside_shares = np.bincount(markets.codes, shares)
     too_small = inside_shares >= totals * (1 - SUM_TOLERANCE)

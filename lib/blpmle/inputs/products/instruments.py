@@ -29,6 +29,13 @@ def from_columns(
     """The instruments in the columns stem0, stem1, …, by name.
 
     The likelihood needs no instruments, so a faulty one is left out with a warning.
+
+    Args:
+        table: the products.
+        stem: the columns' name without its number, such as "demand_instruments".
+        outcomes: the prices and shares, which no instrument may copy.
+        allow_sales: whether an instrument may be the output in the cost equation.
+        warnings: a list to which any warnings are added.
     """
     columns: dict[str, Array] = {}
     for number, position in table.numbered(stem):

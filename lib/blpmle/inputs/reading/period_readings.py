@@ -85,7 +85,14 @@ def possible_readings(column: Column, unit: Unit | None, is_alone: bool) -> list
 def choose_reading(
     column: Column, found: list[Reading], unit: Unit | None, is_alone: bool
 ) -> Reading:
-    """The one of some `possible_readings` that is beyond doubt, or else an `InputError`."""
+    """The one of some `possible_readings` that is beyond doubt, or else an `InputError`.
+
+    Args:
+        column: the periods' labels.
+        found: the ways in which they can be read.
+        unit: the unit of time that the column's name suggests, if any.
+        is_alone: whether no other column helps to order the periods.
+    """
     reading = _most_regular(found)
     if reading is None:
         rival = next(other for other in found if not _have_one_order(found[0], other))
