@@ -102,7 +102,7 @@ diagnostics.plot()
 # %% [markdown]
 # ## Compare with GMM
 #
-# The shocks persist, and their variance differs, so the likelihood has not earned its errors. GMM with
+# The shocks persist and are heteroskedastic, so the likelihood has not earned its errors. GMM with
 # optimal instruments built from it assumes no distribution. It is clustered by car model,
 # because the file has `clustering_ids`. `docs/which-estimate.md` says how to choose between them.
 

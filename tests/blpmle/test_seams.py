@@ -100,6 +100,7 @@ class RootCosts(costs.CostFunction):
 
     is_linear = False
     needs_positive_costs = True
+    has_pole_at_zero = True
 
     def index(self, costs, floor):
         return np.sqrt(costs.clip(min=floor))

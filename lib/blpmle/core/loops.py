@@ -155,7 +155,8 @@ def eliminate(matrices: Floats, sizes: Places) -> tuple[Floats, Floats]:
 def _take_pivot_row(work: Floats, panel: Floats, pivot_rows: Floats, m: int, step: int) -> int:
     """Move the row with the largest entry in the panel's column m into `pivot_rows`.
 
-    Row `step` takes its place, and is then cleared. Returns where the pivot row was.
+    `panel` is transposed, so that column is `panel[m]`, and it was column `step` of `work`. Row
+    `step` takes the pivot row's place, and is then cleared. Returns where the pivot row was.
     """
     size, padded_size = work.shape
     candidates = panel[m, step:size]
@@ -175,7 +176,7 @@ def _take_pivot_row(work: Floats, panel: Floats, pivot_rows: Floats, m: int, ste
         work[step, c] = 0
     for q in range(PANEL_WIDTH):
         panel[q, step], panel[q, best] = panel[q, best], panel[q, step]
-    pivot_rows[m, step] = 1
+    pivot_rows[m, step] = 1  # in place, the eliminated column is replaced by the identity's
     return best
 
 

@@ -38,13 +38,16 @@ def small_sigma_shifts(
 
     Args:
         estimate: a fit that converged.
-        raised: its criterion on its own draws, with the small σ raised a little.
+        raised: the point, on the fit's own draws, at which the small σ are raised a little. A σ
+            counts as small if it differs there from the estimate.
         at_estimate: the criterion on each other sample, at the estimate.
         at_raised: the same, with the small σ raised.
-        inflation: the factor by which those samples vary less than fresh ones would.
+        inflation: the factor by which those samples vary less than fresh ones would. They are
+            mixtures, market by market, of a few sets of draws.
 
     Returns:
-        The shift in every parameter, with shape (samples, parameters).
+        The shift in every parameter, with shape (samples, parameters). The caller adds it to the
+        Newton step, which holds the small σ fixed.
     """
     best = estimate.best.point
     is_small = raised.theta != best.theta

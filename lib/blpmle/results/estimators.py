@@ -192,8 +192,8 @@ class MaximumLikelihood(Estimator):
         """Under Student's distribution the density of log c falls as a power of log c, and the
         factor 1 / c that turns it into a density of c rises faster."""
         has_heavy_tails = "df" in self.settings.distribution_names
-        needs_positive_costs = cost_function(spec.form).needs_positive_costs
-        return needs_positive_costs and has_heavy_tails and not self.is_variant
+        has_pole = cost_function(spec.form).has_pole_at_zero
+        return has_pole and has_heavy_tails and not self.is_variant
 
     def cost_floor(self, batch: Batch, costs: Array) -> float:
         """The likelihood has no floor. Only a variant that has one can end at a negative cost."""

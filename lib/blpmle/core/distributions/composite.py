@@ -237,7 +237,13 @@ class CompositeDistribution(Distribution):
     def _assess_solutions(
         self, solutions: list[Solution | None], slopes: Tensor
     ) -> tuple[Array, Array, Array]:
-        """This is `Solved.assess`. A point that failed gets NaN."""
+        """Give −log f at each point, with its gradient and a stand-in for the likelihood's Hessian.
+
+        Args:
+            solutions: the concentrated parameters at each point. One that failed is None, and its
+                results are NaN.
+            slopes: the derivatives of δ and g(c) in θ, with shape (S, N, 2, K).
+        """
         count, _, _, size = slopes.shape
         values = np.full(count, np.nan)
         gradients = np.full((count, size), np.nan)

@@ -127,7 +127,7 @@ class JointEffects:
     def _assembly(self) -> _Assembly:
         columns = self._columns
         sides = self._sides
-        if self._process.width == 4:  # a row also reads the effects of its previous row
+        if self._process.has_persistence:  # a row also reads the effects of its previous row
             columns = np.hstack([columns, columns[self._process.previous]])
             sides = np.concatenate([sides, sides + 2])
         entries = (sides[:, None] * self._process.width + sides).ravel()

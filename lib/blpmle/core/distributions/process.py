@@ -34,6 +34,7 @@ class Process:
 
     Attributes:
         size: L, the number of coordinates.
+        has_persistence: whether any row's shocks depend on those of an earlier row.
         width: W, the number of lagged shocks in a row.
         previous: the row before each row in its series, or the row itself, with shape (N,).
         fitted_exactly: the shocks that an effect of their own fits exactly, with shape (N, 2).
@@ -79,7 +80,8 @@ class Process:
                 self.fitted_exactly = component.fitted_exactly
         self.shock_counts = 2 - self.fitted_exactly.sum(1)
         self._later_rows = np.flatnonzero(self.previous != np.arange(row_count))
-        self.width = 4 if len(self._later_rows) else 2
+        self.has_persistence = len(self._later_rows) > 0
+        self.width = 4 if self.has_persistence else 2
 
         factors = [each.row_types for each in components if each.row_types is not None]
         exactness = self.fitted_exactly @ np.array([1, 2])
@@ -110,7 +112,7 @@ class Process:
 
     def with_lags(self, values: Array) -> Array:
         """Append to each row's two values those of its previous row: (N, 2, …) to (N, W, …)."""
-        if self.width == 2:
+        if not self.has_persistence:
             return values
         return np.concatenate([values, values.take(self.previous, 0)], 1)
 
@@ -120,7 +122,7 @@ class Process:
         This turns a gradient in the lagged shocks into a gradient in the shocks. A series' first
         row gives its lags no weight, so they are skipped.
         """
-        if self.width == 2:
+        if not self.has_persistence:
             return values
         result = values[:, :2].copy()
         result[self.previous[self._later_rows]] += values[self._later_rows, 2:]
@@ -203,7 +205,7 @@ class Process:
         roots[..., 0, 0] = 1 / np.sqrt(scale[..., 0, 0])
         roots[..., 1, 1] = 1 / np.sqrt(scale[..., 1, 1] - slope_of_u_on_xi * scale[..., 0, 1])
         roots[..., 1, 0] = -slope_of_u_on_xi * roots[..., 1, 1]
-        if self.width == 4:
+        if self.has_persistence:
             roots[..., 2:] = -roots[..., :2] * decay[..., None, :]
         return roots
 

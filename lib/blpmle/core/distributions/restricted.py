@@ -219,7 +219,7 @@ class Restriction:
 
     @cached_property
     def _signs(self) -> Array:
-        return _for_both_equations(_sign_patterns(self._sample, self._process.width == 4))
+        return _for_both_equations(_sign_patterns(self._sample, self._process.has_persistence))
 
     @cached_property
     def _separable_root(self) -> Array:
@@ -242,6 +242,10 @@ def _sign_patterns(sample: Sample, persistent: bool) -> Array:
 
     The rows are sorted by their smallest group and then by their data, so their order in the table
     does not matter. They are then dealt to the patterns in turn.
+
+    Args:
+        sample: the data, with their effects.
+        persistent: whether shocks are serially correlated. If not, fewer patterns may be exact.
 
     Returns:
         The patterns, with shape (N, patterns).

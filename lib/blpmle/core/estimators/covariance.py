@@ -20,7 +20,7 @@ def residual_derivatives(projection: Projection, sample: int, point: Point) -> T
         point: where the derivatives are taken.
 
     Returns:
-        The derivatives, with shape (2, N, P).
+        The derivatives, with shape (2, N, K + P), where X and W have P columns.
     """
     by_coefficients = projection.joint_basis[sample] * -projection.equation_masks.T[:, None]
     return torch.cat([point.implied.derivatives, by_coefficients], 2)

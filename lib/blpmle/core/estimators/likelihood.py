@@ -12,7 +12,7 @@ from blpmle.core.als import alternate, minimising_step
 from blpmle.core.distributions.distribution import Distribution
 from blpmle.core.estimators.terms import auxiliary_terms
 from blpmle.core.estimators.terms.density import ShockDensity, VariantDensity
-from blpmle.core.estimators.terms.jacobian import LogCostTerm, LogJacobian
+from blpmle.core.estimators.terms.jacobian import CostJacobian, LogJacobian
 from blpmle.core.layout import Array, Batch
 from blpmle.core.market.costs import cost_function
 from blpmle.core.search.objective import Objective, Point
@@ -51,7 +51,7 @@ class Likelihood(Objective):
         terms: list[Term] = [VariantDensity() if self.has_own_residuals else ShockDensity()]
         terms.append(LogJacobian())
         if self._has_log_cost_term:
-            terms.append(LogCostTerm())
+            terms.append(CostJacobian())
         self.terms = (*terms, *auxiliary_terms(batch))
 
     def residuals(self, outcomes: Tensor, bases: tuple[Tensor, Tensor]) -> Tensor:
@@ -82,7 +82,8 @@ class Likelihood(Objective):
 
     def is_at_pole(self, point: Point) -> bool:
         """Say whether a cost is so near zero that −log c outweighs a heavy-tailed density."""
-        if not self._has_log_cost_term or not point.feasible:
+        has_pole = self.log_cost_term and cost_function(self.batch.form).has_pole_at_zero
+        if not has_pole or not point.feasible:
             return False
         if len(point.shocks.parameters) == 0:  # the normal density falls too fast for any pole
             return False

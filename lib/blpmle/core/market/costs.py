@@ -25,13 +25,15 @@ class CostFunction(ABC):
         form: the model's functional form, which says whether there is a term in output, and which.
 
     Attributes:
-        is_linear: whether g is the identity. The index is then in the units of prices, and the
-            likelihood needs no term for the change of variables from g(c) to c.
-        needs_positive_costs: whether g is undefined at a cost of zero or less.
+        is_linear: whether g is the identity. The likelihood then needs no term for the change of
+            variables from g(c) to c.
+        needs_positive_costs: whether g can be inverted only for positive costs.
+        has_pole_at_zero: whether dg/dc, and so perhaps the likelihood, is unbounded at zero cost.
     """
 
     is_linear: ClassVar[bool]
     needs_positive_costs: ClassVar[bool]
+    has_pole_at_zero: ClassVar[bool]
 
     def __init__(self, form: Form) -> None:
         self.has_output = OUTPUT in form.places
@@ -84,6 +86,10 @@ class CostFunction(ABC):
             The average variable costs. They are NaN if the integral diverges.
         """
 
+    def unit(self, price: Tensor) -> Tensor:
+        """Return c dg/dc at a typical price: the change in g that moves such a cost by its size."""
+        return price / self.cost_per_index(price)
+
     def output(self, markets: Markets, shares: Tensor) -> Tensor:
         """Compute h(s), with shape (B, J). It is zero for padding."""
         quantities = markets.data[OUTPUT][..., 0] * shares
@@ -116,6 +122,7 @@ class LinearCosts(CostFunction):
 
     is_linear = True
     needs_positive_costs = False
+    has_pole_at_zero = False
 
     def index(self, costs: Array, floor: float) -> Array:
         return costs
@@ -146,6 +153,7 @@ class LogCosts(CostFunction):
 
     is_linear = False
     needs_positive_costs = True
+    has_pole_at_zero = True
 
     def index(self, costs: Array, floor: float) -> Array:
         return np.log(costs.clip(min=floor))
@@ -185,10 +193,9 @@ def cost_function(form: Form) -> CostFunction:
 
 
 def index_unit(sample: Sample) -> float:
-    """Return a change in g(c) that moves costs by about their own size."""
-    if cost_function(sample.form).is_linear:
-        return sample.median_price or 1.0
-    return 1.0
+    """Return `CostFunction.unit` at a sample's median price."""
+    price = torch.tensor(sample.median_price or 1.0, dtype=torch.float64)
+    return float(cost_function(sample.form).unit(price))
 
 
 def marginal_costs(sample: Sample, theta: Array, base: Array) -> Array:

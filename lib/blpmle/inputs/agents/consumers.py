@@ -149,7 +149,7 @@ def as_population(
 
     Args:
         agents: the agents of the products' markets.
-        observed: each agent's ν for α and for each π, with a column for each agent.
+        observed: each agent's ν for α and for each π, with a row for each agent.
         dimensions: the number of normal random coefficients.
         sampler: the sampler's size and seed.
         markets: the products' markets.
@@ -182,7 +182,7 @@ def from_agents(
 
     Args:
         agents: the agents of the products' markets.
-        observed: each agent's ν for α and for each π, with a column for each agent.
+        observed: each agent's ν for α and for each π, with a row for each agent.
         dimensions: the number of normal random coefficients.
         integration: the argument of `Model`.
         markets: the products' markets.

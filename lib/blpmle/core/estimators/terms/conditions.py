@@ -76,9 +76,8 @@ class MomentConditions(Term):
         self.loadings = torch.stack([self._loadings_of(sample) for sample in range(len(absorbed))])
 
         scale = torch.ones(self.used.shape, dtype=torch.float64)
-        if cost_function(batch.form).is_linear:
-            demand_count = self.bases[0].shape[2]
-            scale[:, demand_count:] /= money_units[:, None]
+        demand_count = self.bases[0].shape[2]
+        scale[:, demand_count:] /= cost_function(batch.form).unit(money_units)[:, None]
         self._set_root(torch.diag_embed(scale))
 
     def assess(

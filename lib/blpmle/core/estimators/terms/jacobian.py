@@ -59,7 +59,7 @@ class LogJacobian(Term):
         return scores - cost_jacobian[:, 1:].numpy()
 
 
-class LogCostTerm(Term):
+class CostJacobian(Term):
     """Σ_j log dc_j/dg, which turns a density of g(c) into one of c. Under log costs it is Σ log c.
 
     A row whose cost shock is fitted exactly by its own effect has no density, and is left out.
@@ -68,23 +68,23 @@ class LogCostTerm(Term):
     def assess(
         self, objective: Objective, samples: Tensor, theta: Array, implied: Implied
     ) -> Contribution:
-        """Sum log c and its gradient over rows."""
+        """Sum log dc/dg and its gradient over rows."""
         total = self._by_row(objective, implied).sum(1).numpy()
         return Contribution(total[:, 0], total[:, 1:])
 
     def values_by_row(self, objective: Objective, sample: int, point: Point) -> Array:
-        """Give each row's log c."""
+        """Give each row's log dc/dg."""
         row_count = len(objective.batch.samples[sample].market)
         return self._by_row(objective, point.implied)[:row_count, 0].numpy()
 
     def scores(self, objective: Objective, sample: int, point: Point) -> Array:
-        """Give each row's derivative of log c."""
+        """Give each row's derivative of log dc/dg."""
         row_count = len(objective.batch.samples[sample].market)
         return self._by_row(objective, point.implied)[:row_count, 1:].numpy()
 
     @staticmethod
     def _by_row(objective: Objective, implied: Implied) -> Tensor:
-        """Give log c and its derivatives, with shape (…, N, 1 + K)."""
+        """Give log dc/dg and its derivatives, with shape (…, N, 1 + K)."""
         has_density = torch.from_numpy(cast("Likelihood", objective).distribution.has_cost_density)
         by_row = cost_function(objective.batch.form).log_jacobian(implied.cost_index)
         return by_row * has_density[:, None]
