@@ -155,7 +155,7 @@ LONE = {
 }
 
 
-@pytest.mark.parametrize("pair", itertools.combinations(LONE, 2), ids=" + ".join)
+@pytest.mark.parametrize("pair", list(itertools.combinations(LONE, 2)), ids=" + ".join)
 def test_a_lone_value_is_that_value_in_every_row(pair):
     if set(pair) == {"fixed_prices", "prices"}:
         pair = ("prices",)  # together they contradict each other
