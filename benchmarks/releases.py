@@ -33,14 +33,15 @@ def default_fits() -> Iterator[str]:
         "automobiles, GMM": 9,
         "Nevo": 15,
         "Petrin": 3,
-        "the study": 7,
+        "the study": 21,
     }
     yield from _compare(turns)
 
 
 def richer_models() -> Iterator[str]:
     """Likelihood fits with conduct, nests and heteroskedasticity, and the plain logit's."""
-    yield from _compare({"logit": 5, "conduct": 3, "subnests": 3, "rho by nest": 3, "variance": 3})
+    names = "logit", "conduct", "conduct, automobiles", "subnests", "rho by nest", "variance"
+    yield from _compare(dict.fromkeys(names, 3))
 
 
 def many_markets() -> Iterator[str]:

@@ -45,14 +45,21 @@ def simulated(method: str) -> Workload:
     return lambda: [_fit(table, method) for table in tables]
 
 
-def automobiles(method: str) -> Workload:
+def automobiles(method: str, conduct: bool = False) -> Workload:
     """A default fit of the automobiles, on BLP's own draws."""
     products = pd.read_csv(RAW / "blp_products.csv")
     agents = pd.read_csv(RAW / "blp_agents.csv")
 
     def fit() -> blpmle.Fit:
         model = blpmle.Model(
-            products, CAR_TASTES, CAR_COSTS, CAR_TASTES, agents, log_costs=True, income="income"
+            products,
+            CAR_TASTES,
+            CAR_COSTS,
+            CAR_TASTES,
+            agents,
+            log_costs=True,
+            income="income",
+            conduct=conduct,
         )
         return getattr(model, method)(progress=False)
 
@@ -128,6 +135,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "the study": study,
     "logit": partial(richer, {}),
     "conduct": partial(richer, {}, conduct=True),
+    "conduct, automobiles": partial(automobiles, "fit_mle", conduct=True),
     "subnests": partial(richer, {"rho": 0.5}, nests="nesting_ids", subnests="origin"),
     "rho by nest": partial(richer, {"rho": 0.5}, nests="nesting_ids", rho_by_nest=True),
     "variance": heteroskedastic,
