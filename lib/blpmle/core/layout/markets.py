@@ -18,12 +18,15 @@ class Ownership:
     Multiplying by the factors takes F operations for each entry, where O itself would take J.
 
     Attributes:
-        firms: one where firm f owns product j, with shape (B, J, F).
+        firms: one where firm f owns product j, with shape (B, J, F). A coalition of firms may have
+            a column too, so a product can be in two.
         profit_weights: the weight on firm f's profit when product j is priced, as (B, J, F).
+        is_dense: whether to expect few zeros in O, although its factors may have many.
     """
 
     firms: Tensor
     profit_weights: Tensor
+    is_dense: bool = False
 
     @cached_property
     def matrix(self) -> Tensor:

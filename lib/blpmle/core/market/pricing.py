@@ -3,7 +3,9 @@
 To add another rule, subclass `Bertrand` and return the new class from `pricing_rule`.
 """
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from blpmle.core.layout import Form, Markets
 from blpmle.core.layout.form import CONDUCT
@@ -55,22 +57,28 @@ class Conduct(Bertrand):
     """Firms that coordinate put a weight κ on one another's profits (Miller and Weinberg, 2017).
 
     The ownership matrix is O + κ D, where D_jk is 1 − O_jk if the owners of j and k both
-    coordinate, and zero otherwise.
+    coordinate, and zero otherwise. With m the mask of their products, D = m m' − (m m') ∘ O.
+    So the coalition counts as one more firm, which keeps the factors of the matrix sparse.
     """
 
     def ownership(self, markets: Markets, theta: Tensor) -> Ownership:
         kappa = theta[:, markets.form.place(CONDUCT), None]
-        weights = markets.profit_weights + kappa * self.ownership_change(markets).profit_weights
-        return Ownership(markets.firms, weights)
+        change = self.ownership_change(markets)
+        weights = pad(markets.profit_weights, (0, 1)) + kappa * change.profit_weights
+        return Ownership(change.firms, weights, is_dense=True)
 
     def ownership_change(self, markets: Markets) -> Ownership:
         """Return D = ∂O/∂κ. After a merger, a firm coordinates if any part of it did."""
         if Conduct not in markets.memory:
             is_marked = markets.groups[CONDUCT] == 1 if CONDUCT in markets.groups else markets.real
             firm_coordinates = (markets.firms * is_marked[..., None]).amax(1, keepdim=True)
-            owner_coordinates = (markets.firms * firm_coordinates).sum(2, keepdim=True)
-            weights = owner_coordinates * firm_coordinates * (1 - markets.profit_weights)
-            markets.memory[Conduct] = Ownership(markets.firms, weights)
+            coalition = (markets.firms * firm_coordinates).sum(2, keepdim=True)
+            already_counted = coalition * firm_coordinates * markets.profit_weights
+            markets.memory[Conduct] = Ownership(
+                firms=torch.cat([markets.firms, coalition], dim=2),
+                profit_weights=torch.cat([-already_counted, coalition], dim=2),
+                is_dense=True,
+            )
         return markets.memory[Conduct]
 
 

@@ -91,9 +91,12 @@ class LogitSums(ConsumerSums):
 
         # The weights are w a and then, for F_p, v = w a².
         self._weights = torch.cat([self.wa, self.wa * self.a], dim=1) if jacobian else self.wa
-        (self._owned_grams,) = logit_loops.owned_grams(
-            self.p, self._weights, ownership.matrix, markets.size
-        )
+        if ownership.is_dense:
+            self._owned_grams = self._grams * ownership.matrix[:, None]
+        else:
+            (self._owned_grams,) = logit_loops.owned_grams(
+                self.p, self._weights, ownership.matrix, markets.size
+            )
         owned_slopes = -self._owned_grams[:, 0]
         diagonal(owned_slopes).add_(self.direct_slopes)
         return owned_slopes
@@ -117,8 +120,17 @@ class LogitSums(ConsumerSums):
         return changes.baddbmm_(self._owned_grams[:, 0], eta * self.d_delta, alpha=-1)
 
     @cached_property
+    def _grams(self) -> Tensor:
+        """⟨P, P⟩_{w a} and, if F_p is wanted, G = ⟨P, P⟩_v, with shape (B, 1 or 2, J, J)."""
+        weighted = self.p[:, None] * self._weights[:, :, None]
+        return torch.bmm(weighted.flatten(1, 2), self.p.mT).unflatten(1, weighted.shape[1:3])
+
+    @cached_property
     def by_price(self) -> Tensor:
-        by_price = torch.bmm(self.p * self.wa, self.p.mT).neg_()
+        if self.ownership.is_dense:
+            by_price = -self._grams[:, 0]
+        else:
+            by_price = torch.bmm(self.p * self.wa, self.p.mT).neg_()
         diagonal(by_price).add_(self.direct_slopes)
         return by_price
 
@@ -141,7 +153,7 @@ class LogitSums(ConsumerSums):
         """With M = D diag(η) P, Ξ gains 2 ⟨P ∘ M, P⟩_v − diag((P ∘ M) v) − (D ∘ G) diag(η)."""
         pv = self.p * self._weights[:, 1:]
         weighted_earnings = torch.bmm(ownership_change.profit_weights, self._earnings).mul_(pv)
-        change = torch.bmm(pv, self.p.mT).mul_(ownership_change.matrix).mul_(markups[:, None])
+        change = (self._grams[:, 1] * ownership_change.matrix).mul_(markups[:, None])
         change.baddbmm_(weighted_earnings, self.p.mT, beta=-1, alpha=2)
         diagonal(change).sub_(weighted_earnings.sum(2))
         return change
