@@ -92,11 +92,11 @@ def drive(
                 continue
             requests[number] = request
             models[sample].pop(number, None)
-            if policies.merge_inside_basin and request.model is not None:
+            if request.model is not None:
                 models[sample][number] = request.model
 
         for sample_models in models.values():
-            for follower, leader in find_merges(sample_models, requests):
+            for follower, leader in find_merges(sample_models, requests, policies):
                 members[leader] += members.pop(follower)
                 del requests[follower]
                 del sample_models[follower]

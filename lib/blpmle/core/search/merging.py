@@ -1,8 +1,11 @@
-"""The policy `merge_inside_basin`: stop a search that would only repeat a better search's minimum.
+"""The policies that stop a search which would only find the minimum of a better search again.
 
-Most starts lead to the same minimum. So in each round, the driver compares the searches of one
-sample. A search is merged into a better one if the better search has nearly converged, and its
-quadratic model predicts the value and the slope that the other search has where it stands.
+Most starts lead to the same minimum. So in each round, the driver compares the quadratic models of
+the searches of one sample, and merges a search into a better one by either of two tests:
+
+- `merge_same_minimum`: the two models have nearly the same minimum.
+- `merge_inside_basin`: the better search has nearly converged, and its model predicts the value and
+  the slope that the other search has where it stands.
 
 A distance is the largest difference in any coordinate. A height is a difference in the objective,
 where 1/2 is one standard error of the likelihood.
@@ -14,6 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from blpmle.core.layout import Array
+from blpmle.core.search.policies import Policies
+
+# Two predicted minima are the same if they are within this distance, and each model puts the
+# other's minimum less than this height above its own.
+SAME_MINIMUM_DISTANCE = 0.1
+SAME_MINIMUM_HEIGHT = 0.5
 
 # A search's model describes its basin only once the model promises no more than this gain.
 BASIN_MAX_GAIN = 1.0
@@ -34,18 +43,28 @@ class QuadraticModel(NamedTuple):
     step: Array | None  # (K,) to the model's minimum, or None if that is beyond the trust region
 
 
-def duplicates(follower: QuadraticModel, leader: QuadraticModel) -> bool:
+def duplicates(follower: QuadraticModel, leader: QuadraticModel, policies: Policies) -> bool:
     """Whether one search would only find the minimum that a better search is approaching.
 
     Args:
         follower: The model of the search with the higher value.
         leader: The model of the search with the lower value.
+        policies: Which of the two tests to apply.
     """
     if leader.step is None:
         return False
     from_minimum = follower.coordinates - leader.coordinates - leader.step
+
+    if policies.merge_same_minimum and follower.step is not None:
+        between_minima = from_minimum + follower.step
+        if np.abs(between_minima).max() < SAME_MINIMUM_DISTANCE:
+            height = max(_height(leader, between_minima), _height(follower, between_minima))
+            return height < SAME_MINIMUM_HEIGHT
+
+    if not policies.merge_inside_basin:
+        return False
     leader_gain = -leader.gradient @ leader.step / 2
-    predicted_height = from_minimum @ leader.hessian @ from_minimum / 2
+    predicted_height = _height(leader, from_minimum)
     too_far = predicted_height > BASIN_HEIGHT or np.abs(from_minimum).max() > BASIN_DISTANCE
     if leader_gain > BASIN_MAX_GAIN or too_far:
         return False
@@ -58,7 +77,7 @@ def duplicates(follower: QuadraticModel, leader: QuadraticModel) -> bool:
 
 
 def find_merges(
-    models: dict[int, QuadraticModel], running: Container[int]
+    models: dict[int, QuadraticModel], running: Container[int], policies: Policies
 ) -> list[tuple[int, int]]:
     """Decide which searches of one sample to merge.
 
@@ -66,6 +85,7 @@ def find_merges(
         models: The latest model of each search, by its number. A search that has ended keeps its
             last model, and can still absorb others.
         running: The numbers of the searches that have not ended.
+        policies: Which tests to apply.
 
     Returns:
         A pair for each search that should stop: its number, and that of the search that it joins.
@@ -75,9 +95,14 @@ def find_merges(
     for number in sorted(models, key=lambda number: models[number].value):
         candidates = leaders if number in running else []
         for leader in candidates:
-            if duplicates(models[number], models[leader]):
+            if duplicates(models[number], models[leader], policies):
                 merges.append((number, leader))
                 break
         else:
             leaders.append(number)
     return merges
+
+
+def _height(model: QuadraticModel, displacement: Array) -> float:
+    """How far the model rises over a displacement from its minimum."""
+    return float(displacement @ model.hessian @ displacement / 2)

@@ -30,6 +30,9 @@ class Policies:
         combine_precisions: In a small problem, evaluate approximate and exact requests in one
             exact round (`driver`).
         predict_delta: Start each inversion of shares from a linear prediction of δ (`driver`).
+        merge_same_minimum: Stop a search whose model predicts the same minimum as that of a
+            better search (`merging`). It saves little time, but the simulation study's recorded
+            optima depend on it, through the points that its two likelihoods share.
         merge_inside_basin: Stop a search that stands inside the basin of a better search
             (`merging`).
         give_up_stragglers: Stop a search that crawls far behind one that has ended (`stragglers`).
@@ -48,6 +51,7 @@ class Policies:
     single_precision: bool = True
     combine_precisions: bool = True
     predict_delta: bool = True
+    merge_same_minimum: bool = True
     merge_inside_basin: bool = True
     give_up_stragglers: bool = True
     reuse_markets: bool = True

@@ -9,6 +9,7 @@ from blpmle.core.likelihood import Likelihood
 from blpmle.core.search.merging import QuadraticModel, duplicates
 from blpmle.core.search.multistart import minimise, near_minimum
 from blpmle.core.search.objective import Limits, Point
+from blpmle.core.search.policies import Policies
 from blpmle.core.search.status import Status
 from replication.simulation.design import THETA, generate
 from synthetic import central_differences, economy
@@ -193,10 +194,11 @@ def test_a_search_is_merged_only_if_it_fits_a_better_ones_basin():
     inside = QuadraticModel(here, here @ hessian @ here / 2, hessian @ here, np.eye(2), None)
     beyond_a_ridge = inside._replace(gradient=-inside.gradient)
     in_its_own_hollow = inside._replace(value=0.1)
-    assert duplicates(inside, leader)
-    assert not duplicates(beyond_a_ridge, leader)
-    assert not duplicates(in_its_own_hollow, leader)
-    assert not duplicates(inside, leader._replace(step=None))
+    policies = Policies()
+    assert duplicates(inside, leader, policies)
+    assert not duplicates(beyond_a_ridge, leader, policies)
+    assert not duplicates(in_its_own_hollow, leader, policies)
+    assert not duplicates(inside, leader._replace(step=None), policies)
 
 
 def test_only_the_end_of_a_search_and_its_probes_are_exact():
