@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from blpmle import instruments, integration
     from blpmle.fit import Fit, compare
     from blpmle.model import Model, load
+    from blpmle.side_by_side.fits import table
     from blpmle.synthetic import simulate
     from blpmle.version import __version__ as __version__
 
@@ -26,6 +27,7 @@ __all__ = [
     "integration",
     "load",
     "simulate",
+    "table",
 ]
 
 # The public names that are modules.
@@ -39,6 +41,7 @@ _DEFINED_IN = {
     "compare": "fit",
     "load": "model",
     "simulate": "synthetic",
+    "table": "side_by_side.fits",
 }
 
 

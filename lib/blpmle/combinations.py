@@ -74,7 +74,7 @@ def _is_on(value: Any) -> bool:
     return value is not None
 
 
-def _equals(argument: str, wanted: str) -> Callable[[Arguments], bool]:
+def _equals(argument: str, wanted: str | float) -> Callable[[Arguments], bool]:
     return lambda arguments: arguments.get(argument) == wanted
 
 
@@ -84,6 +84,10 @@ def _names_cost_equation(argument: str) -> Callable[[Arguments], bool]:
         return isinstance(formulas, Mapping) and formulas.get("cost") is not None
 
     return detect
+
+
+def _scales_markups(arguments: Arguments) -> bool:
+    return arguments.get("markup_scale", 1) != 1
 
 
 def _samples_by_importance(arguments: Arguments) -> bool:
@@ -108,6 +112,8 @@ FEATURES = (
     Feature("cost"),
     Feature("log_costs"),
     Feature("conduct"),
+    Feature("markup_scale", "`markup_scale` other than 1", _scales_markups),
+    Feature("no_markups", "`markup_scale=0`", _equals("markup_scale", 0)),
     Feature("ownership"),
     Feature("random"),
     Feature("correlated"),
@@ -176,6 +182,16 @@ REFUSALS: tuple[Refusal, ...] = (
     ),
     Needs("cost_effects", ("cost",), "`absorb` refers to a cost equation, so `cost` is needed."),
     Needs("conduct", ("cost",), "`conduct` is about how firms set prices, so `cost` is needed."),
+    Needs(
+        "markup_scale",
+        ("cost",),
+        "`markup_scale` is about how firms set prices, so `cost` is needed.",
+    ),
+    Excludes(
+        "conduct",
+        ("no_markups",),
+        "`conduct` acts on prices through the markups, and a `markup_scale` of 0 leaves none.",
+    ),
     Needs("rho_by_nest", ("nests",), "`rho_by_nest` refers to nests, so `nests` is needed."),
     Needs("subnests", ("nests",), "`subnests` refers to nests, so `nests` is needed."),
     Needs(

@@ -24,10 +24,12 @@ from blpmle.inputs.rows import ByRow
 from blpmle.inputs.specification import Specification
 from blpmle.integration import Importance, Rule
 from blpmle.options.declaration import documented_by
-from blpmle.options.fits import GMMOptions, LikelihoodOptions
+from blpmle.options.fits import FitOptions, GMMOptions, LikelihoodOptions
 from blpmle.options.model import ModelOptions, Ownership, Sheet
 from blpmle.reporting.files import PathLike
 from blpmle.reporting.text import for_console
+from blpmle.side_by_side.fits import Fits
+from blpmle.side_by_side.sequence import fit_all
 from blpmle.storage import archive
 
 # The most parameter names that a model shows when it is printed.
@@ -61,6 +63,7 @@ class Model:
         subnests: str | Sequence[str] | None = None,
         rho_by_nest: bool = False,
         conduct: bool | str = False,
+        markup_scale: float | Literal["free"] = 1,
         absorb: str | Mapping[str, str] | None = None,
         series: str | Sequence[str] | None = None,
         periods: str | Sequence[str] | None = None,
@@ -158,6 +161,38 @@ class Model:
         spec, result = fitting.fit_moments(self._specification, options)
         warn(*result.warnings)
         return Fit(self, spec, result, None)
+
+    @documented_by(FitOptions)
+    def fit_all(
+        self,
+        start: Start = None,
+        starts: int = 3,
+        seed: int = 0,
+        *,
+        fixed: Values | None = None,
+        cluster: Clusters | Literal[False] = None,
+        known_zeros: bool = False,
+        inversion: Literal["newton", "squarem"] = "newton",
+        progress: bool = True,
+    ) -> Fits:
+        """Fit the model in five ways, from the fewest assumptions to the most.
+
+        The result is a dictionary of fits. Printed, it is a table that says what to report.
+
+        - "Least squares" is `fit_gmm(exogenous_prices=True)`, which is biased. If other parameters
+          still need instruments, as random coefficients do, its name is "Exogenous price".
+        - "Demand GMM" is `fit_gmm(supply=False)`.
+        - "No-markup ML" is `fit_mle()` on the model with `markup_scale=0`.
+        - "Full GMM" is `fit_gmm()`.
+        - "Full ML" is `fit_mle()`.
+
+        A fit that fails, or that the model cannot state, is left out with a warning. The result's
+        `reasons` says why. The fits' own warnings are shown in the table, and are not raised.
+
+        All five have the same clusters. By default those are the data's `clustering_ids`. Without
+        them they are the series if the shocks persist, or else the markets, if there are enough.
+        """
+        return fit_all(self, FitOptions.read(locals()))
 
     def equilibrium(
         self, parameters: Values, shocks: pd.DataFrame, start: ByRow | None = None

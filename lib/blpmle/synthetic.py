@@ -34,7 +34,7 @@ DEFAULT_TRUTH = {
     "gamma[w]": 1.0,
 }
 # These parameters change the model, and are in the truth only if the user gives them.
-OPTIONAL_PARAMETERS = ("sigma[prices, x]", "rho", "ar[xi]", "ar[u]", "df")
+OPTIONAL_PARAMETERS = ("sigma[prices, x]", "rho", "markup_scale", "ar[xi]", "ar[u]", "df")
 # The names that a fit with correlated tastes gives to the two standard deviations.
 CORRELATED_NAMES = {"sigma[x]": "sigma[x, x]", "sigma[prices]": "sigma[prices, prices]"}
 
@@ -80,7 +80,7 @@ def simulate(
         parameters: true values by name, in place of the defaults. Some names change the model.
             "rho" adds nests, which are then in `nesting_ids`. "sigma[prices, x]" correlates the
             tastes. "ar[xi]" and "ar[u]" make the shocks persist by product, and "df" gives them
-            Student's distribution.
+            Student's distribution. "markup_scale" multiplies the Bertrand markups.
         log_costs: whether the cost equation is for the log of marginal cost.
         effects: fixed effects in both equations, as `absorb` takes them, over the table's ids.
             They are correlated with x.
@@ -211,6 +211,7 @@ def _sample(
         "cost": "",
         "correlated": "sigma[prices, x]" in truth,
         "nests": "nesting_ids" if "rho" in truth else None,
+        "markup_scale": truth.get("markup_scale", 1),
     }
     random_terms = {"x": regressors[:, 1], "prices": prices}
     statement = Statement(options, market, prices, random_terms, {}, lambda _: nests)

@@ -32,6 +32,7 @@ CHECKS: list[Check] = [
     economics.plausibility,
     cost_edge.on_the_floor,
     cost_edge.near_a_pole,
+    cost_edge.scale_as_shift,
     nesting.order_of_levels,
     survey.micro_moments,
     boundary.at_bounds,

@@ -22,6 +22,9 @@ SIGNIFICANCE_LEVEL = 0.01
 BOTH_SIDES = 0
 DEMAND_ALONE = 1
 
+# Choosing an estimator by these tests covers badly, so every warning sends its reader to this call.
+FIT_ALL = Call("model.fit_all")
+
 
 def against_gmm(case: Case) -> Iterator[Notice]:
     """Warn if GMM rejects the likelihood's estimate, or if it was unable to test it."""
@@ -42,7 +45,9 @@ def against_gmm(case: Case) -> Iterator[Notice]:
         yield Notice(
             "too-weak-to-test",
             f"The instruments are too weak to check {assumptions} against GMM, so this fit has not "
-            "passed, and its precision rests on its assumptions. Look for a stronger cost shifter.",
+            f"passed, and its precision rests on its assumptions. {FIT_ALL} shows what the data "
+            "say without them.",
+            [FIT_ALL],
         )
     elif not both.df:
         yield _not_tested("There are too few markets or series to check the likelihood against GMM")
@@ -90,31 +95,30 @@ def _doubt_pricing(both: Agreement, demand: Agreement, cluster: list[Argument]) 
     alternative = ", or else the distribution of the shocks" if both.weak else ""
     text = (
         f"The pricing model is in doubt{alternative}: check the cost formula and the ownership, "
-        f"and report {call}, which assumes neither a pricing model nor a distribution."
+        f"and report the interval that {FIT_ALL} advises, which assumes neither a pricing model "
+        f"nor a distribution. To finish GMM's step, run {call}."
     )
     if demand.weak:
         text += " Its instruments are weak, so expect wide errors."
-    return Notice("pricing-in-doubt", text, [call])
+    return Notice("pricing-in-doubt", text, [call, FIT_ALL])
 
 
 def _doubt_distribution(demand: Agreement, cluster: list[Argument]) -> Notice:
     call = _gmm_from_fit(*cluster)
-    without_supply = Argument("supply", False)
     diagnose = Call("fit.diagnose")
     text = "The distribution of the shocks is in doubt, and clustering removes no bias. "
     if demand.weak:
         text += "The instruments are too weak to check the pricing. "
     text += (
-        f"Report {call}, which assumes no distribution, and with {without_supply} no model of "
-        f"pricing either. Or refit with the options that {diagnose} names."
+        f"Report the interval that {FIT_ALL} advises, which assumes no distribution and no model "
+        f"of pricing. To finish GMM's step, run {call}. {diagnose} says how the distribution fails."
     )
-    return Notice("distribution-in-doubt", text, [call, without_supply, diagnose])
+    return Notice("distribution-in-doubt", text, [call, FIT_ALL, diagnose])
 
 
 def _not_tested(reason: str) -> Notice:
-    call = _gmm_from_fit()
-    text = f"{reason}, so this fit has not passed. Compare it with {call}."
-    return Notice("not-tested-against-gmm", text, [call])
+    text = f"{reason}, so this fit has not passed. {FIT_ALL} sets it beside GMM."
+    return Notice("not-tested-against-gmm", text, [FIT_ALL])
 
 
 def _gmm_from_fit(*arguments: Argument) -> Call:

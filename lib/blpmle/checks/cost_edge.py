@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from blpmle.arguments import Call
 from blpmle.checks.case import Case
+from blpmle.checks.economics import MOST
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.market.costs import cost_function
 from blpmle.errors import Notice, counted
 
@@ -38,10 +42,32 @@ def near_a_pole(case: Case) -> Iterator[Notice]:
     elif case.evidence.pole_is_higher:
         yield Notice(
             "pole-is-higher",
-            "The estimate is a local maximum. Under Student's distribution and log costs the "
-            "likelihood is unbounded, and it is higher still at the pole where the cost of "
+            "The estimate is a local maximum. Under log costs this likelihood is unbounded, and it "
+            "is higher still at the pole where the cost of "
             f"{_lowest_cost_row(case)} reaches zero. That pole is no estimate, so keep this one, "
             "and distrust tests of a much lower alpha.",
+        )
+
+
+def scale_as_shift(case: Case) -> Iterator[Notice]:
+    """Warn if a free λ serves to shift prices inside the log, and not to measure market power.
+
+    The sign is a demand so inelastic that most of its Bertrand markups would exceed the prices.
+    """
+    spec, result = case.spec, case.result
+    is_free = any(block.kind == MARKUP_SCALE for block in spec.form.free(result.settings.fixed))
+    if not is_free or not cost_function(spec.form).has_pole_at_zero:
+        return
+    (scale,) = result.theta[spec.form.place(MARKUP_SCALE)]
+    prices = spec.sample.prices
+    share = np.mean(np.abs(prices - result.costs) > np.abs(scale * prices))
+    if share > MOST:
+        yield Notice(
+            "markup-scale-as-shift",
+            "Do not report this fit: under log costs, markup_scale has fitted the skewness of "
+            f"prices, on the way to the pole where a cost reaches zero. For {share:.0%} of the "
+            "products, the Bertrand markup that it scales exceeds the price. Give `markup_scale` a "
+            "value, or use linear costs.",
         )
 
 

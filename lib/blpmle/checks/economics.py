@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blpmle.checks.case import Case
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.market.costs import cost_function
 from blpmle.core.market.state import State
 from blpmle.errors import Notice
@@ -15,14 +16,22 @@ from blpmle.results.result import Result
 MOST = 0.5
 NEARLY_ALL = 0.9
 
+# A fit of demand alone warns at once if more than this share of its costs are negative.
+MANY = 0.05
+
 
 def plausibility(case: Case) -> Iterator[Notice]:
     """Check the costs and the slope of demand.
 
-    Without a supply side no estimate rests on costs, so they are checked when they are asked for.
+    Without a supply side no estimate rests on costs. Many negative ones still cast doubt on demand,
+    but the other checks on costs wait until the costs are asked for.
     """
     if case.spec.form.supply:
         yield from cost_warnings(case.spec, case.result, case.state)
+    elif case.spec.owned:
+        with_costs = case.state.moved(case.result.theta)
+        if np.mean(with_costs.costs < 0) > MANY:
+            yield from _negative_costs(case.spec, with_costs)
     yield from upward_demand_warnings(case.spec, case.result)
 
 
@@ -72,26 +81,43 @@ def upward_demand_warnings(spec: Specification, result: Result) -> Iterator[Noti
         )
 
 
+def no_markup_warnings(spec: Specification, result: Result) -> Iterator[Notice]:
+    """Warn that a counterfactual has no market power to work with, if λ is not positive.
+
+    Args:
+        spec: the model.
+        result: a fit of it that has estimates.
+    """
+    estimates = dict(zip(spec.form.names, result.theta, strict=True))
+    scale = estimates.get(MARKUP_SCALE, spec.form.markup_scale)
+    if scale <= 0:
+        yield Notice(
+            "no-markups",
+            f"With a `markup_scale` of {scale:.3g}, no firm prices above its cost, so a merger "
+            "cannot raise prices and profits are not positive. To predict what firms with market "
+            "power would do, fit demand alone with the default scale.",
+        )
+
+
 def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
     count = int((state.costs < 0).sum())
     total = len(state.costs)
     finding = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
     if count > MOST * total:
         how_many = "NEARLY ALL" if count > NEARLY_ALL * total else "MOST"
-        has_linear_costs = spec.form.supply and cost_function(spec.form).is_linear
-        advice = "Check the market size and the ownership."
-        if has_linear_costs:
-            advice = "Try log costs."
         yield Notice(
             "mostly-negative-costs",
             f"{how_many} COSTS ARE NEGATIVE: {finding}. Demand is too inelastic for these prices "
             "to maximise profits at positive costs, so do not use this fit's markups or mergers. "
-            f"{advice}",
+            "Check the market size, the ownership and the instruments. If they are right, firms "
+            "do not price as Bertrand's model says.",
         )
     elif count:
         text = f"{finding}: those markups exceed their prices."
         if cost_function(spec.form).needs_positive_costs:
             text += " They enter the log cost equation at a small positive floor."
+        if count > MANY * total:
+            text += " Either demand is too inelastic, or firms do not price as the model says."
         yield Notice("negative-costs", text)
 
 

@@ -13,11 +13,13 @@ class FirstStage(NamedTuple):
 
     Attributes:
         statistics: the F statistic for each variable. It is empty if either fault below holds.
+        effective: likewise, the effective F statistics, which respect the fit's clusters.
         price_not_instrumented: whether the price is endogenous and no instrument is excluded.
         reproduced: the variable that the instruments predict exactly, if any.
     """
 
     statistics: dict[str, float]
+    effective: dict[str, float]
     price_not_instrumented: bool = False
     reproduced: str | None = None
 

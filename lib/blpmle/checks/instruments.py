@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from blpmle.arguments import Call
 from blpmle.checks.evidence import FirstStage
 from blpmle.core.layout import OUTPUT, PRICES
 from blpmle.errors import Notice
 
-# Staiger and Stock's (1997) rule of thumb: instruments are weak if the first-stage F is under this.
+# Instruments are weak if the effective F is under this, as Andrews, Stock and Sun (2019) suggest.
 WEAK_F = 10
 
 # What messages call the endogenous variables.
@@ -38,12 +39,14 @@ def first_stage_warnings(side: str, stage: FirstStage) -> Iterator[Notice]:
             f"The {side} instruments reproduce the {word} exactly, so it is treated as exogenous. "
             f"Unless you mean that, remove the {word} from among the instruments.",
         )
-    for name, statistic in stage.statistics.items():
+    for name, statistic in stage.effective.items():
         if statistic < WEAK_F:
+            robust = Call("fit.robust_interval")
             yield Notice(
                 "weak-instruments",
-                f"The instruments for the {_WORDS.get(name, name)} are weak: the first-stage F "
-                f"statistic is {statistic:.1f}, under {WEAK_F}. GMM may be biased, and its "
-                "standard errors too small. Look for stronger instruments, or compare with maximum "
-                "likelihood.",
+                f"The instruments for the {_WORDS.get(name, name)} are weak: the effective "
+                f"first-stage F statistic is {statistic:.1f}, under {WEAK_F}. GMM may be biased, "
+                "and its standard errors too small. Report the summary's robust interval, which "
+                f"{robust} gives too. Only stronger instruments can shorten it.",
+                [robust],
             )

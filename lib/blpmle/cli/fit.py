@@ -9,7 +9,9 @@ import pandas as pd
 
 from blpmle.arguments import whole
 from blpmle.cli import output
+from blpmle.cli.fit_all import fit_all
 from blpmle.cli.flags import METHODS, arguments_for
+from blpmle.cli.own_flags import ALL
 from blpmle.cli.status import Exit
 from blpmle.errors import InputError
 from blpmle.estimation.instruments import built_instruments
@@ -29,18 +31,22 @@ def fit(given: Namespace) -> Exit:
     output.check_figure(given.figure)
     if given.bootstrap is not None:
         whole("--bootstrap", given.bootstrap, 2, MAX_DRAWS)
+    if given.method == ALL:
+        return fit_all(_model(given), given)
 
     arguments = arguments_for(METHODS[given.method], given)
     fitted = getattr(_model(given), f"fit_{given.method}")(**arguments)
     progress = arguments.get("progress", True)
 
     # The estimates come first, so that they are not lost if a later step fails.
-    fields = _json_fields(fitted)
+    fields = output.fit_fields(fitted)
     if not given.json:
         print(output.with_flags(fitted.summary()), flush=True)
     try:
         if given.save:
             fitted.save(given.save)
+        if given.robust_interval:
+            fields |= _robust_interval(fitted, given)
         if given.mean_tastes:
             fields |= _mean_tastes(fitted, given)
         if given.bootstrap is not None:
@@ -100,19 +106,16 @@ def _with_differentiation(model: Model, formula: str, version: str) -> Model:
     return Model._of(replace(spec, demand_instruments=demand, supply_instruments=supply))
 
 
-def _json_fields(fitted: Fit) -> dict[str, Any]:
-    fields: dict[str, Any] = {
-        "converged": fitted.converged,
-        "log_likelihood": fitted.log_likelihood,
-        "estimates": fitted.estimates.to_dict(),
-        "std_errors": fitted.std_errors.to_dict(),
-        "simulation_errors": fitted.simulation_errors.to_dict(),
-        "agreement": None if fitted.agreement is None else fitted.agreement.to_dict("index"),
-        **output.warning_fields(fitted.warnings),
-    }
-    if fitted.micro is not None:
-        fields["micro"] = fitted.micro.reset_index(names="moment").to_dict("records")
-    return fields
+def _robust_interval(fitted: Fit, given: Namespace) -> dict[str, Any]:
+    """Print a robust interval, unless the output is JSON, and return its JSON fields."""
+    name = given.robust_interval
+    with output.collecting_warnings() as notes:
+        interval = fitted.robust_interval(name)
+    table = pd.DataFrame([interval], [name])
+    if not given.json:
+        report = output.table_report("Robust interval", ("Coverage", "95%"), table)
+        print(f"\n{output.with_flags(replace(report, notes=notes))}")
+    return {"robust_interval": table.to_dict("index")}
 
 
 def _mean_tastes(fitted: Fit, given: Namespace) -> dict[str, Any]:

@@ -105,13 +105,20 @@ def _for_method(method: str | None, text: str) -> str:
 def _check_fit(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
     """Refuse flags that contradict each other, or that would have no effect."""
 
+    def value_of(spelling: str) -> Any:
+        return getattr(given, spelling.removeprefix("--").replace("-", "_"))
+
     def is_given(spelling: str) -> bool:
-        return getattr(given, spelling.removeprefix("--").replace("-", "_")) is not None
+        return value_of(spelling) is not None
 
     method_of_flag = {flag.spelling: flag.method for flag in all_flags()} | own_flags.METHOD_OF_FLAG
     for spelling, method in method_of_flag.items():
-        if is_given(spelling) and method not in (None, given.method):
+        is_shared = given.method == own_flags.ALL and spelling in own_flags.GMM_FLAGS_FOR_ALL
+        if is_given(spelling) and method not in (None, given.method) and not is_shared:
             parser.error(f"options such as {spelling} need --method {method}")
+    for spelling in own_flags.SINGLE_FIT_FLAGS:
+        if given.method == own_flags.ALL and value_of(spelling) not in (None, False):
+            parser.error(f"{spelling} is for a single fit, so it needs --method mle or gmm")
 
     rivals = rival_flags(given)
     if rivals is not None:

@@ -17,6 +17,8 @@ from blpmle.errors import Argument, Notice
 CALLS = {
     "fit_mle": "--method mle",
     "fit_gmm": "--method gmm",
+    "fit_all": "--method all",
+    "robust_interval": "--robust-interval",
     "diagnose": "--diagnose",
     "bootstrap": "--bootstrap",
     "importance": "--importance 256",

@@ -61,6 +61,24 @@ def warning_fields(notes: Iterable[str]) -> dict[str, list[str | None]]:
     return {"warnings": [*shown], "warning_codes": [getattr(note, "code", None) for note in shown]}
 
 
+def fit_fields(fit: Fit) -> dict[str, Any]:
+    """The JSON fields that describe a fit."""
+    fields: dict[str, Any] = {
+        "converged": fit.converged,
+        "log_likelihood": fit.log_likelihood,
+        "estimates": fit.estimates.to_dict(),
+        "std_errors": fit.std_errors.to_dict(),
+        "simulation_errors": fit.simulation_errors.to_dict(),
+        "agreement": None if fit.agreement is None else fit.agreement.to_dict("index"),
+        **warning_fields(fit.warnings),
+    }
+    if fit.effective_f:
+        fields["effective_f"] = fit.effective_f
+    if fit.micro is not None:
+        fields["micro"] = fit.micro.reset_index(names="moment").to_dict("records")
+    return fields
+
+
 def with_flags(report: Report) -> Report:
     """A report whose notes are in the terms of the command line."""
     return replace(report, notes=[in_flags(note) for note in report.notes])

@@ -9,6 +9,9 @@ from blpmle.cli.flags import METHODS
 
 FlagTable = dict[str, dict[str, Any]]
 
+# The --method that calls `Model.fit_all`.
+ALL = "all"
+
 
 def _whole_or_text(text: str) -> int | str:
     try:
@@ -45,10 +48,17 @@ FIT: dict[str, FlagTable] = {
     },
     "estimation": {
         "--method": {
-            "choices": list(METHODS),
+            "choices": [*METHODS, ALL],
             "default": "mle",
-            "help": "maximum likelihood or GMM. Default: mle.",
+            "help": "maximum likelihood, GMM, or five fits side by side with advice on which to "
+            "report. Default: mle.",
         },
+        "--robust-interval": _value(
+            "NAME",
+            "also give an interval that holds under weak instruments, for alpha or this parameter.",
+            nargs="?",
+            const="alpha",
+        ),
         "--bootstrap": _value("N", "also give standard errors from N refits.", type=int),
         "--bootstrap-by": {
             "choices": ["market", "series"],
@@ -68,7 +78,21 @@ FIT: dict[str, FlagTable] = {
 }
 
 # The flags among those that are for only one --method.
-METHOD_OF_FLAG = {"--differentiation": "gmm", "--differentiation-version": "gmm"}
+METHOD_OF_FLAG = {
+    "--differentiation": "gmm",
+    "--differentiation-version": "gmm",
+    "--robust-interval": "gmm",
+}
+
+# The flags for GMM that --method all takes too, and the flags for a single fit that it refuses.
+GMM_FLAGS_FOR_ALL = {
+    "--instruments",
+    "--cost-instruments",
+    "--no-cluster",
+    "--differentiation",
+    "--differentiation-version",
+}
+SINGLE_FIT_FLAGS = ("--bootstrap", "--effects", "--mean-tastes", "--diagnose")
 
 MERGER: FlagTable = {
     "--market": _value("ID", "merge only in this market. It may be repeated.", action="append"),

@@ -17,6 +17,9 @@ BY_MARKET = ("consumer_surplus", "tax_revenue")  # the other outcomes are by row
 # error, and too small to reach another equilibrium.
 NUDGE = 1e-4
 
+# In that test a markup counts as at least this part of its price, since a model may have none.
+LEAST_RELATIVE_MARKUP = 1e-3
+
 # Nobody buys a product whose utility is under this for everyone: its share is under 1e-13.
 UNSOLD_UTILITY = -30.0
 
@@ -203,7 +206,8 @@ class Experiment:
 def returns_to_observed(state: State) -> np.ndarray:
     """Return a mask of the markets where the search for prices undoes a small nudge to them."""
     sample = state.sample
-    largest_nudges = NUDGE * np.abs(sample.prices - state.costs)
+    markups = np.abs(sample.prices - state.costs)
+    largest_nudges = NUDGE * np.maximum(markups, LEAST_RELATIVE_MARKUP * np.abs(sample.prices))
     nudges = largest_nudges * np.random.default_rng(0).uniform(0.5, 1, len(sample.prices))
     batch = Batch([at_outcome(sample, sample.prices + nudges, sample.shares)])
     found = solve_prices(

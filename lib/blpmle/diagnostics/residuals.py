@@ -13,7 +13,7 @@ from scipy import special
 from blpmle.core.distributions.concentration import at_best_sigma
 from blpmle.core.distributions.process import SIGMA_SIZE, Process
 from blpmle.core.estimators.instruments import screen
-from blpmle.core.layout import Array, Codes, Effects, crossed
+from blpmle.core.layout import Array, Codes, Effects, crossed, is_within
 from blpmle.errors import InputError
 from blpmle.inputs.specification import Specification
 from blpmle.results.result import Result
@@ -27,6 +27,8 @@ SIGNIFICANCE_LEVEL = 0.01
 LARGEST_CORRELATION = 0.9
 # Serial correlation is measured only if each shock has at least this many successive pairs.
 FEWEST_PAIRS = 5
+# Correlations are cut to this size, since series of two periods with effects have one of −1.
+CORRELATION_CAP = 0.9
 
 
 class OmittedEffects(NamedTuple):
@@ -39,6 +41,18 @@ class OmittedEffects(NamedTuple):
 
     p_value: float
     equations: list[str]
+
+
+class Pairs(NamedTuple):
+    """One shock's values in successive periods.
+
+    Attributes:
+        values: the earlier and the later values, with shape (2, pairs).
+        expected: their correlation if the shocks are independent before effects are absorbed.
+    """
+
+    values: Array
+    expected: float
 
 
 def innovations(spec: Specification, result: Result) -> Array:
@@ -86,7 +100,7 @@ def normality(shocks: Array) -> pd.DataFrame:
     return _by_shock(rows, ["skewness", "excess_kurtosis", "jarque_bera", "p_value"])
 
 
-def successive_pairs(spec: Specification, shocks: Array) -> list[Array] | str:
+def successive_pairs(spec: Specification, shocks: Array) -> list[Pairs] | str:
     """Pair each product's shock with its shock in the last period in which it appeared.
 
     Products are followed by their series or, if that gives too few pairs, by their clusters.
@@ -96,8 +110,7 @@ def successive_pairs(spec: Specification, shocks: Array) -> list[Array] | str:
         shocks: the innovations.
 
     Returns:
-        For each shock, the earlier and the later values, with shape (2, pairs). If there are too
-        few pairs, the result is instead a phrase that says why.
+        The pairs of each shock. If there are too few, it is instead a phrase that says why.
     """
     try:
         timeline = spec.timeline
@@ -109,32 +122,53 @@ def successive_pairs(spec: Specification, shocks: Array) -> list[Array] | str:
             continue
         series = crossed([products, timeline.places])
         pairs = []
-        for shock in shocks:
+        for shock, effects in zip(shocks, spec.sample.effects, strict=False):
             # Rows that share an id within a market count once, at their mean.
             later = pd.Series(shock).groupby([series, timeline.periods]).mean().dropna()
             earlier = later.groupby(level=0).shift().dropna()
-            pairs.append(np.array([earlier, later.loc[earlier.index]]))
-        if all(each.shape[1] >= FEWEST_PAIRS for each in pairs):
+            values = np.array([earlier, later.loc[earlier.index]])
+            pairs.append(Pairs(values, _induced_correlation(effects, series)))
+        if all(each.values.shape[1] >= FEWEST_PAIRS for each in pairs):
             return pairs
     return "it needs product_ids or clustering_ids that recur across markets"
 
 
-def serial_correlation(pairs: list[Array]) -> pd.DataFrame:
-    """Test the null that successive shocks are uncorrelated, by Pearson's correlation.
+def _induced_correlation(effects: Effects, series: Codes) -> float:
+    """The correlation that absorbed effects give to independent shocks of one series.
+
+    Removing the mean of n such shocks leaves any two a covariance of −1 / n, and each a variance of
+    1 − 1 / n. The effects that count are the finest of those that are constant along each series.
+    """
+    constant_along_series = [codes for codes in effects.factors if is_within(series, codes)]
+    _, first_rows = np.unique(series, return_index=True)
+    is_later = ~np.isin(np.arange(len(series)), first_rows)
+    if not constant_along_series or not is_later.any():
+        return 0.0
+    groups = max(constant_along_series, key=np.max)
+    covariance = -np.mean(1 / np.bincount(groups)[groups[is_later]])
+    return float(covariance / (1 + covariance))
+
+
+def serial_correlation(pairs: list[Pairs]) -> pd.DataFrame:
+    """Test the null that successive shocks are uncorrelated, before any effects are absorbed.
+
+    With r Pearson's correlation over n pairs and r₀ its expected value, Fisher's statistic
+    (atanh r − atanh r₀) √(n − 3) is standard normal.
 
     Args:
         pairs: the result of `successive_pairs`.
 
     Returns:
-        A row for each shock, with its correlation, its number of pairs and the p_value.
+        A row for each shock, with its correlation, its number of pairs, the p_value and r₀.
     """
-    from scipy import stats  # it is slow to import
-
     rows = []
-    for earlier, later in pairs:
-        correlation, p_value = stats.pearsonr(earlier, later)
-        rows.append((correlation, len(earlier), p_value))
-    return _by_shock(rows, ["correlation", "pairs", "p_value"])
+    for values, expected in pairs:
+        count = values.shape[1]
+        correlation = np.corrcoef(values)[0, 1]
+        capped = np.array([correlation, expected]).clip(-CORRELATION_CAP, CORRELATION_CAP)
+        z = (np.arctanh(capped[0]) - np.arctanh(capped[1])) * np.sqrt(count - 3)
+        rows.append((correlation, count, 2 * special.ndtr(-abs(z)), expected))
+    return _by_shock(rows, ["correlation", "pairs", "p_value", "expected"])
 
 
 def heteroskedasticity(spec: Specification, shocks: Array) -> tuple[pd.DataFrame, list[str]]:

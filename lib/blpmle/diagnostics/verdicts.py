@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from blpmle.caller import entries
+from blpmle.checks.agreement import FIT_ALL
 from blpmle.checks.search import VALUE_TOLERANCE
 from blpmle.checks.shifts import LARGE_SHIFT, describe_shift
-from blpmle.core.layout import ALPHA
+from blpmle.core.layout import ALPHA, is_within
 from blpmle.core.market.state import State
 from blpmle.diagnostics import residuals
 from blpmle.diagnostics.residuals import SIGNIFICANCE_LEVEL
 from blpmle.errors import Argument, InputError, Notice, counted, listing
 from blpmle.inputs.specification import Specification, term_of
 from blpmle.reporting.optima import optima_table
-from blpmle.reporting.report import Report, Reported
+from blpmle.reporting.report import Report, Reported, p_value
 from blpmle.results.result import Result
-from blpmle.shocks.persistence import Persistence, has_series_effects
+from blpmle.shocks.persistence import Persistence
 from blpmle.shocks.variance import Heteroskedasticity
 
 if TYPE_CHECKING:
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
 HEAVY_KURTOSIS = 0.5
 # A verdict names at most this many influential rows.
 CITED_ROWS = 3
-# A p-value under this is shown only as being under it.
-SMALLEST_SHOWN_P = 0.001
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,8 @@ class Diagnostics(Reported):
     Attributes:
         normality: each shock's skewness and excess kurtosis, with Jarque and Bera's test.
         serial_correlation: of each shock with its value where the product last appeared, with
-            markets in order of time. It is None without `product_ids` or `clustering_ids`.
+            markets in order of time. It is tested against the value that absorbed effects make
+            `expected`. It is None without `product_ids` or `clustering_ids`.
         heteroskedasticity: Breusch and Pagan's test of each squared shock on the regressors.
         negative_costs: how many implied marginal costs are negative.
         no_equilibrium: the markets whose observed prices fail a firm's second-order condition.
@@ -131,7 +131,7 @@ class Diagnostics(Reported):
         """
         from blpmle.diagnostics.figure import draw  # Matplotlib is slow to import
 
-        pairs = None if isinstance(self._pairs, str) else self._pairs
+        pairs = None if isinstance(self._pairs, str) else [each.values for each in self._pairs]
         shifts = None if self.more_draws is None else self.more_draws["change_in_std_errors"]
         return draw(self._spec, self._result, self._shocks, self._costs, pairs, shifts)
 
@@ -153,13 +153,12 @@ class Diagnostics(Reported):
         }
 
         assumes_distribution = self._result.estimator.assumes_distribution
-        is_clustered = self._result.settings.clusters is not None
         notes = []
         if normality.is_doubtful and assumes_distribution:
             notes.append(self._advise_on_distribution())
         if variance.is_doubtful and assumes_distribution:
             notes.append(self._advise_on_variance())
-        if independence.is_doubtful and (assumes_distribution or not is_clustered):
+        if independence.is_doubtful and (assumes_distribution or not self._is_clustered_by_series):
             notes.append(self._advise_on_persistence())
         if self._significant_effects:
             notes.append(self._advise_on_effects())
@@ -179,7 +178,7 @@ class Diagnostics(Reported):
     def _judge_normality(self) -> _Verdict:
         evidence = "; ".join(
             f"{shock} has skewness {row['skewness']:.2f} and excess kurtosis "
-            f"{row['excess_kurtosis']:.2f} ({_format_p(row['p_value'])})"
+            f"{row['excess_kurtosis']:.2f} ({p_value(row['p_value'])})"
             for shock, row in self.normality.iterrows()
         )
         return _Verdict(bool((self.normality["p_value"] > SIGNIFICANCE_LEVEL).all()), evidence)
@@ -189,22 +188,20 @@ class Diagnostics(Reported):
         if table is None:
             return _Verdict(None, str(self._pairs))
         passes = table["p_value"] > SIGNIFICANCE_LEVEL
-        series = self._spec.series_codes()
-        if series is not None and has_series_effects(self._spec.sample, series):
-            # An effect for each series gives its residuals a correlation of about −1 / length.
-            passes |= table["correlation"] < 0
         correlations = " and ".join(
-            f"{row['correlation']:.2f} in {shock} ({_format_p(row['p_value'])})"
+            f"{row['correlation']:.2f} in {shock} ({p_value(row['p_value'])})"
             for shock, row in table.iterrows()
         )
         evidence = f"from one market to a product's next, the correlation is {correlations}"
+        if table["expected"].any():
+            evidence += f"; the absorbed effects alone would give {table['expected'].min():.2f}"
         return _Verdict(bool(passes.all()), evidence)
 
     def _judge_variance(self) -> _Verdict:
         p_values = self.heteroskedasticity["p_value"]
         if p_values.isna().all():
             return _Verdict(None, "it needs a regressor")
-        tests = " and ".join(f"of {shock} ({_format_p(p)})" for shock, p in p_values.items())
+        tests = " and ".join(f"of {shock} ({p_value(p)})" for shock, p in p_values.items())
         if (p_values > SIGNIFICANCE_LEVEL).all():
             return _Verdict(True, f"the regressors do not predict the variance {tests}")
         terms = listing(self._blamed_terms)
@@ -217,8 +214,7 @@ class Diagnostics(Reported):
             tested = " or ".join(self._omitted_effects)
             return _Verdict(True, f"the shocks' means do not differ by {tested}")
         groups = " and by ".join(
-            f"{name} ({_format_p(test.p_value)})"
-            for name, test in self._significant_effects.items()
+            f"{name} ({p_value(test.p_value)})" for name, test in self._significant_effects.items()
         )
         return _Verdict(False, f"the shocks' means differ by {groups}")
 
@@ -290,15 +286,13 @@ class Diagnostics(Reported):
     def _advise_on_distribution(self) -> Notice:
         text = (
             "The likelihood assumes a distribution of the shocks, and a wrong one can bias the "
-            "estimates. Clustering and the bootstrap remove no bias, so rely on the fit's "
-            "agreement with GMM."
+            "estimates. Clustering and the bootstrap remove no bias."
         )
-        mentions = []
-        if not self._is_student and (self.normality["excess_kurtosis"] > HEAVY_KURTOSIS).any():
-            student = Argument("shocks", "student")
-            text += f" For heavy tails, refit with {student}."
-            mentions.append(student)
-        return Notice("diagnosed-distribution", text, mentions)
+        if self._is_student or not (self.normality["excess_kurtosis"] > HEAVY_KURTOSIS).any():
+            return _with_no_option_left("diagnosed-distribution", text)
+        student = Argument("shocks", "student")
+        text += f" For heavy tails, refit with {student}."
+        return Notice("diagnosed-distribution", text, [student])
 
     def _advise_on_variance(self) -> Notice:
         """The advised formula keeps the fit's own terms, apart from any category's dummies."""
@@ -308,19 +302,38 @@ class Diagnostics(Reported):
                 _, _, term = term_of(name).partition(", ")  # the shock's name comes first
                 if "[" not in term:
                     terms.append(term)
+        text = "Heteroskedastic shocks bias the likelihood's estimates."
+        # A term that the fit has for only one shock is listed once, and is still worth adding.
+        if all(terms.count(term) == len(self._shocks) for term in self._blamed_terms):
+            text += f" This fit's variance already depends on {listing(self._blamed_terms)}."
+            return _with_no_option_left("diagnosed-heteroskedasticity", text)
         variance = Argument("variance", " + ".join(dict.fromkeys(terms + self._blamed_terms)))
-        text = f"Heteroskedastic shocks bias the likelihood's estimates. Refit with {variance}."
-        return Notice("diagnosed-heteroskedasticity", text, [variance])
+        return Notice("diagnosed-heteroskedasticity", f"{text} Refit with {variance}.", [variance])
 
     def _advise_on_persistence(self) -> Notice:
-        remedies = [Argument("cluster", "series")]
+        remedies = []
         if self._can_add_persistence():
-            remedies.insert(0, Argument("persistence", True))
+            remedies.append(Argument("persistence", True))
+        if not self._is_clustered_by_series:
+            remedies.append(Argument("cluster", "series"))
+        if not remedies:
+            text = "The shocks persist, and this fit's clustered errors already allow for that."
+            return _with_no_option_left("diagnosed-persistence", text)
         text = (
             "Shocks that persist from market to market make standard errors too small, even "
             f"those clustered by market. Refit with {', or with '.join(map(str, remedies))}."
         )
         return Notice("diagnosed-persistence", text, remedies)
+
+    @property
+    def _is_clustered_by_series(self) -> bool:
+        """Whether each series lies within one cluster, apart from rows that have no residual."""
+        clusters = self._result.settings.clusters
+        series = self._spec.series_codes()
+        if clusters is None or series is None:
+            return False
+        has_residual = ~self._spec.sample.exactly_fitted.all(0)
+        return is_within(series[has_residual], clusters[has_residual])
 
     def _can_add_persistence(self) -> bool:
         if not self._result.estimator.assumes_distribution or self._result.settings.persistence:
@@ -344,5 +357,10 @@ class Diagnostics(Reported):
         return Notice("diagnosed-omitted-effects", text)
 
 
-def _format_p(value: float) -> str:
-    return f"p < {SMALLEST_SHOWN_P}" if value < SMALLEST_SHOWN_P else f"p = {value:.3f}"
+def _with_no_option_left(code: str, finding: str) -> Notice:
+    """End the advice on a likelihood that already has every option that could answer a doubt."""
+    advice = (
+        f"No option is left to try. Report the interval that {FIT_ALL} advises, which assumes no "
+        "distribution."
+    )
+    return Notice(code, f"{finding} {advice}", [FIT_ALL])

@@ -45,6 +45,8 @@ def limits_of(spec: Specification, bounds: Bounds, fixed: Sequence[int] = ()) ->
     """
     names = spec.form.names
     limits = Limits.of(spec.form, np.isin(np.arange(len(names)), fixed))
+    for block in spec.form.blocks:
+        limits.lower[spec.form.place(block.kind)] = block.least_value(spec.sample)
     for name, pair in bounds.items():
         k = names.index(name)
         lower, upper = _with_infinities(pair)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from blpmle.checks.evidence import FirstStage
 from blpmle.checks.instruments import first_stage_warnings
 from blpmle.core.distributions.distribution import Shocks
 from blpmle.core.estimators.influence import Influence, LinearMoments, influence
@@ -17,10 +18,11 @@ from blpmle.core.layout import OUTPUT, Array, Batch, Codes
 from blpmle.core.search.multistart import Start
 from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.status import Status
+from blpmle.errors import InputError, Notice
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.covariance import allowing_for_zeros
 from blpmle.estimation.finish import finish
-from blpmle.estimation.first_stage import first_stage
+from blpmle.estimation.first_stage import first_stages
 from blpmle.estimation.fitter import Fitter, with_cholesky_restart
 from blpmle.estimation.instruments import choose_instruments
 from blpmle.estimation.measurements.draft import Draft
@@ -86,13 +88,8 @@ class GMMFitter(MomentsFitter):
     ) -> Result:
         sample = spec.sample
         instruments = choose_instruments(spec, settings)
-        demand_matrix, supply_matrix = instruments.matrices
-        demand = first_stage(sample, 0, demand_matrix, settings.fixed, settings.exogenous)
-        supply = first_stage(sample, 1, supply_matrix, settings.fixed, ())
-        notices = list(instruments.warnings)
-        if not settings.uncorrelated:  # that moment identifies α with no instrument
-            notices += first_stage_warnings("demand", demand)
-        notices += first_stage_warnings("supply", supply)
+        demand, supply = first_stages(sample, instruments.matrices, settings)
+        notices = [*instruments.warnings, *_first_stage_warnings(demand, supply, settings)]
 
         moments = moments_for(spec, settings, instruments.matrices)
         with reporter("GMM", progress, maximising=False) as report:
@@ -100,8 +97,12 @@ class GMMFitter(MomentsFitter):
         estimate = _with_missing_weights_named(estimate, settings)
         estimate = _with_reported_covariance(estimate, settings, GMM(settings).weighting(sample))
         result = finish(self, spec, settings, estimate, notices)
-        statistics = demand.statistics | supply.statistics
-        return replace(result, instruments=instruments.names, first_stage=statistics)
+        return replace(
+            result,
+            instruments=instruments.names,
+            first_stage=demand.statistics | supply.statistics,
+            effective_f=demand.effective | supply.effective,
+        )
 
     def _all_steps(self, moments: Moments, settings: Settings, starts: Array) -> Estimate:
         estimator = GMM(settings)
@@ -155,7 +156,11 @@ class OptimalStepFitter(MomentsFitter):
         estimate = self._step(spec, settings, progress)
         weighting = GMM(settings).weighting(spec.sample)
         estimate = _with_reported_covariance(estimate, settings, weighting)
-        return finish(self, spec, settings, estimate, [])
+        demand, supply = ordinary_first_stages(spec, settings)
+        notices = _first_stage_warnings(demand, supply, settings)
+        weak = [notice for notice in notices if notice.code == "weak-instruments"]
+        result = finish(self, spec, settings, estimate, weak)
+        return replace(result, effective_f=demand.effective | supply.effective)
 
     def _step(self, spec: Specification, settings: Settings, progress: bool) -> Estimate:
         sample, first = spec.sample, self.first
@@ -203,6 +208,26 @@ def moments_for(spec: Specification, settings: Settings, matrices: tuple[Array, 
     batch = Batch([spec.sample], settings.inversion)
     moments = GMM(settings).criterion_class(batch, [matrices])
     return moments.but(limits=limits_of(spec, settings.bounds, settings.fixed))
+
+
+def ordinary_first_stages(spec: Specification, settings: Settings) -> tuple[FirstStage, FirstStage]:
+    """The first stages of demand and supply on the model's own instruments, and not optimal ones.
+
+    They are empty if those instruments are too few, or too many, to fit the model.
+    """
+    try:
+        instruments = choose_instruments(spec, settings)
+    except InputError:
+        return FirstStage({}, {}), FirstStage({}, {})
+    return first_stages(spec.sample, instruments.matrices, settings)
+
+
+def _first_stage_warnings(
+    demand: FirstStage, supply: FirstStage, settings: Settings
+) -> list[Notice]:
+    """The moment E[ξ u] = 0 identifies α with no instrument, so then only supply's are checked."""
+    of_demand = [] if settings.uncorrelated else first_stage_warnings("demand", demand)
+    return [*of_demand, *first_stage_warnings("supply", supply)]
 
 
 def _at_best_linear_parameters(moments: Moments, theta: Array) -> Point:

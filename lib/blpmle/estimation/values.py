@@ -11,6 +11,7 @@ import pandas as pd
 from blpmle.arguments import Call
 from blpmle.core.distributions.component import Component
 from blpmle.core.layout import ALPHA, Array
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.objective import Limits
 from blpmle.core.search.starts import scattered_starts
@@ -78,8 +79,10 @@ def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Arra
         # A value for the price coefficient is a mistake, and must not pass unnoticed.
         if name == PRICE_COEFFICIENT or name in spec.form.names:
             return False
-        if name == KAPPA:  # the estimates of both sides may start a fit of demand alone
-            return not spec.form.supply
+        if name == KAPPA:  # the estimates of both sides may start a fit that has no markups
+            return not spec.form.supply or spec.form.markup_scale == 0
+        if name == MARKUP_SCALE:  # likewise, and a model with a given scale has no use for it
+            return True
         return name.startswith(("beta[", "gamma[")) or component_type_of(name) is not None
 
     nonlinear = {name: x for name, x in by_name(start, "start").items() if not is_ignored(name)}

@@ -37,7 +37,7 @@ class Fit(Inference, Implications, Reported):
     and the consumer's own tastes. Product j has the price p_j and the market share s_j. Its
     marginal cost c_j, or the log of that, is w_j'γ + u_j, with the cost shock u_j. The nonlinear
     parameters θ are α, the standard deviations σ of the tastes, the effects π of demographics, and
-    any parameters of nests, conduct or output. ℓ is the log-likelihood.
+    any parameters of nests, pricing or output. ℓ is the log-likelihood.
 
     A fit that did not converge still has its estimates, but a method that computes from them warns.
     A fit that found no feasible point has NaN estimates, and such a method raises `SolverError`.
@@ -87,7 +87,8 @@ class Fit(Inference, Implications, Reported):
         archive.save(path, self._model._specification, self._spec, self._result)
 
     def _report(self) -> Report:
-        return summarise(self._spec, self._result, self._state)
+        robust = self._robust_alpha if self._has_weak_instruments else None
+        return summarise(self._spec, self._result, self._state, robust)
 
 
 @entry

@@ -11,6 +11,7 @@ from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
 from blpmle.core.market.state import State
 from blpmle.errors import Notice, SolverError, warn
+from blpmle.estimation.gmm import ordinary_first_stages
 from blpmle.fit.summary import micro_table
 from blpmle.inputs.specification import Specification
 from blpmle.reporting.optima import optima_table
@@ -114,9 +115,10 @@ class Estimated:
         """ℓ, the log density of the shares and prices, with its constants. It is None for GMM.
 
         It is the log density of the shocks ξ and u, plus the log of the Jacobian determinant of the
-        map from shares and prices to those shocks.
+        map from shares and prices to those shocks. If the fit was corrected for bias, it is the
+        maximum from which the correction started, since only maxima can be compared across fits.
         """
-        return self._result.estimator.log_likelihood(self._result.best.value)
+        return self._result.log_likelihood
 
     @property
     def objective(self) -> float | None:
@@ -152,11 +154,29 @@ class Estimated:
 
         The regressors are the price and, with nests, the log of the shares within them. With
         several, each statistic is for what the others leave (Sanderson and Windmeijer, 2016). The
-        null hypothesis is that the excluded instruments do not explain the regressor, and a value
-        under 10 marks weak instruments (Staiger and Stock, 1997). The statistic assumes
-        homoskedastic errors, whatever the fit's clusters are. It is empty for maximum likelihood.
+        null hypothesis is that the excluded instruments do not explain the regressor. The statistic
+        assumes homoskedastic errors, whatever the fit's clusters are, so judge the instruments by
+        `effective_f`. It is empty for maximum likelihood.
         """
         return dict(self._result.first_stage)
+
+    @property
+    @entry
+    def effective_f(self) -> dict[str, float]:
+        """GMM's effective first-stage F statistic for each endogenous regressor, given the others.
+
+        It is π'Z'Z π / tr(Z'Z V) (Montiel Olea and Pflueger, 2013). Here Z holds the excluded
+        instruments, net of the regressors and effects. The first stage's coefficients are π, and V
+        is their covariance, which is clustered as the fit is. Under 10, the instruments are weak.
+
+        Optimal instruments are not counted. It is empty for maximum likelihood.
+        """
+        result = self._result
+        if result.effective_f or not result.estimator.uses_instruments:
+            return dict(result.effective_f)
+        # An earlier release did not save these statistics.
+        demand, supply = ordinary_first_stages(self._spec, result.settings)
+        return demand.effective | supply.effective
 
     @property
     def agreement(self) -> pd.DataFrame | None:

@@ -84,9 +84,10 @@ def _latex_footer(spec: Specification, result: Result, decimals: int) -> list[tu
     for side, effects in zip(SIDES, spec.sample.effects, strict=True):
         if effects:
             rows.append((f"Effects in {side}", str(effects.count)))
-    log_likelihood = result.estimator.log_likelihood(result.best.value)
+    log_likelihood = result.log_likelihood
     if log_likelihood is not None and result.feasible:
-        rows.append(("Log-likelihood", math_number(log_likelihood, decimals)))
+        label = "Log-likelihood, uncorrected" if result.uncorrected else "Log-likelihood"
+        rows.append((label, math_number(log_likelihood, decimals)))
     hansen = result.estimator.hansen_test(spec, result)
     if hansen is not None:
         label = Markup(f"Hansen's $J$ ({hansen.df} d.f.)")

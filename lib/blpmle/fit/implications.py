@@ -9,7 +9,7 @@ import pandas as pd
 
 from blpmle.arguments import choice
 from blpmle.caller import entries
-from blpmle.checks.economics import cost_warnings, upward_demand_warnings
+from blpmle.checks.economics import cost_warnings, no_markup_warnings, upward_demand_warnings
 from blpmle.core.layout import Array
 from blpmle.counterfactuals.changes import read_change
 from blpmle.counterfactuals.results import Counterfactual, Merger
@@ -35,7 +35,7 @@ class Implications(Estimated):
 
         They solve the firms' first-order conditions, s_j + Σ_k O_jk (p_k − c_k) ∂s_k/∂p_j = 0, as
         in Berry, Levinsohn and Pakes (1995). O_jk is the weight on product k's profit when product
-        j is priced.
+        j is priced. Any `markup_scale` multiplies the markups p − c that those conditions give.
 
         Returns:
             c for each row, in the units of prices, even if the cost equation is in logs.
@@ -306,7 +306,7 @@ class Implications(Estimated):
             ids_option="new_firm_ids",
         )
         merger = Merger(self._spec, self._result, self._state, change)
-        warn(*upward_demand_warnings(self._spec, self._result), *self._deferred_cost_warnings())
+        warn(*self._counterfactual_warnings())
         return merger
 
     def counterfactual(
@@ -375,8 +375,15 @@ class Implications(Estimated):
             )
         change = read_change(self._spec, self._result, self._state.costs, **changes)
         counterfactual = Counterfactual(self._spec, self._result, self._state, change)
-        warn(*upward_demand_warnings(self._spec, self._result), *self._deferred_cost_warnings())
+        warn(*self._counterfactual_warnings())
         return counterfactual
+
+    def _counterfactual_warnings(self) -> list[Notice]:
+        return [
+            *upward_demand_warnings(self._spec, self._result),
+            *no_markup_warnings(self._spec, self._result),
+            *self._deferred_cost_warnings(),
+        ]
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._spec.index, name=name, copy=True)

@@ -1,19 +1,23 @@
 """A fit's intervals, tests and diagnostics."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from blpmle.arguments import choice, confidence, whole
-from blpmle.caller import entries
+from blpmle.caller import entries, entry
+from blpmle.checks.instruments import WEAK_F
 from blpmle.combinations import require_compatible
 from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.layout import ALPHA
 from blpmle.diagnostics.verdicts import Diagnostics
-from blpmle.errors import InputError, SolverError
+from blpmle.errors import InputError, SolverError, warn
 from blpmle.estimation.likelihood import likelihood_for
 from blpmle.estimation.values import Values, nonlinear_position, nonlinear_values
 from blpmle.fit.estimate import Estimated
+from blpmle.fit.estimates_table import LEVEL
 from blpmle.fit.more_draws import refit_with_more_draws
 from blpmle.inference.bootstrap import MAX_DRAWS, Bootstrap, bootstrap
 from blpmle.inference.intervals import Interval
@@ -22,6 +26,7 @@ from blpmle.inference.likelihood_ratios import values_test
 from blpmle.inference.maxima import Maximum, comparable
 from blpmle.inference.parameter_intervals import parameter_intervals
 from blpmle.inference.profile import profile_interval
+from blpmle.inference.robust import RobustSet, robust_set, robust_warnings
 from blpmle.inference.taste_covariance import taste_covariance
 from blpmle.results.estimators import ChiSquared
 
@@ -115,6 +120,59 @@ class Inference(Estimated):
         return profile_interval(
             self._spec, likelihood, self._result, position, confidence(level), progress
         )
+
+    def robust_interval(self, parameter: str = "alpha", level: float = 0.95) -> Interval:
+        """An interval for one parameter of a GMM fit that holds even if the instruments are weak.
+
+        It holds the values that Kleibergen's (2005) conditional likelihood-ratio test does not
+        reject, with the other parameters estimated again at each value. With as many moments as
+        parameters, that is Anderson and Rubin's (1949) test. It uses the fit's equations, clusters,
+        effects and instruments, but never optimal instruments. It assumes that they are valid.
+
+        The values may form several pieces. The interval then spans them all, with a warning. It is
+        also widened to hold the estimate, with a warning, if the test rejects that.
+
+        Args:
+            parameter: The name of a nonlinear parameter, such as "alpha" or "sigma[x]".
+            level: The interval's coverage.
+
+        Returns:
+            The named tuple (estimate, lower, upper). An end is the parameter's bound, or is
+            infinite, if the furthest value that can be tested on its side is not rejected.
+
+        Raises:
+            InputError: If the name or the level is wrong, if the fit fixed that parameter, or if
+                the fit is by maximum likelihood.
+            SolverError: If the fit has no estimates.
+        """
+        if not self._result.estimator.uses_instruments:
+            raise InputError(
+                "A robust interval inverts a test of the instruments, so it needs a fit by GMM. "
+                "For a likelihood, use profile_interval."
+            )
+        position = nonlinear_position(self._spec, parameter, "parameter")
+        if position in self._result.settings.fixed:
+            raise InputError(f"This fit holds {parameter} fixed, so it has no interval.")
+        self._check_usable()
+        found = robust_set(self._spec, self._result, position, confidence(level))
+        warn(*robust_warnings(found, parameter))
+        return found.interval
+
+    @property
+    def _has_weak_instruments(self) -> bool:
+        """Whether α was estimated, by instruments of which some are weak."""
+        result = self._result
+        if not result.feasible or ALPHA in result.settings.fixed or result.settings.uncorrelated:
+            return False
+        return any(statistic < WEAK_F for statistic in self.effective_f.values())
+
+    @cached_property
+    def _robust_alpha(self) -> RobustSet | str:
+        """The robust set for the average consumer's α, or the reason why there is none."""
+        try:
+            return entry(robust_set)(self._spec, self._result, ALPHA, LEVEL, average=True)
+        except (InputError, SolverError) as error:
+            return str(error)
 
     def bootstrap(
         self,

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.errors import counted
 from blpmle.fit.estimates_table import estimate_rows
 from blpmle.inference.effects import SIDES
+from blpmle.inference.robust import RobustSet
 from blpmle.inputs.specification import Specification
-from blpmle.reporting.report import Report, number
+from blpmle.reporting.report import Report, number, span
 from blpmle.results.estimators import Fact
 from blpmle.results.result import Result
 
@@ -17,13 +19,16 @@ from blpmle.results.result import Result
 _MOMENTS_TESTED = "both sides", "demand alone"
 
 
-def summarise(spec: Specification, result: Result, state: State) -> Report:
+def summarise(
+    spec: Specification, result: Result, state: State, robust: RobustSet | str | None
+) -> Report:
     """Describe the model, how its estimation went, what it implies, and its estimates.
 
     Args:
         spec: The model and its data.
         result: The fit.
         state: The markets at the estimate.
+        robust: If the instruments are weak, the robust set for α, or why there is none.
 
     Returns:
         The report. Its notes are the warnings themselves, which keep their codes.
@@ -41,6 +46,7 @@ def summarise(spec: Specification, result: Result, state: State) -> Report:
     facts.append(("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"))
     if spec.owned:
         facts.append(("Markup", f"{median_markup(state):.1%} of price at the median"))
+    facts += _robust_facts(spec, robust)
     facts += _micro_facts(spec, result)
 
     header = ["", "estimate", "std. error", "2.5%", "97.5%"]
@@ -103,6 +109,9 @@ def _model_facts(spec: Specification) -> list[Fact]:
         phrases[option.capitalize()] = [columns] if columns else []
 
     phrases["Log cost" if form.log_costs else "Cost"] = [spec.cost or "none: demand alone"]
+    if form.scales_markups:
+        scale = MARKUP_SCALE if MARKUP_SCALE in form.places else f"{form.markup_scale:g}"
+        phrases["Pricing"] = [f"cost plus {scale} times the Bertrand markup"]
     effects = dict(zip(SIDES, sample.effects, strict=True))
     phrases["Absorbed"] = [
         f"{formula} in {side} ({effects[side].count:,})" for side, formula in spec.absorb.items()
@@ -138,7 +147,27 @@ def _alpha_facts(spec: Specification, result: Result) -> list[Fact]:
         else:
             verdict = f"against the likelihood, p = {test.p_value:.2g}"
         facts.append((f"  GMM step, {moments}", f"{after_step}; {verdict}"))
+    facts.append(("  What to report", "no p-value here settles that; fit_all (--method all) does"))
     return facts
+
+
+def _robust_facts(spec: Specification, robust: RobustSet | str | None) -> list[Fact]:
+    if robust is None:
+        return []
+    if isinstance(robust, str):
+        return [("Robust interval", f"none. {robust}")]
+    _, lower, upper = robust.interval
+    text = f"alpha from {span(lower, upper)}"
+    if Centring.of(spec.sample).matters:
+        text += " at the mean demographics"
+    if robust.has_gaps:
+        text += ", in several pieces"
+    elif robust.rejects_estimate:
+        text += ", widened to hold the estimate"
+    return [
+        ("Robust interval", f"{text}; a 95% interval that allows for weak instruments"),
+        ("  Elasticity over it", f"{span(*robust.elasticities)} on average"),
+    ]
 
 
 def _with_error(alpha: float, std_error: float) -> str:

@@ -1,7 +1,8 @@
 """Whether one fit's model is a special case of another's, and by how many restrictions.
 
 The smaller model is taken to hold at zero each parameter that it lacks. For Student's degrees of
-freedom, zero stands for the inverse, which gives the normal distribution.
+freedom, zero stands for the inverse, which gives the normal distribution. A scale on markups that
+is not estimated counts as a parameter that is fixed at its given value.
 """
 
 from itertools import compress
@@ -9,6 +10,7 @@ from itertools import compress
 import numpy as np
 
 from blpmle.core.layout import Codes, Sample, crossed, is_within
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.errors import InputError, listing
 from blpmle.inference.likelihood_ratios import bounded_by_zero
 from blpmle.inference.maxima import Maximum
@@ -59,7 +61,12 @@ def count_restrictions(large: Maximum, small: Maximum) -> tuple[int, int]:
 
     under_null = {name: in_small.get(name, 0.0) for name in in_large}
     differences = _structural_differences(large, small, "kappa" in in_small)
-    if any(value is not None and under_null[name] != value for name, value in in_large.items()):
+    held_elsewhere = [
+        name for name, value in in_large.items() if value is not None and under_null[name] != value
+    ]
+    if MARKUP_SCALE in held_elsewhere:
+        differences.append("`markup_scale`")
+    elif held_elsewhere:
         differences.append("`fixed`")
     differences += [f"the data behind {name}" for name in dict.fromkeys(unmatched)]
     if differences:
@@ -87,6 +94,7 @@ def _fixed_values(maximum: Maximum) -> FixedValues:
         values[names[position]] = maximum.result.theta[position]
     for name in settings.distribution_names:
         values[name] = settings.fixed_distribution.get(name)
+    values.setdefault(MARKUP_SCALE, form.markup_scale)
     return values
 
 

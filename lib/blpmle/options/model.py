@@ -5,8 +5,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
 
 from blpmle.arguments import switch
@@ -138,6 +140,15 @@ def _check_income(name: str, value: Any) -> str | None:
     return value
 
 
+def _check_markup_scale(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value == "free":
+        return value
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(value):
+        raise InputError(f"`{name}` must be a finite number or 'free', not {value!r}.")
+    return float(value)
+
+
 def _check_sheet(name: str, value: Any) -> dict[str, Sheet]:
     if not isinstance(value, Mapping):
         return {"products": value}
@@ -231,6 +242,13 @@ class ModelOptions(OptionSet):
         "a column is named, those whose rows it marks.",
         Flag("COLUMN", value_is_optional=True),
         check=_check_conduct,
+    )
+    markup_scale: float | str = option(
+        1,
+        "price is marginal cost plus this multiple of the Bertrand markup, so 0 is pricing at "
+        'cost. With "free" it is estimated, as the parameter markup_scale.',
+        Flag("X|free", convert=number_or_text),
+        check=_check_markup_scale,
     )
     absorb: dict[str, str] = option(
         None,

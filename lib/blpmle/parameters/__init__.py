@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from blpmle.core.layout import Array, Block, Form, Statement
-from blpmle.parameters import conduct, matches, nests, output, tastes
+from blpmle.parameters import conduct, markup_scale, matches, nests, output, tastes
 
 # In their order in θ: α, the other tastes, the rest of demand, and then supply.
 BLOCKS: list[type[Block]] = [
@@ -18,6 +18,7 @@ BLOCKS: list[type[Block]] = [
     nests.Nests,
     nests.Subnests,
     conduct.Conduct,
+    markup_scale.MarkupScale,
     output.Output,
 ]
 
@@ -41,6 +42,7 @@ def arrange(statement: Statement, nodes: Sequence[Array]) -> dict[str, Any]:
         log_costs=bool(options.get("log_costs")),
         supply=options.get("cost") is not None,
         log_output=bool(options.get("log_output")),
+        markup_scale=markup_scale.given_scale(options.get("markup_scale", 1)),
     )
 
     taste_rows = [row for declared in found for row in declared.rows]

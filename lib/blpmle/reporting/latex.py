@@ -22,13 +22,16 @@ class Markup(str):
     """LaTeX source that the library wrote, and that must not be escaped."""
 
 
-def tabular(header: Sequence[str], sections: Sequence[Sequence[Sequence[str]]]) -> str:
+def tabular(
+    header: Sequence[str], sections: Sequence[Sequence[Sequence[str]]], notes: Sequence[str] = ()
+) -> str:
     """Lay out a table, with its first column aligned to the left and the others to the right.
 
     Args:
         header: The heading of each column.
         sections: Groups of rows, with a rule above each group. A row that has fewer cells than the
             header is filled with empty ones.
+        notes: Short lines that go under the table.
 
     Returns:
         A `tabular` environment, which needs the booktabs package.
@@ -38,7 +41,10 @@ def tabular(header: Sequence[str], sections: Sequence[Sequence[Sequence[str]]]) 
     for rows in sections:
         lines.append(r"\midrule")
         lines.extend(_row(cells, len(header)) for cells in rows)
-    lines += [r"\bottomrule", r"\end{tabular}"]
+    lines.append(r"\bottomrule")
+    for note in notes:
+        lines.append(rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {escape(note)}}} \\")
+    lines.append(r"\end{tabular}")
     return "\n".join(lines) + "\n"
 
 
@@ -53,7 +59,7 @@ def math_number(value: float, decimals: int, template: str = "{}") -> Markup:
     Returns:
         The cell's source, which is empty for NaN.
     """
-    digits, _, exponent = number(value, decimals).partition("e")
+    digits, _, exponent = number(value, decimals).replace("inf", r"\infty").partition("e")
     if not digits:
         return Markup("")
     if exponent:

@@ -11,6 +11,9 @@ from blpmle.reporting import html, text
 # is shown in scientific notation.
 MAX_FIXED_DECIMALS = 8
 
+# A p-value under this is shown only as being under it.
+SMALLEST_SHOWN_P = 0.001
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -72,6 +75,16 @@ def number(value: float, decimals: int = 4) -> str:
     if abs(decimals_for_two_digits) > MAX_FIXED_DECIMALS:
         return f"{value:.2e}"
     return f"{value:.{max(decimals, decimals_for_two_digits)}f}"
+
+
+def span(lower: float, upper: float, decimals: int = 3) -> str:
+    """Format an interval, such as "0.250 to 1.500" or "0.250 to inf"."""
+    return f"{number(lower, decimals)} to {number(upper, decimals)}"
+
+
+def p_value(value: float) -> str:
+    """Format a p-value, such as "p = 0.042" or "p < 0.001"."""
+    return f"p < {SMALLEST_SHOWN_P}" if value < SMALLEST_SHOWN_P else f"p = {value:.3f}"
 
 
 def percent(fraction: float) -> str:

@@ -15,6 +15,7 @@ from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.uncorrelated import Uncorrelated
 from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import ALPHA, Array, Batch, Sample
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.market.costs import cost_function
 from blpmle.core.search.objective import COST_FLOOR
 from blpmle.errors import InputError
@@ -59,6 +60,7 @@ class Estimator(ABC):
         uses_jacobian: whether the criterion has the Jacobian from the shocks to shares and prices.
             Such a criterion is biased by effects for small groups, and is erratic where a firm's
             second-order condition fails.
+        uses_instruments: whether the estimate rests on instruments, which may be weak.
     """
 
     family: str
@@ -68,6 +70,7 @@ class Estimator(ABC):
     criterion_decimals: int
     assumes_distribution: bool
     uses_jacobian: bool
+    uses_instruments: bool
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -164,6 +167,7 @@ class MaximumLikelihood(Estimator):
     criterion_decimals = 3
     assumes_distribution = True
     uses_jacobian = True
+    uses_instruments = False
 
     @property
     def is_variant(self) -> bool:
@@ -190,10 +194,12 @@ class MaximumLikelihood(Estimator):
 
     def has_poles(self, spec: Specification) -> bool:
         """Under Student's distribution the density of log c falls as a power of log c, and the
-        factor 1 / c that turns it into a density of c rises faster."""
+        factor 1 / c that turns it into a density of c rises faster. A free scale on markups gives
+        even the normal distribution such poles."""
         has_heavy_tails = "df" in self.settings.distribution_names
+        free_kinds = [block.kind for block in spec.form.free(self.settings.fixed)]
         has_pole = cost_function(spec.form).has_pole_at_zero
-        return has_pole and has_heavy_tails and not self.is_variant
+        return has_pole and (has_heavy_tails or MARKUP_SCALE in free_kinds) and not self.is_variant
 
     def cost_floor(self, batch: Batch, costs: Array) -> float:
         """The likelihood has no floor. Only a variant that has one can end at a negative cost."""
@@ -218,10 +224,12 @@ class MaximumLikelihood(Estimator):
             facts.append(("Periods", spec.timeline.reading))
         if self.has_poles(spec):
             facts.append(("Maximum", "local: the likelihood has a pole wherever a cost reaches 0"))
+        log_likelihood = f"{result.log_likelihood:.3f}"
         if settings.bias_correction:
             alpha = number(result.optima[0].theta[ALPHA])
             facts.append(("Bias correction", f"on; without it alpha is {alpha}"))
-        facts.append(("Log-likelihood", f"{self.log_likelihood(result.best.value):.3f}"))
+            log_likelihood += " at the maximum, before the correction"
+        facts.append(("Log-likelihood", log_likelihood))
         facts.append(("Standard errors", self._kind_of_errors("from the Hessian")))
         return facts
 
@@ -236,6 +244,7 @@ class GMM(Estimator):
     criterion_decimals = 4
     assumes_distribution = False
     uses_jacobian = False
+    uses_instruments = True
 
     @property
     def has_optimal_instruments(self) -> bool:
@@ -317,9 +326,11 @@ class GMM(Estimator):
 
         if settings.exogenous:
             facts.append(("Taken as exogenous", "; ".join(map(_in_words, settings.exogenous))))
-        if result.first_stage:
-            statistics = [f"{f:.1f} for {_in_words(x)}" for x, f in result.first_stage.items()]
-            facts.append(("First-stage F", "; ".join(statistics)))
+        strengths = {"First-stage F": result.first_stage, "Effective F": result.effective_f}
+        for label, statistics in strengths.items():
+            if statistics:
+                texts = [f"{f:.1f} for {_in_words(name)}" for name, f in statistics.items()]
+                facts.append((label, "; ".join(texts)))
 
         errors = self._kind_of_errors("robust")
         if settings.count_effects:

@@ -14,6 +14,7 @@ from blpmle.core.estimators.terms import auxiliary_terms
 from blpmle.core.estimators.terms.density import ShockDensity, VariantDensity
 from blpmle.core.estimators.terms.jacobian import CostJacobian, LogJacobian
 from blpmle.core.layout import Array, Batch
+from blpmle.core.layout.form import MARKUP_SCALE
 from blpmle.core.market.costs import cost_function
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.term import Term
@@ -81,11 +82,16 @@ class Likelihood(Objective):
         return self.log_cost_term and not cost_function(self.batch.form).is_linear
 
     def is_at_pole(self, point: Point) -> bool:
-        """Say whether a cost is so near zero that −log c outweighs a heavy-tailed density."""
+        """Say whether a cost is so near zero that −log c outweighs the fall in the density.
+
+        That needs heavy tails, or a free λ. With a free λ, prices are a shifted lognormal variable,
+        whose likelihood is unbounded as the shift nears the lowest price (Hill, 1963).
+        """
         has_pole = self.log_cost_term and cost_function(self.batch.form).has_pole_at_zero
         if not has_pole or not point.feasible:
             return False
-        if len(point.shocks.parameters) == 0:  # the normal density falls too fast for any pole
+        has_free_scale = (self.batch.form.mask(MARKUP_SCALE) & ~self.limits.fixed).any()
+        if len(point.shocks.parameters) == 0 and not has_free_scale:
             return False
         cost_ratios = point.implied.costs.numpy() / self.batch.samples[0].prices
         return bool(cost_ratios.min() < POLE_COST_RATIO)

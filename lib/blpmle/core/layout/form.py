@@ -27,6 +27,7 @@ MATCHES = "matches"  # the π of demographics that differ by product
 NESTS = "nests"  # ρ, or a ρ for each nest
 SUBNESTS = "subnests"  # the ρ of the subnests
 CONDUCT = "conduct"  # κ
+MARKUP_SCALE = "markup_scale"  # λ, if it is estimated. This is also the name of the parameter.
 OUTPUT = "output"  # the slope of costs in output
 
 
@@ -115,6 +116,10 @@ class Block:
         """Return each parameter's natural unit, which moves utilities by about one."""
         return 1.0
 
+    def least_value(self, sample: "Sample") -> float:
+        """Return the lower bound that a fit of these data uses. It may be above the model's."""
+        return self.bounds[0]
+
     def starts(self, draws: Array) -> Array:
         """Turn draws between −1 and 1 into starts, in natural units. Zero gives the central one."""
         return draws / 2
@@ -145,6 +150,7 @@ class Form:
         log_costs: whether the cost equation explains the log of marginal cost.
         supply: whether there is a cost equation. Without one, W has no column.
         log_output: whether any term of costs in output is the log of output, and not its level.
+        markup_scale: λ in p = c + λ η, for the Bertrand markups η. It is not read if θ has λ.
     """
 
     blocks: tuple[Block, ...]
@@ -152,6 +158,7 @@ class Form:
     log_costs: bool = False
     supply: bool = True
     log_output: bool = False
+    markup_scale: float = 1.0
 
     # Parameters
 
@@ -238,6 +245,11 @@ class Form:
         return LinearPrice()
 
     @cached_property
+    def scales_markups(self) -> bool:
+        """Whether λ is estimated, or is given a value other than one."""
+        return MARKUP_SCALE in self.places or self.markup_scale != 1
+
+    @cached_property
     def has_product_demographics(self) -> bool:
         """Whether utility has demographics that differ by product, such as distances."""
         return MATCHES in self.places
@@ -251,4 +263,5 @@ class Form:
     def is_logit(self) -> bool:
         """Whether utility is linear in price, and tastes alone decide demand and markups."""
         only_tastes = all(block.terms or block.kind == OUTPUT for block in self.blocks)
-        return only_tastes and isinstance(self.price_function, LinearPrice)
+        is_linear = isinstance(self.price_function, LinearPrice)
+        return only_tastes and is_linear and not self.scales_markups

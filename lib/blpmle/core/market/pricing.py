@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from blpmle.core.layout import Form, Markets
-from blpmle.core.layout.form import CONDUCT
+from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE
 from blpmle.core.layout.markets import Ownership
 from blpmle.core.linalg import solve
 from blpmle.core.market.demand import Demand
@@ -17,10 +17,18 @@ from blpmle.core.market.demand import Demand
 class Bertrand:
     """Bertrand-Nash pricing with an ownership matrix O. The first-order conditions are
 
-        F = s + A (p − c) = 0,    where A_jk = O_jk ∂s_k/∂p_j.
+        F = λ s + A (p − c) = 0,    where A_jk = O_jk ∂s_k/∂p_j.
 
-    Entry O_jk is the weight on product k's profit when product j is priced.
+    Entry O_jk is the weight on product k's profit when product j is priced. Firms maximise profit
+    if λ = 1. Any other λ scales their markups, so that at λ = 0 prices equal marginal costs.
     """
+
+    def markup_scale(self, markets: Markets, theta: Tensor) -> Tensor | float:
+        """Return λ, which has shape (B, 1) if it is part of θ."""
+        form = markets.form
+        if MARKUP_SCALE in form.places:
+            return theta[:, form.place(MARKUP_SCALE)]
+        return form.markup_scale
 
     def ownership(self, markets: Markets, theta: Tensor) -> Ownership:
         """Return O at θ, which has shape (B, K)."""
@@ -38,19 +46,21 @@ class Bertrand:
             F, with shape (B, J).
         """
         ownership = self.ownership(demand.markets, demand.theta)
-        return retained * demand.shares + demand.sales_effects(ownership, margins)
+        scale = self.markup_scale(demand.markets, demand.theta)
+        return scale * retained * demand.shares + demand.sales_effects(ownership, margins)
 
     def markups(self, demand: Demand, owned_slopes: Tensor) -> Tensor:
-        """Solve the untaxed conditions for the markups, η = p − c = −A⁻¹ s.
+        """Solve the untaxed conditions for the markups, p − c = −λ A⁻¹ s.
 
         Args:
             demand: demand at the observed prices.
             owned_slopes: A, with shape (B, J, J).
 
         Returns:
-            η, with shape (B, J).
+            p − c, with shape (B, J).
         """
-        return -solve(owned_slopes, demand.shares[..., None])[..., 0]
+        scale = self.markup_scale(demand.markets, demand.theta)
+        return -scale * solve(owned_slopes, demand.shares[..., None])[..., 0]
 
 
 class Conduct(Bertrand):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from blpmle.core.layout import OUTPUT, Batch, Form, Markets
-from blpmle.core.layout.form import CONDUCT, MATCHES, NESTS, SUBNESTS
+from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE, MATCHES, NESTS, SUBNESTS
 from blpmle.core.layout.price import LinearPrice
 from blpmle.core.market.costs import LinearCosts, LogCosts, cost_function
 from blpmle.core.market.demand import Demand
@@ -17,7 +17,7 @@ from blpmle.core.market.supply import Supply
 KERNEL_CLASSES = frozenset({LinearPrice, LinearCosts, LogCosts, Bertrand, Conduct})
 
 # It has the derivatives in all tastes, and in the parameters of these other kinds of block.
-KERNEL_BLOCKS = frozenset({MATCHES, NESTS, SUBNESTS, CONDUCT, OUTPUT})
+KERNEL_BLOCKS = frozenset({MATCHES, NESTS, SUBNESTS, CONDUCT, MARKUP_SCALE, OUTPUT})
 
 
 def uses_kernel(form: Form) -> bool:

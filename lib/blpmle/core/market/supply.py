@@ -46,12 +46,12 @@ class Supply:
 
     @cached_property
     def markups(self) -> Tensor:
-        """The markups η that satisfy the untaxed conditions, with shape (B, J)."""
+        """The markups p − c that satisfy the untaxed conditions, with shape (B, J)."""
         return self.pricing_rule.markups(self.demand, self.owned_slopes)
 
     @cached_property
     def costs(self) -> Tensor:
-        """The marginal costs c, with shape (B, J). Unless they were given, they are p − η."""
+        """The marginal costs c, with shape (B, J). Unless given, they follow from `markups`."""
         if self._given_costs is not None:
             return self._given_costs
         return self.demand.prices - self.markups

@@ -38,7 +38,8 @@ class Status(Enum):
     )
     AT_POLE = (
         "the search ran to a pole of the likelihood, where a cost reaches zero",
-        "Use linear costs or normal shocks, or check the cheapest rows and the market size.",
+        "Use linear costs, or normal shocks with a given `markup_scale`. Check the cheapest rows "
+        "and the market size too.",
     )
     FLAT = "the objective is flat or curves the wrong way in some direction"
     SLOPING = "the gradient is not zero"

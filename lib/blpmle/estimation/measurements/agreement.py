@@ -30,6 +30,11 @@ from blpmle.results.result import Agreement
 # A joint test of more parameters than this can drown a difference in α, so α is also tested alone.
 FEW_PARAMETERS = 3
 
+# A likelihood passes only if GMM's 95% interval, which reaches this many standard errors, rules out
+# an α that differs from the likelihood's by this factor.
+INTERVAL_REACH = 1.96
+RULED_OUT_FACTOR = 2
+
 
 def against_gmm(draft: Draft) -> Draft:
     """Record the two tests, and what the advice on a disagreement needs."""
@@ -83,11 +88,20 @@ def _agreement(draft: Draft, step: Step, groups: DependentGroups) -> Agreement:
         std_error = float(np.sqrt(clustered_variance(alpha_influence, *groups)[0, 0]))
 
     is_imprecise = step.strength < WEAK_F or std_error > IMPRECISE_RATIO * abs(alpha)
-    is_weak = step.strength == 0 or (is_imprecise and not result.held[ALPHA])
     # Weak instruments leave the test its size and no power, so it can reject but not pass.
     rejects = test.p_value < SIGNIFICANCE_LEVEL
+    if not rejects:
+        is_imprecise |= _leaves_room_for_a_large_error(alpha, alpha + alpha_shift, std_error)
+    is_weak = step.strength == 0 or (is_imprecise and not result.held[ALPHA])
     p_value = np.nan if is_weak and not rejects else test.p_value
     return Agreement(test.statistic, test.df, p_value, alpha + alpha_shift, std_error, is_weak)
+
+
+def _leaves_room_for_a_large_error(alpha: float, gmm_alpha: float, std_error: float) -> bool:
+    """Whether GMM's interval reaches half of the likelihood's α, or twice that α."""
+    lower = gmm_alpha - INTERVAL_REACH * std_error
+    upper = gmm_alpha + INTERVAL_REACH * std_error
+    return bool(lower < alpha / RULED_OUT_FACTOR or upper > alpha * RULED_OUT_FACTOR)
 
 
 def _hausman_test(draft: Draft, step: Step, groups: DependentGroups, to_alpha: Array) -> Test:

@@ -149,5 +149,6 @@ def _other_effects(
     if finer.form.supply:
         before = finer.prices - draft.result.costs
         after = finer.prices - point.implied.costs.numpy()
-        markup_change = float(np.abs(after / before - 1).max())
+        has_markup = before != 0
+        markup_change = float(np.abs(after[has_markup] / before[has_markup] - 1).max(initial=0))
     return FinerNodes(finer.most_consumers, frees_sigma, markup_change)

@@ -2,7 +2,7 @@
 
 The steps are those of docs/kernel.md:
 
-    dδ/dθ = −S_δ⁻¹ ∂s/∂θ,    η = −A⁻¹ s,    dc/dθ = A⁻¹ ∂F/∂θ,
+    dδ/dθ = −S_δ⁻¹ ∂s/∂θ,    η = −A⁻¹ s,    dη/dθ = −A⁻¹ ∂F/∂θ,    c = p − λ η,
     log |J| = log |S_δ| + log |A| − log |F_p|,    d log |X| = ⟨X⁻ᵀ, dX⟩.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from blpmle.core.layout import Markets
-from blpmle.core.layout.form import CONDUCT, NESTS
+from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE, NESTS
 from blpmle.core.layout.markets import Ownership
 from blpmle.core.layout.survey import SurveySums
 from blpmle.core.linalg import Definite, invert, times
@@ -96,10 +96,12 @@ class _Pricing:
     """The markups and costs that satisfy the first-order conditions, and then log |J|.
 
     Attributes:
-        markups: η, with shape (B, J).
-        costs: c = p − η.
-        d_costs: dc/dθ for the parameters of demand and then any κ, with shape (B, J, ·). The only
-            parameter after those is the slope of costs in output, which does not move c.
+        markups: the Bertrand markups η, with shape (B, J).
+        d_markups: dη/dθ for the parameters of demand and then any κ, with shape (B, J, ·).
+        scale: λ, with shape (B, 1, 1), or None if it is one.
+        costs: c = p − λ η.
+        d_costs: dc/dθ for the same parameters and then any λ. The only parameter after those is
+            the slope of costs in output, which does not move c.
     """
 
     def __init__(self, markets: Markets, theta: Tensor, sums: ConsumerSums, jacobian: bool) -> None:
@@ -110,10 +112,8 @@ class _Pricing:
         self.ownership = rule.ownership(markets, theta)
         self.owned_slopes = sums.owned_slopes(self.ownership, jacobian)
         self.inverted_slopes = _Inverted(*eliminate(self.owned_slopes.clone(), markets.size))
-        self.markups = torch.bmm(self.inverted_slopes.inverse, sums.shares[..., None]).neg_()[
-            ..., 0
-        ]
-        self.costs = markets.prices - self.markups
+        negative_markups = torch.bmm(self.inverted_slopes.inverse, sums.shares[..., None])
+        self.markups = negative_markups.neg_()[..., 0]
 
         conditions_by_theta = sums.conditions_by_theta(self.markups)
         self.ownership_change: Ownership | None = None
@@ -121,7 +121,20 @@ class _Pricing:
             self.ownership_change = rule.ownership_change(markets)
             by_kappa = times(self.ownership_change.matrix * sums.by_price, self.markups)
             conditions_by_theta = torch.cat([conditions_by_theta, by_kappa[..., None]], dim=2)
-        self.d_costs = torch.bmm(self.inverted_slopes.inverse, conditions_by_theta)
+        self.d_markups = torch.bmm(self.inverted_slopes.inverse, conditions_by_theta).neg_()
+
+        self.scale: Tensor | None = None
+        margins = self.markups
+        d_margins = self.d_markups
+        if markets.form.scales_markups:
+            scale = rule.markup_scale(markets, theta) * theta.new_ones(len(theta), 1)
+            self.scale = scale[..., None]
+            margins = scale * self.markups
+            d_margins = self.scale * self.d_markups
+        if MARKUP_SCALE in markets.form.places:
+            d_margins = torch.cat([d_margins, self.markups[..., None]], dim=2)
+        self.costs = markets.prices - margins
+        self.d_costs = -d_margins
 
     def log_jacobian(self, by_delta: _Inverted) -> Tensor:
         """Compute log |J| and its derivatives, with shape (B, 1 + K), given S_δ⁻¹ and log |S_δ|."""
@@ -129,10 +142,13 @@ class _Pricing:
         costs = cost_function(markets.form)
         output = _OutputEffect(self, costs) if costs.has_output else None
         conditions = sums.conditions_by_price(self.owned_slopes, markups)
+        if self.scale is not None:  # Bertrand's F_p becomes λ F_p + (1 − λ) A
+            conditions_by_scale = (conditions - self.owned_slopes) * markets.real[..., None]
+            conditions -= (1 - self.scale) * conditions_by_scale
         if output is not None:
             conditions -= output.feedback
         conditions_inverse, conditions_log_determinant = invert(conditions, markets.size)
-        inverses = Inverses(by_delta.inverse, self.inverted_slopes.inverse, conditions_inverse)
+        inverses = self._inverses(by_delta.inverse, conditions_inverse)
 
         result = markups.new_zeros(len(markups), 1 + self.theta.shape[1])
         result[:, 0] = (
@@ -148,19 +164,36 @@ class _Pricing:
         )
         gradient[:, : by_demand.shape[1]] = by_demand
         if extra is not None:
-            by_markups -= extra.costs
             gradient[:, costs.place] = extra.output_slope
+        if MARKUP_SCALE in markets.form.places:
+            by_scale = -(z * conditions_by_scale).sum((1, 2))
+            gradient[:, markets.form.place(MARKUP_SCALE)] = by_scale[:, None]
 
         if self.ownership_change is not None:
-            by_owned_slopes = inverses.owned_slopes.mT - z
+            by_owned_slopes = (inverses.owned_slopes - inverses.conditions).mT
             if extra is not None:
                 by_owned_slopes += extra.owned_slopes
             by_kappa = by_owned_slopes * self.ownership_change.matrix * sums.by_price
-            by_kappa -= z * sums.curvature_change(self.ownership_change, markups)
+            by_kappa -= inverses.conditions.mT * sums.curvature_change(
+                self.ownership_change, markups
+            )
             gradient[:, markets.form.place(CONDUCT)] = by_kappa.sum((1, 2))[:, None]
 
-        gradient[:, : self.d_costs.shape[2]] -= (by_markups[..., None] * self.d_costs).sum(1)
+        gradient[:, : self.d_markups.shape[2]] += (by_markups[..., None] * self.d_markups).sum(1)
+        if extra is not None:
+            gradient[:, : self.d_costs.shape[2]] += (extra.costs[..., None] * self.d_costs).sum(1)
         return result
+
+    def _inverses(self, by_delta_inverse: Tensor, conditions_inverse: Tensor) -> Inverses:
+        """Return the matrices that weigh the changes in S_δ, A and Bertrand's F_p in d log |J|.
+
+        Under a scale, the change in F_p is λ times Bertrand's, plus 1 − λ times the change in A.
+        """
+        slopes_inverse = self.inverted_slopes.inverse
+        if self.scale is not None:
+            slopes_inverse = slopes_inverse - (1 - self.scale) * conditions_inverse
+            conditions_inverse = self.scale * conditions_inverse
+        return Inverses(by_delta_inverse, slopes_inverse, conditions_inverse)
 
 
 class _OutputAdjoints(NamedTuple):

@@ -26,13 +26,12 @@ class ClosedFormSupply(Supply):
 
     @cached_property
     def conditions_by_price(self) -> Tensor:
-        """F_p = S_p + A + Ξ − A diag(c′) S_p. A tax scales the first two terms."""
+        """F_p = λ S_p + A + Ξ − A diag(c′) S_p. A tax scales the first two terms."""
         demand = self.demand
-        if self.retained is None:
-            direct = demand.by_price + self.owned_slopes
-        else:
-            direct = self.retained[..., None] * demand.by_price
-            direct = direct + self.owned_slopes * self.retained[:, None]
+        through_margins = self.owned_slopes
+        if self.retained is not None:
+            through_margins = through_margins * self.retained[:, None]
+        direct = self._through_shares(demand.by_price) + through_margins
         weights = demand.price_weights * demand.price_coefficients
         return direct + self._through_sales(weights, demand.by_price)
 
@@ -40,10 +39,17 @@ class ClosedFormSupply(Supply):
     def conditions_by_delta(self) -> Tensor:
         """F_δ is like F_p, but δ does not move the margins directly, and a appears only once."""
         demand = self.demand
-        direct = demand.by_delta
-        if self.retained is not None:
-            direct = self.retained[..., None] * direct
+        direct = self._through_shares(demand.by_delta)
         return direct + self._through_sales(demand.price_weights, demand.by_delta)
+
+    def _through_shares(self, share_derivatives: Tensor) -> Tensor:
+        """Differentiate the first term of F, which is λ s times what the seller retains."""
+        if self.retained is not None:
+            share_derivatives = self.retained[..., None] * share_derivatives
+        if not self.markets.form.scales_markups:
+            return share_derivatives
+        scale = self.pricing_rule.markup_scale(self.markets, self.demand.theta)
+        return (scale * self.markets.real)[..., None] * share_derivatives
 
     def _through_sales(self, weights: Tensor, share_derivatives: Tensor) -> Tensor:
         """Differentiate A (p − c) through A, and through any term of costs in output."""
@@ -58,6 +64,6 @@ class ClosedFormSupply(Supply):
     def margins(self) -> Tensor:
         """The seller's revenue from a unit less its marginal cost, with shape (B, J)."""
         if self.retained is None and self._given_costs is None:
-            return self.markups  # p − (p − η) would lose digits
+            return self.markups  # subtracting the costs from the prices would lose digits
         retained = 1.0 if self.retained is None else self.retained
         return retained * self.demand.prices - self.costs

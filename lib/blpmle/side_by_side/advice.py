@@ -1,0 +1,199 @@
+"""What to report from `Model.fit_all`.
+
+The interval to report is always the robust one of GMM on demand alone. It assumes only that demand
+and its instruments are right, and holds however weak those instruments are. No test chooses another
+fit in its place, because an interval that a test has chosen covers badly.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blpmle.checks.agreement import SIGNIFICANCE_LEVEL
+from blpmle.checks.economics import MANY
+from blpmle.checks.shifts import MATERIAL_SHIFT
+from blpmle.core.estimators.hausman import hausman
+from blpmle.inference.intervals import Interval
+from blpmle.inference.robust import robust_warnings
+from blpmle.reporting.report import Report, Reported, number, p_value, span
+from blpmle.side_by_side.column import Column
+
+# The name of the fit whose interval is to be reported.
+DEMAND_GMM = "Demand GMM"
+
+# An interval for α is informative if it is positive, and its ends differ by at most this factor.
+WIDEST_RATIO = 10
+
+# The codes of a likelihood's warnings that its own test against GMM rejects it.
+REJECTED_BY_GMM = {"distribution-in-doubt", "pricing-in-doubt"}
+
+# How the advice words each model of pricing. Any other is some variant of Bertrand's.
+PRICING_IN_WORDS = {"no markups": "prices without markups", "Bertrand": "Bertrand pricing"}
+
+
+@dataclass(frozen=True, repr=False)
+class Advice(Reported):
+    """What to report, and what each further assumption buys. Print it for the text.
+
+    Attributes:
+        interval: The estimate of α and its 95% interval, or None if GMM on demand alone has none.
+            Where demographics shift α, it is the average consumer's.
+        is_informative: Whether that interval is positive, with ends within a factor of ten.
+        rejected: For each other fit by name, whether the data reject what it assumes. It is None
+            if they cannot tell.
+        paragraphs: The text. The first paragraph is the conclusion.
+    """
+
+    interval: Interval | None
+    is_informative: bool
+    rejected: dict[str, bool | None]
+    paragraphs: list[str]
+
+    def _report(self) -> Report:
+        return Report("What to report", [], notes=self.paragraphs)
+
+
+def advise(columns: Sequence[Column]) -> Advice:
+    """Apply the rule to the fits of `Model.fit_all` that have estimates."""
+    lead = next((column for column in columns if column.name == DEMAND_GMM), None)
+    interval = None if lead is None or lead.robust is None else lead.robust.interval
+    is_informative = interval is not None and _is_informative(interval)
+    paragraphs = [_conclusion(lead, is_informative)]
+    if lead is not None and lead.fit.converged:
+        paragraphs += _doubts(lead)
+
+    rejected = {}
+    for column in columns:
+        if column is lead:
+            continue
+        evidence = _evidence_against(column, lead)
+        can_tell = is_informative and not math.isnan(column.alpha.lower)
+        rejected[column.name] = True if evidence else (False if can_tell else None)
+        paragraphs.append(_what_it_buys(column, interval, evidence, can_tell))
+    return Advice(interval, is_informative, rejected, paragraphs)
+
+
+def _is_informative(interval: Interval) -> bool:
+    return interval.lower > 0 and interval.upper <= WIDEST_RATIO * interval.lower
+
+
+def _conclusion(lead: Column | None, is_informative: bool) -> str:
+    if lead is not None and "alpha" in lead.fit._result.fixed_names(lead.fit._spec):
+        return "Alpha is held fixed, so there is no interval to report."
+    if lead is None or lead.robust is None:
+        return (
+            "These data cannot pin alpha down without further assumptions, since GMM on demand "
+            "alone has no interval. It needs more instruments, or a simpler model of demand."
+        )
+    estimate, lower, upper = lead.robust.interval
+    interval = f"a 95% interval of {span(lower, upper)}"
+    elasticities = span(*lead.robust.elasticities, decimals=2)
+    if upper < 0:
+        return (
+            f"There is no estimate to report. {DEMAND_GMM} has {interval} for alpha, so demand "
+            "would slope upwards. The usual cause is an instrument that is related to quality."
+        )
+    if not is_informative:
+        return (
+            f"These data cannot pin alpha down. {DEMAND_GMM} has {interval}, over which the mean "
+            f"elasticity runs from {elasticities}. Report that interval. A shorter one below comes "
+            "from its assumptions, and not from the instruments. A stronger cost shifter may help."
+        )
+    if not lead.fit.converged or lead.robust.rejects_estimate:
+        return (
+            f"Report the interval of {DEMAND_GMM}, but not its point estimate. Alpha has "
+            f"{interval}, over which the mean elasticity runs from {elasticities}."
+        )
+    return (
+        f"Report {DEMAND_GMM}: alpha is {number(estimate, 3)}, with {interval}. Over that interval "
+        f"the mean elasticity runs from {elasticities}. It needs valid instruments, but not strong "
+        "ones, and it assumes no model of pricing and no distribution."
+    )
+
+
+def _doubts(lead: Column) -> list[str]:
+    """What must be said beside the interval."""
+    doubts: list[str] = [] if lead.robust is None else [*robust_warnings(lead.robust, "alpha")]
+    hansen = lead.fit.hansen_j
+    if hansen is not None and hansen.p_value < SIGNIFICANCE_LEVEL:
+        doubts.append(
+            f"Hansen's test rejects {DEMAND_GMM} too ({p_value(hansen.p_value)}). Some instrument "
+            "is invalid, or demand lacks a term. The interval does not allow for that, so report "
+            "the test beside it."
+        )
+    if lead.negative_costs > MANY:
+        doubts.append(
+            f"At the estimate of {DEMAND_GMM}, {lead.negative_costs:.0%} of the implied marginal "
+            "costs are negative, so do not use its markups or mergers."
+        )
+    return doubts
+
+
+def _evidence_against(column: Column, lead: Column | None) -> list[str]:
+    """The findings that reject a fit's assumptions, each as a clause."""
+    if not column.fit.converged:
+        return []
+    evidence = []
+    if lead is not None and lead.robust is not None:
+        if column.alpha.lower > lead.alpha.upper or column.alpha.upper < lead.alpha.lower:
+            evidence.append(f"its interval misses that of {DEMAND_GMM}")
+        elif (p := _hausman_p_value(column, lead)) < SIGNIFICANCE_LEVEL:
+            evidence.append(f"Hausman's test against {DEMAND_GMM} has {p_value(p)}")
+    hansen = column.fit.hansen_j
+    if hansen is not None and hansen.p_value < SIGNIFICANCE_LEVEL:
+        evidence.append(f"Hansen's test has {p_value(hansen.p_value)}")
+    if any(warning.code in REJECTED_BY_GMM for warning in column.fit.warnings):
+        evidence.append("it fails its test against GMM")
+    return evidence
+
+
+def _hausman_p_value(column: Column, lead: Column) -> float:
+    """Test that two fits estimate the same α. It is NaN where the test does not apply.
+
+    That is if the instruments are weak, or if the gap is too small to matter.
+    """
+    own_influence = column.alpha_influence
+    lead_influence = lead.alpha_influence
+    if own_influence is None or lead_influence is None:
+        return math.nan
+    gap = column.alpha.estimate - lead.alpha.estimate
+    _, std_error = lead.fit._result.average_alpha(lead.fit._spec)
+    is_material = abs(gap) >= MATERIAL_SHIFT * std_error
+    if not is_material or not lead.fit.converged or lead.fit._has_weak_instruments:
+        return math.nan
+    clusters = lead.fit._result.settings.clusters
+    if clusters is None:
+        clusters = np.arange(len(lead.fit._spec.index))
+    return hausman(np.array([gap]), own_influence - lead_influence, clusters, None).p_value
+
+
+def _what_it_buys(
+    column: Column, interval: Interval | None, evidence: list[str], can_tell: bool
+) -> str:
+    text = f"{column.name} assumes {_assumptions(column)}."
+    if not column.fit.converged:
+        return f"{text} Its search did not converge, so it has no estimate."
+    estimate, lower, upper = column.alpha
+    if math.isnan(lower):
+        return f"{text} It has no interval for alpha."
+
+    text += f" It gives {number(estimate, 3)} ({span(lower, upper)})"
+    if interval is not None and math.isfinite(interval.upper - interval.lower + upper - lower):
+        ratio = (upper - lower) / (interval.upper - interval.lower)
+        text += f", an interval {number(ratio, 1)} times as long"
+    if evidence:
+        return f"{text}. The data reject it: {', and '.join(evidence)}."
+    if can_tell:
+        return f"{text}. The data do not reject it, which is no proof."
+    return f"{text}. The data are too weak to check it."
+
+
+def _assumptions(column: Column) -> str:
+    if column.takes_price_as_exogenous:
+        return "that price is unrelated to quality, and is shown only as a reference"
+    pricing = PRICING_IN_WORDS.get(column.pricing, "the model's pricing rule")
+    if column.distribution == "none":
+        return f"the cost formula and {pricing}"
+    return f"the cost formula, {pricing} and {column.distribution} shocks"
