@@ -14,6 +14,7 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import argparse  # noqa: E402
 from pathlib import Path  # noqa: E402
 
+import advice  # noqa: E402
 import checks  # noqa: E402
 import conduct  # noqa: E402
 import correction  # noqa: E402
@@ -22,6 +23,7 @@ import minivans  # noqa: E402
 import models  # noqa: E402
 import policies  # noqa: E402
 import releases  # noqa: E402
+import robust  # noqa: E402
 import sampler  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -42,6 +44,10 @@ CASES = {
     "cereal": models.cereal,
     "minivans": minivans.against_pyblp,
     "conduct": conduct.wrong_laws,
+    "robust": robust.coverage,
+    "robust-cost": robust.cost,
+    "advice": advice.coverage,
+    "no-markups": advice.without_markups,
     "vuong": vuong.rejections,
     "nested": models.nested,
     "panels": models.panels,

@@ -1,9 +1,11 @@
 """Intervals for a GMM fit that hold when the instruments are weak, found by inverting a test.
 
-At each value of the parameter, the continuously updated criterion S is minimised over the other
-parameters. The value is rejected if `conditional_test` rejects it, and S exceeds its least value by
-more than that test's critical value. The two statistics are equal in a linear model with
-homoskedastic errors. Asking for both means that the set of values is never empty.
+At each value of the parameter, GMM estimates the other parameters again, and `conditional_test`
+decides whether the value is rejected. That test needs the other parameters to be identified.
+
+If some instruments are invalid, the test can reject every value. So a value is also accepted if its
+Anderson-Rubin statistic exceeds the least one by under the test's critical value. In a linear model
+with homoskedastic errors, that is the same test.
 """
 
 from dataclasses import replace
@@ -11,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blpmle.core.estimators.conditional_test import conditional_test
-from blpmle.core.estimators.moments import Moments
-from blpmle.core.estimators.terms.conditions import BY_ALPHA
-from blpmle.core.estimators.terms.updated import UpdatedConditions
-from blpmle.core.layout import ALPHA, Array
+from blpmle.core.estimators.conditional_test import ConditionalTest, conditional_test
+from blpmle.core.estimators.null_moments import NullMoments
+from blpmle.core.estimators.weighting import Weighting
+from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.multistart import near_minimum
@@ -28,8 +29,8 @@ from blpmle.estimation.instruments import choose_instruments
 from blpmle.inference.intervals import Interval
 from blpmle.inference.likelihood_ratios import restricted_start
 from blpmle.inputs.specification import Specification
-from blpmle.options.settings import Settings
 from blpmle.results.clusters import effect_shares
+from blpmle.results.estimators import GMM
 from blpmle.results.result import Result
 
 # On each side of the estimate, values are tested at these distances in standard errors. The last
@@ -50,8 +51,9 @@ REACH = 10
 # Markups are infinite at α = 0, so the lowest positive α that is tested is this many natural units.
 LOWEST_ALPHA = 0.01
 
-# A search over the other parameters stops at this predicted fall in S. Critical values are over 2.
-GAIN_TOLERANCE = 0.01
+# The other parameters stay within this many natural units of their estimates. At a value that is
+# far from the truth they would otherwise run off, to where shares are slow to invert.
+OTHERS_REACH = 3
 
 # Each end is located to within this many standard errors. The first figure applies if no other
 # parameter has to be searched for, which makes each test cheap and exact.
@@ -95,10 +97,10 @@ def robust_warnings(found: RobustSet, parameter: str) -> list[Notice]:
 
 
 class _Trial(NamedTuple):
-    """The test of one value. The numbers are NaN if the model has no solution there."""
+    """The test of one value, with the estimate of the other parameters there."""
 
     point: Point
-    statistic: float
+    test: ConditionalTest
     critical_value: float
 
 
@@ -120,7 +122,7 @@ def robust_set(
     """
     inversion = _Inversion(spec, result, position, level, average)
     sides = [inversion.scan(sign) for sign in (-1, 1)]
-    inversion.fix_least_criterion()
+    inversion.fix_least_anderson_rubin()
     (lower, lowest_accepted), (upper, highest_accepted) = (
         inversion.end(values, sign) for values, sign in zip(sides, (-1, 1), strict=True)
     )
@@ -149,61 +151,47 @@ class _Inversion:
         self.position = position
         self.level = level
         self.bounds = [side[position] for side in domain(spec, result.settings.bounds)]
-        theta = result.theta
+        self.theta = result.theta
         std_error = result.std_errors[position]
         if average:
             centring = Centring.of(spec.sample)
-            theta = centring.theta(theta)
+            self.theta = centring.theta(self.theta)
             _, std_error = result.average_alpha(spec)
             spec = replace(spec, sample=centring.sample(spec.sample))
             self.bounds[0] = max(self.bounds[0], 0.0)
         self.sample = spec.sample
-        self.theta = theta
-        self.estimate = float(theta[position])
+        self.estimate = float(self.theta[position])
         self.unit = natural_units(spec.sample)[position]
         self.std_error = np.fmin(std_error, LARGEST_STD_ERROR * self.unit)
 
-        self.objective, self.conditions, is_linear_in_alpha = _criterion(
-            spec, result.settings, theta, position
+        settings = result.settings
+        matrices = choose_instruments(spec, settings).matrices
+        inflation = 1 / (1 - effect_shares(spec.sample, settings.clusters).max())
+        self.null_moments = NullMoments(
+            spec.sample, matrices, settings.clusters, inflation, settings.uncorrelated
         )
+        self.moments = moments_for(spec, settings, matrices)
+        is_linear_in_alpha = self.moments.concentrated() is not None
         self.is_linear = is_linear_in_alpha and position == ALPHA
         if self.is_linear:
             self.bounds = [-np.inf, np.inf]
+        self.at_estimate = self._solved_at_estimate(is_linear_in_alpha)
+        self._set_weights(GMM(settings).weighting(spec.sample))
+        self._set_limits(is_linear_in_alpha)
+
         self.trials: dict[float, _Trial] = {}
-        if not self.trial(self.estimate).point.feasible:
+        self.least_anderson_rubin = -np.inf
+        if not self.at_estimate.feasible or self.trial(self.estimate) is None:
             raise SolverError("The robust test cannot be computed at this fit's estimates.")
-        self.least_criterion = np.inf
 
-    def trial(self, value: float) -> _Trial:
-        """Test a value, starting the search for the other parameters from the nearest one."""
-        if value in self.trials:
-            return self.trials[value]
-        solved = {known: each.point for known, each in self.trials.items() if each.point.feasible}
-        nearest = solved[min(solved, key=lambda known: abs(known - value))] if solved else None
-
-        objective = self.objective
-        held_at = value
-        if self.is_linear:
-            terms = (self.conditions.with_alpha_offset(value), *objective.terms[1:])
-            objective = objective.but(terms=terms)
-            held_at = 0.0
-        guess = self.theta if nearest is None else nearest.theta
-        is_tested = np.arange(len(guess)) == self.position
-        start = np.where(is_tested, held_at, guess)
-        if not self.is_linear:
-            start = restricted_start(self.sample, guess, objective.limits.fixed, start)
-
-        if not objective.limits.fixed.all():
-            point = near_minimum(objective, start, GAIN_TOLERANCE)
-        elif self.is_linear and nearest is not None:
-            (point,) = objective.reuse([0], [nearest])
-        else:
-            (point,) = objective([0], start[None])
-
-        self.trials[value] = _Trial(point, np.nan, np.nan)
-        if point.feasible:
-            test = conditional_test(objective, point, self.position)
-            self.trials[value] = _Trial(point, test.statistic, test.critical_value(self.level))
+    def trial(self, value: float) -> _Trial | None:
+        """Test a value. There is no test if the model has no solution there."""
+        if value not in self.trials:
+            point = self._restricted_estimate(value)
+            if not point.feasible:
+                return None
+            test = conditional_test(self.null_moments, self.moments, point, self.position)
+            self.trials[value] = _Trial(point, test, test.critical_value(self.level))
         return self.trials[value]
 
     def scan(self, sign: int) -> list[float]:
@@ -215,27 +203,26 @@ class _Inversion:
             value = self.estimate + sign * distance * self.std_error
             if is_decided or sign * value > sign * furthest:
                 value = furthest
-            if sign * value <= sign * values[-1]:
-                break
-            trial = self.trial(value)
-            if not trial.point.feasible:
+            trial = self.trial(value) if sign * value > sign * values[-1] else None
+            if trial is None:
                 break
             values.append(value)
-            rise = trial.point.value - min(each.point.value for each in self.trials.values())
-            is_decided = min(trial.statistic, rise) > DECISIVE_RATIO * trial.critical_value
+            rise = trial.test.anderson_rubin - self._least_so_far()
+            is_decided = min(trial.test.statistic, rise) > DECISIVE_RATIO * trial.critical_value
         return values
 
-    def fix_least_criterion(self) -> None:
-        """Take the least S so far as the minimum. A value that is too high only widens the set."""
-        self.least_criterion = min(trial.point.value for trial in self.trials.values())
+    def fix_least_anderson_rubin(self) -> None:
+        """Take the least statistic so far as the minimum. If it is too high, the set only grows."""
+        self.least_anderson_rubin = self._least_so_far()
 
     def excess(self, value: float) -> float:
         """Give a number that is positive only if the value is rejected, and is nearly linear."""
         trial = self.trial(value)
-        if not trial.point.feasible:
+        if trial is None:
             return -1.0
-        statistic = min(trial.statistic, trial.point.value - self.least_criterion)
-        return np.sqrt(max(statistic, 0.0)) - np.sqrt(trial.critical_value)
+        rise = trial.test.anderson_rubin - self.least_anderson_rubin
+        statistic = max(min(trial.test.statistic, rise), 0.0)
+        return float(np.sqrt(statistic) - np.sqrt(trial.critical_value))
 
     def end(self, values: list[float], sign: int) -> tuple[float, float]:
         """Find one end of the interval from a `scan`, and the tested value nearest to it."""
@@ -247,22 +234,20 @@ class _Inversion:
         last = accepted[-1]
         if last == len(values) - 1:
             return self.bounds[sign > 0], values[last]
-        is_exact = self.objective.limits.fixed.all()
+        is_exact = self.moments.limits.fixed.all()
         tolerance = (EXACT_END_TOLERANCE if is_exact else END_TOLERANCE) * self.std_error
         end = optimize.brentq(self.excess, values[last], values[last + 1], xtol=tolerance)
-        return end, end if self.trial(end).point.feasible else values[last]
+        return end, end if end in self.trials else values[last]
 
     def mean_elasticity(self, value: float) -> float:
         """Give the mean own-price elasticity at a tested value."""
-        point = self.trial(value).point
-        theta = point.theta.copy()
-        levels = point.implied.levels.numpy()
-        delta: Array = levels[:, 0, 0]
-        if self.is_linear:
-            theta[ALPHA] = value
-            delta = delta + value * levels[:, 0, BY_ALPHA]
-        state = State(self.sample, theta, delta, levels[:, 1, 0], self.objective.batch)
+        point = self.trials[value].point
+        delta, costs = point.implied.levels.numpy()[..., 0].T
+        state = State(self.sample, point.theta, delta, costs, self.moments.batch)
         return float(state.own_elasticities().mean())
+
+    def _least_so_far(self) -> float:
+        return min(trial.test.anderson_rubin for trial in self.trials.values())
 
     def _furthest(self, sign: int) -> float:
         if self.is_linear:
@@ -272,27 +257,50 @@ class _Inversion:
             lower = LOWEST_ALPHA * self.unit
         return float(np.clip(self.estimate + sign * REACH * self.unit, lower, upper))
 
+    def _restricted_estimate(self, value: float) -> Point:
+        """Estimate the other parameters at a value, starting from the nearest that was tested."""
+        nearest = self.at_estimate
+        if self.trials:
+            nearest = self.trials[min(self.trials, key=lambda known: abs(known - value))].point
+        limits = self.moments.limits
+        start = np.where(np.arange(len(self.theta)) == self.position, value, nearest.theta)
+        if limits.fixed.all() and not self.is_linear:
+            return self.moments([0], start[None])[0]
+        if not self.is_linear:
+            return near_minimum(
+                self.moments, restricted_start(self.sample, nearest.theta, limits.fixed, start)
+            )
+        # Where δ is linear in α, a point can be moved to any α without solving its markets.
+        if not limits.fixed.all() and abs(value) < REACH * self.unit:
+            point = near_minimum(self.moments, start)
+            if point.feasible:
+                return point
+        return self.moments.at_alpha(0, nearest, value)
 
-def _criterion(
-    spec: Specification, settings: Settings, theta: Array, position: int
-) -> tuple[Moments, UpdatedConditions, bool]:
-    """Build S with one more θ held. Also return its first term, and whether δ is linear in α.
+    def _solved_at_estimate(self, is_linear_in_alpha: bool) -> Point:
+        """Solve the markets, at α = 0 if that will do. Weak instruments can give an extreme α."""
+        if not is_linear_in_alpha:
+            return self.moments([0], self.theta[None])[0]
+        at_zero_alpha = np.where(self.sample.form.mask("alpha"), 0.0, self.theta)
+        (point,) = self.moments([0], at_zero_alpha[None])
+        return self.moments.at_alpha(0, point, self.theta[ALPHA])
 
-    Optimal instruments are never used. They are built from a first estimate, which is itself not
-    to be trusted when the instruments are weak.
-    """
-    matrices = choose_instruments(spec, settings).matrices
-    moments = moments_for(spec, settings, matrices)
-    if moments.has_estimated_weights:  # a survey is weighted as it is at the estimate
-        (point,) = moments([0], theta[None])
-        moments.reweight_terms(point)
-    is_linear_in_alpha = moments.concentrated() is not None
+    def _set_weights(self, weighting: Weighting) -> None:
+        """Use the weights that are efficient at the estimate, if there are any."""
+        if not self.at_estimate.feasible:
+            return
+        self.moments.reweight_terms(self.at_estimate)
+        efficient = self.moments.but()
+        efficient.reweight([self.at_estimate.residuals], weighting)
+        if efficient.conditions.root.isfinite().all():
+            self.moments = efficient
 
-    limits = moments.limits
-    limits.fixed[position] = True
-    limits.positive[ALPHA] &= not is_linear_in_alpha
-    inflation = 1 / (1 - effect_shares(spec.sample, settings.clusters).max())
-    conditions = UpdatedConditions(
-        spec.sample, matrices, settings.clusters, inflation, settings.uncorrelated
-    )
-    return moments.but(terms=(conditions, *moments.terms[1:])), conditions, is_linear_in_alpha
+    def _set_limits(self, is_linear_in_alpha: bool) -> None:
+        """Hold the tested parameter, and keep the others, apart from α, near their estimates."""
+        limits = self.moments.limits
+        limits.fixed[self.position] = True
+        limits.positive[ALPHA] &= not is_linear_in_alpha
+        reach = OTHERS_REACH * natural_units(self.sample)
+        reach[self.sample.form.on_price | limits.fixed] = np.inf
+        np.maximum(limits.lower, self.theta - reach, out=limits.lower)
+        np.minimum(limits.upper, self.theta + reach, out=limits.upper)

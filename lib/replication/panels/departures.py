@@ -91,19 +91,22 @@ DESIGNS = {
 }
 
 
-def economy(name: str, seed: int) -> tuple[blpmle.Model, dict[str, float]]:
+def economy(
+    name: str, seed: int, markets: int | None = None
+) -> tuple[blpmle.Model, dict[str, float]]:
     """Simulate one data set.
 
     Args:
         name: A key of `DESIGNS`.
         seed: The data set's seed. At one seed, designs of the same size have the same products.
+        markets: The number of markets, if it is not the design's own.
 
     Returns:
         The model that the user states, and the true parameters.
     """
     design = DESIGNS[name]
     rng = np.random.default_rng([seed, 2])
-    table, model = _products(design.markets, seed)
+    table, model = _products(markets or design.markets, seed)
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     if name == "cost_plus":
         table = _with_cost_plus_prices(table, xi=shocks[:, 0], u=shocks[:, 1])

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from blpmle.core.estimators.null_moments import NullMoments
 from blpmle.core.estimators.terms.auxiliary import linearise_auxiliary
-from blpmle.core.estimators.terms.updated import UpdatedConditions
 from blpmle.core.search.objective import Objective, Point
 
 # Among slopes of unit length, a combination that is shorter than this counts as zero.
@@ -39,11 +39,13 @@ class ConditionalTest(NamedTuple):
 
     Attributes:
         statistic: LR.
+        anderson_rubin: K + J.
         strength: T.
         spare_moments: the degrees of freedom of J.
     """
 
     statistic: float
+    anderson_rubin: float
     strength: float
     spare_moments: int
 
@@ -71,18 +73,19 @@ class ConditionalTest(NamedTuple):
         return float(np.pi / 4 * WEIGHTS @ (density * j_is_under * root * np.cos(angles)))
 
 
-def conditional_test(objective: Objective, point: Point, position: int) -> ConditionalTest:
+def conditional_test(
+    null_moments: NullMoments, objective: Objective, point: Point, position: int
+) -> ConditionalTest:
     """Test that one parameter has the value at which a criterion holds it.
 
     Args:
-        objective: a criterion whose first term is `UpdatedConditions`. The parameters that its
-            limits leave free are the others that are estimated.
-        point: its minimum over those others.
+        null_moments: the sample's moments.
+        objective: a GMM criterion, which adds any micro moments. Its limits hold the tested
+            parameter, and leave free the others that are estimated.
+        point: an estimate of those others. The test is insensitive to small errors in it.
         position: the tested parameter's position in θ.
     """
-    conditions = objective.terms[0]
-    assert isinstance(conditions, UpdatedConditions)
-    found = conditions.standardised(point.implied)
+    found = null_moments.standardised(point.implied)
     auxiliary = linearise_auxiliary(objective, point, len(point.theta))
     moments = np.concatenate([found.moments, auxiliary.errors])
     slopes = np.vstack([found.slopes, auxiliary.slopes])
@@ -98,11 +101,13 @@ def conditional_test(objective: Objective, point: Point, position: int) -> Condi
     direction[position] = 1.0
     direction[is_other] = -coefficients[:, 1] / lengths
     squared_slope = max(net_slope @ net_slope, SMALLEST_DIVISOR)
-    noise = conditions.slope_variance(found, direction)
+    noise = null_moments.slope_variance(found, direction)
     # The cap keeps T finite where the slope has no noise, as with micro moments alone.
     strength = squared_slope / max(noise, NEGLIGIBLE_SLOPE * squared_slope)
 
     score = (net_slope @ net_moments) ** 2 / squared_slope
-    gap = net_moments @ net_moments - strength
+    anderson_rubin = float(net_moments @ net_moments)
+    gap = anderson_rubin - strength
     statistic = (gap + np.sqrt(gap**2 + 4 * score * strength)) / 2
-    return ConditionalTest(float(statistic), float(strength), len(moments) - int(rank) - 1)
+    spare_moments = len(moments) - int(rank) - 1
+    return ConditionalTest(float(statistic), anderson_rubin, float(strength), spare_moments)

@@ -36,7 +36,7 @@ from blpmle.core.search.verification import (
 HANDOVER_GAIN = 1e-4
 # A descent also hands over before a step this short, which the probes can extrapolate.
 HANDOVER_STEP = EXACT_REACH / 2
-# By default `near_minimum` stops at this predicted gain, about a twentieth of a standard error.
+# `near_minimum` stops at this predicted gain, which is about a twentieth of a standard error.
 LOOSE_GAIN_TOLERANCE = 1e-3
 
 # Two ends are one optimum if no parameter differs by this many natural units, and their values
@@ -87,15 +87,12 @@ def minimise(
     ]
 
 
-def near_minimum(
-    objective: Objective, start: Array, gain_tolerance: float = LOOSE_GAIN_TOLERANCE
-) -> Point:
+def near_minimum(objective: Objective, start: Array) -> Point:
     """Descend to a loose tolerance, without measuring a Hessian or checking for a minimum.
 
     Args:
         objective: The function of θ, on a batch of one sample.
         start: θ, with shape (K,).
-        gain_tolerance: The descent stops when its predicted gain is below this.
 
     Returns:
         The last point, which is infeasible if no feasible point was found near the start.
@@ -109,7 +106,7 @@ def near_minimum(
 
     policies = active_policies()
     (space,) = _spaces(objective, policies)
-    descent = Descent(space, Termination(gain_tolerance, INTERIM_REACH), policies)
+    descent = Descent(space, Termination(LOOSE_GAIN_TOLERANCE, INTERIM_REACH), policies)
     ((end, _),) = drive(objective, [(0, _descend_from(start, objective, descent))], policies)
     return centring.reversed().point(end.point) if is_centred else end.point
 

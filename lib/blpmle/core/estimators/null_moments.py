@@ -1,34 +1,25 @@
-"""GMM's moment conditions with continuously updated weights (Hansen, Heaton and Yaron, 1996).
+"""GMM's moments at a hypothesised θ, with a covariance and slopes that are estimated there.
 
 The regressors and effects are partialled out of the shocks e and of the excluded instruments z. Let
-m_g be the sum of z e over cluster g, with m = Σ_g m_g and V = Σ_g m_g m_g'. The term is
+m_g be the sum of z e over cluster g, with m = Σ_g m_g and V = Σ_g m_g m_g'. At the true θ,
+m' V⁻¹ m is χ² however weak the instruments are (Stock and Wright, 2000). V is not centred, since a
+centred one makes that statistic too large when there are few clusters for each moment.
 
-    S(θ) = m' V⁻¹ m.
+With q_g the derivative of m_g in θ, the slopes are
 
-At the true θ, S is χ² however weak the instruments are (Stock and Wright, 2000). V is not centred,
-since a centred one makes S too large when there are few clusters for each moment.
+    D = Σ_g q_g (1 − m_g' V⁻¹ m).
 
-With q_g the derivative of m_g in θ, the gradient of S is 2 D' V⁻¹ m, where
-
-    D = Σ_g q_g (1 − m_g' V⁻¹ m)
-
-is the Jacobian of m less its regression on m. So D is independent of m (Kleibergen, 2005).
+That is the Jacobian of m less its regression on m, and so it is independent of m (Kleibergen, 2005).
 """
 
-from copy import copy
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
-from blpmle.core.distributions.distribution import Shocks
-from blpmle.core.estimators.terms.conditions import BY_ALPHA, REDUNDANT_VARIANCE
+from blpmle.core.estimators.terms.conditions import REDUNDANT_VARIANCE
 from blpmle.core.layout import Array, Codes, Sample
 from blpmle.core.market.implied import Implied
-from blpmle.core.search.objective import Objective
-from blpmle.core.search.term import Contribution, Term
 
 
 class Standardised(NamedTuple):
@@ -49,8 +40,8 @@ class Standardised(NamedTuple):
     shocks: list[Array]
 
 
-class UpdatedConditions(Term):
-    """S(θ), for a batch of one sample.
+class NullMoments:
+    """The moments of one sample, ready to be evaluated at any θ.
 
     Args:
         sample: the data.
@@ -59,9 +50,6 @@ class UpdatedConditions(Term):
         inflation: the factor on V that counts the degrees of freedom of absorbed effects.
         uncorrelated: whether ξ u is one more moment.
     """
-
-    # What is added to θ's α. Where δ is linear in α, the markets need only be solved at α = 0.
-    alpha_offset = 0.0
 
     def __init__(
         self,
@@ -86,35 +74,12 @@ class UpdatedConditions(Term):
             self.regressor_bases.append(basis[:, : regressors.shape[1]])
             self.instrument_bases.append(basis[:, regressors.shape[1] :])
 
-    def with_alpha_offset(self, offset: float) -> Self:
-        """Give the same term at an α that is higher by `offset`. δ must be linear in α."""
-        other = copy(self)
-        other.alpha_offset = offset
-        return other
-
-    def assess(
-        self, objective: Objective, samples: Tensor, theta: Array, implied: Implied
-    ) -> Contribution:
-        """Give S, its gradient, and the curvature 2 D' V⁻¹ D."""
-        count, size = theta.shape
-        values = np.full(count, np.nan)
-        gradients = np.zeros((count, size))
-        curvatures = np.zeros((count, size, size))
-        residuals = np.zeros((count, 2, len(self.clusters)))
-        for k, point in enumerate(implied):
-            if not (point.inverted.all() and point.dependent.isfinite().all()):
-                continue
-            found = self.standardised(point)
-            values[k] = found.moments @ found.moments
-            gradients[k] = 2 * found.moments @ found.slopes
-            curvatures[k] = 2 * found.slopes.T @ found.slopes
-            residuals[k, : len(found.shocks)] = [shock[:, 0] for shock in found.shocks]
-        shocks = [Shocks(each) for each in torch.from_numpy(residuals)]
-        return Contribution(values, gradients, curvatures, shocks)
-
     def standardised(self, implied: Implied) -> Standardised:
         """Compute the moments and their slopes, from what the data imply at one θ."""
-        shocks = self._shocks(implied)
+        shocks = []
+        for side, basis in enumerate(self.regressor_bases):
+            absorbed = self.effects[side].absorb(implied.dependent[:, side].numpy())
+            shocks.append(absorbed - basis @ (basis.T @ absorbed))
         sums = self.membership @ self._moments_by_row(shocks)
         root = _inverse_root(sums)
         by_cluster = sums @ root.T
@@ -135,16 +100,6 @@ class UpdatedConditions(Term):
         squares = np.sum((residuals - residuals.mean(0)) ** 2)
         degrees_of_freedom = max(cluster_count - moment_count - 1, 1)
         return float(squares * cluster_count / degrees_of_freedom / max(moment_count, 1))
-
-    def _shocks(self, implied: Implied) -> list[Array]:
-        """Partial the effects and regressors out of each dependent variable and its derivatives."""
-        shocks = []
-        for side, basis in enumerate(self.regressor_bases):
-            absorbed = self.effects[side].absorb(implied.dependent[:, side].numpy())
-            shock = absorbed - basis @ (basis.T @ absorbed)
-            shock[:, 0] += self.alpha_offset * shock[:, BY_ALPHA]
-            shocks.append(shock)
-        return shocks
 
     def _moments_by_row(self, shocks: list[Array]) -> Array:
         values = [shock[:, :1] for shock in shocks]
