@@ -29,6 +29,7 @@ FEATURES = {
     "micro": Feature(demographics=BY_AGE),
     "output": Feature({"cost": "1 + x + w + shares"}),
     "conduct": Feature({"conduct": "cartel"}),
+    "markup_scale": Feature({"markup_scale": 0.6}),
     "variance": Feature(mle={"variance": "x"}),
     "subnests": Feature(NESTS | {"subnests": "origin"}),
     "nests": Feature(NESTS),

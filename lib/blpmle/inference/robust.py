@@ -20,7 +20,7 @@ from blpmle.core.layout import ALPHA
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
 from blpmle.core.search.multistart import near_minimum
-from blpmle.core.search.objective import Point
+from blpmle.core.search.objective import Limits, Point
 from blpmle.core.search.starts import natural_units
 from blpmle.errors import Notice, SolverError
 from blpmle.estimation.bounds import domain
@@ -51,14 +51,20 @@ REACH = 10
 # Markups are infinite at α = 0, so the lowest positive α that is tested is this many natural units.
 LOWEST_ALPHA = 0.01
 
-# The other parameters stay within this many natural units of their estimates. At a value that is
-# far from the truth they would otherwise run off, to where shares are slow to invert.
+# The other parameters stay within this many standard errors, and this many natural units, of their
+# predicted values. Far from the truth they would otherwise run off to where the shocks are so large
+# that no value can be rejected.
+OTHERS_STD_ERRORS = 5
 OTHERS_REACH = 3
 
 # Each end is located to within this many standard errors. The first figure applies if no other
 # parameter has to be searched for, which makes each test cheap and exact.
 EXACT_END_TOLERANCE = 1e-8
 END_TOLERANCE = 0.02
+
+# Likewise, the most values that are tested in looking for a gap near one peak of the statistic.
+EXACT_PEAK_TRIALS = 50
+PEAK_TRIALS = 5
 
 
 class RobustSet(NamedTuple):
@@ -80,20 +86,21 @@ class RobustSet(NamedTuple):
 
 def robust_warnings(found: RobustSet, parameter: str) -> list[Notice]:
     """Warn if a robust interval holds values that its test rejects."""
+    notices = []
     if found.has_gaps:
         text = (
             f"The values of {parameter} that the robust test accepts form several pieces. The "
             "interval spans them all, so it also holds some values that are rejected."
         )
-        return [Notice("robust-set-in-pieces", text)]
+        notices.append(Notice("robust-set-in-pieces", text))
     if found.rejects_estimate:
         text = (
             f"The robust test rejects the fit's own estimate of {parameter}, and the interval was "
             "widened to hold it. Weak or invalid instruments have biased that estimate, so report "
             "only the interval, with Hansen's J."
         )
-        return [Notice("robust-set-misses-estimate", text)]
-    return []
+        notices.append(Notice("robust-set-misses-estimate", text))
+    return notices
 
 
 class _Trial(NamedTuple):
@@ -127,11 +134,7 @@ def robust_set(
         inversion.end(values, sign) for values, sign in zip(sides, (-1, 1), strict=True)
     )
 
-    tested = sorted({*sides[0], *sides[1]})
-    accepted = [value for value in tested if inversion.excess(value) <= 0]
-    has_gaps = any(
-        inversion.excess(value) > 0 for value in tested if accepted[0] < value < accepted[-1]
-    )
+    has_gaps = inversion.has_gaps(sorted({*sides[0], *sides[1]}))
 
     at_ends = (lowest_accepted, inversion.estimate, highest_accepted)
     elasticities = [inversion.mean_elasticity(value) for value in at_ends]
@@ -152,17 +155,21 @@ class _Inversion:
         self.level = level
         self.bounds = [side[position] for side in domain(spec, result.settings.bounds)]
         self.theta = result.theta
-        std_error = result.std_errors[position]
+        size = len(self.theta)
+        self.covariance = result.covariance[:size, :size].copy()
         if average:
             centring = Centring.of(spec.sample)
+            free = np.ix_(~result.held, ~result.held)
+            jacobian = centring.jacobian(self.theta)[free]
+            self.covariance[free] = jacobian @ self.covariance[free] @ jacobian.T
             self.theta = centring.theta(self.theta)
-            _, std_error = result.average_alpha(spec)
             spec = replace(spec, sample=centring.sample(spec.sample))
             self.bounds[0] = max(self.bounds[0], 0.0)
         self.sample = spec.sample
         self.estimate = float(self.theta[position])
         self.unit = natural_units(spec.sample)[position]
-        self.std_error = np.fmin(std_error, LARGEST_STD_ERROR * self.unit)
+        self.variance = self.covariance[position, position]
+        self.std_error = np.fmin(np.sqrt(self.variance), LARGEST_STD_ERROR * self.unit)
 
         settings = result.settings
         matrices = choose_instruments(spec, settings).matrices
@@ -177,7 +184,8 @@ class _Inversion:
             self.bounds = [-np.inf, np.inf]
         self.at_estimate = self._solved_at_estimate(is_linear_in_alpha)
         self._set_weights(GMM(settings).weighting(spec.sample))
-        self._set_limits(is_linear_in_alpha)
+        self.moments.limits.fixed[position] = True
+        self.moments.limits.positive[ALPHA] &= not is_linear_in_alpha
 
         self.trials: dict[float, _Trial] = {}
         self.least_anderson_rubin = -np.inf
@@ -234,10 +242,29 @@ class _Inversion:
         last = accepted[-1]
         if last == len(values) - 1:
             return self.bounds[sign > 0], values[last]
-        is_exact = self.moments.limits.fixed.all()
-        tolerance = (EXACT_END_TOLERANCE if is_exact else END_TOLERANCE) * self.std_error
+        tolerance = (EXACT_END_TOLERANCE if self._is_exact else END_TOLERANCE) * self.std_error
         end = optimize.brentq(self.excess, values[last], values[last + 1], xtol=tolerance)
         return end, end if end in self.trials else values[last]
+
+    def has_gaps(self, values: list[float]) -> bool:
+        """Say whether a rejected value lies between two of these sorted ones that are accepted."""
+        from scipy import optimize
+
+        excesses = np.array([self.excess(value) for value in values])
+        first, last = np.flatnonzero(excesses <= 0)[[0, -1]]
+        if (excesses[first:last] > 0).any():
+            return True
+        # A narrow gap can lie unseen beside a value where the statistic has a local peak.
+        for k in range(first + 1, last):
+            if excesses[k] > max(excesses[k - 1], excesses[k + 1]):
+                peak = optimize.minimize_scalar(
+                    lambda value: -self.excess(value),
+                    bounds=(values[k - 1], values[k + 1]),
+                    options={"maxiter": EXACT_PEAK_TRIALS if self._is_exact else PEAK_TRIALS},
+                )
+                if peak.fun < 0:
+                    return True
+        return False
 
     def mean_elasticity(self, value: float) -> float:
         """Give the mean own-price elasticity at a tested value."""
@@ -245,6 +272,11 @@ class _Inversion:
         delta, costs = point.implied.levels.numpy()[..., 0].T
         state = State(self.sample, point.theta, delta, costs, self.moments.batch)
         return float(state.own_elasticities().mean())
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether no other parameter has to be searched for, so that a test is cheap and exact."""
+        return bool(self.moments.limits.fixed.all())
 
     def _least_so_far(self) -> float:
         return min(trial.test.anderson_rubin for trial in self.trials.values())
@@ -262,17 +294,18 @@ class _Inversion:
         nearest = self.at_estimate
         if self.trials:
             nearest = self.trials[min(self.trials, key=lambda known: abs(known - value))].point
-        limits = self.moments.limits
+        limits = self._limits_at(value)
+        restricted = self.moments.but(limits=limits)
         start = np.where(np.arange(len(self.theta)) == self.position, value, nearest.theta)
         if limits.fixed.all() and not self.is_linear:
             return self.moments([0], start[None])[0]
         if not self.is_linear:
             return near_minimum(
-                self.moments, restricted_start(self.sample, nearest.theta, limits.fixed, start)
+                restricted, restricted_start(self.sample, nearest.theta, limits.fixed, start)
             )
         # Where δ is linear in α, a point can be moved to any α without solving its markets.
         if not limits.fixed.all() and abs(value) < REACH * self.unit:
-            point = near_minimum(self.moments, start)
+            point = near_minimum(restricted, start)
             if point.feasible:
                 return point
         return self.moments.at_alpha(0, nearest, value)
@@ -295,12 +328,14 @@ class _Inversion:
         if efficient.conditions.root.isfinite().all():
             self.moments = efficient
 
-    def _set_limits(self, is_linear_in_alpha: bool) -> None:
-        """Hold the tested parameter, and keep the others, apart from α, near their estimates."""
+    def _limits_at(self, value: float) -> Limits:
+        """Keep the other parameters, apart from α, near what the fit's covariance predicts."""
         limits = self.moments.limits
-        limits.fixed[self.position] = True
-        limits.positive[ALPHA] &= not is_linear_in_alpha
         reach = OTHERS_REACH * natural_units(self.sample)
-        reach[self.sample.form.on_price | limits.fixed] = np.inf
-        np.maximum(limits.lower, self.theta - reach, out=limits.lower)
-        np.minimum(limits.upper, self.theta + reach, out=limits.upper)
+        slopes = np.nan_to_num(self.covariance[self.position] / self.variance)
+        predicted = self.theta + np.clip(slopes * (value - self.estimate), -reach, reach)
+        predicted = predicted.clip(np.where(limits.positive, 0.0, limits.lower), limits.upper)
+        half_widths = np.fmin(OTHERS_STD_ERRORS * np.sqrt(np.diag(self.covariance)), reach)
+        half_widths[self.sample.form.mask("alpha") | limits.fixed] = np.inf
+        lower = np.maximum(limits.lower, predicted - half_widths)
+        return replace(limits, lower=lower, upper=np.minimum(limits.upper, predicted + half_widths))

@@ -61,6 +61,7 @@ def test_json_is_the_fit_from_python(run, method, request):
     fit, printed = request.getfixturevalue(method), strict(out)
     assert status == 0
     assert (printed.pop("agreement") is None) == (method == "gmm")
+    assert printed.pop("effective_f", {}) == pytest.approx(fit.effective_f)
     assert printed == {
         "converged": True,
         "simulation_errors": pytest.approx(fit.simulation_errors.to_dict(), rel=1e-2),

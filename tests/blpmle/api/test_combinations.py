@@ -81,6 +81,7 @@ WITHOUT_WHAT_IS_NEEDED = {
     "cost_instruments": lambda x: x.model(cost=None, instruments={"cost": "w"}),
     "cost_effects": lambda x: x.model(cost=None, absorb={"cost": "firm_ids"}),
     "conduct": lambda x: x.model(cost=None, conduct=True),
+    "markup_scale": lambda x: x.model(cost=None, markup_scale=0.5),
     "rho_by_nest": lambda x: x.model(rho_by_nest=True),
     "subnests": lambda x: x.model(subnests="origin"),
     "micro": lambda x: x.model(agents=x.agents, micro=SURVEY),
@@ -96,6 +97,7 @@ WITHOUT_WHAT_IS_NEEDED = {
 
 # For each pair that is refused, a call that uses both features.
 WITH_BOTH = {
+    ("conduct", "no_markups"): lambda x: x.model(conduct=True, markup_scale=0),
     ("correlated", "under_two_random_terms"): lambda x: x.model(random="0 + x", correlated=True),
     ("lognormal_price", "common_price_coefficient"): lambda x: x.model(
         random="0 + x", lognormal_price=True
@@ -175,7 +177,7 @@ def test_a_refused_pair_raises_its_reason(refusal, other, examples):
 SIMULATED = [
     *("micro", "output", "conduct", "subnests", "nests", "rho_by_nest", "absorb", "log_costs"),
     *("demographics", "income", "correlated", "product_demographics", "lognormal_price"),
-    "clustered",
+    *("clustered", "markup_scale"),
 ]
 SIMULATED_SHOCKS = ["persistence", "student", "variance"]
 NAME_IN_ECONOMIES = {
@@ -213,6 +215,7 @@ NOT_MIXED = [
     *("cost", "random", "agents", "rule", "agent_nodes", "fit_mle", "borrowed"),
     # These only name what is refused.
     *("price_demographic", "exogenous_nests", "common_price_coefficient", "under_two_random_terms"),
+    "no_markups",
     # These are uses of a fit, which have tests of their own.
     *("bootstrap", "bootstrap_markets", "bootstrap_series", "vuong", "profile", "entrants"),
 ]

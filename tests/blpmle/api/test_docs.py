@@ -73,7 +73,8 @@ def test_every_flag_in_the_reference_exists(flags):
 
 
 def test_the_reference_names_all_that_is_public(mle, flags):
-    objects = mle, mle.model, mle.merger({1: 2}), mle.diagnose(more_draws=False)
+    objects = [mle, mle.model, mle.merger({1: 2}), mle.diagnose(more_draws=False)]
+    objects.append(blpmle.table([mle]))
     public = {name for each in objects for name in dir(each) if not name.startswith("_")}
     reference = page("api.md") + page("counterfactuals.md")
     assert [name for name in {*flags, *public, *blpmle.__all__} if name not in reference] == []

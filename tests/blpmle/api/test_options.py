@@ -137,19 +137,19 @@ def test_one_more_field_is_checked_has_a_flag_and_is_saved():
 
     @dataclass(frozen=True, kw_only=True, eq=False)
     class Scaled(ModelOptions):
-        markup_scale: float | str = option(
-            1.0, "scales markups.", Flag("X", convert=number_or_text), check=check_scale
+        cost_scale: float | str = option(
+            1.0, "scales costs.", Flag("X", convert=number_or_text), check=check_scale
         )
 
     given = {"products": "a.csv", "demand": "x"}
-    with pytest.raises(InputError, match="`markup_scale` cannot be negative"):
-        Scaled.read(given | {"markup_scale": -1})
-    assert [flag.name for flag in Scaled.declared()["markup_scale"].flags] == ["markup-scale"]
+    with pytest.raises(InputError, match="`cost_scale` cannot be negative"):
+        Scaled.read(given | {"cost_scale": -1})
+    assert [flag.name for flag in Scaled.declared()["cost_scale"].flags] == ["cost-scale"]
 
-    saved = json.loads(json.dumps(Scaled.read(given | {"markup_scale": "free"}).to_json()))
-    assert Scaled.from_json(saved).markup_scale == "free"
-    assert Scaled.from_json(ModelOptions.read(given).to_json()).markup_scale == 1.0
-    with pytest.raises(ValueError, match="unknown option 'markup_scale'"):
+    saved = json.loads(json.dumps(Scaled.read(given | {"cost_scale": "free"}).to_json()))
+    assert Scaled.from_json(saved).cost_scale == "free"
+    assert Scaled.from_json(ModelOptions.read(given).to_json()).cost_scale == 1.0
+    with pytest.raises(ValueError, match="unknown option 'cost_scale'"):
         ModelOptions.from_json(saved)
 
 

@@ -72,7 +72,9 @@ def test_uncorrected_effects_equal_dummies(build, panel, demand, cost, distribut
 def test_each_log_likelihood_equals_one_from_pyblp_and_scipy(
     build, panel, persistence, shocks, absorb
 ):
-    fit = build(panel, absorb=absorb).fit_mle(persistence=persistence, shocks=shocks)
+    fit = build(panel, absorb=absorb).fit_mle(
+        persistence=persistence, shocks=shocks, bias_correction=False
+    )
     theirs, theta, ours = peers.at(fit, panel), fit.estimates, fit.residuals().to_numpy()
     delta = theirs.delta[:, 0] + theta["alpha"] * panel["prices"] - theta["beta[x]"] * panel["x"]
     costs = (
@@ -136,7 +138,7 @@ def test_the_correction_removes_the_bias_of_small_markets(build):
     assert ((plain.estimates - truth) / plain.std_errors).abs().max() > 4
     assert ((fit.estimates - truth) / fit.std_errors).abs().max() < 2.5
     assert any("Leave `bias_correction` on" in note for note in plain.warnings)
-    assert fit.log_likelihood < plain.log_likelihood
+    assert fit.log_likelihood == plain.log_likelihood
     with pytest.raises(InputError, match="no maximum"):
         fit.profile_interval("alpha")
 

@@ -122,8 +122,8 @@ def test_an_older_file_says_that_it_lacks_the_cost_side(tmp_path):
         assert any("kept only the demand side" in x for x in model.fit_gmm().warnings)
         refit = model.fit_gmm(supply=False)
         assert [warning.code for warning in refit.warnings] == ["weak-instruments"]
-        for (warning,) in (fit.warnings, refit.warnings):  # their advice is worded differently
-            assert "the first-stage F statistic is 8.2," in warning
+        assert "the first-stage F statistic is 8.2," in fit.warnings[0]
+        assert refit.first_stage == pytest.approx(fit.first_stage)
         assert_allclose(refit.estimates, fit.estimates, rtol=1e-5)
 
 

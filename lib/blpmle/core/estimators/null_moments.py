@@ -9,7 +9,7 @@ With q_g the derivative of m_g in θ, the slopes are
 
     D = Σ_g q_g (1 − m_g' V⁻¹ m).
 
-That is the Jacobian of m less its regression on m, and so it is independent of m (Kleibergen, 2005).
+That is the Jacobian of m less its regression on m, so it is independent of m (Kleibergen, 2005).
 """
 
 from typing import NamedTuple

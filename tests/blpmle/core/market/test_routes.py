@@ -20,6 +20,7 @@ from blpmle.core.market.implied import evaluate
 from blpmle.core.market.nests import Nests
 from blpmle.core.market.state import State
 from blpmle.core.search.starts import natural_units
+from blpmle.parameters.markup_scale import MarkupScale
 from synthetic import KINDS, central_differences, economy, equilibrium
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
@@ -33,6 +34,7 @@ MIXES = [
     ("rho_by_nest", "output", "demographics"),
     ("subnests", "lognormal"),
     ("distance", "conduct"),
+    ("markup_scale", "nests", "output", "log_costs"),
     ("subnests", "rho_by_nest", "conduct", "output", "log_costs", "distance", "micro"),
 ]
 
@@ -92,6 +94,18 @@ def test_both_routes_imply_the_same_under_unequal_cross_ownership_and_zero_param
     sample = replace(sample, ownership=[weights[np.ix_(firm, firm)] for firm in firms])
     assert_routes_agree(sample, theta)
     assert_routes_agree(mix[0], theta * (np.arange(len(theta)) < len(sample.form.terms)))
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.4, 1.3])
+def test_both_routes_imply_the_same_under_a_free_scale_on_markups(mix, scale):
+    sample, theta = mix
+    blocks = sample.form.blocks
+    place = len(blocks) - (blocks[-1].kind == "output")
+    blocks = (*blocks[:place], MarkupScale(("markup_scale",)), *blocks[place:])
+    form = replace(sample.form, blocks=blocks)
+    theta = np.insert(theta, form.names.index("markup_scale"), scale)
+    assert routes.uses_kernel(form)
+    assert_routes_agree(replace(sample, form=form), theta)
 
 
 def test_both_routes_give_the_same_derivatives_in_prices(mix):
