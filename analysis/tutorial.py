@@ -104,28 +104,16 @@ diagnostics.plot()
 #
 # The shocks persist and are heteroskedastic, so the likelihood has not earned its errors. GMM with
 # optimal instruments built from it assumes no distribution. It is clustered by car model,
-# because the file has `clustering_ids`. `docs/which-estimate.md` says how to choose between them.
+# because the file has `clustering_ids`.
 
 # %%
 gmm = model.fit_gmm(optimal_instruments=fit, progress=False)
 fits = {"MLE": fit, "GMM": gmm}
-tables = {
-    name: each.confidence_intervals()[["estimate", "std_error"]] for name, each in fits.items()
-}
-pd.concat(tables, axis=1).round(3)
-
-# %%
-elasticities = {name: each.mean_elasticity()._asdict() for name, each in fits.items()}
-pd.DataFrame(elasticities).T.round(2).rename_axis(columns="mean own-price elasticity")
-
-# %%
-test = gmm.hansen_j
-print(f"Converged: {gmm.converged}.", *gmm.warnings, sep="\n")
-print(f"Hansen's J is {test.statistic:.0f} on {test.df} degrees of freedom, p = {test.p_value:.3f}")
+blpmle.table(fits)
 
 # %% [markdown]
-# Hansen's test rejects GMM's moments too, so neither fit is the last word: carry both into any
-# policy question.
+# Hansen's test rejects GMM's moments too, so neither fit is the last word. On your own data, run
+# `model.fit_all()`, which adds fits that assume less, and says which interval to report.
 #
 # ## Simulate a merger
 #

@@ -164,7 +164,7 @@ def serial_correlation(pairs: list[Pairs]) -> pd.DataFrame:
     rows = []
     for values, expected in pairs:
         count = values.shape[1]
-        correlation = np.corrcoef(values)[0, 1]
+        correlation = np.corrcoef(values[0], values[1])[0, 1]
         capped = np.array([correlation, expected]).clip(-CORRELATION_CAP, CORRELATION_CAP)
         z = (np.arctanh(capped[0]) - np.arctanh(capped[1])) * np.sqrt(count - 3)
         rows.append((correlation, count, 2 * special.ndtr(-abs(z)), expected))

@@ -15,19 +15,17 @@ import numpy as np
 
 from blpmle.core.estimators.conditional_test import ConditionalTest, conditional_test
 from blpmle.core.estimators.null_moments import NullMoments
-from blpmle.core.estimators.weighting import Weighting
-from blpmle.core.layout import ALPHA
+from blpmle.core.layout import ALPHA, Array
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
-from blpmle.core.search.multistart import near_minimum
-from blpmle.core.search.objective import Limits, Point
+from blpmle.core.search.objective import Point
 from blpmle.core.search.starts import natural_units
 from blpmle.errors import Notice, SolverError
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.gmm import moments_for
 from blpmle.estimation.instruments import choose_instruments
 from blpmle.inference.intervals import Interval
-from blpmle.inference.likelihood_ratios import restricted_start
+from blpmle.inference.restricted_gmm import REACH, RestrictedGMM
 from blpmle.inputs.specification import Specification
 from blpmle.results.clusters import effect_shares
 from blpmle.results.estimators import GMM
@@ -44,18 +42,8 @@ DECISIVE_RATIO = 3
 # A standard error counts as at most this many natural units, and so does one that is missing.
 LARGEST_STD_ERROR = 0.5
 
-# Shares cannot be inverted at extreme values. So unless δ is linear in the parameter, no value is
-# tested that lies more than this many natural units from the estimate.
-REACH = 10
-
 # Markups are infinite at α = 0, so the lowest positive α that is tested is this many natural units.
 LOWEST_ALPHA = 0.01
-
-# The other parameters stay within this many standard errors, and this many natural units, of their
-# predicted values. Far from the truth they would otherwise run off to where the shocks are so large
-# that no value can be rejected.
-OTHERS_STD_ERRORS = 5
-OTHERS_REACH = 3
 
 # Each end is located to within this many standard errors. The first figure applies if no other
 # parameter has to be searched for, which makes each test cheap and exact.
@@ -153,53 +141,47 @@ class _Inversion:
     ) -> None:
         self.position = position
         self.level = level
-        self.bounds = [side[position] for side in domain(spec, result.settings.bounds)]
-        self.theta = result.theta
-        size = len(self.theta)
-        self.covariance = result.covariance[:size, :size].copy()
-        if average:
-            centring = Centring.of(spec.sample)
-            free = np.ix_(~result.held, ~result.held)
-            jacobian = centring.jacobian(self.theta)[free]
-            self.covariance[free] = jacobian @ self.covariance[free] @ jacobian.T
-            self.theta = centring.theta(self.theta)
-            spec = replace(spec, sample=centring.sample(spec.sample))
-            self.bounds[0] = max(self.bounds[0], 0.0)
-        self.sample = spec.sample
-        self.estimate = float(self.theta[position])
-        self.unit = natural_units(spec.sample)[position]
-        self.variance = self.covariance[position, position]
-        self.std_error = np.fmin(np.sqrt(self.variance), LARGEST_STD_ERROR * self.unit)
-
         settings = result.settings
+        self.bounds = [side[position] for side in domain(spec, settings.bounds)]
+        theta = result.theta
+        covariance = result.covariance[: len(theta), : len(theta)]
+        if average:
+            spec, theta, covariance = _for_average_consumer(spec, result)
+            self.bounds[0] = max(self.bounds[0], 0.0)
+        sample = spec.sample
+        self.estimate = float(theta[position])
+        self.unit = natural_units(sample)[position]
+        std_error = np.sqrt(covariance[position, position])
+        self.std_error = np.fmin(std_error, LARGEST_STD_ERROR * self.unit)
+
         matrices = choose_instruments(spec, settings).matrices
-        inflation = 1 / (1 - effect_shares(spec.sample, settings.clusters).max())
+        inflation = 1 / (1 - effect_shares(sample, settings.clusters).max())
         self.null_moments = NullMoments(
-            spec.sample, matrices, settings.clusters, inflation, settings.uncorrelated
+            sample, matrices, settings.clusters, inflation, settings.uncorrelated
         )
-        self.moments = moments_for(spec, settings, matrices)
-        is_linear_in_alpha = self.moments.concentrated() is not None
-        self.is_linear = is_linear_in_alpha and position == ALPHA
-        if self.is_linear:
+        moments = moments_for(spec, settings, matrices)
+        weighting = GMM(settings).weighting(sample)
+        self.restricted = RestrictedGMM(moments, weighting, theta, covariance, position)
+        if self.restricted.is_linear:
             self.bounds = [-np.inf, np.inf]
-        self.at_estimate = self._solved_at_estimate(is_linear_in_alpha)
-        self._set_weights(GMM(settings).weighting(spec.sample))
-        self.moments.limits.fixed[position] = True
-        self.moments.limits.positive[ALPHA] &= not is_linear_in_alpha
 
         self.trials: dict[float, _Trial] = {}
         self.least_anderson_rubin = -np.inf
-        if not self.at_estimate.feasible or self.trial(self.estimate) is None:
+        if not self.restricted.at_estimate.feasible or self.trial(self.estimate) is None:
             raise SolverError("The robust test cannot be computed at this fit's estimates.")
 
     def trial(self, value: float) -> _Trial | None:
         """Test a value. There is no test if the model has no solution there."""
-        if value not in self.trials:
-            point = self._restricted_estimate(value)
-            if not point.feasible:
-                return None
-            test = conditional_test(self.null_moments, self.moments, point, self.position)
-            self.trials[value] = _Trial(point, test, test.critical_value(self.level))
+        if value in self.trials:
+            return self.trials[value]
+        near = self.restricted.at_estimate
+        if self.trials:
+            near = self.trials[min(self.trials, key=lambda known: abs(known - value))].point
+        point = self.restricted.at(value, near)
+        if not point.feasible:
+            return None
+        test = conditional_test(self.null_moments, self.restricted.moments, point, self.position)
+        self.trials[value] = _Trial(point, test, test.critical_value(self.level))
         return self.trials[value]
 
     def scan(self, sign: int) -> list[float]:
@@ -242,8 +224,10 @@ class _Inversion:
         last = accepted[-1]
         if last == len(values) - 1:
             return self.bounds[sign > 0], values[last]
-        tolerance = (EXACT_END_TOLERANCE if self._is_exact else END_TOLERANCE) * self.std_error
-        end = optimize.brentq(self.excess, values[last], values[last + 1], xtol=tolerance)
+        tolerance = END_TOLERANCE if self.restricted.has_others else EXACT_END_TOLERANCE
+        end = optimize.brentq(
+            self.excess, values[last], values[last + 1], xtol=tolerance * self.std_error
+        )
         return end, end if end in self.trials else values[last]
 
     def has_gaps(self, values: list[float]) -> bool:
@@ -255,12 +239,13 @@ class _Inversion:
         if (excesses[first:last] > 0).any():
             return True
         # A narrow gap can lie unseen beside a value where the statistic has a local peak.
+        most_trials = PEAK_TRIALS if self.restricted.has_others else EXACT_PEAK_TRIALS
         for k in range(first + 1, last):
             if excesses[k] > max(excesses[k - 1], excesses[k + 1]):
                 peak = optimize.minimize_scalar(
                     lambda value: -self.excess(value),
                     bounds=(values[k - 1], values[k + 1]),
-                    options={"maxiter": EXACT_PEAK_TRIALS if self._is_exact else PEAK_TRIALS},
+                    options={"maxiter": most_trials},
                 )
                 if peak.fun < 0:
                     return True
@@ -270,72 +255,31 @@ class _Inversion:
         """Give the mean own-price elasticity at a tested value."""
         point = self.trials[value].point
         delta, costs = point.implied.levels.numpy()[..., 0].T
-        state = State(self.sample, point.theta, delta, costs, self.moments.batch)
+        batch = self.restricted.moments.batch
+        state = State(batch.samples[0], point.theta, delta, costs, batch)
         return float(state.own_elasticities().mean())
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether no other parameter has to be searched for, so that a test is cheap and exact."""
-        return bool(self.moments.limits.fixed.all())
 
     def _least_so_far(self) -> float:
         return min(trial.test.anderson_rubin for trial in self.trials.values())
 
     def _furthest(self, sign: int) -> float:
-        if self.is_linear:
+        if self.restricted.is_linear:
             return self.estimate + sign * DISTANCES[-1] * self.std_error
         lower, upper = self.bounds
         if self.position == ALPHA and lower == 0:
             lower = LOWEST_ALPHA * self.unit
         return float(np.clip(self.estimate + sign * REACH * self.unit, lower, upper))
 
-    def _restricted_estimate(self, value: float) -> Point:
-        """Estimate the other parameters at a value, starting from the nearest that was tested."""
-        nearest = self.at_estimate
-        if self.trials:
-            nearest = self.trials[min(self.trials, key=lambda known: abs(known - value))].point
-        limits = self._limits_at(value)
-        restricted = self.moments.but(limits=limits)
-        start = np.where(np.arange(len(self.theta)) == self.position, value, nearest.theta)
-        if limits.fixed.all() and not self.is_linear:
-            return self.moments([0], start[None])[0]
-        if not self.is_linear:
-            return near_minimum(
-                restricted, restricted_start(self.sample, nearest.theta, limits.fixed, start)
-            )
-        # Where δ is linear in α, a point can be moved to any α without solving its markets.
-        if not limits.fixed.all() and abs(value) < REACH * self.unit:
-            point = near_minimum(restricted, start)
-            if point.feasible:
-                return point
-        return self.moments.at_alpha(0, nearest, value)
 
-    def _solved_at_estimate(self, is_linear_in_alpha: bool) -> Point:
-        """Solve the markets, at α = 0 if that will do. Weak instruments can give an extreme α."""
-        if not is_linear_in_alpha:
-            return self.moments([0], self.theta[None])[0]
-        at_zero_alpha = np.where(self.sample.form.mask("alpha"), 0.0, self.theta)
-        (point,) = self.moments([0], at_zero_alpha[None])
-        return self.moments.at_alpha(0, point, self.theta[ALPHA])
-
-    def _set_weights(self, weighting: Weighting) -> None:
-        """Use the weights that are efficient at the estimate, if there are any."""
-        if not self.at_estimate.feasible:
-            return
-        self.moments.reweight_terms(self.at_estimate)
-        efficient = self.moments.but()
-        efficient.reweight([self.at_estimate.residuals], weighting)
-        if efficient.conditions.root.isfinite().all():
-            self.moments = efficient
-
-    def _limits_at(self, value: float) -> Limits:
-        """Keep the other parameters, apart from α, near what the fit's covariance predicts."""
-        limits = self.moments.limits
-        reach = OTHERS_REACH * natural_units(self.sample)
-        slopes = np.nan_to_num(self.covariance[self.position] / self.variance)
-        predicted = self.theta + np.clip(slopes * (value - self.estimate), -reach, reach)
-        predicted = predicted.clip(np.where(limits.positive, 0.0, limits.lower), limits.upper)
-        half_widths = np.fmin(OTHERS_STD_ERRORS * np.sqrt(np.diag(self.covariance)), reach)
-        half_widths[self.sample.form.mask("alpha") | limits.fixed] = np.inf
-        lower = np.maximum(limits.lower, predicted - half_widths)
-        return replace(limits, lower=lower, upper=np.minimum(limits.upper, predicted + half_widths))
+def _for_average_consumer(
+    spec: Specification, result: Result
+) -> tuple[Specification, Array, Array]:
+    """Restate the model, θ and its covariance so that α is the average consumer's."""
+    centring = Centring.of(spec.sample)
+    size = len(result.theta)
+    covariance = result.covariance[:size, :size].copy()
+    free = np.ix_(~result.held, ~result.held)
+    jacobian = centring.jacobian(result.theta)[free]
+    covariance[free] = jacobian @ covariance[free] @ jacobian.T
+    centred = replace(spec, sample=centring.sample(spec.sample))
+    return centred, centring.theta(result.theta), covariance

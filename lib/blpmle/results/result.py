@@ -7,7 +7,7 @@ all parameters, and M for the number of micro moments.
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,6 +114,12 @@ class Result:
     micro: Array | None = None
     agreement: list[Agreement] = field(default_factory=list)
     simulation: Array | Callable[[], Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Measure any simulation errors before pickling, since a function cannot be pickled."""
+        if not callable(self.simulation):
+            return dict(vars(self))
+        return vars(self) | {"simulation": self.simulation_errors}
 
     @property
     def estimator(self) -> Estimator:

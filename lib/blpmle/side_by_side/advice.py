@@ -15,6 +15,8 @@ from blpmle.checks.agreement import SIGNIFICANCE_LEVEL
 from blpmle.checks.economics import MANY
 from blpmle.checks.shifts import MATERIAL_SHIFT
 from blpmle.core.estimators.hausman import hausman
+from blpmle.core.search.centring import Centring
+from blpmle.errors import listing
 from blpmle.inference.intervals import Interval
 from blpmle.inference.robust import robust_warnings
 from blpmle.reporting.report import Report, Reported, number, p_value, span
@@ -25,6 +27,12 @@ DEMAND_GMM = "Demand GMM"
 
 # An interval for α is informative if it is positive, and its ends differ by at most this factor.
 WIDEST_RATIO = 10
+
+# With fewer clusters than this for each excluded instrument, the robust test has little power.
+CLUSTERS_FOR_POWER = 10
+
+# The advice names at most this many instruments.
+MOST_INSTRUMENTS_NAMED = 8
 
 # The codes of a likelihood's warnings that its own test against GMM rejects it.
 REJECTED_BY_GMM = {"distribution-in-doubt", "pricing-in-doubt"}
@@ -41,7 +49,7 @@ class Advice(Reported):
         interval: The estimate of α and its 95% interval, or None if GMM on demand alone has none.
             Where demographics shift α, it is the average consumer's.
         is_informative: Whether that interval is positive, with ends within a factor of ten.
-        rejected: For each other fit by name, whether the data reject what it assumes. It is None
+        rejected: For each fit by name, whether the data reject what it assumes. It is None
             if they cannot tell.
         paragraphs: The text. The first paragraph is the conclusion.
     """
@@ -62,14 +70,18 @@ def advise(columns: Sequence[Column]) -> Advice:
     is_informative = interval is not None and _is_informative(interval)
     paragraphs = [_conclusion(lead, is_informative)]
     if lead is not None and lead.fit.converged:
-        paragraphs += _doubts(lead)
+        paragraphs += _doubts(lead, is_informative)
 
-    rejected = {}
+    # Instruments that are themselves rejected are no evidence for or against another fit.
+    benchmark = None if lead is None or interval is None or _fails_hansens_test(lead) else lead
+    rejected: dict[str, bool | None] = {}
     for column in columns:
         if column is lead:
+            has_test = column.fit.converged and column.fit.hansen_j is not None
+            rejected[column.name] = _fails_hansens_test(column) if has_test else None
             continue
-        evidence = _evidence_against(column, lead)
-        can_tell = is_informative and not math.isnan(column.alpha.lower)
+        evidence = _evidence_against(column, benchmark)
+        can_tell = benchmark is not None and is_informative and not math.isnan(column.alpha.lower)
         rejected[column.name] = True if evidence else (False if can_tell else None)
         paragraphs.append(_what_it_buys(column, interval, evidence, can_tell))
     return Advice(interval, is_informative, rejected, paragraphs)
@@ -79,50 +91,54 @@ def _is_informative(interval: Interval) -> bool:
     return interval.lower > 0 and interval.upper <= WIDEST_RATIO * interval.lower
 
 
+def _fails_hansens_test(column: Column) -> bool:
+    return column.fit.converged and column.small_sample_hansen_p_value < SIGNIFICANCE_LEVEL
+
+
 def _conclusion(lead: Column | None, is_informative: bool) -> str:
     if lead is not None and "alpha" in lead.fit._result.fixed_names(lead.fit._spec):
         return "Alpha is held fixed, so there is no interval to report."
     if lead is None or lead.robust is None:
-        return (
-            "These data cannot pin alpha down without further assumptions, since GMM on demand "
-            "alone has no interval. It needs more instruments, or a simpler model of demand."
-        )
+        reason = "is left out, as a note below explains" if lead is None else "has no interval"
+        return f"These data cannot pin alpha down as the model stands, since {DEMAND_GMM} {reason}."
+
+    is_average = Centring.of(lead.fit._spec.sample).matters
+    alpha = "the average consumer's alpha" if is_average else "alpha"
     estimate, lower, upper = lead.robust.interval
-    interval = f"a 95% interval of {span(lower, upper)}"
-    elasticities = span(*lead.robust.elasticities, decimals=2)
+    finding = (
+        f"Its 95% interval for {alpha} is {span(lower, upper)}, over which the mean elasticity "
+        f"runs from {span(*lead.robust.elasticities, decimals=2)}."
+    )
     if upper < 0:
         return (
-            f"There is no estimate to report. {DEMAND_GMM} has {interval} for alpha, so demand "
-            "would slope upwards. The usual cause is an instrument that is related to quality."
+            f"There is no estimate to report, since demand slopes upwards under {DEMAND_GMM}. "
+            f"{finding} The usual cause is an instrument that is related to quality."
         )
     if not is_informative:
         return (
-            f"These data cannot pin alpha down. {DEMAND_GMM} has {interval}, over which the mean "
-            f"elasticity runs from {elasticities}. Report that interval. A shorter one below comes "
-            "from its assumptions, and not from the instruments. A stronger cost shifter may help."
+            f"These data cannot pin alpha down. Report only the interval of {DEMAND_GMM}. "
+            f"{finding} A shorter one below comes from its assumptions."
         )
     if not lead.fit.converged or lead.robust.rejects_estimate:
-        return (
-            f"Report the interval of {DEMAND_GMM}, but not its point estimate. Alpha has "
-            f"{interval}, over which the mean elasticity runs from {elasticities}."
-        )
+        return f"Report the interval of {DEMAND_GMM}, but not its point estimate. {finding}"
     return (
-        f"Report {DEMAND_GMM}: alpha is {number(estimate, 3)}, with {interval}. Over that interval "
-        f"the mean elasticity runs from {elasticities}. It needs valid instruments, but not strong "
-        "ones, and it assumes no model of pricing and no distribution."
+        f"Report {DEMAND_GMM}: {alpha} is {number(estimate, 3)}. {finding} It needs valid "
+        "instruments, but not strong ones, and it assumes no model of pricing and no distribution."
     )
 
 
-def _doubts(lead: Column) -> list[str]:
-    """What must be said beside the interval."""
+def _doubts(lead: Column, is_informative: bool) -> list[str]:
+    """What must be said beside the interval, and what could improve it."""
     doubts: list[str] = [] if lead.robust is None else [*robust_warnings(lead.robust, "alpha")]
-    hansen = lead.fit.hansen_j
-    if hansen is not None and hansen.p_value < SIGNIFICANCE_LEVEL:
+    if _fails_hansens_test(lead):
+        instruments = listing(lead.fit.instruments["demand"], limit=MOST_INSTRUMENTS_NAMED)
         doubts.append(
-            f"Hansen's test rejects {DEMAND_GMM} too ({p_value(hansen.p_value)}). Some instrument "
-            "is invalid, or demand lacks a term. The interval does not allow for that, so report "
-            "the test beside it."
+            f"Hansen's test rejects {DEMAND_GMM} ({p_value(lead.small_sample_hansen_p_value)}), so "
+            "some instrument is invalid, or demand lacks a term. The interval does not allow for "
+            f"that. Give `instruments` only those that you can defend, among {instruments}."
         )
+    elif lead.robust is not None and not is_informative:
+        doubts.append(_remedy(lead))
     if lead.negative_costs > MANY:
         doubts.append(
             f"At the estimate of {DEMAND_GMM}, {lead.negative_costs:.0%} of the implied marginal "
@@ -131,19 +147,31 @@ def _doubts(lead: Column) -> list[str]:
     return doubts
 
 
+def _remedy(lead: Column) -> str:
+    """Say what is most likely to shorten an interval that is not informative."""
+    instruments = len(lead.fit.instruments["demand"])
+    has_few_clusters = lead.cluster_count < CLUSTERS_FOR_POWER * instruments
+    if has_few_clusters and not lead.fit._has_weak_instruments:
+        return (
+            f"The instruments are strong, but {lead.cluster_count} clusters are few for "
+            f"{instruments} of them. Fewer `instruments` may shorten the interval, and so may a "
+            "finer `cluster`, if you can defend it."
+        )
+    return "A stronger cost shifter, or more data, would shorten the interval."
+
+
 def _evidence_against(column: Column, lead: Column | None) -> list[str]:
     """The findings that reject a fit's assumptions, each as a clause."""
     if not column.fit.converged:
         return []
     evidence = []
-    if lead is not None and lead.robust is not None:
+    if lead is not None:
         if column.alpha.lower > lead.alpha.upper or column.alpha.upper < lead.alpha.lower:
             evidence.append(f"its interval misses that of {DEMAND_GMM}")
         elif (p := _hausman_p_value(column, lead)) < SIGNIFICANCE_LEVEL:
             evidence.append(f"Hausman's test against {DEMAND_GMM} has {p_value(p)}")
-    hansen = column.fit.hansen_j
-    if hansen is not None and hansen.p_value < SIGNIFICANCE_LEVEL:
-        evidence.append(f"Hansen's test has {p_value(hansen.p_value)}")
+    if _fails_hansens_test(column):
+        evidence.append(f"Hansen's test has {p_value(column.small_sample_hansen_p_value)}")
     if any(warning.code in REJECTED_BY_GMM for warning in column.fit.warnings):
         evidence.append("it fails its test against GMM")
     return evidence
@@ -173,6 +201,8 @@ def _what_it_buys(
     column: Column, interval: Interval | None, evidence: list[str], can_tell: bool
 ) -> str:
     text = f"{column.name} assumes {_assumptions(column)}."
+    if any(warning.code == "no-cost-shifter" for warning in column.fit.warnings):
+        text += " It has no cost shifter, so it also rests on functional form."
     if not column.fit.converged:
         return f"{text} Its search did not converge, so it has no estimate."
     estimate, lower, upper = column.alpha
@@ -187,7 +217,7 @@ def _what_it_buys(
         return f"{text}. The data reject it: {', and '.join(evidence)}."
     if can_tell:
         return f"{text}. The data do not reject it, which is no proof."
-    return f"{text}. The data are too weak to check it."
+    return f"{text}. The data cannot check it."
 
 
 def _assumptions(column: Column) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from blpmle.core.layout import ALPHA, Array
 from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE
@@ -23,7 +24,8 @@ class Column:
     Attributes:
         name: the heading.
         fit: the fit, which may have failed.
-        always_robust: whether a GMM fit gets its robust interval even if no instrument is weak.
+        always_robust: whether a fit that instruments the price gets its robust interval even if no
+            instrument is weak. With few clusters for each moment, Wald's is too short.
     """
 
     name: str
@@ -79,7 +81,8 @@ class Column:
         """The robust set for α, if the fit needs one and it can be computed."""
         result = self.fit._result
         can_have_one = result.estimator.uses_instruments and ALPHA not in result.settings.fixed
-        is_wanted = self.always_robust or self.fit._has_weak_instruments
+        is_wanted = self.always_robust and not self.takes_price_as_exogenous
+        is_wanted |= self.fit._has_weak_instruments
         if not (self.has_estimates and can_have_one and is_wanted):
             return None
         found = self.fit._robust_alpha
@@ -126,6 +129,37 @@ class Column:
     def effective_f(self) -> float:
         """The least of the effective F statistics."""
         return min(self.fit.effective_f.values(), default=math.nan)
+
+    @property
+    def hansen_j(self) -> float:
+        """Hansen's statistic."""
+        test = self.fit.hansen_j
+        return math.nan if test is None else test.statistic
+
+    @property
+    def hansen_p_value(self) -> float:
+        """The p-value of Hansen's statistic."""
+        test = self.fit.hansen_j
+        return math.nan if test is None else test.p_value
+
+    @property
+    def small_sample_hansen_p_value(self) -> float:
+        """The p-value of Hansen's statistic J, allowing for the noise in weights from G clusters.
+
+        With q spare moments, J is Hotelling's statistic, so J (G − q) / (G q) is F(q, G − q).
+        """
+        test = self.fit.hansen_j
+        if test is None:
+            return math.nan
+        count = self.cluster_count
+        statistic = test.statistic * (count - test.df) / (count * test.df)
+        return float(special.fdtrc(test.df, count - test.df, statistic))
+
+    @property
+    def cluster_count(self) -> int:
+        """The number of clusters, or that of rows if there are none."""
+        clusters = self.fit._result.settings.clusters
+        return len(self.fit._spec.index) if clusters is None else int(clusters.max()) + 1
 
     @property
     def _has_costs(self) -> bool:

@@ -14,19 +14,18 @@ from blpmle.side_by_side.column import Column
 # The axis reaches this part of its range beyond the finite values, which leaves room for arrows.
 MARGIN = 0.12
 
+# An end is left off the axis if it is this many times as far from zero as every estimate.
+FAR_RATIO = 10
+
 
 def draw(columns: Sequence[Column], reported: Interval | None) -> Figure:
-    """Draw a row for each fit. An interval with no end runs to an arrow at the edge.
+    """Draw a row for each fit. An interval that goes beyond the axis ends in an arrow.
 
     Args:
         columns: the fits.
         reported: the interval that the advice is to report, if any, which is shaded.
     """
-    values = np.array([0.0, *(value for column in columns for value in column.alpha)])
-    finite = values[np.isfinite(values)]
-    margin = MARGIN * (np.ptp(finite) or 1.0)
-    edges = (finite.min() - margin, finite.max() + margin)
-
+    edges = _edges(columns)
     figure = ShownFigure(figsize=(7.5, 1.4 + 0.42 * len(columns)), dpi=110, layout="constrained")
     axes = figure.subplots()
     axes.axvline(0, color=GREY, lw=0.8)
@@ -36,9 +35,9 @@ def draw(columns: Sequence[Column], reported: Interval | None) -> Figure:
         estimate, *ends = column.alpha
         colour = "black" if column.robust is None else BLUE
         axes.plot(np.clip(ends, *edges), [row, row], color=colour, lw=2)
-        for end, edge, arrow in zip(ends, edges, "<>", strict=True):
-            if np.isinf(end):
-                axes.plot(edge, row, arrow, color=colour, clip_on=False)
+        for end, arrow in zip(ends, "<>", strict=True):
+            if end < edges[0] or end > edges[1]:
+                axes.plot(np.clip(end, *edges), row, arrow, color=colour, clip_on=False)
         if column.fit.converged:
             axes.plot(estimate, row, "o", color=colour)
 
@@ -50,6 +49,17 @@ def draw(columns: Sequence[Column], reported: Interval | None) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     set_title(axes, "Price sensitivity α, with 95% intervals")
     return figure
+
+
+def _edges(columns: Sequence[Column]) -> tuple[float, float]:
+    """The limits of the axis, which shows zero, the estimates and the ends that are not far off."""
+    intervals = [column.alpha for column in columns if column.fit.converged]
+    estimates = [interval.estimate for interval in intervals]
+    ends = np.array([end for column in columns for end in column.alpha[1:]])
+    is_near = np.abs(ends) <= FAR_RATIO * np.abs(estimates).max(initial=0)
+    shown = np.array([0.0, *estimates, *ends[is_near]])
+    margin = MARGIN * (np.ptp(shown) or 1.0)
+    return shown.min() - margin, shown.max() + margin
 
 
 def _label(column: Column) -> str:

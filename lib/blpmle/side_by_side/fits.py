@@ -28,13 +28,13 @@ class Fits(dict[str, Fit]):
     @entry
     def advice(self) -> Advice:
         """What to report. It prints as text, and has the `interval` for α and `is_informative`."""
-        return advise(_columns(self._as_fitted))
+        return advise(_columns(self._as_fitted, always_robust=True))
 
     @entry
     def _table(self) -> Table:
         is_unchanged = self == self._as_fitted
         advice = self.advice if is_unchanged else None
-        return Table(_columns(self), advice, list(self.reasons.values()))
+        return Table(_columns(self, always_robust=True), advice, list(self.reasons.values()))
 
     def __repr__(self) -> str:
         return repr(self._table())
@@ -43,8 +43,9 @@ class Fits(dict[str, Fit]):
         return self._table()._repr_html_()
 
 
-def _columns(fits: Mapping[str, Fit]) -> list[Column]:
-    return [Column(name, fit, always_robust=name == DEMAND_GMM) for name, fit in fits.items()]
+def _columns(fits: Mapping[str, Fit], always_robust: bool) -> list[Column]:
+    """Demand GMM keeps its robust interval in any table, such as one of fits that were saved."""
+    return [Column(name, fit, always_robust or name == DEMAND_GMM) for name, fit in fits.items()]
 
 
 @entry
@@ -57,7 +58,8 @@ def table(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Table:
 
     Args:
         fits: A dictionary of fits by the heading of each column, or a list of fits, whose columns
-            are numbered. The result of `Model.fit_all` also brings its advice.
+            are numbered. The result of `Model.fit_all` also brings its advice, and robust
+            intervals for both of its fits that instrument the price.
 
     Returns:
         A `Table`. It prints, shows in a notebook, and has `to_latex`, `to_frame` and `plot`.
@@ -83,4 +85,4 @@ def table(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Table:
         return fits._table()
     if not named:
         raise InputError("`table` needs at least one fit.")
-    return Table(_columns(dict(named)))
+    return Table(_columns(dict(named), always_robust=False))

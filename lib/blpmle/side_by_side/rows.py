@@ -86,7 +86,7 @@ def assumption_rows(columns: Sequence[Column], advice: Advice | None) -> list[Ro
             name: "cannot tell" if is_rejected is None else _yes(is_rejected)
             for name, is_rejected in advice.rejected.items()
         }
-        rows.append(row("rejected", "Rejected by the data", lambda x: verdicts.get(x.name, "")))
+        rows.append(row("rejected", "Rejected by the data", lambda x: verdicts[x.name]))
     return rows
 
 
@@ -96,9 +96,6 @@ def finding_rows(columns: Sequence[Column]) -> list[Row]:
     def row(key: str, label: str, value: Callable[[Column], Cell | None], style: Style) -> Row:
         values = [value(column) if column.has_estimates else None for column in columns]
         return Row(key, label, [math.nan if each is None else each for each in values], style)
-
-    def hansen(field: str) -> Callable[[Column], float | None]:
-        return lambda column: getattr(column.fit.hansen_j, field, None)
 
     has_demographics = any(Centring.of(column.fit._spec.sample).matters for column in columns)
     alpha = "average alpha" if has_demographics else "alpha"
@@ -111,8 +108,8 @@ def finding_rows(columns: Sequence[Column]) -> list[Row]:
         row("median_markup", "Median markup over price", lambda x: x.median_markup, "share"),
         row("negative_costs", "Share of negative costs", lambda x: x.negative_costs, "share"),
         row("effective_f", "Effective F", lambda x: x.effective_f, "statistic"),
-        row("hansen_j", "Hansen's J", hansen("statistic"), "statistic"),
-        row("hansen_p_value", "p-value of J", hansen("p_value"), "p-value"),
+        row("hansen_j", "Hansen's J", lambda x: x.hansen_j, "statistic"),
+        row("hansen_p_value", "p-value of J", lambda x: x.hansen_p_value, "p-value"),
         row("log_likelihood", "Log-likelihood", lambda x: x.fit.log_likelihood, "statistic"),
         row("std_errors", "Standard errors", lambda x: x.standard_errors, "statistic"),
         row("rows", "Observations", lambda x: len(x.fit._spec.index), "count"),

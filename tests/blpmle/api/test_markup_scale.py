@@ -54,9 +54,12 @@ def test_the_likelihood_has_the_jacobian_of_solved_equilibria(build, scale):
 
 
 def test_the_plain_logit_without_markups_is_liml(build, table):
-    products = table.assign(z=np.random.default_rng(0).normal(size=len(table)))
+    """It needs no firms, since it has no markups."""
+    products = table.drop(columns="firm_ids")
+    products["z"] = np.random.default_rng(0).normal(size=len(table))
     fit = build(products, random=None, cost="1 + x + w + z", markup_scale=0).fit_mle()
 
+    assert "Pricing" in str(fit)
     outside = 1 - products.groupby("market_ids")["shares"].transform("sum")
     endogenous = np.c_[np.log(products["shares"] / outside), products["prices"]]
 

@@ -1,6 +1,7 @@
 """`Model.fit_all`, its advice, and `blpmle.table`."""
 
 import json
+import pickle
 import re
 import shutil
 import subprocess
@@ -60,7 +61,7 @@ def test_the_advice_is_the_robust_interval_of_demand_alone(fits):
     advice = fits.advice
     assert advice.interval == fits["Demand GMM"].robust_interval("alpha")
     assert advice.is_informative
-    assert advice.rejected == {name: name == NAMES[0] for name in NAMES if name != "Demand GMM"}
+    assert advice.rejected == {name: name == NAMES[0] for name in NAMES}
     assert "Report Demand GMM: alpha is" in words(fits)
     assert repr(blpmle.table(fits)) == repr(fits)
 
@@ -71,6 +72,20 @@ def test_the_advice_rejects_bertrand_pricing_where_it_is_false(build):
     assert advice.interval.lower < 1 < advice.interval.upper
     assert advice.rejected["Full ML"]
     assert advice.rejected["No-markup ML"] is False
+
+
+def test_rejected_instruments_are_named_and_pass_no_other_fit(build, products, fits):
+    invalid = products.assign(z=fits["Demand GMM"].residuals()["xi"] + np.sin(products.index))
+    advice = build(invalid, random=None, instruments="w + z").fit_all().advice
+    assert advice.rejected["Demand GMM"]
+    assert False not in advice.rejected.values()
+    assert "those that you can defend, among w, z" in words(advice)
+
+
+def test_the_fits_can_be_pickled(fits):
+    copied = pickle.loads(pickle.dumps(fits))
+    assert list(copied) == NAMES
+    assert str(copied) == str(fits)
 
 
 def test_uninformative_data_are_called_so(build, table):

@@ -185,11 +185,18 @@ def test_invalid_instruments_still_leave_an_interval():
     xi = log_odds + prices
     products["demand_instruments2"] = xi + np.sin(products.index)
     fit = logit_fit(products)
-    with pytest.warns(blpmle.BLPWarning, match="rejects the fit's own estimate"):
-        estimate, lower, upper = fit.robust_interval()
+    estimate, lower, upper = fit.robust_interval()
     assert fit.hansen_j.p_value < 1e-6
     assert lower <= estimate <= upper
     assert upper - lower > fit.std_errors["alpha"]
+
+
+def test_an_interval_is_widened_to_hold_an_estimate_that_it_rejects():
+    """Two-stage least squares with many instruments is biased towards least squares."""
+    fit = logit_fit(logit_market(1, strength=4, instruments=25, clustered=False), steps=1)
+    with pytest.warns(blpmle.BLPWarning, match="rejects the fit's own estimate"):
+        estimate, lower, upper = fit.robust_interval(level=0.5)
+    assert lower == estimate < upper
 
 
 def test_a_fit_of_an_earlier_release_has_both(mle):

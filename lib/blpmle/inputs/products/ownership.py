@@ -51,7 +51,7 @@ def read_owners(
         table: the products, which may hold the matrices as PyBLP's ownership0, ownership1, ….
         ownership: the `ownership` option, which takes the place of those columns.
         markets, index, product_ids: as for `read_ownership`.
-        required: whether the model needs to know the owners, as one with a cost equation does.
+        required: whether the model needs to know the owners, as one with markups does.
     """
     if ownership is None:
         ownership = _stacked_in_columns(table)

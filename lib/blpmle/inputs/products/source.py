@@ -99,9 +99,8 @@ def read_products(options: ModelOptions, warnings: list[Notice]) -> Products:
     if product_ids is not None:
         warnings += columns.repeated_product_warnings(markets, product_ids)
     clustering_ids = columns.read_optional_ids(table, "clustering_ids", warnings)
-    owners = read_owners(
-        table, options.ownership, markets, index, product_ids, required=options.cost is not None
-    )
+    has_markups = options.cost is not None and options.markup_scale != 0
+    owners = read_owners(table, options.ownership, markets, index, product_ids, has_markups)
     warnings += ids.doubtful_id_warnings("market_ids", markets.labels)
     warnings += ids.doubtful_id_warnings("firm_ids", owners.firm_ids)
     warnings += pyblp.unused_column_warnings(table, has_nests=options.nests is not None)
