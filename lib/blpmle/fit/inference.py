@@ -129,8 +129,8 @@ class Inference(Estimated):
         parameters, that is Anderson and Rubin's (1949) test. It uses the fit's equations, clusters,
         effects and instruments, but never optimal instruments. It assumes that they are valid.
 
-        The values may form several pieces. The interval then spans them all, with a warning. It is
-        also widened to hold the estimate, with a warning, if the test rejects that.
+        The values may form several pieces. The interval then spans them all, with a warning. If the
+        test rejects the estimate itself, the interval is widened to hold Wald's, with a warning.
 
         Args:
             parameter: The name of a nonlinear parameter, such as "alpha" or "sigma[x]".

@@ -163,7 +163,7 @@ def _robust_facts(spec: Specification, robust: RobustSet | str | None) -> list[F
     if robust.has_gaps:
         text += ", in several pieces"
     if robust.rejects_estimate:
-        text += ", widened to hold the estimate"
+        text += ", widened to hold Wald's"
     return [
         ("Robust interval", f"{text}; a 95% interval that allows for weak instruments"),
         ("  Elasticity over it", f"{span(*robust.elasticities)} on average"),

@@ -24,7 +24,7 @@ from blpmle.errors import Notice, SolverError
 from blpmle.estimation.bounds import domain
 from blpmle.estimation.gmm import moments_for
 from blpmle.estimation.instruments import choose_instruments
-from blpmle.inference.intervals import Interval
+from blpmle.inference.intervals import Interval, critical_value
 from blpmle.inference.restricted_gmm import REACH, RestrictedGMM
 from blpmle.inputs.specification import Specification
 from blpmle.results.clusters import effect_shares
@@ -61,7 +61,7 @@ class RobustSet(NamedTuple):
     Attributes:
         interval: The estimate, and the least interval that holds it and all those values.
         has_gaps: Whether some values inside that interval are rejected, between two that are not.
-        rejects_estimate: Whether the estimate is itself rejected.
+        rejects_estimate: Whether the estimate is itself rejected. The interval then holds Wald's too.
         elasticities: The least and the greatest mean own-price elasticity at the estimate and at
             the two ends, where the other parameters are estimated again.
     """
@@ -84,8 +84,8 @@ def robust_warnings(found: RobustSet, parameter: str) -> list[Notice]:
     if found.rejects_estimate:
         text = (
             f"The robust test rejects the fit's own estimate of {parameter}, and the interval was "
-            "widened to hold it. Weak or invalid instruments have biased that estimate, so report "
-            "only the interval, with Hansen's J."
+            "widened to hold Wald's. Weak or invalid instruments have biased that estimate, so "
+            "report only the interval, with Hansen's J."
         )
         notices.append(Notice("robust-set-misses-estimate", text))
     return notices
@@ -118,18 +118,20 @@ def robust_set(
     inversion = _Inversion(spec, result, position, level, average)
     sides = [inversion.scan(sign) for sign in (-1, 1)]
     inversion.fix_least_anderson_rubin()
-    (lower, lowest_accepted), (upper, highest_accepted) = (
-        inversion.end(values, sign) for values, sign in zip(sides, (-1, 1), strict=True)
-    )
-
+    lower = inversion.end(sides[0], -1)
+    upper = inversion.end(sides[1], 1)
     has_gaps = inversion.has_gaps(sorted({*sides[0], *sides[1]}))
 
-    at_ends = (lowest_accepted, inversion.estimate, highest_accepted)
-    elasticities = [inversion.mean_elasticity(value) for value in at_ends]
+    # The test and the estimator then disagree, so neither is trusted to rule a value out.
+    rejects_estimate = inversion.excess(inversion.estimate) > 0
+    if rejects_estimate:
+        lower = min(lower, inversion.walds_end(-1))
+        upper = max(upper, inversion.walds_end(1))
+
+    elasticities = [inversion.mean_elasticity(x) for x in (lower, inversion.estimate, upper)]
     if position == ALPHA:
         elasticities += [-end for end in (lower, upper) if np.isinf(end)]
-    interval = Interval(inversion.estimate, float(lower), float(upper))
-    rejects_estimate = bool(inversion.excess(inversion.estimate) > 0)
+    interval = Interval(inversion.estimate, lower, upper)
     return RobustSet(interval, has_gaps, rejects_estimate, (min(elasticities), max(elasticities)))
 
 
@@ -151,8 +153,8 @@ class _Inversion:
         sample = spec.sample
         self.estimate = float(theta[position])
         self.unit = natural_units(sample)[position]
-        std_error = np.sqrt(covariance[position, position])
-        self.std_error = np.fmin(std_error, LARGEST_STD_ERROR * self.unit)
+        self.walds_std_error = np.sqrt(covariance[position, position])
+        self.std_error = np.fmin(self.walds_std_error, LARGEST_STD_ERROR * self.unit)
 
         matrices = choose_instruments(spec, settings).matrices
         inflation = 1 / (1 - effect_shares(sample, settings.clusters).max())
@@ -174,9 +176,7 @@ class _Inversion:
         """Test a value. There is no test if the model has no solution there."""
         if value in self.trials:
             return self.trials[value]
-        near = self.restricted.at_estimate
-        if self.trials:
-            near = self.trials[min(self.trials, key=lambda known: abs(known - value))].point
+        near = self._nearest_point(value) if self.trials else self.restricted.at_estimate
         point = self.restricted.at(value, near)
         if not point.feasible:
             return None
@@ -214,21 +214,28 @@ class _Inversion:
         statistic = max(min(trial.test.statistic, rise), 0.0)
         return float(np.sqrt(statistic) - np.sqrt(trial.critical_value))
 
-    def end(self, values: list[float], sign: int) -> tuple[float, float]:
-        """Find one end of the interval from a `scan`, and the tested value nearest to it."""
+    def end(self, values: list[float], sign: int) -> float:
+        """Find the end of the interval on one side, from that side's `scan`."""
         from scipy import optimize  # It is slow to import, and an ordinary fit does not need it.
 
         accepted = [k for k, value in enumerate(values) if self.excess(value) <= 0]
         if not accepted:
-            return self.estimate, self.estimate
+            return self.estimate
         last = accepted[-1]
         if last == len(values) - 1:
-            return self.bounds[sign > 0], values[last]
+            return float(self.bounds[sign > 0])
         tolerance = END_TOLERANCE if self.restricted.has_others else EXACT_END_TOLERANCE
-        end = optimize.brentq(
+        return optimize.brentq(
             self.excess, values[last], values[last + 1], xtol=tolerance * self.std_error
         )
-        return end, end if end in self.trials else values[last]
+
+    def walds_end(self, sign: int) -> float:
+        """Give one end of Wald's interval, within the parameter's bounds, and test that value."""
+        half_width = critical_value(self.level) * np.nan_to_num(self.walds_std_error)
+        end = float(np.clip(self.estimate + sign * half_width, *self.bounds))
+        if sign * end < sign * self._furthest(sign):
+            self.trial(end)
+        return end
 
     def has_gaps(self, values: list[float]) -> bool:
         """Say whether a rejected value lies between two of these sorted ones that are accepted."""
@@ -252,12 +259,15 @@ class _Inversion:
         return False
 
     def mean_elasticity(self, value: float) -> float:
-        """Give the mean own-price elasticity at a tested value."""
-        point = self.trials[value].point
+        """Give the mean own-price elasticity at the tested value that is nearest to this one."""
+        point = self._nearest_point(np.clip(value, min(self.trials), max(self.trials)))
         delta, costs = point.implied.levels.numpy()[..., 0].T
         batch = self.restricted.moments.batch
         state = State(batch.samples[0], point.theta, delta, costs, batch)
         return float(state.own_elasticities().mean())
+
+    def _nearest_point(self, value: float) -> Point:
+        return self.trials[min(self.trials, key=lambda known: abs(known - value))].point
 
     def _least_so_far(self) -> float:
         return min(trial.test.anderson_rubin for trial in self.trials.values())

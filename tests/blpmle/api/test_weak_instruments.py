@@ -191,12 +191,13 @@ def test_invalid_instruments_still_leave_an_interval():
     assert upper - lower > fit.std_errors["alpha"]
 
 
-def test_an_interval_is_widened_to_hold_an_estimate_that_it_rejects():
+def test_an_interval_is_widened_to_hold_walds_if_it_rejects_the_estimate():
     """Two-stage least squares with many instruments is biased towards least squares."""
     fit = logit_fit(logit_market(1, strength=4, instruments=25, clustered=False), steps=1)
     with pytest.warns(blpmle.BLPWarning, match="rejects the fit's own estimate"):
         estimate, lower, upper = fit.robust_interval(level=0.5)
-    assert lower == estimate < upper
+    assert lower == pytest.approx(fit.confidence_intervals(0.5).loc["alpha", "lower"])
+    assert upper > estimate + fit.std_errors["alpha"]
 
 
 def test_a_fit_of_an_earlier_release_has_both(mle):
