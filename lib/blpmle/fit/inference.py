@@ -130,7 +130,8 @@ class Inference(Estimated):
         effects and instruments, but never optimal instruments. It assumes that they are valid.
 
         The values may form several pieces. The interval then spans them all, with a warning. If the
-        test rejects the estimate itself, the interval is widened to hold Wald's, with a warning.
+        test rejects the estimate, or the moments fit badly at every value, the interval is widened
+        to hold Wald's, with a warning.
 
         Args:
             parameter: The name of a nonlinear parameter, such as "alpha" or "sigma[x]".

@@ -162,7 +162,7 @@ def _robust_facts(spec: Specification, robust: RobustSet | str | None) -> list[F
         text += " at the mean demographics"
     if robust.has_gaps:
         text += ", in several pieces"
-    if robust.rejects_estimate:
+    if robust.rejects_estimate or robust.rejects_moments:
         text += ", widened to hold Wald's"
     return [
         ("Robust interval", f"{text}; a 95% interval that allows for weak instruments"),

@@ -12,7 +12,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from blpmle.checks.agreement import SIGNIFICANCE_LEVEL
 from blpmle.core.estimators.conditional_test import ConditionalTest, conditional_test
 from blpmle.core.estimators.null_moments import NullMoments
 from blpmle.core.layout import ALPHA, Array
@@ -61,7 +63,9 @@ class RobustSet(NamedTuple):
     Attributes:
         interval: The estimate, and the least interval that holds it and all those values.
         has_gaps: Whether some values inside that interval are rejected, between two that are not.
-        rejects_estimate: Whether the estimate is itself rejected. The interval then holds Wald's too.
+        rejects_estimate: Whether the estimate is itself rejected.
+        rejects_moments: Whether the moments fit badly at every value. In either of these two cases,
+            the interval is widened to hold Wald's.
         elasticities: The least and the greatest mean own-price elasticity at the estimate and at
             the two ends, where the other parameters are estimated again.
     """
@@ -69,11 +73,12 @@ class RobustSet(NamedTuple):
     interval: Interval
     has_gaps: bool
     rejects_estimate: bool
+    rejects_moments: bool
     elasticities: tuple[float, float]
 
 
 def robust_warnings(found: RobustSet, parameter: str) -> list[Notice]:
-    """Warn if a robust interval holds values that its test rejects."""
+    """Warn if a robust interval holds values that its test rejects, or may not cover."""
     notices = []
     if found.has_gaps:
         text = (
@@ -81,7 +86,14 @@ def robust_warnings(found: RobustSet, parameter: str) -> list[Notice]:
             "interval spans them all, so it also holds some values that are rejected."
         )
         notices.append(Notice("robust-set-in-pieces", text))
-    if found.rejects_estimate:
+    if found.rejects_moments:
+        text = (
+            f"The moments fit badly at every value of {parameter}, so some instrument is invalid "
+            "or the model lacks a term. No interval is then sure to cover. This one was widened to "
+            "hold Wald's. Report Hansen's J beside it, or use fewer instruments."
+        )
+        notices.append(Notice("robust-test-rejects-moments", text))
+    elif found.rejects_estimate:
         text = (
             f"The robust test rejects the fit's own estimate of {parameter}, and the interval was "
             "widened to hold Wald's. Weak or invalid instruments have biased that estimate, so "
@@ -122,9 +134,9 @@ def robust_set(
     upper = inversion.end(sides[1], 1)
     has_gaps = inversion.has_gaps(sorted({*sides[0], *sides[1]}))
 
-    # The test and the estimator then disagree, so neither is trusted to rule a value out.
     rejects_estimate = inversion.excess(inversion.estimate) > 0
-    if rejects_estimate:
+    rejects_moments = inversion.rejects_moments()
+    if rejects_estimate or rejects_moments:  # the test alone is not trusted to rule a value out
         lower = min(lower, inversion.walds_end(-1))
         upper = max(upper, inversion.walds_end(1))
 
@@ -132,7 +144,8 @@ def robust_set(
     if position == ALPHA:
         elasticities += [-end for end in (lower, upper) if np.isinf(end)]
     interval = Interval(inversion.estimate, lower, upper)
-    return RobustSet(interval, has_gaps, rejects_estimate, (min(elasticities), max(elasticities)))
+    extremes = (min(elasticities), max(elasticities))
+    return RobustSet(interval, has_gaps, rejects_estimate, rejects_moments, extremes)
 
 
 class _Inversion:
@@ -204,6 +217,12 @@ class _Inversion:
     def fix_least_anderson_rubin(self) -> None:
         """Take the least statistic so far as the minimum. If it is too high, the set only grows."""
         self.least_anderson_rubin = self._least_so_far()
+
+    def rejects_moments(self) -> bool:
+        """Say whether the least Anderson-Rubin statistic is too large for its χ² distribution."""
+        spare_moments = self.trials[self.estimate].test.spare_moments
+        p_value = special.chdtrc(max(spare_moments, 1), self.least_anderson_rubin)
+        return bool(spare_moments > 0 and p_value < SIGNIFICANCE_LEVEL)
 
     def excess(self, value: float) -> float:
         """Give a number that is positive only if the value is rejected, and is nearly linear."""

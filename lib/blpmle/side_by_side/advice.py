@@ -129,7 +129,7 @@ def _conclusion(lead: Column | None, is_informative: bool) -> str:
 
 def _doubts(lead: Column, is_informative: bool) -> list[str]:
     """What must be said beside the interval, and what could improve it."""
-    doubts: list[str] = [] if lead.robust is None else [*robust_warnings(lead.robust, "alpha")]
+    doubts: list[str] = []
     if _fails_hansens_test(lead):
         instruments = listing(lead.fit.instruments["demand"], limit=MOST_INSTRUMENTS_NAMED)
         doubts.append(
@@ -137,8 +137,10 @@ def _doubts(lead: Column, is_informative: bool) -> list[str]:
             "some instrument is invalid, or demand lacks a term. The interval does not allow for "
             f"that. Give `instruments` only those that you can defend, among {instruments}."
         )
-    elif lead.robust is not None and not is_informative:
-        doubts.append(_remedy(lead))
+    elif lead.robust is not None:
+        doubts += robust_warnings(lead.robust, "alpha")
+        if not is_informative:
+            doubts.append(_remedy(lead))
     if lead.negative_costs > MANY:
         doubts.append(
             f"At the estimate of {DEMAND_GMM}, {lead.negative_costs:.0%} of the implied marginal "

@@ -185,10 +185,10 @@ def test_invalid_instruments_still_leave_an_interval():
     xi = log_odds + prices
     products["demand_instruments2"] = xi + np.sin(products.index)
     fit = logit_fit(products)
-    estimate, lower, upper = fit.robust_interval()
-    assert fit.hansen_j.p_value < 1e-6
-    assert lower <= estimate <= upper
-    assert upper - lower > fit.std_errors["alpha"]
+    with pytest.warns(blpmle.BLPWarning, match="fit badly at every value"):
+        _, lower, upper = fit.robust_interval()
+    wald = fit.confidence_intervals().loc["alpha"]
+    assert lower <= wald["lower"] < wald["upper"] <= upper
 
 
 def test_an_interval_is_widened_to_hold_walds_if_it_rejects_the_estimate():
