@@ -1,7 +1,7 @@
 """The robust interval's coverage, length and cost. Each case yields lines of a report."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
@@ -13,25 +13,28 @@ from speed import timed
 
 # The test was developed on seeds under 1,000.
 SEEDS = range(10_000, 10_400)
-MARKETS = 40
 PRODUCTS = 5
 TRUE_ALPHA = 1.0
 # The correlation of the demand shock with the part of price that the instruments leave.
 ENDOGENEITY = 0.8
+# Each design's markets, whether they are clusters, its instruments, and their strength.
+DESIGNS = [*product([40], (False, True), (1, 5), (1, 3, 10, 100)), (200, True, 5, 100)]
 
 
-def logit_market(seed: int, strength: float, instruments: int, clustered: bool) -> pd.DataFrame:
+def logit_market(
+    seed: int, strength: float, instruments: int, clustered: bool, markets: int = 40
+) -> pd.DataFrame:
     """Simulate logit demand whose effective F is about `strength` on average.
 
     The shocks' variance rises with the first instrument. If `clustered`, half of the variance of
     every instrument and shock is shared within a market.
     """
     rng = np.random.default_rng(seed)
-    market = np.repeat(np.arange(MARKETS), PRODUCTS)
+    market = np.repeat(np.arange(markets), PRODUCTS)
 
     def draw(columns: int) -> np.ndarray:
         own = rng.standard_normal((len(market), columns))
-        shared = rng.standard_normal((MARKETS, columns))[market]
+        shared = rng.standard_normal((markets, columns))[market]
         return (own + shared) / np.sqrt(2) if clustered else own
 
     z = draw(instruments)
@@ -47,13 +50,13 @@ def logit_market(seed: int, strength: float, instruments: int, clustered: bool) 
     return table.assign(market_ids=market, prices=prices, shares=shares)
 
 
-def coverage(seeds: range = SEEDS) -> Iterator[str]:
+def coverage(seeds: range = SEEDS, designs: Sequence[tuple] = DESIGNS) -> Iterator[str]:
     """Coverage of the robust and of Wald's 95% interval, and the ratio of their lengths."""
     warnings.simplefilter("ignore", blpmle.BLPWarning)
-    for clustered, instruments, strength in product((False, True), (1, 5), (1, 3, 10, 100)):
+    for markets, clustered, instruments, strength in designs:
         rows = []
         for seed in seeds:
-            table = logit_market(seed, strength, instruments, clustered)
+            table = logit_market(seed, strength, instruments, clustered, markets)
             fit = blpmle.Model(table, "1 + prices").fit_gmm(
                 cluster="market_ids" if clustered else None, starts=1, progress=False
             )
@@ -69,7 +72,8 @@ def coverage(seeds: range = SEEDS) -> Iterator[str]:
             )
         found = pd.DataFrame(rows)
         yield (
-            f"{'clustered' if clustered else 'independent'}, {instruments} instruments, mean F "
+            f"{markets} markets, {'clustered' if clustered else 'independent'}, "
+            f"{instruments} instruments, mean F "
             f"{found['f'].mean():.1f}: robust covers {found['robust'].mean():.1%} and Wald "
             f"{found['wald'].mean():.1%}; median ratio of lengths {found['ratio'].median():.2f}"
         )

@@ -178,7 +178,8 @@ def automobile_table(fits: pd.DataFrame) -> Table:
     notes = (
         f"On {DRAWS:,} draws a year from our sampler, and {MORE_DRAWS:,} with all three features, "
         "except where the header says. Effects are for firms and years, in both equations. The "
-        "σ's are those above zero, of five. The elasticity is the mean own-price one, and the "
+        "σ's are those above zero, of five. ℓ is the maximum, before any correction. The "
+        "elasticity is the mean own-price one, and the "
         "markup the median share of price. A p-value is missing where the instruments are too "
         "weak to pass the fit. GMM is clustered by model, and has the effects of the likelihood "
         "that its instruments are built from."
