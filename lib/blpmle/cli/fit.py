@@ -40,20 +40,21 @@ def fit(given: Namespace) -> Exit:
 
     # The estimates come first, so that they are not lost if a later step fails.
     fields = output.fit_fields(fitted)
+    notices: list[str] = [*fitted.warnings]
     if not given.json:
         print(output.with_flags(fitted.summary()), flush=True)
     try:
         if given.save:
             fitted.save(given.save)
         if given.robust_interval:
-            fields |= _robust_interval(fitted, given)
+            fields |= _robust_interval(fitted, given, notices)
         if given.mean_tastes:
             fields |= _mean_tastes(fitted, given)
         if given.bootstrap is not None:
-            fields |= _bootstrap(fitted, given, arguments.get("seed", 0), progress)
+            fields |= _bootstrap(fitted, given, arguments.get("seed", 0), progress, notices)
     finally:
         if given.json:
-            output.print_json(fields)
+            output.print_json(fields | output.warning_fields(notices))
 
     if given.latex:
         fitted.to_latex(given.latex)
@@ -106,11 +107,12 @@ def _with_differentiation(model: Model, formula: str, version: str) -> Model:
     return Model._of(replace(spec, demand_instruments=demand, supply_instruments=supply))
 
 
-def _robust_interval(fitted: Fit, given: Namespace) -> dict[str, Any]:
-    """Print a robust interval, unless the output is JSON, and return its JSON fields."""
+def _robust_interval(fitted: Fit, given: Namespace, notices: list[str]) -> dict[str, Any]:
+    """Print a robust interval or return its JSON fields, and add its warnings to `notices`."""
     name = given.robust_interval
     with output.collecting_warnings() as notes:
         interval = fitted.robust_interval(name)
+    notices.extend(notes)
     table = pd.DataFrame([interval], [name])
     if not given.json:
         report = output.table_report("Robust interval", ("Coverage", "95%"), table)
@@ -126,17 +128,17 @@ def _mean_tastes(fitted: Fit, given: Namespace) -> dict[str, Any]:
     return {"mean_tastes": tastes.to_dict("index")}
 
 
-def _bootstrap(fitted: Fit, given: Namespace, seed: int, progress: bool) -> dict[str, Any]:
-    """Print the bootstrap, unless the output is JSON, and return its JSON fields."""
+def _bootstrap(
+    fitted: Fit, given: Namespace, seed: int, progress: bool, notices: list[str]
+) -> dict[str, Any]:
+    """Print the bootstrap or return its JSON fields, and add its warnings to `notices`."""
     by: Any = given.bootstrap_by or "market"
     with output.collecting_warnings() as notes:
         draws = fitted.bootstrap(given.bootstrap, by, seed, progress=progress)
+    notices.extend(notes)
     if not given.json:
         print(f"\n{output.with_flags(replace(draws._report(), notes=notes))}")
-    return {
-        "bootstrap": draws.confidence_intervals().to_dict("index"),
-        **output.warning_fields([*fitted.warnings, *notes]),
-    }
+    return {"bootstrap": draws.confidence_intervals().to_dict("index")}
 
 
 def _by_product(fitted: Fit) -> pd.DataFrame:

@@ -227,3 +227,13 @@ def test_the_command_line_gives_both(table, gmm, tmp_path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert printed["effective_f"] == pytest.approx(gmm.effective_f)
     assert printed["robust_interval"]["alpha"] == pytest.approx(gmm.robust_interval()._asdict())
+
+
+def test_the_json_has_the_robust_intervals_warnings(tmp_path, capsys):
+    products = logit_market(0, strength=100, instruments=2, clustered=False)
+    log_odds, prices, _ = centred(products)
+    products["demand_instruments2"] = log_odds + prices + np.sin(products.index)
+    products.to_csv(tmp_path / "p.csv", index=False)
+    flags = ["--method", "gmm", "--robust-interval", "--bootstrap", "2", "--json"]
+    assert main(["fit", str(tmp_path / "p.csv"), "--demand", "1 + prices", *flags]) == 0
+    assert "robust-test-rejects-moments" in json.loads(capsys.readouterr().out)["warning_codes"]
