@@ -127,6 +127,15 @@ def economy(names, seed):
     return Economy(tables, options, fit_options, start, np.arange(len(outcome)))
 
 
+def assert_can_be_saved_and_used(fit, products, path):
+    """The loaded fit prints the same, and a negligible change leaves its prices where they are."""
+    fit.save(path)
+    loaded = blpmle.load(path)
+    assert str(loaded) == str(fit)
+    unchanged = loaded.counterfactual(characteristics={"x": products["x"] + 1e-9})
+    np.testing.assert_allclose(unchanged.prices, products["prices"], atol=1e-6)
+
+
 def _products(seed):
     products = blpmle.simulate(MARKETS, FIRMS, PRODUCTS_PER_FIRM, seed=seed)
     for name in ("x", "w"):

@@ -55,7 +55,7 @@ def scale_as_shift(case: Case) -> Iterator[Notice]:
     The sign is a demand so inelastic that most of its Bertrand markups would exceed the prices.
     """
     spec, result = case.spec, case.result
-    is_free = any(block.kind == MARKUP_SCALE for block in spec.form.free(result.settings.fixed))
+    is_free = spec.form.estimates(MARKUP_SCALE, result.settings.fixed)
     if not is_free or not cost_function(spec.form).has_pole_at_zero:
         return
     (scale,) = result.theta[spec.form.place(MARKUP_SCALE)]

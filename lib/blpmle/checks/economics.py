@@ -17,7 +17,7 @@ MOST = 0.5
 NEARLY_ALL = 0.9
 
 # A fit of demand alone warns at once if more than this share of its costs are negative.
-MANY = 0.05
+MANY_NEGATIVE_COSTS = 0.05
 
 
 def plausibility(case: Case) -> Iterator[Notice]:
@@ -30,7 +30,7 @@ def plausibility(case: Case) -> Iterator[Notice]:
         yield from cost_warnings(case.spec, case.result, case.state)
     elif case.spec.owned:
         with_costs = case.state.moved(case.result.theta)
-        if np.mean(with_costs.costs < 0) > MANY:
+        if np.mean(with_costs.costs < 0) > MANY_NEGATIVE_COSTS:
             yield from _negative_costs(case.spec, with_costs)
     yield from upward_demand_warnings(case.spec, case.result)
 
@@ -116,7 +116,7 @@ def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
         text = f"{finding}: those markups exceed their prices."
         if cost_function(spec.form).needs_positive_costs:
             text += " They enter the log cost equation at a small positive floor."
-        if count > MANY * total:
+        if count > MANY_NEGATIVE_COSTS * total:
             text += " Either demand is too inelastic, or firms do not price as the model says."
         yield Notice("negative-costs", text)
 

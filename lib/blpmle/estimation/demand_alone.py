@@ -1,5 +1,6 @@
-"""A model without its supply side, for GMM that trusts no model of pricing."""
+"""A model without its supply side or its markups, for fits that trust no model of pricing."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 import torch
 
 from blpmle.core.estimators.instruments import expected_sample, screen
-from blpmle.core.layout import PRICES, Batch, Effects, Sample
+from blpmle.core.layout import PRICES, Batch, Effects, Form, Sample
+from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE
 from blpmle.core.market.costs import base_costs, cost_function
 from blpmle.estimation.first_stage import endogenous
 from blpmle.estimation.instruments import built_instruments
@@ -28,27 +30,26 @@ def without_supply(spec: Specification, build: bool = False) -> Specification:
     """
     if not (spec.form.supply or build):
         return spec
-    sample = _demand_sample(spec.sample)
-    dropped_roles = {"cost"} | (spec.groups.keys() - sample.groups.keys())
     instruments = spec.demand_instruments
     if instruments.empty:
         instruments = _built_demand_instruments(spec)
-    population = spec.population
-    if population is not None:
-        population = replace(population, people=_demand_sample(population.people))
+    spec = _with_smaller_samples(spec, _demand_sample)
     return replace(
         spec,
-        sample=sample,
-        groups={kind: text for kind, text in spec.groups.items() if kind not in dropped_roles},
         factors={side: factors for side, factors in spec.factors.items() if side == "demand"},
-        population=population,
         cost=None,
         cost_names=[],
         demand_instruments=instruments,
         supply_instruments=pd.DataFrame(index=spec.index),
         absorb={side: text for side, text in spec.absorb.items() if side == "demand"},
-        variables={role: x for role, x in spec.variables.items() if role not in dropped_roles},
+        variables={role: x for role, x in spec.variables.items() if role != "cost"},
     )
+
+
+def without_markups(spec: Specification) -> Specification:
+    """A model with `markup_scale=0`, and so without any conduct."""
+    spec = _with_smaller_samples(spec, _sample_without_markups)
+    return replace(spec, options=replace(spec.options, conduct=False, markup_scale=0.0))
 
 
 def taken_as_exogenous(spec: Specification) -> list[str]:
@@ -107,14 +108,39 @@ def with_expected_prices(
     return replace(spec, demand_instruments=spec.demand_instruments.assign(expected_prices=prices))
 
 
+def _with_smaller_samples(spec: Specification, shrink: Callable[[Sample], Sample]) -> Specification:
+    """Drop blocks of θ from the sample and any population, with the columns of their groups."""
+    sample = shrink(spec.sample)
+    dropped = spec.groups.keys() - sample.groups.keys()
+    population = spec.population
+    if population is not None:
+        population = replace(population, people=shrink(population.people))
+    return replace(
+        spec,
+        sample=sample,
+        population=population,
+        groups={kind: text for kind, text in spec.groups.items() if kind not in dropped},
+        variables={role: x for role, x in spec.variables.items() if role not in dropped},
+    )
+
+
+def _sample_without_markups(sample: Sample) -> Sample:
+    blocks = tuple(x for x in sample.form.blocks if x.kind not in (CONDUCT, MARKUP_SCALE))
+    return _with_form(sample, replace(sample.form, blocks=blocks, markup_scale=0.0))
+
+
 def _demand_sample(sample: Sample) -> Sample:
     blocks = tuple(block for block in sample.form.blocks if not block.of_supply)
     form = replace(sample.form, blocks=blocks, supply=False, log_costs=False, log_output=False)
+    sample = _with_form(sample, form)
+    return replace(sample, cost=sample.cost[:, :0], effects=(sample.effects[0], Effects()))
+
+
+def _with_form(sample: Sample, form: Form) -> Sample:
+    """The sample under a form with fewer blocks, without the groups and data of the others."""
     return replace(
         sample,
         form=form,
-        cost=sample.cost[:, :0],
-        effects=(sample.effects[0], Effects()),
         groups={kind: codes for kind, codes in sample.groups.items() if kind in form.places},
         data={kind: values for kind, values in sample.data.items() if kind in form.places},
     )

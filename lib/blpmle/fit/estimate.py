@@ -172,7 +172,9 @@ class Estimated:
         Optimal instruments are not counted. It is empty for maximum likelihood.
         """
         result = self._result
-        if result.effective_f or not result.estimator.uses_instruments:
+        if not result.estimator.uses_instruments:
+            return {}
+        if result.effective_f is not None:
             return dict(result.effective_f)
         # An earlier release did not save these statistics.
         demand, supply = ordinary_first_stages(self._spec, result.settings)

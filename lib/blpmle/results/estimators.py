@@ -197,9 +197,9 @@ class MaximumLikelihood(Estimator):
         factor 1 / c that turns it into a density of c rises faster. A free scale on markups gives
         even the normal distribution such poles."""
         has_heavy_tails = "df" in self.settings.distribution_names
-        free_kinds = [block.kind for block in spec.form.free(self.settings.fixed)]
+        has_free_scale = spec.form.estimates(MARKUP_SCALE, self.settings.fixed)
         has_pole = cost_function(spec.form).has_pole_at_zero
-        return has_pole and (has_heavy_tails or MARKUP_SCALE in free_kinds) and not self.is_variant
+        return has_pole and (has_heavy_tails or has_free_scale) and not self.is_variant
 
     def cost_floor(self, batch: Batch, costs: Array) -> float:
         """The likelihood has no floor. Only a variant that has one can end at a negative cost."""

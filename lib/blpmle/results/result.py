@@ -79,7 +79,8 @@ class Result:
         influential: the rows that the warning on influence names.
         distribution_boundary: the names of the distribution's parameters that ended at a bound.
         first_stage: GMM's first-stage F statistic for each endogenous variable.
-        effective_f: likewise, the effective F statistic. Saved formats before 6 lack it.
+        effective_f: likewise, the effective F statistic. It is None for a likelihood, and in a
+            fit that an earlier release saved.
         uncorrected: the ends of the search before a bias correction, if there was one.
         zero_errors: the standard error of each θ that ended at zero, with shape (K,). For a σ that
             the model depends on only through its square, it is the error of that square.
@@ -107,7 +108,7 @@ class Result:
     influential: list[int] = field(default_factory=list)
     distribution_boundary: list[str] = field(default_factory=list)
     first_stage: dict[str, float] = field(default_factory=dict)
-    effective_f: dict[str, float] = field(default_factory=dict)
+    effective_f: dict[str, float] | None = None
     uncorrected: list[End] = field(default_factory=list)
     zero_errors: Array | None = None
     influence_functions: Array | None = None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blpmle.checks.agreement import SIGNIFICANCE_LEVEL
-from blpmle.checks.economics import MANY
+from blpmle.checks.economics import MANY_NEGATIVE_COSTS
 from blpmle.checks.shifts import MATERIAL_SHIFT
 from blpmle.core.estimators.hausman import hausman
 from blpmle.core.search.centring import Centring
@@ -141,7 +141,7 @@ def _doubts(lead: Column, is_informative: bool) -> list[str]:
         doubts += robust_warnings(lead.robust, "alpha")
         if not is_informative:
             doubts.append(_remedy(lead))
-    if lead.negative_costs > MANY:
+    if lead.negative_costs > MANY_NEGATIVE_COSTS:
         doubts.append(
             f"At the estimate of {DEMAND_GMM}, {lead.negative_costs:.0%} of the implied marginal "
             "costs are negative, so do not use its markups or mergers."

@@ -1,7 +1,6 @@
 """The five fits of `Model.fit_all`, from the fewest assumptions to the most."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +8,10 @@ import numpy as np
 from blpmle import fitting
 from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
-from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE
 from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.clusters import read_clusters
-from blpmle.estimation.demand_alone import taken_as_exogenous, without_supply
+from blpmle.estimation.demand_alone import taken_as_exogenous, without_markups, without_supply
 from blpmle.estimation.values import nonlinear_values, starting_points
 from blpmle.fit import Fit
 from blpmle.inputs.specification import Specification
@@ -85,7 +83,7 @@ def _demand_gmm(model: "Model", arguments: Arguments) -> Fit:
 
 def _no_markup_likelihood(model: "Model", arguments: Arguments) -> Fit:
     _require_costs(model)
-    return _by_likelihood(model._of(_without_markups(model._specification)), arguments)
+    return _by_likelihood(model._of(without_markups(model._specification)), arguments)
 
 
 def _full_gmm(model: "Model", arguments: Arguments) -> Fit:
@@ -166,27 +164,3 @@ def _default_clusters(spec: Specification) -> str | bool:
     if markets.max() + 1 >= fewest:
         return "market_ids"
     return "series" if series_count >= fewest else False
-
-
-def _without_markups(spec: Specification) -> Specification:
-    """The model with `markup_scale=0`, and so without any conduct."""
-    dropped = {CONDUCT, MARKUP_SCALE}
-    blocks = tuple(block for block in spec.form.blocks if block.kind not in dropped)
-    form = replace(spec.form, blocks=blocks, markup_scale=0.0)
-
-    def without_conduct(by_kind: dict[str, Any]) -> dict[str, Any]:
-        return {kind: value for kind, value in by_kind.items() if kind != CONDUCT}
-
-    groups = without_conduct(dict(spec.sample.groups))
-    population = spec.population
-    if population is not None:
-        people = replace(population.people, form=form, groups=groups)
-        population = replace(population, people=people)
-    return replace(
-        spec,
-        sample=replace(spec.sample, form=form, groups=groups),
-        population=population,
-        groups=without_conduct(spec.groups),
-        variables=without_conduct(spec.variables),
-        options=replace(spec.options, conduct=False, markup_scale=0.0),
-    )

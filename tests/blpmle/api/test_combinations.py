@@ -14,7 +14,7 @@ import blpmle
 from blpmle.combinations import FEATURES, REFUSALS, Excludes, Needs, markdown_table
 from blpmle.core.likelihood import Likelihood
 from blpmle.integration import importance
-from economies import INSTRUMENTS, economy
+from economies import INSTRUMENTS, assert_can_be_saved_and_used, economy
 from pairwise import covering_mixes
 
 MANUAL = Path(__file__).parents[3] / "docs" / "models.md"
@@ -300,12 +300,7 @@ def test_an_allowed_mix_can_be_fitted_saved_and_used(estimator, mix, tmp_path):
     fit = fit_of(statement, estimator, mix)
     assert fit.converged
     assert fit.std_errors["alpha"] > 0
-    fit.save(tmp_path / "a.fit")
-    loaded = blpmle.load(tmp_path / "a.fit")
-    assert str(loaded) == str(fit)
-    products = statement.tables["products"]
-    unchanged = loaded.counterfactual(characteristics={"x": products["x"] + 1e-9})
-    assert_allclose(unchanged.prices, products["prices"], atol=1e-6)
+    assert_can_be_saved_and_used(fit, statement.tables["products"], tmp_path / "a.fit")
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import blpmle
 from blpmle.cli import main
-from economies import economy
+from economies import assert_can_be_saved_and_used, economy
 from synthetic import central_differences
 
 TRUE_SCALE = 0.4
@@ -103,12 +103,7 @@ def test_other_options_work_at_zero_and_with_a_free_scale(features, scale, tmp_p
     model = blpmle.Model(**stated.tables, **stated.options, markup_scale=scale)
     fit = model.fit_mle(stated.start, 1, **stated.fit_options["mle"])
     assert fit.converged
-    fit.save(tmp_path / "a.fit")
-    loaded = blpmle.load(tmp_path / "a.fit")
-    assert str(loaded) == str(fit)
-    products = stated.tables["products"]
-    unchanged = loaded.counterfactual(characteristics={"x": products["x"] + 1e-9})
-    assert_allclose(unchanged.prices, products["prices"], atol=1e-6)
+    assert_can_be_saved_and_used(fit, stated.tables["products"], tmp_path / "a.fit")
 
 
 def test_a_mergers_prices_have_the_scaled_markups_of_the_new_firms(build, table):

@@ -200,6 +200,10 @@ class Form:
         owners = (block for place, block in enumerate(self.owners) if place not in fixed)
         return list(dict.fromkeys(owners))
 
+    def estimates(self, kind: str, fixed: Sequence[int]) -> bool:
+        """Say whether a kind of block has a parameter to estimate, given the fixed ones' places."""
+        return any(block.kind == kind for block in self.free(fixed))
+
     def unidentified(self, sample: "Sample", fixed: Sequence[int]) -> list[str]:
         """List the reasons why any block with a parameter to estimate is unidentified."""
         reasons = (block.unidentified(sample) for block in self.free(fixed))
