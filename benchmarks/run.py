@@ -27,6 +27,7 @@ import robust  # noqa: E402
 import sampler  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
+import surveys  # noqa: E402
 import vuong  # noqa: E402
 from replication.publishing.files import write  # noqa: E402
 
@@ -43,6 +44,9 @@ CASES = {
     "stragglers": speed.stragglers,
     "cereal": models.cereal,
     "minivans": minivans.against_pyblp,
+    "course": surveys.course,
+    "second-choices": surveys.second_choice_memory,
+    "log-price": surveys.log_price,
     "conduct": conduct.wrong_laws,
     "robust": robust.coverage,
     "robust-cost": robust.cost,

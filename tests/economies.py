@@ -24,9 +24,13 @@ class Feature:
 
 NESTS, BY_AGE = {"nests": "segment"}, {"x": "age"}
 RANDOM_PRICE = {"random": "0 + x + prices"}
+IN_LOGS = {"alpha": 3.0, "beta[Intercept]": 0.5}
 CLUSTERS = {"cluster": "market_ids:firm_ids"}
 FEATURES = {
     "micro": Feature(demographics=BY_AGE),
+    "second_choices": Feature(),
+    "log_price": Feature(truth=IN_LOGS),
+    "expenditure": Feature({"expenditure": True}, truth=IN_LOGS),
     "output": Feature({"cost": "1 + x + w + shares"}),
     "conduct": Feature({"conduct": "cartel"}),
     "markup_scale": Feature({"markup_scale": 0.6}),
@@ -107,6 +111,11 @@ def economy(names, seed):
         demographics |= feature.demographics
         values |= feature.truth
 
+    if "log_price" in names or "expenditure" in names:
+        options |= {key: _in_logs(options[key]) for key in ("demand", "random")}
+        demographics = {_in_logs(term): formula for term, formula in demographics.items()}
+        values = {_in_logs(name): value for name, value in values.items()}
+
     rng = np.random.default_rng([seed, 1])
     tables = {"products": _products(seed)}
     if demographics or "income" in options:
@@ -122,8 +131,8 @@ def economy(names, seed):
     outcome = model.equilibrium(truth, _shocks(rng, tables["products"], names))
     tables["products"] = tables["products"].assign(**outcome[["prices", "shares"]])
     start = truth[~truth.index.str.match(r"beta|gamma\[(Intercept|x|w)")]
-    if "micro" in names:
-        tables["micro"] = _survey(rng, tables, options, start)
+    if "micro" in names or "second_choices" in names:
+        tables["micro"] = _survey(rng, tables, options, start, names)
     return Economy(tables, options, fit_options, start, np.arange(len(outcome)))
 
 
@@ -134,6 +143,10 @@ def assert_can_be_saved_and_used(fit, products, path):
     assert str(loaded) == str(fit)
     unchanged = loaded.counterfactual(characteristics={"x": products["x"] + 1e-9})
     np.testing.assert_allclose(unchanged.prices, products["prices"], atol=1e-6)
+
+
+def _in_logs(text):
+    return text.replace("prices", "log(prices)")
 
 
 def _products(seed):
@@ -177,9 +190,16 @@ def _shocks(rng, products, names):
     return pd.DataFrame(shocks * [0.1, 0.05], columns=["xi", "u"])
 
 
-def _survey(rng, tables, options, theta):
-    """Means from two independent surveys, drawn around the values of the true model."""
-    survey = pd.DataFrame({"mean": ["age", "age * x"], "given": ["x > 0.5", "inside"]})
-    survey = survey.assign(value=0.1, observations=2_000, survey=["first", "second"])
+def _survey(rng, tables, options, theta, names):
+    """Means from independent surveys, drawn around the values of the true model."""
+    rows = []
+    if "micro" in names:
+        rows += [("age", "x > 0.5", "1"), ("age * x", "inside", "1")]
+    if "second_choices" in names:
+        rows += [("second(x)", "x > 0.5", "inside")]
+    if {"micro", "distance"} <= set(names):
+        rows += [("distance", "", "inside")]
+    survey = pd.DataFrame(rows, columns=["mean", "given", "sampled"])
+    survey = survey.assign(value=0.1, observations=2_000, survey=survey.index)
     moments = blpmle.Model(**tables, **options, micro=survey).fit_mle(fixed=theta).micro
     return survey.assign(value=rng.normal(moments["model"], moments["std_error"]))

@@ -90,6 +90,10 @@ def _scales_markups(arguments: Arguments) -> bool:
     return arguments.get("markup_scale", 1) != 1
 
 
+def _has_log_price_and_unit_demand(arguments: Arguments) -> bool:
+    return bool(arguments.get("log_price")) and not arguments.get("expenditure")
+
+
 def _samples_by_importance(arguments: Arguments) -> bool:
     return isinstance(arguments.get("integration"), Importance)
 
@@ -111,6 +115,7 @@ FEATURES = (
     # Arguments of `Model`.
     Feature("cost"),
     Feature("log_costs"),
+    Feature("expenditure"),
     Feature("conduct"),
     Feature("markup_scale", "`markup_scale` other than 1", _scales_markups),
     Feature("no_markups", "`markup_scale=0`", _equals("markup_scale", 0)),
@@ -131,6 +136,11 @@ FEATURES = (
     Feature("rule", "a rule as `integration`", _gives_a_rule),
     Feature("importance", "the importance sampler", _samples_by_importance),
     # What reading the data and the formulas shows of a model.
+    Feature("log_price", "`log(prices)`"),
+    Feature(
+        "unit_log_price", "`log(prices)` without `expenditure`", _has_log_price_and_unit_demand
+    ),
+    Feature("first_choice_survey", "`micro` without second choices"),
     Feature("output", "output in the cost formula"),
     Feature("agent_nodes", "agents with nodes"),
     Feature("product_demographics", "a demographic that differs by product"),
@@ -164,6 +174,13 @@ FEATURES = (
     Feature("vuong", "Vuong's test"),
     Feature("profile", "a profile, or a test of values"),
     Feature("entrants", "entrants, by `add`"),
+    Feature("surplus", "consumer surplus"),
+)
+
+NO_SURPLUS = (
+    "With log(prices) and unit demand, consumer surplus has no standard measure in money: a dollar "
+    "is worth more utility on a cheap product than on an expensive one. Use prices in levels, or "
+    "`expenditure`."
 )
 
 _EXAMPLE_COST = Argument("cost", "1 + x + w")
@@ -192,13 +209,36 @@ REFUSALS: tuple[Refusal, ...] = (
         ("no_markups",),
         "`conduct` acts on prices through the markups, and a `markup_scale` of 0 leaves none.",
     ),
+    Needs(
+        "expenditure",
+        ("log_price",),
+        "`expenditure` is for utility in the log of price, so write log(prices) in `demand`.",
+    ),
+    Excludes(
+        "log_price",
+        ("income",),
+        "`income` divides the price in levels. With log(prices), let income shift its coefficient "
+        "through `demographics`.",
+    ),
+    Excludes(
+        "expenditure",
+        ("output",),
+        "Costs that move with output are derived for buyers who take one unit. With `expenditure`, "
+        "leave that term out of `cost`.",
+    ),
     Needs("rho_by_nest", ("nests",), "`rho_by_nest` refers to nests, so `nests` is needed."),
     Needs("subnests", ("nests",), "`subnests` refers to nests, so `nests` is needed."),
     Needs(
         "micro",
+        ("income", "demographics", "random", "nests"),
+        "`micro` says how consumers differ, so it needs `agents`, with `income` or `demographics`. "
+        "For second choices, `random` or `nests` is enough.",
+    ),
+    Needs(
+        "first_choice_survey",
         ("income", "demographics"),
-        "`micro` ties the agents to their choices, so it needs `agents`, with `income` or "
-        "`demographics`.",
+        "Without second choices, `micro` ties the agents to their choices, so it needs `agents`, "
+        "with `income` or `demographics`.",
     ),
     Needs(
         "income",
@@ -340,6 +380,7 @@ REFUSALS: tuple[Refusal, ...] = (
         ("product_demographics",),
         "`add` cannot know an entrant's demographics, which differ by product.",
     ),
+    Excludes("surplus", ("unit_log_price",), NO_SURPLUS),
 )
 
 

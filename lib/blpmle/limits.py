@@ -3,8 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from blpmle.core.layout import Sample
 from blpmle.errors import InputError
 from blpmle.integration import MAX_NODES
@@ -128,7 +126,7 @@ def most_nodes(sample: Sample, products_times_nodes: int = MAX_PRODUCTS_TIMES_NO
         sample: the data, whose largest market and survey set the bound.
         products_times_nodes: the most choice probabilities that a market may have.
     """
-    products = int(np.bincount(sample.market).max())
+    products = sample.most_products
     most = min(MAX_NODES, products_times_nodes // products)
     if sample.survey is None:
         return most

@@ -54,6 +54,7 @@ class Model:
         agents: Source | None = None,
         *,
         log_costs: bool = False,
+        expenditure: bool = False,
         income: str | None = None,
         demographics: Mapping[str, str] | None = None,
         lognormal_price: bool = False,

@@ -36,8 +36,8 @@ def survey() -> pd.DataFrame:
     return moments.replace("new", "inside").assign(value=table["value"], observations=OBSERVATIONS)
 
 
-def model(table: pd.DataFrame) -> blpmle.Model:
-    """State Petrin's model, with its micro moments, on the table that `products` returns."""
+def model(table: pd.DataFrame, micro: pd.DataFrame | None = None) -> blpmle.Model:
+    """State Petrin's model, with his micro moments or others, on the table of `products`."""
     return blpmle.Model(
         table,
         demand=DEMAND,
@@ -50,7 +50,7 @@ def model(table: pd.DataFrame) -> blpmle.Model:
             "prices": "I(mid / income) + I(high / income)",
             " + ".join(TYPES): "log(fs):fv",
         },
-        micro=survey(),
+        micro=survey() if micro is None else micro,
         columns={"quantities": "q"},
     )
 

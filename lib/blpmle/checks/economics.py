@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blpmle.checks.case import Case
-from blpmle.core.layout.form import MARKUP_SCALE
+from blpmle.core.layout.form import MARKUP_SCALE, NESTS, SUBNESTS
 from blpmle.core.market.costs import cost_function
 from blpmle.core.market.state import State
 from blpmle.errors import Notice
@@ -19,6 +19,12 @@ NEARLY_ALL = 0.9
 # A fit of demand alone warns at once if more than this share of its costs are negative.
 MANY_NEGATIVE_COSTS = 0.05
 
+INELASTIC_DEMAND = (
+    "With log(prices) and unit demand, a firm that faces inelastic demand gains by raising its "
+    "price without limit, so its problem has no solution. There are then no costs, markups or "
+    "mergers to report. Use `expenditure`, or prices in levels."
+)
+
 
 def plausibility(case: Case) -> Iterator[Notice]:
     """Check the costs and the slope of demand.
@@ -30,7 +36,8 @@ def plausibility(case: Case) -> Iterator[Notice]:
         yield from cost_warnings(case.spec, case.result, case.state)
     elif case.spec.owned:
         with_costs = case.state.moved(case.result.theta)
-        if np.mean(with_costs.costs < 0) > MANY_NEGATIVE_COSTS:
+        yield from _inelastic_markets(case.spec, with_costs)
+        if np.mean(with_costs.founded_costs < 0) > MANY_NEGATIVE_COSTS:
             yield from _negative_costs(case.spec, with_costs)
     yield from upward_demand_warnings(case.spec, case.result)
 
@@ -44,7 +51,11 @@ def cost_warnings(spec: Specification, result: Result, state: State) -> Iterator
         state: the markets at that fit.
     """
     yield from _negative_costs(spec, state)
-    yield from _failed_second_order_conditions(spec, result, state)
+    if state.inelastic.any():
+        yield from _inelastic_markets(spec, state)
+    else:
+        yield from _failed_second_order_conditions(spec, result, state)
+        yield from _inelastic_consumers(spec, result)
 
 
 def upward_demand_warnings(spec: Specification, result: Result) -> Iterator[Notice]:
@@ -54,17 +65,7 @@ def upward_demand_warnings(spec: Specification, result: Result) -> Iterator[Noti
         spec: the model.
         result: a fit of it that has estimates.
     """
-    sample = spec.sample
-    count = total_count = 0
-    weight = total_weight = 0.0
-    for market, markets_alike in sample.distinct_consumers:
-        weights = sample.weights[market]
-        likes_high_prices = (sample.price_slopes(result.theta, market) >= 0) & (weights > 0)
-        count += markets_alike * int(likes_high_prices.sum())
-        total_count += markets_alike * len(likes_high_prices)
-        weight += markets_alike * weights[likes_high_prices].sum()
-        total_weight += markets_alike * weights.sum()
-
+    count, total_count, weight = _consumers_above(spec, result, 0.0)
     if count == total_count:
         yield Notice(
             "upward-demand",
@@ -76,7 +77,7 @@ def upward_demand_warnings(spec: Specification, result: Result) -> Iterator[Noti
         yield Notice(
             "some-like-high-prices",
             f"{count:,} of {total_count:,} simulated consumers, with "
-            f"{100 * weight / total_weight:.2g}% of the weight, like higher prices. They can upset "
+            f"{100 * weight:.2g}% of the weight, like higher prices. They can upset "
             "mergers and consumer surplus. `lognormal_price` rules them out.",
         )
 
@@ -99,8 +100,54 @@ def no_markup_warnings(spec: Specification, result: Result) -> Iterator[Notice]:
         )
 
 
+def _consumers_above(spec: Specification, result: Result, least: float) -> tuple[int, int, float]:
+    """Count the consumers whose price coefficient is at least some value.
+
+    Returns:
+        Their number, the number of all consumers, and their fraction of the weight.
+    """
+    sample = spec.sample
+    count = total_count = 0
+    weight = total_weight = 0.0
+    for market, markets_alike in sample.distinct_consumers:
+        weights = sample.weights[market]
+        is_above = (sample.price_slopes(result.theta, market) >= least) & (weights > 0)
+        count += markets_alike * int(is_above.sum())
+        total_count += markets_alike * len(is_above)
+        weight += markets_alike * weights[is_above].sum()
+        total_weight += markets_alike * weights.sum()
+    return count, total_count, weight / total_weight
+
+
+def _inelastic_markets(spec: Specification, state: State) -> Iterator[Notice]:
+    failed = np.flatnonzero(state.inelastic)
+    if len(failed):
+        yield Notice(
+            "inelastic-demand",
+            f"DEMAND IS INELASTIC in {len(failed):,} of {len(spec.market_ids):,} markets "
+            f"({spec.markets(failed)}). {INELASTIC_DEMAND}",
+        )
+
+
+def _inelastic_consumers(spec: Specification, result: Result) -> Iterator[Notice]:
+    """Within a nest, rivals raise the elasticity by 1 / (1 − ρ), so the largest ρ is allowed."""
+    form = spec.form
+    if not form.price_function.needs_elastic_demand:
+        return
+    largest_rho = result.theta[form.mask(NESTS) | form.mask(SUBNESTS)].max(initial=0)
+    count, total_count, weight = _consumers_above(spec, result, largest_rho - 1)
+    if count:
+        yield Notice(
+            "some-inelastic",
+            f"{count:,} of {total_count:,} simulated consumers, with {100 * weight:.2g}% of the "
+            "weight, have inelastic demand, so a firm could gain by selling to them alone at a "
+            "vast price. Markups and mergers assume that it stays at the nearby maximum of its "
+            "profit. `expenditure` rules this out.",
+        )
+
+
 def _negative_costs(spec: Specification, state: State) -> Iterator[Notice]:
-    count = int((state.costs < 0).sum())
+    count = int((state.founded_costs < 0).sum())
     total = len(state.costs)
     finding = f"{count:,} of {total:,} implied marginal costs ({count / total:.1%}) are negative"
     if count > MOST * total:

@@ -24,6 +24,7 @@ COMMANDS = {
     "example": "example",
     "merger": "analyses",
     "counterfactual": "analyses",
+    "elasticities": "analyses",
     "compare": "analyses",
 }
 

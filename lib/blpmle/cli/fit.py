@@ -144,7 +144,7 @@ def _bootstrap(
 def _by_product(fitted: Fit) -> pd.DataFrame:
     """The table that --csv writes."""
     columns: list[Any] = [output.products_of(fitted)]
-    if fitted._spec.owned:
+    if fitted._spec.owned and not fitted._state.inelastic.all():
         columns += [fitted.costs(), fitted.markups()]
     columns += [fitted.own_elasticities(), fitted.residuals()]
     influence = fitted.influence()[["alpha", "flagged"]]

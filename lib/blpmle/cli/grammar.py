@@ -57,6 +57,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     counterfactual.add_argument("fit", metavar="FIT", help=SAVED_FIT)
     _add_flags(counterfactual, own_flags.COUNTERFACTUAL)
 
+    elasticities = command("elasticities", "tabulate the elasticities of a saved fit")
+    elasticities.add_argument("fit", metavar="FIT", help=SAVED_FIT)
+    _add_flags(elasticities, own_flags.ELASTICITIES)
+
     compare = command("compare", "test one saved fit against another")
     compare.add_argument("fits", metavar="FIT", nargs=2, help=SAVED_FIT)
     _add_flags(compare, own_flags.COMPARE)
@@ -67,6 +71,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     given = parser.parse_args(argv)
     if given.command == "fit":
         _check_fit(fit, given)
+    elif given.command == "elasticities":
+        _check_elasticities(elasticities, given)
+    elif given.command in ("merger", "counterfactual") and given.latex and not given.by:
+        parser.error("--latex needs --by")
     return given
 
 
@@ -100,6 +108,13 @@ def _help(flag: OptionFlag) -> str:
 
 def _for_method(method: str | None, text: str) -> str:
     return text if method is None else f"{method.upper()}: {text}"
+
+
+def _check_elasticities(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
+    if given.by and given.of:
+        parser.error("give --by or --of, not both")
+    if not given.by and len(given.market or ()) != 1:
+        parser.error("give --by for groups of products, or one --market for single products")
 
 
 def _check_fit(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from blpmle.cli.messages import in_flags
 from blpmle.cli.status import Exit
+from blpmle.core.market.sampling import selected_shares
 from blpmle.errors import BLPWarning, InputError
 from blpmle.fit import Fit
 from blpmle.reporting import files
@@ -75,7 +76,8 @@ def fit_fields(fit: Fit) -> dict[str, Any]:
     if fit.effective_f:
         fields["effective_f"] = fit.effective_f
     if fit.micro is not None:
-        fields["micro"] = fit.micro.reset_index(names="moment").to_dict("records")
+        micro = fit.micro.assign(selected=selected_shares(fit._state))
+        fields["micro"] = micro.reset_index(names="moment").to_dict("records")
     return fields
 
 

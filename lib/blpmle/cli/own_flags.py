@@ -94,10 +94,15 @@ GMM_FLAGS_FOR_ALL = {
 }
 SINGLE_FIT_FLAGS = ("--bootstrap", "--effects", "--mean-tastes", "--diagnose")
 
+_BY = _value("COLUMN", "add the mean price change by this column of the products, or by a,b.")
+_LATEX = _value("FILE", "write the table of --by in LaTeX.")
+
 MERGER: FlagTable = {
     "--market": _value("ID", "merge only in this market. It may be repeated.", action="append"),
     "--savings": _value("X", "0.05 cuts the merging firms' costs by 5%%.", type=float, default=0),
     "--screens": _switch("add the HHI, pricing pressure and the savings that would offset it."),
+    "--by": _BY,
+    "--latex": _LATEX,
     "--json": _JSON,
     "--csv": _value("FILE", "write each product's new price and share."),
 }
@@ -111,9 +116,20 @@ COUNTERFACTUAL: FlagTable = {
     "--add": _value("FILE", "entrants, with the model's columns."),
     "--tax": _value("X", "0.1 taxes every product at 10%%.", type=float),
     "--fixed-prices": _switch("hold every price where it is."),
+    "--by": _BY,
+    "--latex": _LATEX,
     "--json": _JSON,
     "--csv": _value("FILE", "write each product's new price, share and profit."),
     "--figure": _value("FILE", "draw the effects in a .png, .pdf or .svg file."),
+}
+
+ELASTICITIES: FlagTable = {
+    "--by": _value("COLUMN", "group the products by this column, or by a,b, and give intervals."),
+    "--market": _value("ID", "the market. With --by it may be repeated.", action="append"),
+    "--of": _value("COLUMN", "a characteristic, in place of the price. It is not for --by."),
+    "--json": _JSON,
+    "--csv": _value("FILE", "write the table as CSV."),
+    "--latex": _value("FILE", "write the table in LaTeX."),
 }
 
 COMPARE: FlagTable = {
@@ -121,4 +137,4 @@ COMPARE: FlagTable = {
     "--json": _JSON,
 }
 
-SPELLINGS = frozenset().union(*FIT.values(), MERGER, COUNTERFACTUAL, COMPARE)
+SPELLINGS = frozenset().union(*FIT.values(), MERGER, COUNTERFACTUAL, ELASTICITIES, COMPARE)

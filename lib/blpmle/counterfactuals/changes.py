@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blpmle.core.layout import OUTPUT, Array, Sample
+from blpmle.core.layout import OUTPUT, Array, Codes, Sample
 from blpmle.counterfactuals.characteristics import with_characteristics
 from blpmle.counterfactuals.entrants import EntrantShocks, Entry
-from blpmle.counterfactuals.owners import with_firm_ids, with_ownership
+from blpmle.counterfactuals.owners import with_firm_ids, with_old_owners_outside, with_ownership
 from blpmle.counterfactuals.products import Products
 from blpmle.errors import InputError, Notice, warn
 from blpmle.inputs.specification import Specification
@@ -70,6 +70,7 @@ def read_change(
     prices: Any = None,
     add: Any = None,
     ids_option: str = "firm_ids",
+    markets: Codes | None = None,
 ) -> Change:
     """Checks the arguments of `Fit.counterfactual`, and warns of any that it cannot use in full.
 
@@ -77,6 +78,7 @@ def read_change(
         spec, result: the fit.
         old_costs: its marginal costs.
         ids_option: what the caller calls `firm_ids`, for messages.
+        markets: the only markets whose owners and costs may change. By default all may.
 
     Returns:
         The changed table.
@@ -92,6 +94,9 @@ def read_change(
     set_prices, free = _prices(products, prices, fixed_prices, removed)
     if (free & ~removed).any() or any(x is not None for x in (firm_ids, costs, ownership)):
         spec.require_owners("New prices, owners and costs")
+    if spec.form.price_function.needs_positive_prices:
+        advice = "With log(prices) in utility, it must be positive."
+        products.refuse(set_prices <= 0, "a price is zero or negative", advice, set_prices)
     new_costs = _costs(products, costs)
     rates = _tax(products, tax)
     entrant_shocks = entry.shocks(result, has_cost=np.isfinite(new_costs[is_entrant]))
@@ -113,6 +118,11 @@ def read_change(
     added_costs = np.zeros(len(products))
     if costs is not None:
         added_costs[~is_entrant] = new_costs[~is_entrant] - old_costs
+    if markets is not None:
+        is_chosen = np.isin(stated.market, markets)
+        after = with_old_owners_outside(stated, after, is_chosen)
+        repriced = repriced & is_chosen
+        added_costs *= is_chosen
     has_new_price = np.isfinite(set_prices) & (set_prices != stated.prices)
     changed = is_entrant | removed | repriced | has_new_price | _differs(stated, moved)
     changed |= (added_costs != 0) | (rates != 0)

@@ -155,7 +155,8 @@ def _with_rows(
     sample = spec.sample
     entered = market[len(sample.market) :]
     mean_prices = np.bincount(sample.market, sample.prices) / np.bincount(sample.market)
-    known = {INTERCEPT: np.ones(len(entered)), PRICES: mean_prices[entered]}
+    prices = mean_prices[entered]
+    known = {INTERCEPT: np.ones(len(entered)), PRICES: sample.form.price_function.column(prices)}
 
     def extended(fitted: Array, names: Iterable[str], roles: Iterable[str]) -> Array:
         new = {name: x.changed for role in roles for name, x in columns.get(role, {}).items()}
@@ -170,7 +171,7 @@ def _with_rows(
         market=market,
         firm=firm,
         shares=sample.shares[like],
-        prices=np.concatenate([sample.prices, known[PRICES]]),
+        prices=np.concatenate([sample.prices, prices]),
         demand=extended(sample.demand, terms.estimated_terms(spec, 0), ["demand"]),
         cost=extended(sample.cost, terms.estimated_terms(spec, 1), ["cost"]),
         characteristics=extended(sample.characteristics, spec.form.terms, columns.keys() - SIDES),

@@ -76,6 +76,10 @@ def equilibrium(spec: Specification, parameters: Values, shocks: Any, start: Any
     else:
         costs = given["costs"] if "costs" in given else observed().costs[0].numpy()
     prices = costs if start is None else by_row(spec, start, "start").numbers(0)
+    if spec.form.price_function.needs_positive_prices:
+        if start is not None and (prices <= 0).any():
+            raise InputError("With log(prices), every price in `start` must be positive.")
+        prices = np.where(prices > 0, prices, sample.prices)
     batch = Batch([at_outcome(sample, prices, sample.shares)])
     found = solve_prices(batch, theta[None], batch.by_row([outcomes[0]]), batch.by_row([costs]))
     failed = np.flatnonzero(~found.solved[0])

@@ -25,7 +25,7 @@ UNSOLD_UTILITY = -30.0
 
 
 class Outcome(NamedTuple):
-    """By row, and then by market, each for one potential buyer. An absent price is NaN."""
+    """By row, and then by market, each for one unit of market size. An absent price is NaN."""
 
     prices: Array
     shares: Array
@@ -43,7 +43,8 @@ def observed(state: State, rows: int) -> Outcome:
     """
     sample = state.sample
     surplus = state.consumer_surplus()
-    profits = (sample.prices - average_costs(sample, state.theta, state.costs)) * sample.shares
+    sales = sample.form.price_function.sales(sample.shares, sample.prices)
+    profits = (sample.prices - average_costs(sample, state.theta, state.costs)) * sales
     entrants = (0, rows - len(profits))
     return Outcome(
         prices=np.pad(sample.prices, entrants, constant_values=np.nan),
@@ -196,8 +197,9 @@ class Experiment:
         shares[stays] = found.shares[0]
         after = at_outcome(self._after, prices[stays], shares[stays])
         costs = average_costs(after, before.theta, marginal_costs(after, before.theta, costs))
-        profits[stays] = (sellers_fraction * after.prices - costs) * after.shares
-        taxes[stays] = (1 - sellers_fraction) * after.prices * after.shares
+        sales = after.form.price_function.sales(after.shares, after.prices)
+        profits[stays] = (sellers_fraction * after.prices - costs) * sales
+        taxes[stays] = (1 - sellers_fraction) * after.prices * sales
         surplus[remaining_markets] = State(after, before.theta, delta, costs).consumer_surplus()
         tax_revenue = np.bincount(self._market, taxes).astype(np.float64)
         return Outcome(prices, shares, profits, surplus, tax_revenue)

@@ -7,7 +7,9 @@ from matplotlib.ticker import PercentFormatter
 from blpmle.diagnostics.figure import BLUE, GREY, ORANGE, ShownFigure, set_title
 
 
-def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: float) -> Figure:
+def draw(
+    rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: float, unit: str
+) -> Figure:
     """Draw the changes in prices, in shares and in welfare, side by side.
 
     Args:
@@ -15,6 +17,7 @@ def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: flo
         groups: the names of the two groups, in the order in which they are drawn.
         totals: the result of `Counterfactual.table`.
         level: the confidence level of its intervals.
+        unit: what the totals are for, such as "potential buyer".
     """
     figure = ShownFigure(figsize=(11, 3.6), dpi=110, layout="constrained")
     *scatters, bars = figure.subplots(1, 3)
@@ -43,8 +46,8 @@ def draw(rows: pd.DataFrame, groups: list[str], totals: pd.DataFrame, level: flo
     bars.barh(labels, welfare["change"].fillna(0), xerr=half_widths, color="#BBBBBB", capsize=3)
     bars.axvline(0, color=GREY, lw=0.8)
     bars.locator_params("x", nbins=4)
-    bars.set_xlabel(f"per potential buyer; {level:.0%} intervals")
-    set_title(bars, "Change in welfare")
+    bars.set_xlabel(f"per {unit}; {level:.0%} intervals")
+    set_title(bars, "Change in welfare" if "welfare" in welfare.index else "Change in earnings")
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -85,6 +85,22 @@ def with_ownership(
     return after, np.pad(changed, (0, len(products) - len(changed)))
 
 
+def with_old_owners_outside(before: Sample, after: Sample, is_chosen: np.ndarray) -> Sample:
+    """Undo a change of owners, except in the whole markets whose rows are marked as chosen."""
+    ownership = None
+    if after.ownership is not None:
+        ownership = [
+            (after if is_chosen[rows[0]] else before).owners(market, rows)
+            for market, rows in enumerate(before.market_rows())
+        ]
+    groups = dict(after.groups)
+    if Conduct.kind in groups:
+        old_marks = before.groups.get(Conduct.kind, 1)  # without marks, every firm coordinates
+        groups[Conduct.kind] = np.where(is_chosen, groups[Conduct.kind], old_marks)
+    firm = np.where(is_chosen, after.firm, before.firm)
+    return replace(after, firm=firm, ownership=ownership, groups=groups)
+
+
 def known_firms(spec: Specification, names: list[Any]) -> list[Label]:
     """The model's id for each firm, whether it is given as 15 or as "15"."""
     _, firms = ids.encode(spec.firm_ids)

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from blpmle.arguments import choice
 from blpmle.caller import entries
+from blpmle.checks.economics import INELASTIC_DEMAND
+from blpmle.combinations import NO_SURPLUS, require_compatible
 from blpmle.core.layout import Array, Codes
 from blpmle.core.market.state import State
 from blpmle.counterfactuals.changes import Change
@@ -21,9 +24,11 @@ from blpmle.counterfactuals.experiment import (
 )
 from blpmle.counterfactuals.screens import screens
 from blpmle.counterfactuals.uncertainty import Uncertainty, certain, uncertainty
-from blpmle.errors import Notice, SolverError, listing, warn
+from blpmle.errors import InputError, Notice, SolverError, counted, listing, warn
 from blpmle.inference.intervals import wald
+from blpmle.inputs.groupings import By, read_grouping
 from blpmle.inputs.specification import Specification
+from blpmle.reporting.frame import ReportFrame
 from blpmle.reporting.report import Report, Reported, number, percent
 from blpmle.results.result import Result
 
@@ -41,9 +46,10 @@ class Counterfactual(Reported):
         prices, shares, profits: the new ones, for the input rows and then any entrants. Buyers pay
             these prices, tax included. A withdrawn product has no price, and no share.
         price_changes: new price / old price − 1.
-        consumer_surplus, consumer_surplus_changes, tax_revenue: by market.
+        tax_revenue: by market.
 
-    Profits, surplus and revenue are for each potential buyer, in the units of prices.
+    Profits, surplus and revenue are in the units of prices, for each potential buyer. With
+    `expenditure` they are for each unit of the market's budget.
     """
 
     _noun = "change"
@@ -75,11 +81,21 @@ class Counterfactual(Reported):
         self.prices = self._series("prices", self._after.prices)
         self.shares = self._series("shares", self._after.shares)
         self.profits = self._series("profits", self._after.profits)
-        self.consumer_surplus = self._series("consumer_surplus", self._after.consumer_surplus)
         self.tax_revenue = self._series("tax_revenue", self._after.tax_revenue)
         self.price_changes = self._series("prices", self._changes.prices).rename("price_changes")
-        surplus = self._series("consumer_surplus", self._changes.consumer_surplus)
-        self.consumer_surplus_changes = surplus.rename("consumer_surplus_changes")
+
+    @cached_property
+    def consumer_surplus(self) -> pd.Series:
+        """The new consumer surplus, by market. Log price with unit demand has none to give."""
+        self._require_surplus()
+        return self._series("consumer_surplus", self._after.consumer_surplus)
+
+    @cached_property
+    def consumer_surplus_changes(self) -> pd.Series:
+        """The new consumer surplus less the old, by market."""
+        self._require_surplus()
+        changes = self._series("consumer_surplus", self._changes.consumer_surplus)
+        return changes.rename("consumer_surplus_changes")
 
     def effects(self, of: str, level: float = 0.95) -> pd.DataFrame:
         """Give the change in one outcome, with delta-method confidence intervals.
@@ -93,13 +109,49 @@ class Counterfactual(Reported):
             The columns `estimate`, `std_error`, `lower` and `upper`.
         """
         changes = getattr(self._changes, choice("of", of, *Outcome._fields))
+        if of == "consumer_surplus":
+            self._require_surplus()
         std_errors = self._uncertainty.std_errors(lambda outcome: getattr(outcome, of))
         std_errors[np.isnan(changes)] = np.nan
         return wald(changes, std_errors, level, self._series(of, changes).index)
 
-    def price_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Give each row's proportional price change. This is `effects("prices", level)`."""
-        return self.effects("prices", level)
+    def price_effects(self, level: float = 0.95, *, by: By | None = None) -> pd.DataFrame:
+        """Give the proportional price change of each product, or its mean in groups of products.
+
+        Args:
+            level: the confidence level of the delta-method intervals.
+            by: a column of the products, such as "firm_ids"; a list of columns; or a label for each
+                row. Firms are those from before the change. A mean is over the markets that the
+                change reaches, and is weighted by the observed shares.
+
+        Returns:
+            The columns of `effects`. By group, the table prints in percentages, and its `to_latex`
+            writes it for a report. A group that has no price in those markets has no row.
+
+        Raises:
+            InputError: if there is no such column, or some row has no group.
+        """
+        if by is None:
+            if isinstance(level, str):
+                raise InputError(f"To group the price effects, write by={level!r}.")
+            return self.effects("prices", level)
+
+        grouping = read_grouping(self._spec, by)
+        is_reached = self._reached if self._reached.any() else np.ones(len(self._reached), bool)
+        rows = np.flatnonzero(is_reached & np.isfinite(self._changes.prices))
+        groups, group_of_row = np.unique(grouping.codes[rows], return_inverse=True)
+        shares = self._before.shares[rows]
+        fractions = shares / np.bincount(group_of_row, shares)[group_of_row]
+        shape = len(groups), len(is_reached)
+        weights = sparse.csr_array((fractions, (group_of_row, rows)), shape)
+
+        std_errors = self._uncertainty.std_errors(lambda outcome: weights @ outcome.prices)
+        table = wald(self._means(weights), std_errors, level, grouping.index[groups])
+        note = (
+            f"Means in the {counted(len(self._markets), 'market')} that the {self._noun} reaches, "
+            f"weighted by the observed shares, with {100 * level:g}% intervals."
+        )
+        return ReportFrame.of(table, f"Price changes by {grouping.name}", note, percentages=True)
 
     def mean_price_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Give the mean proportional price change in the markets that the change reaches.
@@ -124,12 +176,13 @@ class Counterfactual(Reported):
         Returns:
             Rows for the inside share, profits, consumer surplus, tax revenue and `welfare`, which
             is the sum of those three. The columns are `before`, `after` and `change`, and then the
-            change's standard error and interval.
+            change's standard error and interval. If consumer surplus has no measure in money, it
+            and `welfare` are left out.
         """
         before = self._totals(self._before)
         after = self._totals(self._after)
         std_errors = self._uncertainty.std_errors(self._totals)
-        changes = wald(after - before, std_errors, level, pd.Index([*TOTALS, "welfare"]))
+        changes = wald(after - before, std_errors, level, pd.Index(self._total_names))
         levels = pd.DataFrame({"before": before, "after": after}, changes.index)
         return levels.join(changes.rename(columns={"estimate": "change"}))
 
@@ -149,10 +202,28 @@ class Counterfactual(Reported):
         rows["share change"] = self._changes.shares / old_shares
         rows["group"] = np.where(self._parties, self._parties_name, self._others_name)
         shown = rows[self._reached & ~self._change.removed]
-        return draw(shown, [self._others_name, self._parties_name], self.table(level), level)
+        return draw(
+            shown, [self._others_name, self._parties_name], self.table(level), level, self._unit
+        )
 
     def _find_parties(self) -> np.ndarray:
         return self._change.changed
+
+    @property
+    def _has_surplus(self) -> bool:
+        return "unit_log_price" not in self._spec.features
+
+    def _require_surplus(self) -> None:
+        require_compatible({"surplus": True}, self._spec.features)
+
+    @property
+    def _unit(self) -> str:
+        """What one unit of a market's size is."""
+        return "unit of budget" if self._spec.form.expenditure else "potential buyer"
+
+    @property
+    def _total_names(self) -> list[str]:
+        return [*TOTALS, "welfare"] if self._has_surplus else ["shares", "profits", "tax_revenue"]
 
     def _series(self, name: str, values: Array) -> pd.Series:
         markets = pd.Index(self._spec.market_ids, name="market_ids")
@@ -160,13 +231,15 @@ class Counterfactual(Reported):
         return pd.Series(values, index, name=name, copy=True)
 
     def _totals(self, outcome: Outcome) -> Array:
-        """Return the `TOTALS` and then welfare, for the average market that is reached."""
+        """Return the totals of `_total_names`, for the average market that is reached."""
         markets = self._markets if len(self._markets) else np.arange(len(self._spec.market_ids))
         rows = np.isin(self._change.after.market, markets)
         shares = outcome.shares[rows].sum(0)
         profits = outcome.profits[rows].sum(0)
-        surplus = outcome.consumer_surplus[markets].sum(0)
         revenue = outcome.tax_revenue[markets].sum(0)
+        if not self._has_surplus:
+            return np.array([shares, profits, revenue]) / len(markets)
+        surplus = outcome.consumer_surplus[markets].sum(0)
         welfare = profits + surplus + revenue
         return np.array([shares, profits, surplus, revenue, welfare]) / len(markets)
 
@@ -183,7 +256,7 @@ class Counterfactual(Reported):
         weights = weights.reshape(len(names), len(shares))
         return names, weights / weights.sum(1, keepdims=True)
 
-    def _means(self, weights: Array) -> Array:
+    def _means(self, weights: Array | sparse.csr_array) -> Array:
         return weights @ np.nan_to_num(self._changes.prices)
 
     @cached_property
@@ -198,6 +271,9 @@ class Counterfactual(Reported):
     def _require_baseline(self, experiment: Experiment) -> None:
         """Prices that are no stable equilibrium jump at any change, and the jump is no effect."""
         failed = experiment.unstable()
+        if len(failed) and experiment.before.inelastic.any():
+            markets = self._spec.markets(experiment.markets[experiment.before.inelastic], 30)
+            raise SolverError(f"Demand is inelastic in market {markets}. {INELASTIC_DEMAND}")
         if len(failed):
             raise SolverError(
                 f"The observed prices are no stable equilibrium at these estimates in market "
@@ -286,14 +362,16 @@ class Counterfactual(Reported):
             ("Mean price change", mean_changes or "none is left to price"),
         ]
         totals = zip(
-            (*TOTALS, "welfare"), self._totals(self._before), self._totals(self._after), strict=True
+            self._total_names, self._totals(self._before), self._totals(self._after), strict=True
         )
         rows = [
             [name.replace("_", " "), number(before), number(after), number(after - before)]
             for name, before, after in totals
         ]
-        note = "These are totals for one potential buyer, in the average market that is reached."
-        return Report("Counterfactual", facts, ["", "before", "after", "change"], rows, [note])
+        notes = [f"These are totals for one {self._unit}, in the average market that is reached."]
+        if not self._has_surplus:
+            notes.append(NO_SURPLUS)
+        return Report("Counterfactual", facts, ["", "before", "after", "change"], rows, notes)
 
     def _extent(self) -> tuple[str, str]:
         return "Markets reached", f"{len(self._markets):,} of {len(self._spec.market_ids):,}"
@@ -316,6 +394,7 @@ class Merger(Counterfactual):
 
         Returns:
             hhi: the Herfindahl-Hirschman index on shares of the products' sales, out of 10,000.
+                With `expenditure`, those are shares of revenue.
             hhi_change: what the new owners add to it.
             upp: the profit on the sales that a product diverts to its new partners, in the units of
                 prices and net of the product's own saving in `costs` (Farrell and Shapiro, 2010).
@@ -333,7 +412,7 @@ class Merger(Counterfactual):
         for name in ("upp", "cost_saving", "guppi"):
             sums = np.bincount(sample.market, np.where(self._parties, weights * table[name], 0))
             means[name] = sums / np.where(totals > 0, totals, 1)
-        return means.set_axis(self.consumer_surplus.index)
+        return means.set_axis(self.tax_revenue.index)
 
     def _find_parties(self) -> np.ndarray:
         return self._change.repriced
@@ -342,9 +421,10 @@ class Merger(Counterfactual):
         names, weights = self._groups()
         rows = [[name, percent(x)] for name, x in zip(names, self._means(weights), strict=True)]
         surplus = self._changes.consumer_surplus[self._markets].sum() / max(len(self._markets), 1)
+        in_words = f"{surplus:+.4g} for each {self._unit}, on average"
         facts = [
             self._extent(),
             ("Products of the merging firms", f"{self._parties.sum():,}"),
-            ("Consumer surplus", f"{surplus:+.4g} for each potential buyer, on average"),
+            ("Consumer surplus", in_words if self._has_surplus else NO_SURPLUS),
         ]
         return Report("Merger simulation", facts, ["", "mean price change"], rows)

@@ -25,7 +25,7 @@ Values: TypeAlias = Mapping[str, float] | pd.Series
 Start: TypeAlias = Values | Sequence[Values] | pd.DataFrame | None
 
 # What users of PyBLP call the price coefficient, which here is −α.
-PRICE_COEFFICIENT = "beta[prices]"
+PRICE_COEFFICIENTS = ("beta[prices]", "beta[log(prices)]")
 
 
 def starting_points(
@@ -77,7 +77,7 @@ def _nonlinear_start(spec: Specification, start: Values, limits: Limits) -> Arra
 
     def is_ignored(name: str) -> bool:
         # A value for the price coefficient is a mistake, and must not pass unnoticed.
-        if name == PRICE_COEFFICIENT or name in spec.form.names:
+        if name in PRICE_COEFFICIENTS or name in spec.form.names:
             return False
         if name == KAPPA:  # the estimates of both sides may start a fit that has no markups
             return not spec.form.supply or spec.form.markup_scale == 0
@@ -198,7 +198,7 @@ def nonlinear_position(spec: Specification, name: str, option: str) -> int:
     if name in names:
         return names.index(name)
     hint = did_you_mean(str(name), names)
-    if name == PRICE_COEFFICIENT:
+    if name in PRICE_COEFFICIENTS:
         hint = " The price coefficient is -alpha."
     raise InputError(
         f"`{option}` names {name!r}, which is not one of the model's nonlinear parameters: "

@@ -76,7 +76,8 @@ class Fit(Inference, Implications, Reported):
     def save(self, path: files.PathLike) -> None:
         """Write the fit and its model to one file, which `blpmle.load` reads.
 
-        The file contains the data that the model used, so share it only as you would share those.
+        The file contains the data that the model used, and any column of the products whose values
+        repeat, by which results can be grouped. Share it only as you would share those.
 
         Args:
             path: The file to write. If writing fails, any old file is left as it was.
@@ -93,7 +94,7 @@ class Fit(Inference, Implications, Reported):
 
 @entry
 def compare(fit: Fit, other: Fit, *, cluster: Clusters = None) -> Comparison:
-    """Test two fits of the same shares and prices against each other, by the test that suits them.
+    """Test two fits of the same sales and prices against each other, by the test that suits them.
 
     A likelihood against GMM gets Hausman's (1978) test. Its null hypothesis is that the
     likelihood's assumptions hold, so that both estimators are consistent. Let d be the difference
@@ -108,7 +109,11 @@ def compare(fit: Fit, other: Fit, *, cluster: Clusters = None) -> Comparison:
     are equally far from the truth. Let k count a model's parameters, and s be the standard
     deviation, over G clusters, of the clusters' contributions to ℓ₁ − ℓ₂. Then
     (ℓ₁ − ℓ₂ − (k₁ − k₂)) / (s √G) is standard normal. Two ownership structures are not nested, so
-    this tests conduct, with no instruments.
+    this tests conduct, with no instruments. It also tests price in levels against price in logs.
+
+    A model with `expenditure` has shares of a budget. It can be tested against a model of unit
+    demand if both were given the same quantities, and neither market size depends on those. Its
+    likelihood is then restated as a density of the same shares.
 
     Args:
         fit: The first fit.

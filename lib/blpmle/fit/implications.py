@@ -1,6 +1,6 @@
 """A fit's costs, substitution patterns, consumer surplus and counterfactuals."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
@@ -9,18 +9,28 @@ import pandas as pd
 
 from blpmle.arguments import choice
 from blpmle.caller import entries
-from blpmle.checks.economics import cost_warnings, no_markup_warnings, upward_demand_warnings
+from blpmle.checks.economics import (
+    INELASTIC_DEMAND,
+    cost_warnings,
+    no_markup_warnings,
+    upward_demand_warnings,
+)
+from blpmle.combinations import require_compatible
 from blpmle.core.layout import Array
+from blpmle.core.layout.form import LOG_PRICES
 from blpmle.counterfactuals.changes import read_change
+from blpmle.counterfactuals.elasticities import characteristic_elasticities, group_elasticities
 from blpmle.counterfactuals.results import Counterfactual, Merger
-from blpmle.errors import InputError, Notice, warn
+from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.fit.estimate import Estimated
 from blpmle.inference.effects import effects_by_group, effects_by_product
 from blpmle.inference.intervals import Interval, critical_value, delta_method_errors
 from blpmle.inference.mean_tastes import mean_tastes
+from blpmle.inputs.groupings import By, read_grouping
 from blpmle.inputs.reading.files import Source
 from blpmle.inputs.rows import ByRow
 from blpmle.options.model import Ownership
+from blpmle.reporting.frame import ReportFrame
 
 # A firm for each row, or a mapping from each firm that is bought to its buyer.
 Owners: TypeAlias = ByRow | Mapping[Any, Hashable]
@@ -33,16 +43,18 @@ class Implications(Estimated):
     def costs(self) -> pd.Series:
         """The marginal costs at which the observed prices are an equilibrium.
 
-        They solve the firms' first-order conditions, s_j + Σ_k O_jk (p_k − c_k) ∂s_k/∂p_j = 0, as
-        in Berry, Levinsohn and Pakes (1995). O_jk is the weight on product k's profit when product
-        j is priced. Any `markup_scale` multiplies the markups p − c that those conditions give.
+        They solve the firms' first-order conditions, q_j + Σ_k O_jk (p_k − c_k) ∂q_k/∂p_j = 0, as
+        in Berry, Levinsohn and Pakes (1995). The quantities are q, and O_jk is the weight on
+        product k's profit when product j is priced. Any `markup_scale` multiplies the markups p − c
+        that those conditions give.
 
         Returns:
-            c for each row, in the units of prices, even if the cost equation is in logs.
+            c for each row, in the units of prices, even if the cost equation is in logs. Under
+            log price with unit demand, it is NaN in a market whose demand is inelastic.
 
         Raises:
             InputError: If the model does not say who owns each product.
-            SolverError: If the fit has no estimates.
+            SolverError: If the fit has no estimates, or every market's cost would be NaN.
         """
         return self._by_row(self._checked_costs("Costs"), "costs")
 
@@ -129,28 +141,74 @@ class Implications(Estimated):
         self._check_usable()
         return mean_tastes(self._spec, self._result, formula, level)
 
-    def elasticities(self, market: Hashable) -> pd.DataFrame:
-        """The own-price and cross-price elasticities of demand in one market.
+    def elasticities(self, market: Hashable, *, of: str = "prices") -> pd.DataFrame:
+        """The own and cross elasticities of demand in one market, in price or in a characteristic.
 
         Args:
             market: The market's id.
+            of: "prices", or a numeric column of the products. That column moves utility through
+                every formula of demand that reads it, while prices stay as they are.
 
         Returns:
-            A square table by product. Row j, column k is (∂s_j/∂p_k) p_k / s_j.
+            A square table by product. Row j, column k is (∂q_j/∂x_k) x_k / q_j, where q is the
+            quantity sold and x is the variable `of`. For a characteristic, its `to_latex` writes it
+            for a report.
 
         Raises:
-            InputError: If there is no such market.
+            InputError: If there is no such market, if demand has no such number, or if absorbed
+                effects hide its coefficient.
             SolverError: If the fit has no estimates.
         """
-        code = self._spec.market_code(market)
+        spec = self._spec
+        code = spec.market_code(market)
         self._check_usable()
-        return self._by_product_pair(self._state.elasticities(code), code)
+        if not isinstance(of, str):
+            raise InputError(f"`of` must be the name of a column, not {of!r}.")
+        if of == LOG_PRICES or spec.is_price(of):
+            return self._by_product_pair(self._state.elasticities(code), code)
+        values = characteristic_elasticities(spec, self._result, self._state, code, of)
+        title = f"Elasticities in {of}, in market {spec.market_ids[code]}"
+        note = f"The change in the row's sales, in percent, when the column's {of} rises by 1%."
+        return ReportFrame.of(self._by_product_pair(values, code), title, note)
+
+    def group_elasticities(
+        self,
+        by: By,
+        level: float = 0.95,
+        *,
+        markets: Hashable | Iterable[Hashable] | None = None,
+    ) -> pd.DataFrame:
+        """The elasticity of each group's sales, when all the prices in one group rise together.
+
+        Quantities are added over markets, by `market_size` if the model has one, and otherwise as
+        if all were of one size. The intervals are by the delta method, as in `mean_elasticity`.
+
+        Args:
+            by: A column of the products, such as "segment"; a list of columns; or a label for each
+                row.
+            level: The intervals' coverage.
+            markets: The ids of the markets to count. By default all are counted.
+
+        Returns:
+            A row for each pair of groups, indexed by `sales of` and `prices of`, with the columns
+            `estimate`, `std_error`, `lower` and `upper`. Its `to_latex` writes it for a report, and
+            `table["estimate"].unstack()` is the matrix.
+
+        Raises:
+            InputError: If there is no such column or market, or if some row has no group.
+            SolverError: If the fit has no estimates.
+        """
+        spec = self._spec
+        self._check_usable()
+        codes = np.arange(len(spec.market_ids)) if markets is None else spec.market_codes(markets)
+        grouping = read_grouping(spec, by)
+        return group_elasticities(spec, self._result, self._state, grouping, codes, level)
 
     def own_elasticities(self) -> pd.Series:
         """The own-price elasticity of every product in every market.
 
         Returns:
-            (∂s_j/∂p_j) p_j / s_j for each row.
+            (∂q_j/∂p_j) p_j / q_j for each row, where q is the quantity sold.
 
         Raises:
             SolverError: If the fit has no estimates.
@@ -193,9 +251,9 @@ class Implications(Estimated):
             market: The market's id.
 
         Returns:
-            A square table by product. Row j, column k is −(∂s_k/∂p_j) / (∂s_j/∂p_j), the fraction
-            of j's lost sales that go to k. The diagonal holds the fraction that goes to the outside
-            good, so each row sums to one.
+            A square table by product. Row j, column k is −(∂q_k/∂p_j) / (∂q_j/∂p_j), the fraction
+            of j's lost units that go to k. The diagonal holds the fraction that goes to no other
+            product, so each row sums to one.
 
         Raises:
             InputError: If there is no such market.
@@ -225,6 +283,8 @@ class Implications(Estimated):
         code = self._spec.market_code(market)
         self._spec.require_owners("Pass-through rates")
         self._check_usable()
+        if self._state.inelastic[code]:
+            raise SolverError(f"Demand is inelastic in that market. {INELASTIC_DEMAND}")
         rates = self._by_product_pair(self._state.passthrough(code), code)
         if not self._state.concave[code]:
             warn(
@@ -244,12 +304,17 @@ class Implications(Estimated):
         sensitivity α_i. Without nests, the inclusive value is V_i = log(1 + Σ_j exp(δ_j + μ_ij)).
         There is a warning if some consumers like higher prices.
 
+        With `expenditure`, the same formula gives the area under the demand curves for each unit
+        of the budget. That leaves out income effects.
+
         Returns:
             The surplus by market id, in the units of prices.
 
         Raises:
+            InputError: Under log price with unit demand, where surplus has no measure in money.
             SolverError: If the fit has no estimates.
         """
+        require_compatible({"surplus": True}, self._spec.features)
         self._check_usable()
         surplus = self._state.consumer_surplus()
         warn(*upward_demand_warnings(self._spec, self._result))
@@ -262,6 +327,7 @@ class Implications(Estimated):
         *,
         costs: ByRow | None = None,
         ownership: Ownership | None = None,
+        markets: Hashable | Iterable[Hashable] | None = None,
     ) -> Merger:
         """Solve for the equilibrium under new owners or costs.
 
@@ -277,6 +343,8 @@ class Implications(Estimated):
                 refused, since it could be meant as a level or as a factor.
             ownership: New ownership matrices, in a form that `Model` takes, in place of
                 `new_firm_ids`. They are the whole weights, so no estimated `kappa` is added.
+            markets: The ids of the markets in which owners and costs change, such as [1998]. The
+                others stay as observed. By default the merger is in every market.
 
         Returns:
             A `Merger`. It has the new `prices` and `shares`, `price_effects()` and
@@ -304,6 +372,7 @@ class Implications(Estimated):
             costs=costs,
             ownership=ownership,
             ids_option="new_firm_ids",
+            markets=None if markets is None else self._spec.market_codes(markets),
         )
         merger = Merger(self._spec, self._result, self._state, change)
         warn(*self._counterfactual_warnings())
@@ -398,8 +467,10 @@ class Implications(Estimated):
         """Return the marginal costs. `purpose` is the subject of the error if there are none."""
         self._check_usable()
         self._spec.require_owners(purpose)
+        if self._state.inelastic.all():
+            raise SolverError(f"Demand is inelastic in every market. {INELASTIC_DEMAND}")
         warn(*self._deferred_cost_warnings())
-        return self._state.costs
+        return self._state.founded_costs
 
     def _deferred_cost_warnings(self) -> list[Notice]:
         """Make the checks on costs that a fit of demand alone had no reason to make."""

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout.form import MARKUP_SCALE
+from blpmle.core.market.sampling import selected_shares
 from blpmle.core.market.state import State
 from blpmle.core.search.centring import Centring
-from blpmle.errors import counted
+from blpmle.errors import counted, listing
 from blpmle.fit.estimates_table import estimate_rows
 from blpmle.inference.effects import SIDES
 from blpmle.inference.robust import RobustSet
@@ -45,9 +46,9 @@ def summarise(
     facts += _alpha_facts(spec, result)
     facts.append(("Own elasticity", f"{state.own_elasticities().mean():.3f} on average"))
     if spec.owned:
-        facts.append(("Markup", f"{median_markup(state):.1%} of price at the median"))
+        facts.append(("Markup", _markup_in_words(state)))
     facts += _robust_facts(spec, robust)
-    facts += _micro_facts(spec, result)
+    facts += _micro_facts(spec, result, state)
 
     header = ["", "estimate", "std. error", "2.5%", "97.5%"]
     if result.simulation_errors_matter:
@@ -63,10 +64,19 @@ def summarise(
 
 
 def median_markup(state: State) -> float:
-    """Return the median of (p − c) / p, over the products whose price is not zero."""
+    """Return the median of (p − c) / p, over the products whose price is not zero.
+
+    It is NaN if some market has no markups, since its demand is inelastic.
+    """
     prices = state.sample.prices
     priced = prices != 0
-    return float(np.median(1 - state.costs[priced] / prices[priced]))
+    return float(np.median(1 - state.founded_costs[priced] / prices[priced]))
+
+
+def _markup_in_words(state: State) -> str:
+    if state.inelastic.any():
+        return "none: demand is inelastic, so a firm's problem has no solution"
+    return f"{median_markup(state):.1%} of price at the median"
 
 
 def micro_table(spec: Specification, result: Result) -> pd.DataFrame | None:
@@ -95,6 +105,9 @@ def _model_facts(spec: Specification) -> list[Fact]:
     phrases["Demand"] = [spec.demand]
     if spec.income:
         phrases["Demand"].append(f"price divided by {spec.income}")
+    if form.log_price:
+        buyers = "spends a fixed sum" if form.expenditure else "takes one unit"
+        phrases["Demand"].append(f"price in logs, and each buyer {buyers}")
     if form.lognormal:
         phrases["Demand"].append("lognormal price coefficient")
     if form.random:
@@ -174,12 +187,22 @@ def _with_error(alpha: float, std_error: float) -> str:
     return f"{number(alpha, 3)} ({number(std_error, 3) or 'fixed'})"
 
 
-def _micro_facts(spec: Specification, result: Result) -> list[Fact]:
+def _micro_facts(spec: Specification, result: Result, state: State) -> list[Fact]:
+    survey = spec.sample.survey
     table = micro_table(spec, result)
-    if table is None:
+    if survey is None or table is None:
         return []
     facts = []
-    for count, (label, value, model, std_error) in enumerate(table.itertuples(), start=1):
-        in_survey = f"{label}: {number(value)} ({number(std_error)})"
-        facts.append((f"Micro moment {count}", f"{in_survey}; the model has {number(model)}"))
+    for code, design in enumerate(survey.designs):
+        moments = np.flatnonzero(survey.surveys == code)
+        size = f"{survey.observations[moments[0]]:,.0f} respondents"
+        numbers = listing(map(str, moments + 1), limit=len(moments))
+        facts.append((f"Survey {code + 1}", f"{size}, {design}; it gives moment {numbers}"))
+    rows = zip(table.itertuples(), selected_shares(state), strict=True)
+    for count, ((label, value, model, std_error), selected) in enumerate(rows, start=1):
+        text = (
+            f"{label}: {number(value)} ({number(std_error)}); the model has {number(model)}; "
+            f"it selects {number(100 * selected, 1)}% of the population"
+        )
+        facts.append((f"Micro moment {count}", text))
     return facts

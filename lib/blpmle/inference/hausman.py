@@ -46,6 +46,11 @@ def hausman_test(first: Fitted, second: Fitted, clusters: Grouping | None) -> Co
     likelihood_is_first = first[1].estimator.assumes_distribution
     mle_spec, mle = first if likelihood_is_first else second
     gmm_spec, gmm = second if likelihood_is_first else first
+    if type(mle_spec.form.price_function) is not type(gmm_spec.form.price_function):
+        raise InputError(
+            "Price enters these models in different ways, so their alphas are not comparable. To "
+            "test one form against the other, fit both by maximum likelihood."
+        )
     require_same_data(mle_spec, gmm_spec)
     _require_same_parameters(mle_spec, gmm_spec)
     for result in (mle, gmm):

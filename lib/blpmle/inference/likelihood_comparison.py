@@ -114,7 +114,12 @@ def vuong_test(first: Maximum, second: Maximum, clusters: Grouping | None) -> Co
     """
     require_compatible({"vuong": True}, first.spec.features)
     clusters = clusters or _default_clusters(first, second)
-    sums = np.bincount(clusters.codes, first.log_densities() - second.log_densities())
+    # Shares of a budget are proportional to shares of buyers, at given prices. The log of their
+    # ratio turns the second density into one of the first's shares. Otherwise it is zero.
+    change_of_units = np.log(second.spec.sample.shares / first.spec.sample.shares)
+    differences = first.log_densities() - second.log_densities() - change_of_units
+    gain = first.log_likelihood - second.log_likelihood - change_of_units.sum()
+    sums = np.bincount(clusters.codes, differences)
     std_error = sums.std(ddof=1) * np.sqrt(len(sums)) if len(sums) > 1 else np.nan
     if np.isnan(std_error) or std_error <= NEGLIGIBLE_STD_ERROR:
         raise InputError(
@@ -131,7 +136,7 @@ def vuong_test(first: Maximum, second: Maximum, clusters: Grouping | None) -> Co
         )
 
     penalty = first.parameter_count - second.parameter_count
-    z = float((first.log_likelihood - second.log_likelihood - penalty) / std_error)
+    z = float((gain - penalty) / std_error)
     p_value = float(2 * special.ndtr(-abs(z)))
     preferred = None
     if p_value < SIGNIFICANCE_LEVEL:
@@ -141,6 +146,9 @@ def vuong_test(first: Maximum, second: Maximum, clusters: Grouping | None) -> Co
         _log_likelihoods(first, second),
         ("Variance", f"from {len(sums):,} sums, by {clusters.name}"),
     ]
+    if change_of_units.any():
+        restated = f"{first.log_likelihood - gain:.3f}, as a density of the first fit's shares"
+        facts.insert(1, ("The second, restated", restated))
     if penalty:
         facts.append(("Penalty", f"one for each of {abs(penalty):,} extra parameters, as Akaike's"))
     return Comparison("vuong", z, None, p_value, preferred, tuple(facts))

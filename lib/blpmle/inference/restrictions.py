@@ -140,6 +140,10 @@ def _structural_differences(large: Maximum, small: Maximum, has_conduct: bool) -
     differences = []
     if outer.form.log_costs != inner.form.log_costs:
         differences.append("`log_costs`")
+    if outer.form.log_price != inner.form.log_price:
+        differences.append("whether price is in logs")
+    if outer.form.expenditure != inner.form.expenditure:
+        differences.append("`expenditure`")
     price_coefficient_varies = inner.form.on_price.sum() > 1
     if price_coefficient_varies and outer.form.lognormal != inner.form.lognormal:
         differences.append("`lognormal_price`")

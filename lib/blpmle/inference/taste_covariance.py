@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.core.layout import Array
+from blpmle.core.layout.form import term_label
 from blpmle.errors import InputError
 from blpmle.inference.intervals import delta_method_errors, wald
 from blpmle.inputs.specification import Specification
@@ -36,5 +37,6 @@ def taste_covariance(spec: Specification, result: Result, level: float) -> pd.Da
         return (cholesky @ cholesky.T).ravel()
 
     std_errors = delta_method_errors(spec.sample, result, covariance)
-    pairs = pd.MultiIndex.from_product([form.random, form.random])
+    labels = [term_label(term, form.log_price) for term in form.random]
+    pairs = pd.MultiIndex.from_product([labels, labels])
     return wald(covariance(result.parameters), std_errors, level, pairs)

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from blpmle.combinations import require_compatible
-from blpmle.core.layout import OUTPUT, PRICES, Sample, Statement
+from blpmle.core.layout import ALPHA, OUTPUT, PRICES, Sample, Statement
 from blpmle.draws.population import FIRST_SIZE, Population
 from blpmle.errors import Notice
 from blpmle.inputs import tables
 from blpmle.inputs.agents import demographics
 from blpmle.inputs.agents.source import ConsumerData, read_consumers
-from blpmle.inputs.equations import Equations, read_equations
+from blpmle.inputs.equations import Equations, has_log_price, read_equations
 from blpmle.inputs.formulas import identification
 from blpmle.inputs.formulas.endogeneity import Outcomes
+from blpmle.inputs.micro.checks import check_micro
 from blpmle.inputs.products import groups, instruments
 from blpmle.inputs.products.source import Products, read_products
 from blpmle.inputs.reading import ids
@@ -37,19 +39,24 @@ def specify(options: ModelOptions) -> Specification:
     Raises:
         InputError: if a table, a formula or a combination of options cannot be used.
     """
-    require_compatible(vars(options))
+    # Whether price is in logs is not known yet, so it is allowed for here and checked below.
+    require_compatible(vars(options) | {"log_price": options.expenditure})
     demographics.refuse_constants(options.demographics)
     warnings: list[Notice] = []
 
     products = read_products(options, warnings)
     equations = read_equations(options, products, warnings)
     consumers = read_consumers(options, products, equations.random, warnings)
-    require_compatible(vars(options) | _features_of_formulas(equations, consumers))
+    formulas = equations.formulas | consumers.characteristic_formulas
+    features = _features_of_formulas(equations, consumers)
+    features["log_price"] = has_log_price(formulas.values())
+    stated = vars(options) | features
+    require_compatible(stated)
 
     group_columns = groups.GroupColumns(products.table, vars(options), warnings)
-    sample = _build_sample(options, products, equations, consumers, group_columns)
+    sample = _build_sample(stated, products, equations, consumers, group_columns)
     if consumers.micro is not None:
-        consumers.micro.check(sample)
+        warnings += check_micro(consumers.micro, sample)
     population = None
     if isinstance(options.integration, Importance) and consumers.nodes.source == "population":
         population = Population(sample, options.integration.size, options.integration.seed)
@@ -68,7 +75,6 @@ def specify(options: ModelOptions) -> Specification:
 
     table = products.table
     factors = {side: groups.effect_columns(table, text) for side, text in options.absorb.items()}
-    formulas = equations.formulas | consumers.characteristic_formulas
     variables = {role: formula.data for role, formula in formulas.items()}
     variables |= group_columns.frames | _effect_variables(factors)
     series = None
@@ -111,34 +117,41 @@ def specify(options: ModelOptions) -> Specification:
         table=table,
         headers=list(table.headers),
         decimal=table.decimal_mark(),
+        market_sizes=None if products.market_sizes is None else products.market_sizes.tolist(),
     )
 
 
 def _features_of_formulas(equations: Equations, consumers: ConsumerData) -> dict[str, bool]:
     """What the formulas show of a model, by the names in `blpmle.combinations`."""
+    micro = consumers.micro
     shifted = [characteristic for characteristic, _ in consumers.interactions]
     return {
         "output": equations.output is not None,
+        "log_output": equations.output is not None and equations.output.is_log,
+        "first_choice_survey": micro is not None and not micro.has_second_choices,
         "under_two_random_terms": len(equations.random.names) < 2,
         "common_price_coefficient": PRICES not in [*equations.random.names, *shifted],
     }
 
 
 def _build_sample(
-    options: ModelOptions,
+    stated: Mapping[str, Any],
     products: Products,
     equations: Equations,
     consumers: ConsumerData,
     group_columns: groups.GroupColumns,
 ) -> Sample:
-    """The arrays that the estimators read. Each block of parameters declares its own part."""
+    """The arrays that the estimators read. Each block of parameters declares its own part.
+
+    `stated` has the arguments of `Model`, and the features that the formulas show.
+    """
     firm_codes, _ = ids.encode(products.owners.firm_ids)
     output = equations.output
     block_data = dict(consumers.block_data)
     if output is not None:
         block_data[OUTPUT] = (f"gamma[{output.name}]",), output.market_sizes[:, None]
     statement = Statement(
-        options=vars(options) | {"log_output": output is not None and output.is_log},
+        options=stated,
         market=products.markets.codes,
         prices=products.prices,
         random=equations.random.by_name(),
@@ -172,7 +185,8 @@ def _check_identification(
 ) -> None:
     """Refuse collinear columns, and regressors that are the shares or the price in disguise."""
     nonlinear_count = len(sample.form.names)
-    identification.check_rank(equations.by_side, equations.random, products.prices, nonlinear_count)
+    prices = sample.characteristics[:, ALPHA]
+    identification.check_rank(equations.by_side, equations.random, prices, nonlinear_count)
     designs = {
         equations.formulas["demand"]: equations.demand.design,
         equations.formulas["cost"]: equations.cost.design,

@@ -1,10 +1,11 @@
 """The formulas of a model: the regressors and effects of demand and cost, and the random terms."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from blpmle import limits
 from blpmle.core.layout import PRICES, Effects
-from blpmle.errors import Argument, Notice
+from blpmle.errors import Argument, InputError, Notice
 from blpmle.inputs.formulas import identification, rank
 from blpmle.inputs.formulas.design import Design, Formula
 from blpmle.inputs.formulas.identification import Equation
@@ -103,6 +104,21 @@ def read_equations(options: ModelOptions, products: Products, warnings: list[Not
     )
 
 
+def has_log_price(formulas: Iterable[Formula]) -> bool:
+    """Whether utility has the log of price, given all the formulas that make it.
+
+    Raises:
+        InputError: if one formula has the price in levels, and another has its log.
+    """
+    by_form = {formula.has_log_price: formula for formula in formulas if formula.price_terms}
+    if len(by_form) > 1:
+        raise InputError(
+            f"The price is in logs in {by_form[True].subject}, but in levels in "
+            f"{by_form[False].subject}. It enters utility in one way, so write it alike in both."
+        )
+    return True in by_form
+
+
 def _read_effects(
     options: ModelOptions, products: Products, warnings: list[Notice]
 ) -> tuple[Effects, Effects]:
@@ -141,7 +157,7 @@ def _price_term_warnings(options: ModelOptions, has_price_term: bool) -> list[No
     if income is None and not has_price_term:
         text = (
             f"The demand formula {options.demand!r} has no price, so it was added: firms set "
-            "prices, and alpha is always estimated. Write '+ prices' to say so."
+            "prices, and alpha is always estimated. Write '+ prices' or '+ log(prices)' to say so."
         )
         return [Notice("price-added", text)]
     if income is not None and has_price_term:

@@ -63,6 +63,8 @@ class Specification:
         table: all the user's columns. A saved fit does not keep them.
         headers: the names of those columns, which a saved fit does keep.
         decimal: that table's decimal mark, if it had numbers written as text.
+        groupings: in a saved fit, those of the user's columns that can group its results.
+        market_sizes: each market's size, (T,), if the model was given `market_size`.
         cost_side_lost: whether the model comes from an old file that kept only its demand side.
     """
 
@@ -102,6 +104,8 @@ class Specification:
     table: Table | None = None
     headers: list[str] = field(default_factory=list)
     decimal: str | None = None
+    groupings: list[Column] = field(default_factory=list)
+    market_sizes: list[float] | None = None
     cost_side_lost: bool = False
 
     @property
@@ -123,6 +127,8 @@ class Specification:
                 "absorb": self.absorb,
                 "micro": self.sample.survey,
                 "product_demographics": self.form.has_product_demographics,
+                "log_price": self.form.log_price,
+                "expenditure": self.form.expenditure,
             }
         )
 
@@ -166,6 +172,20 @@ class Specification:
                 f"The markets are {listing(map(repr, self.market_ids), limit=10)}."
             )
         return code
+
+    def market_codes(self, markets: object) -> Codes:
+        """The distinct codes of the markets that the argument `markets` gives: one id, or many."""
+        is_one = isinstance(markets, str) or not isinstance(markets, Iterable)
+        listed = [markets] if is_one else list(markets)  # type: ignore[call-overload]
+        if not listed:
+            raise InputError("`markets` is empty. Name some, or leave it out for all of them.")
+        if any(isinstance(market, bool | np.bool_) for market in listed):
+            raise InputError("`markets` takes the markets' ids, and not a mask.")
+        return np.unique([self.market_code(market) for market in listed])
+
+    def is_price(self, column: str) -> bool:
+        """Whether a name is that of the price column, which may be our name or the user's."""
+        return fold(column) in (fold("prices"), fold(str(self.columns.get("prices", "prices"))))
 
     def is_outcome(self, column: str) -> bool:
         """Whether a variable of the formulas is the price or the sales, by our name or theirs."""

@@ -175,8 +175,8 @@ class ModelOptions(OptionSet):
     )
     demand: str = option(
         MISSING,
-        'the formula for mean utility, as in "1 + x + prices". It includes prices, unless `income` '
-        "is given.",
+        'the formula for mean utility, as in "1 + x + prices". It includes prices or log(prices), '
+        "unless `income` is given.",
         Flag("F"),
     )
     cost: str | None = option(
@@ -192,6 +192,10 @@ class ModelOptions(OptionSet):
         Flag("F"),
     )
     log_costs: bool = switch_option("`cost` is the formula for the log of marginal cost.")
+    expenditure: bool = switch_option(
+        "each buyer spends a fixed sum, and does not take one unit. It needs log(prices). The "
+        "shares are then shares of the market's budget, and `market_size` is that budget."
+    )
     agents: Any = option(
         None,
         "a table or file of consumers, with market_ids and any of weights, demographics and "
@@ -223,7 +227,7 @@ class ModelOptions(OptionSet):
     micro: Any = option(
         None,
         "a table or file of survey means, with the columns mean, given, value and observations, "
-        "and optionally survey and market_ids.",
+        "and optionally survey, sampled, market_ids and market_weights.",
         Flag("FILE"),
         saved=False,
     )

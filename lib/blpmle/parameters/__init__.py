@@ -43,6 +43,8 @@ def arrange(statement: Statement, nodes: Sequence[Array]) -> dict[str, Any]:
         supply=options.get("cost") is not None,
         log_output=bool(options.get("log_output")),
         markup_scale=markup_scale.given_scale(options.get("markup_scale", 1)),
+        log_price=bool(options.get("log_price")),
+        expenditure=bool(options.get("expenditure")),
     )
 
     taste_rows = [row for declared in found for row in declared.rows]

@@ -67,10 +67,11 @@ class Sigmas(Taste):
         terms = tuple(statement.random)
         if not terms:
             return None
+        labels = [statement.label(term) for term in terms]
         if statement.options.get("correlated"):
-            names = tuple(f"sigma[{term}, {term}]" for term in terms)
+            names = tuple(f"sigma[{label}, {label}]" for label in labels)
         else:
-            names = tuple(f"sigma[{term}]" for term in terms)
+            names = tuple(f"sigma[{label}]" for label in labels)
         characteristics = list(statement.random.values())
         return Declared(cls(names, terms), characteristics, range(1, 1 + len(terms)))
 
@@ -94,8 +95,10 @@ class Correlations(Taste):
         random = list(statement.random)
         rows, columns = np.tril_indices(len(random), -1)
         terms = tuple(random[row] for row in rows)
+        labels = [statement.label(term) for term in random]
         names = tuple(
-            f"sigma[{term}, {random[column]}]" for term, column in zip(terms, columns, strict=True)
+            f"sigma[{labels[row]}, {labels[column]}]"
+            for row, column in zip(rows, columns, strict=True)
         )
         characteristics = [statement.random[term] for term in terms]
         return Declared(cls(names, terms), characteristics, list(1 + columns))
@@ -115,7 +118,7 @@ class Demographics(Taste):
         shifted = statement.shifted
         if not shifted:
             return None
-        names = tuple(f"pi[{term}, {demographic}]" for term, demographic in shifted)
+        names = tuple(f"pi[{statement.label(term)}, {shifter}]" for term, shifter in shifted)
         terms = tuple(term for term, _ in shifted)
         first_row = 1 + len(statement.random)
         rows = range(first_row, first_row + len(shifted))

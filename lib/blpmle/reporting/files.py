@@ -107,10 +107,11 @@ def write_csv(path: PathLike, table: pd.DataFrame) -> None:
 
     Args:
         path: Where to write.
-        table: The table, whose index is left out. A cell that a spreadsheet would run as a formula
-            gains a leading apostrophe.
+        table: The table, whose index is left out. A cell or heading that a spreadsheet would run as
+            a formula gains a leading apostrophe.
     """
-    text = table.map(_as_literal).to_csv(index=False, lineterminator="\r\n")
+    literal = table.map(_as_literal).rename(columns=_as_literal)
+    text = literal.to_csv(index=False, lineterminator="\r\n")
     # Excel reads UTF-8 only after a byte-order mark.
     write(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 

@@ -40,6 +40,14 @@ class Column:
         return bool(self.fit._result.settings.exogenous)
 
     @property
+    def price_form(self) -> str:
+        """How price enters utility, and what a buyer takes."""
+        form = self.fit._spec.form
+        if form.expenditure:
+            return "log, fixed sum"
+        return "log, one unit" if form.log_price else "level"
+
+    @property
     def pricing(self) -> str:
         """The model of pricing that the estimates rest on, or "none"."""
         form = self.fit._spec.form
@@ -163,4 +171,5 @@ class Column:
 
     @property
     def _has_costs(self) -> bool:
-        return self.has_estimates and self.fit._spec.owned
+        is_priced = self.has_estimates and self.fit._spec.owned
+        return is_priced and not self.fit._state.inelastic.any()

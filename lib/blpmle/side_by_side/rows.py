@@ -81,6 +81,8 @@ def assumption_rows(columns: Sequence[Column], advice: Advice | None) -> list[Ro
         row("pricing", "Assumed pricing", lambda x: x.pricing),
         row("distribution", "Assumed distribution", lambda x: x.distribution),
     ]
+    if any(column.fit._spec.form.log_price for column in columns):
+        rows.insert(0, row("price_form", "Price in utility", lambda x: x.price_form))
     if advice is not None:
         verdicts = {
             name: "cannot tell" if is_rejected is None else _yes(is_rejected)

@@ -8,6 +8,7 @@ import numpy as np
 from blpmle import fitting
 from blpmle.caller import entry
 from blpmle.core.estimators.likelihood import Likelihood
+from blpmle.core.layout import ALPHA
 from blpmle.errors import InputError, Notice, SolverError, warn
 from blpmle.estimation.bounds import limits_of
 from blpmle.estimation.clusters import read_clusters
@@ -152,7 +153,8 @@ def _default_clusters(spec: Specification) -> str | bool:
     sample = demand.sample
     outside_shares = 1 - np.bincount(sample.market, sample.shares)[sample.market]
     log_odds = np.log(sample.shares / outside_shares)
-    log_odds, prices = sample.unexplained(0, np.column_stack([log_odds, sample.prices])).T
+    prices = sample.characteristics[:, ALPHA]
+    log_odds, prices = sample.unexplained(0, np.column_stack([log_odds, prices])).T
     (slope,) = np.linalg.lstsq(prices[:, None], log_odds, rcond=None)[0]
     residuals = log_odds - slope * prices
     markets, series = dependent_groups(demand, residuals[None], persistence=False)

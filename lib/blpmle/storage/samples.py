@@ -1,14 +1,14 @@
 """A `Sample`, which is the numbers of a model, as header entries and arrays, and back."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blpmle.core.layout import Effects, Form, Sample, Survey
+from blpmle.core.layout.expressions import evaluate
 from blpmle.parameters import BLOCKS
 from blpmle.storage.fields import Header, JsonFields
-from blpmle.storage.members import Arrays, require_shape
+from blpmle.storage.members import Arrays, require_shape, without_absent
 
 # The fields of a `Sample` that are stored as arrays of the same names: those with one number for
 # each row, and those with several.
@@ -22,6 +22,7 @@ SURVEY_ARRAYS = {
     "survey_surveys": "surveys",
     "survey_markets": "markets",
     "survey_products": "products",
+    "survey_market_weights": "market_weights",
 }
 
 FORM_FIELDS = JsonFields(Form, excluded=["blocks"])
@@ -54,7 +55,8 @@ def arrays_of(sample: Sample) -> Arrays:
     arrays |= sample.groups
     arrays |= {f"data_{kind}": columns for kind, columns in sample.data.items()}
     if sample.survey is not None:
-        arrays |= {key: getattr(sample.survey, name) for key, name in SURVEY_ARRAYS.items()}
+        stored = {key: getattr(sample.survey, name) for key, name in SURVEY_ARRAYS.items()}
+        arrays |= without_absent(stored)
     factors = [codes for effects in sample.effects for codes in effects.factors]
     arrays["factors"] = np.array(factors, np.int64)
     return arrays
@@ -139,7 +141,9 @@ def _survey(header: Header, arrays: Arrays) -> Survey | None:
     if header["survey"] is None:
         return None
     saved = {key: value for key, value in header["survey"].items() if key != "width"}
-    numbers: dict[str, Any] = {name: arrays[key] for key, name in SURVEY_ARRAYS.items()}
+    numbers: dict[str, Any] = {
+        name: arrays[key] for key, name in SURVEY_ARRAYS.items() if key in arrays
+    }
     return Survey(**SURVEY_FIELDS.arguments(saved), **numbers)
 
 
@@ -152,9 +156,7 @@ def check(sample: Sample, rows: int, traits: int) -> None:
         traits: the header's entry of that name.
     """
     if sample.survey is not None:
-        # Evaluating the moments in one market shows that they are arithmetic in known columns.
-        in_all_markets = replace(sample.survey, markets=np.ones_like(sample.survey.markets))
-        next(in_all_markets.cells(sample))
+        _check_survey(sample.survey, sample)
 
     vectors = [getattr(sample, name) for name in VECTORS]
     vectors += sample.groups.values()
@@ -169,3 +171,16 @@ def check(sample: Sample, rows: int, traits: int) -> None:
         require_shape(nodes, (tastes + traits, len(weights)))
     if not np.array_equal(np.unique(sample.market), np.arange(len(sample.nodes))):
         raise ValueError("its rows do not agree with its markets")
+
+
+def _check_survey(survey: Survey, sample: Sample) -> None:
+    """Evaluating the expressions for one choice shows that they are arithmetic in known columns."""
+    moments = len(survey.labels)
+    require_shape(survey.market_weights, (moments, len(sample.nodes)))
+    require_shape(survey.sampled or None, (moments,))
+    if not 0 <= survey.product_traits * sample.most_products <= len(sample.nodes[0]):
+        raise ValueError("its survey reads more demographics than its consumers have")
+    variables = survey.variables(sample, 0, np.flatnonzero(sample.market == 0))
+    for_one_choice = {name: values[:1, :1, :1] for name, values in variables.items()}
+    for text in [*survey.means, *survey.conditions, *survey.sampled]:
+        evaluate(text, for_one_choice)

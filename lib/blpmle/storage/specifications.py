@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from blpmle.draws.population import Population
+from blpmle.inputs.groupings import saved_groupings
 from blpmle.inputs.reading.periods import Column
 from blpmle.inputs.specification import Specification
 from blpmle.integration import MAX_NODES
@@ -33,6 +34,7 @@ MODEL_FIELDS = JsonFields(
         "population",
         "index",
         "time",
+        "groupings",
         "variables",
         *CODES,
         *INSTRUMENTS,
@@ -53,7 +55,8 @@ def describe(spec: Specification) -> Header:
         **samples.describe(spec.sample),
         "population": population,
         "index": indexes.describe(spec.index),
-        "time": [[column.name, column.labels, column.ordered] for column in spec.time],
+        "time": _describe_columns(spec.time),
+        "groupings": _describe_columns(saved_groupings(spec)),
         "instrument_columns": {name: list(getattr(spec, name)) for name in INSTRUMENTS},
         "variables": {role: _categories(table) for role, table in spec.variables.items()},
     }
@@ -67,9 +70,21 @@ def arrays_of(spec: Specification) -> Arrays:
     arrays |= without_absent({name: getattr(spec, name) for name in CODES})
     arrays |= {name: getattr(spec, name).to_numpy(np.float64) for name in INSTRUMENTS}
     arrays["periods"] = np.array([column.codes for column in spec.time])
+    arrays["groupings"] = np.array([column.codes for column in saved_groupings(spec)], np.int64)
     variables = [column for table in spec.variables.values() for _, column in table.items()]
     arrays["variables"] = np.array([_as_numbers(column) for column in variables])
     return arrays
+
+
+def _describe_columns(columns: list[Column]) -> list[Any]:
+    return [[column.name, column.labels, column.ordered] for column in columns]
+
+
+def _rebuild_columns(described: list[Any], codes: Any) -> list[Column]:
+    return [
+        Column(name=name, codes=own_codes, labels=labels, ordered=ordered)
+        for (name, labels, ordered), own_codes in zip(described, codes, strict=True)
+    ]
 
 
 def _categories(table: pd.DataFrame) -> dict[str, list[Any] | None]:
@@ -108,6 +123,7 @@ def read_arrays(members: Members, header: Header, prefix: str, shared: Arrays) -
     read(rows * counts.parameters, *samples.MATRICES)
     read(rows * sum(header["factors"]), "factors")
     read(rows * len(header["time"]), "periods")
+    read(rows * len(header.get("groupings", ())), "groupings")
     read(rows * sum(map(len, header["variables"].values())), "variables")
     read(2 * rows * counts.nonlinear_parameters, *(f"data_{kind}" for kind in header["data"]))
     for name in INSTRUMENTS:
@@ -142,11 +158,6 @@ def rebuild(header: Header, arrays: Arrays) -> Specification:
             seed=header["population"]["seed"],
         )
     index = indexes.rebuild(header["index"])
-    periods = zip(header["time"], arrays["periods"], strict=True)
-    time = [
-        Column(name=name, codes=codes, labels=labels, ordered=ordered)
-        for (name, labels, ordered), codes in periods
-    ]
 
     others = MODEL_FIELDS.arguments(header["model"])
     others |= {name: notices.rebuild(others[name]) for name in WARNINGS}
@@ -158,7 +169,8 @@ def rebuild(header: Header, arrays: Arrays) -> Specification:
         sample=sample,
         population=population,
         index=index,
-        time=time,
+        time=_rebuild_columns(header["time"], arrays["periods"]),
+        groupings=_rebuild_columns(header.get("groupings", []), arrays.get("groupings", [])),
         variables=_variables(header, arrays),
         **others,
     )
@@ -190,3 +202,8 @@ def _check(spec: Specification, traits: int) -> None:
     require_shape(spec.sample.demand, (rows, len(spec.demand_names)))
     require_shape(spec.sample.cost, (rows, len(spec.cost_names)))
     require_shape(spec.market_ids, (len(spec.sample.nodes),))
+    require_shape(spec.market_sizes, (len(spec.sample.nodes),))
+    for column in spec.groupings:
+        require_shape(column.codes, (rows,))
+        if not np.isin(column.codes, np.arange(len(column.labels))).all():
+            raise ValueError(f"its groups by {column.name} lack labels")

@@ -43,6 +43,7 @@ def test_the_refusals_name_only_features_of_the_table():
 
 SURVEY = pd.DataFrame({"mean": ["age"], "given": ["inside"], "value": [0.1], "observations": [500]})
 BY_AGE = {"x": "age"}
+IN_LOGS = "1 + x + log(prices)"
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +83,8 @@ WITHOUT_WHAT_IS_NEEDED = {
     "cost_effects": lambda x: x.model(cost=None, absorb={"cost": "firm_ids"}),
     "conduct": lambda x: x.model(cost=None, conduct=True),
     "markup_scale": lambda x: x.model(cost=None, markup_scale=0.5),
+    "expenditure": lambda x: x.model(expenditure=True),
+    "first_choice_survey": lambda x: x.model(random="0 + x", agents=x.agents, micro=SURVEY),
     "rho_by_nest": lambda x: x.model(rho_by_nest=True),
     "subnests": lambda x: x.model(subnests="origin"),
     "micro": lambda x: x.model(agents=x.agents, micro=SURVEY),
@@ -98,6 +101,11 @@ WITHOUT_WHAT_IS_NEEDED = {
 # For each pair that is refused, a call that uses both features.
 WITH_BOTH = {
     ("conduct", "no_markups"): lambda x: x.model(conduct=True, markup_scale=0),
+    ("log_price", "income"): lambda x: x.model(demand=IN_LOGS, agents=x.agents, income="income"),
+    ("expenditure", "output"): lambda x: x.model(
+        demand=IN_LOGS, expenditure=True, cost="1 + w + shares"
+    ),
+    ("surplus", "unit_log_price"): lambda x: x.model(demand=IN_LOGS).fit_gmm().consumer_surplus(),
     ("correlated", "under_two_random_terms"): lambda x: x.model(random="0 + x", correlated=True),
     ("lognormal_price", "common_price_coefficient"): lambda x: x.model(
         random="0 + x", lognormal_price=True
@@ -177,7 +185,7 @@ def test_a_refused_pair_raises_its_reason(refusal, other, examples):
 SIMULATED = [
     *("micro", "output", "conduct", "subnests", "nests", "rho_by_nest", "absorb", "log_costs"),
     *("demographics", "income", "correlated", "product_demographics", "lognormal_price"),
-    *("clustered", "markup_scale"),
+    *("clustered", "markup_scale", "log_price", "expenditure", "second_choices"),
 ]
 SIMULATED_SHOCKS = ["persistence", "student", "variance"]
 NAME_IN_ECONOMIES = {
@@ -215,9 +223,10 @@ NOT_MIXED = [
     *("cost", "random", "agents", "rule", "agent_nodes", "fit_mle", "borrowed"),
     # These only name what is refused.
     *("price_demographic", "exogenous_nests", "common_price_coefficient", "under_two_random_terms"),
-    "no_markups",
+    *("no_markups", "unit_log_price", "first_choice_survey"),
     # These are uses of a fit, which have tests of their own.
     *("bootstrap", "bootstrap_markets", "bootstrap_series", "vuong", "profile", "entrants"),
+    "surplus",
 ]
 # What a feature cannot be stated without, where a mix would not have it anyway.
 IMPLIES = {
@@ -225,6 +234,7 @@ IMPLIES = {
     "count_effects": "absorb",
     "cost_effects": "absorb",
     "centre_clusters": "clustered",
+    "expenditure": "log_price",
 }
 
 
@@ -247,7 +257,8 @@ CASES = [(estimator, mix) for estimator in MIXED for mix in mixes_for(estimator)
 
 
 def test_every_feature_of_the_table_has_a_place_in_these_tests():
-    assert {*MIXED["mle"], *MIXED["gmm"], *NOT_MIXED} == {feature.name for feature in FEATURES}
+    tested = {*MIXED["mle"], *MIXED["gmm"], *NOT_MIXED}
+    assert tested == {feature.name for feature in FEATURES} | {"second_choices"}
 
 
 def restated(statement, mix):

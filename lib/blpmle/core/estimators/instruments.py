@@ -191,8 +191,10 @@ def demand_instruments(
     """
     row_count = len(sample.market)
     basis = basis[:row_count]
-    absorbed_prices = sample.effects[0].absorb(sample.prices)
-    prices = sample.prices - absorbed_prices + basis @ (absorbed_prices @ basis)
+    price_function = sample.form.price_function
+    regressor = price_function.column(sample.prices)
+    absorbed = sample.effects[0].absorb(regressor)
+    prices = price_function.prices_at(regressor - absorbed + basis @ (absorbed @ basis))
 
     theta = _theta_off_zero(sample, point)
     delta = _fitted_outcomes(point)[0, :row_count]

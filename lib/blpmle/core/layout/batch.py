@@ -126,7 +126,7 @@ class Batch:
             for chunk_members, chunk_points in chunks:
                 largest_size = int(group.size[chunk_members].max())
                 markets = group.select(chunk_members, largest_size)
-                yield chunk_points, markets.single() if single else markets
+                yield chunk_points, markets.to(torch.float32) if single else markets
 
 
 def of_samples(values: Tensor, samples: Tensor) -> Tensor:

@@ -56,7 +56,13 @@ def evaluate(text: str, columns: Mapping[str, Array]) -> Array:
         ValueError: with the text of any part that is not such arithmetic.
     """
     with np.errstate(all="ignore"):
-        return _value(_parsed(text), columns)
+        return _value(parsed(text), columns)
+
+
+def names_in(node: ast.AST) -> frozenset[str]:
+    """Return the names of the columns that an expression reads."""
+    names = {child.id for child in ast.walk(node) if isinstance(child, ast.Name)}
+    return frozenset(names - FUNCTIONS.keys())
 
 
 def _value(node: ast.expr, columns: Mapping[str, Array]) -> Array:
@@ -92,5 +98,6 @@ def _is_function(name: str, argument_count: int) -> bool:
 
 
 @lru_cache(256)
-def _parsed(text: str) -> ast.expr:
+def parsed(text: str) -> ast.expr:
+    """Return an expression's syntax tree. It is shared, so it must not be changed."""
     return ast.parse(text, mode="eval").body

@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.price import LinearPrice, PriceFunction
+from blpmle.core.layout.price import ConstantExpenditure, LinearPrice, LogPrice, PriceFunction
 
 if TYPE_CHECKING:
     from blpmle.core.layout.sample import Sample
 
 ALPHA = 0  # the place of α in θ, and among the tastes
-PRICES = "prices"  # the name of the price among the characteristics
+PRICES = "prices"  # the name of the price among the characteristics, in levels or in logs
+LOG_PRICES = "log(prices)"  # how users write it, and see it in names, if it is in logs
 
 # The kinds of block that the equations of a market look for. Saved fits store these strings.
 MATCHES = "matches"  # the π of demographics that differ by product
@@ -61,6 +62,15 @@ class Statement(NamedTuple):
     labels: Callable[[str], list[str]] = _not_given
     data: Mapping[str, tuple[tuple[str, ...], Array]] = {}
     firm: Codes | None = None
+
+    def label(self, term: str) -> str:
+        """Return a characteristic's name as it appears in the names of parameters."""
+        return term_label(term, bool(self.options.get("log_price")))
+
+
+def term_label(term: str, log_price: bool) -> str:
+    """Return a characteristic's name as users see it, given whether price is in logs."""
+    return LOG_PRICES if term == PRICES and log_price else term
 
 
 class Declared(NamedTuple):
@@ -151,6 +161,8 @@ class Form:
         supply: whether there is a cost equation. Without one, W has no column.
         log_output: whether any term of costs in output is the log of output, and not its level.
         markup_scale: λ in p = c + λ η, for the Bertrand markups η. It is not read if θ has λ.
+        log_price: whether utility has the log of price, and not its level.
+        expenditure: whether each buyer spends a fixed sum, and does not take one unit.
     """
 
     blocks: tuple[Block, ...]
@@ -159,6 +171,8 @@ class Form:
     supply: bool = True
     log_output: bool = False
     markup_scale: float = 1.0
+    log_price: bool = False
+    expenditure: bool = False
 
     # Parameters
 
@@ -246,7 +260,9 @@ class Form:
     @cached_property
     def price_function(self) -> PriceFunction:
         """How price enters utility."""
-        return LinearPrice()
+        if self.expenditure:
+            return ConstantExpenditure()
+        return LogPrice() if self.log_price else LinearPrice()
 
     @cached_property
     def scales_markups(self) -> bool:
@@ -265,7 +281,6 @@ class Form:
 
     @cached_property
     def is_logit(self) -> bool:
-        """Whether utility is linear in price, and tastes alone decide demand and markups."""
+        """Whether tastes alone decide demand and markups."""
         only_tastes = all(block.terms or block.kind == OUTPUT for block in self.blocks)
-        is_linear = isinstance(self.price_function, LinearPrice)
-        return only_tastes and is_linear and not self.scales_markups
+        return only_tastes and not self.scales_markups

@@ -142,19 +142,19 @@ class Markets:
             traits=None if self.traits is None else self.traits[index],
         )
 
-    def single(self) -> "Markets":
-        """Return the same markets in single precision."""
+    def to(self, dtype: torch.dtype) -> "Markets":
+        """Return the same markets in another precision."""
         return replace(
             self,
-            shares=self.shares.float(),
-            prices=self.prices.float(),
-            characteristics=self.characteristics.float(),
-            nodes=self.nodes.float(),
-            weights=self.weights.float(),
-            firms=self.firms.float(),
-            profit_weights=self.profit_weights.float(),
-            data={name: columns.float() for name, columns in self.data.items()},
-            traits=None if self.traits is None else self.traits.float(),
+            shares=self.shares.to(dtype),
+            prices=self.prices.to(dtype),
+            characteristics=self.characteristics.to(dtype),
+            nodes=self.nodes.to(dtype),
+            weights=self.weights.to(dtype),
+            firms=self.firms.to(dtype),
+            profit_weights=self.profit_weights.to(dtype),
+            data={name: columns.to(dtype) for name, columns in self.data.items()},
+            traits=None if self.traits is None else self.traits.to(dtype),
         )
 
     def gather(self, values: Tensor, points: Tensor) -> Tensor:

@@ -65,6 +65,11 @@ class Sample:
         """Return the rows of each market."""
         return members(self.market)
 
+    @cached_property
+    def most_products(self) -> int:
+        """The largest number of products in a market."""
+        return int(np.bincount(self.market).max())
+
     def owners(self, market: int, rows: Codes) -> Array:
         """Return the ownership matrix O of a market, given all of its rows."""
         if self.ownership is not None:

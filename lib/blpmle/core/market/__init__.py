@@ -8,6 +8,8 @@ are computed by one of two routes, and `routes` decides which:
   derivative by automatic differentiation. It handles every model.
 - The `kernel` has closed forms for those derivatives, and is tested against the plain route.
 
+A survey's moments come from `micro` and `second_choices`, and their covariance from `sampling`.
+
 Arrays have B markets, J products, I consumers, F firms, C tastes and K parameters in θ. The other
 symbols are defined in docs/kernel.md.
 """

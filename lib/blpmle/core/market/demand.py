@@ -78,6 +78,11 @@ class Demand:
         """s = P w, with shape (B, J)."""
         return times(self.probabilities, self.markets.weights)
 
+    @property
+    def sales(self) -> Tensor:
+        """q, the quantities for each unit of market size, (B, J). Under unit demand they are s."""
+        return self._sales_from(self.shares, self.prices)
+
     def shifted_shares(self, shift: Tensor) -> Tensor:
         """Compute the shares at δ + `shift`, with shape (B, J)."""
         probabilities = self.nests.probabilities(self.utilities + shift[..., None])
@@ -100,14 +105,31 @@ class Demand:
         return jacobian(lambda prices: self.at(prices=prices).shares, self.prices)
 
     @cached_property
-    def direct_slopes(self) -> Tensor:
-        """Λ_j = Σ_i w_i P_ji (∂V_ji/∂p_j) / λ_j, with shape (B, J).
+    def sales_by_price(self) -> Tensor:
+        """Q_p, whose entry (j, k) is ∂q_j/∂p_k, with shape (B, J, J)."""
+        return jacobian(lambda prices: self.at(prices=prices).sales, self.prices)
 
-        This is the part of ∂s_j/∂p_j that holds the inclusive values fixed.
+    def by_utility(self, changes: Tensor) -> Tensor:
+        """Differentiate s_j as row k of V moves along `changes`, (B, J, I), giving (B, J, J)."""
+
+        def shares_after(steps: Tensor) -> Tensor:
+            probabilities = self.nests.probabilities(self.utilities + steps[..., None] * changes)
+            return times(probabilities, self.markets.weights)
+
+        return jacobian(shares_after, torch.zeros_like(self.delta))
+
+    @cached_property
+    def direct_slopes(self) -> Tensor:
+        """Λ, the part of ∂q_j/∂p_j that holds the inclusive values fixed, with shape (B, J).
+
+        Under unit demand, Λ_j = Σ_i w_i P_ji (∂V_ji/∂p_j) / λ_j.
         """
         regressor_slopes = diagonal(jacobian(self._price_regressor, self.prices))
         sensitivities = times(self.probabilities, self.markets.weights * self.price_coefficients)
-        return regressor_slopes * sensitivities / self.scales
+        share_slopes = regressor_slopes * sensitivities / self.scales
+        shares = self.shares
+        at_fixed_shares = jacobian(lambda prices: self._sales_from(shares, prices), self.prices)
+        return self._sales_from(share_slopes, self.prices) + diagonal(at_fixed_shares)
 
     def sales_effects(self, ownership: Ownership, margins: Tensor) -> Tensor:
         """Compute what each price does to its setter's profit through sales, at fixed margins.
@@ -117,21 +139,21 @@ class Demand:
             margins: m, with shape (B, J).
 
         Returns:
-            Σ_k O_jk m_k ∂s_k/∂p_j, with shape (B, J).
+            Σ_k O_jk m_k ∂q_k/∂p_j, with shape (B, J).
         """
 
         def profits_by_firm(prices: Tensor) -> Tensor:
-            return times(ownership.firms.mT, margins * self.at(prices=prices).shares)
+            return times(ownership.firms.mT, margins * self.at(prices=prices).sales)
 
         return (ownership.profit_weights * jacobian(profits_by_firm, self.prices).mT).sum(2)
 
     def elasticities(self) -> Tensor:
-        """Compute the matrix whose entry (j, k) is d log s_j / d log p_k, as (B, J, J)."""
-        shares = self.shares + self.markets.padding
-        return self.by_price * self.prices[:, None] / shares[..., None]
+        """Compute the matrix whose entry (j, k) is d log q_j / d log p_k, as (B, J, J)."""
+        sales = self.sales + self.markets.padding
+        return self.sales_by_price * self.prices[:, None] / sales[..., None]
 
     def own_elasticities(self) -> Tensor:
-        """Compute d log s_j / d log p_j, with shape (B, J)."""
+        """Compute d log q_j / d log p_j, with shape (B, J)."""
         return diagonal(self.elasticities())
 
     def consumer_surplus(self) -> Tensor:
@@ -146,3 +168,6 @@ class Demand:
 
     def _price_regressor(self, prices: Tensor) -> Tensor:
         return self.markets.form.price_function.regressor(prices + self.markets.padding)
+
+    def _sales_from(self, shares: Tensor, prices: Tensor) -> Tensor:
+        return self.markets.form.price_function.sales(shares, prices + self.markets.padding)

@@ -22,7 +22,7 @@ from blpmle.core.market.routes import (
 
 
 class Accuracy(NamedTuple):
-    """When the iteration stops. Its error is the largest of a market's F_j λ_j / s_j.
+    """When the iteration stops. Its error is the largest of a market's F_j λ_j / q_j.
 
     Attributes:
         tolerance: the error at which a market is solved.
@@ -48,6 +48,9 @@ SETTLED_ERROR = 1e-10
 PATIENCE = 250
 HOPEFUL_ERROR = 0.3
 
+# If prices must be positive, one step divides a price by at most this.
+MAX_PRICE_FALL = 4
+
 
 @dataclass(frozen=True)
 class Equilibrium:
@@ -56,7 +59,7 @@ class Equilibrium:
     Attributes:
         prices: with shape (R, N).
         shares: with shape (R, N).
-        residual: each market's largest first-order condition relative to its share, with shape
+        residual: each market's largest first-order condition relative to its sales, with shape
             (R, T). It is NaN if the prices exploded.
         concave: whether each firm's profit is concave in its own prices there, with shape (R, T).
     """
@@ -193,7 +196,10 @@ def _iterate(problem: _Problem, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         step, error = _step(problem, current)
         target = current + step
         weight = _anderson_weight(step, last_steps[active], error < accuracy.extrapolate_under)
-        prices[active] = target - weight * (target - last_targets[active])
+        extrapolated = target - weight * (target - last_targets[active])
+        if problem.markets.form.price_function.needs_positive_prices:
+            extrapolated = torch.maximum(extrapolated, current / MAX_PRICE_FALL)
+        prices[active] = extrapolated
         last_steps[active] = step
         last_targets[active] = target
         errors[active] = error
@@ -219,7 +225,7 @@ def _step(problem: _Problem, prices: Tensor) -> tuple[Tensor, Tensor]:
     marginal_costs = costs.marginal(markets, theta, demand.shares, base_costs)
     margins = retained * prices - marginal_costs
     conditions = is_free * pricing_rule(markets.form).conditions(demand, margins, retained)
-    errors = (conditions * demand.scales / (demand.shares + markets.padding)).abs().amax(1)
+    errors = (conditions * demand.scales / (demand.sales + markets.padding)).abs().amax(1)
 
     margin_per_price = retained
     if costs.has_output:  # with rising costs, a whole step would overshoot

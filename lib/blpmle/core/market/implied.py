@@ -16,6 +16,7 @@ from blpmle.core.market import plain, routes
 from blpmle.core.market.costs import cost_function
 from blpmle.core.market.inversion import first_guess
 from blpmle.core.market.kernel import solver as kernel
+from blpmle.core.market.second_choices import second_choice_sums
 
 # The fields whose last dimension holds a value and then its K derivatives in θ.
 _DIFFERENTIATED = ("levels", "dependent", "jacobians", "micro_sums", "cost_index_with_output")
@@ -237,6 +238,8 @@ def evaluate(
     inverted = torch.ones(count, batch.market_count, dtype=torch.bool)
     survey = batch.survey_sums
     micro_sums = None if survey is None else theta.new_zeros(count, *survey.base.shape, 1 + size)
+    first = batch.samples[0]
+    has_second_choices = first.survey is not None and first.survey.is_of_second_choices.any()
 
     route = kernel if routes.uses_kernel(batch.form) else plain
     solver = batch.inversion if invert else None
@@ -264,6 +267,9 @@ def evaluate(
                 inverted[cells] = solution.inverted
             if micro_sums is not None and solution.micro_sums is not None:
                 micro_sums[cells] = solution.micro_sums.double()
+                if has_second_choices:
+                    delta = solution.levels[:, :, 0]
+                    micro_sums[cells] += second_choice_sums(first, markets, theta_here, delta)
     levels = levels[:, :-1]  # the last row took the padding
     return Implied(levels, levels, jacobians, inverted, approximate, micro_sums)
 

@@ -186,6 +186,18 @@ def nested_probabilities(choices: Sequence[ChoiceWithin]) -> Tensor:
     return probabilities
 
 
+def within_probabilities(choices: Sequence[ChoiceWithin]) -> list[Tensor]:
+    """Compute each product's probability within its group at each level, each as (B, J, I)."""
+    by_level: list[Tensor] = []
+    for number, choice in enumerate(choices):
+        within = choice.member_probabilities()
+        if number > 0:
+            groups_below = choices[number - 1].level.products
+            within = by_level[-1] * torch.bmm(groups_below.mT, within)
+        by_level.append(within)
+    return by_level
+
+
 def _with_outside_good(values: Tensor) -> Tensor:
     """Append the outside good's utility, which is zero, to values of shape (B, n, I)."""
     return pad(values, (0, 0, 0, 1))

@@ -17,7 +17,7 @@ from blpmle.core.market.demand import Demand
 class Bertrand:
     """Bertrand-Nash pricing with an ownership matrix O. The first-order conditions are
 
-        F = λ s + A (p − c) = 0,    where A_jk = O_jk ∂s_k/∂p_j.
+        F = λ q + A (p − c) = 0,    where A_jk = O_jk ∂q_k/∂p_j and q holds the sales.
 
     Entry O_jk is the weight on product k's profit when product j is priced. Firms maximise profit
     if λ = 1. Any other λ scales their markups, so that at λ = 0 prices equal marginal costs.
@@ -47,10 +47,10 @@ class Bertrand:
         """
         ownership = self.ownership(demand.markets, demand.theta)
         scale = self.markup_scale(demand.markets, demand.theta)
-        return scale * retained * demand.shares + demand.sales_effects(ownership, margins)
+        return scale * retained * demand.sales + demand.sales_effects(ownership, margins)
 
     def markups(self, demand: Demand, owned_slopes: Tensor) -> Tensor:
-        """Solve the untaxed conditions for the markups, p − c = −λ A⁻¹ s.
+        """Solve the untaxed conditions for the markups, p − c = −λ A⁻¹ q.
 
         Args:
             demand: demand at the observed prices.
@@ -60,7 +60,7 @@ class Bertrand:
             p − c, with shape (B, J).
         """
         scale = self.markup_scale(demand.markets, demand.theta)
-        return -scale * solve(owned_slopes, demand.shares[..., None])[..., 0]
+        return -scale * solve(owned_slopes, demand.sales[..., None])[..., 0]
 
 
 class Conduct(Bertrand):

@@ -5,16 +5,19 @@ from torch import Tensor
 
 from blpmle.core.layout import OUTPUT, Batch, Form, Markets
 from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE, MATCHES, NESTS, SUBNESTS
-from blpmle.core.layout.price import LinearPrice
+from blpmle.core.layout.price import ConstantExpenditure, LinearPrice, LogPrice
 from blpmle.core.market.costs import LinearCosts, LogCosts, cost_function
 from blpmle.core.market.demand import Demand
 from blpmle.core.market.kernel.demand import ClosedFormDemand
+from blpmle.core.market.kernel.log_price import LogPriceDemand, LogPriceSupply
 from blpmle.core.market.kernel.supply import ClosedFormSupply
 from blpmle.core.market.pricing import Bertrand, Conduct, pricing_rule
 from blpmle.core.market.supply import Supply
 
 # The kernel has closed forms for exactly these classes, and not for their subclasses.
-KERNEL_CLASSES = frozenset({LinearPrice, LinearCosts, LogCosts, Bertrand, Conduct})
+KERNEL_CLASSES = frozenset(
+    {LinearPrice, LogPrice, ConstantExpenditure, LinearCosts, LogCosts, Bertrand, Conduct}
+)
 
 # It has the derivatives in all tastes, and in the parameters of these other kinds of block.
 KERNEL_BLOCKS = frozenset({MATCHES, NESTS, SUBNESTS, CONDUCT, MARKUP_SCALE, OUTPUT})
@@ -31,7 +34,9 @@ def demand_at(
     markets: Markets, theta: Tensor, delta: Tensor, prices: Tensor | None = None
 ) -> Demand:
     """Build demand on the model's route. The arguments are those of `Demand`."""
-    route = ClosedFormDemand if uses_kernel(markets.form) else Demand
+    route = Demand
+    if uses_kernel(markets.form):
+        route = LogPriceDemand if markets.form.log_price else ClosedFormDemand
     return route(markets, theta, delta, prices)
 
 
@@ -39,7 +44,9 @@ def supply_at(
     demand: Demand, costs: Tensor | None = None, retained: Tensor | None = None
 ) -> Supply:
     """Build supply on the same route as `demand`. The arguments are those of `Supply`."""
-    route = ClosedFormSupply if isinstance(demand, ClosedFormDemand) else Supply
+    route = Supply
+    if isinstance(demand, ClosedFormDemand):
+        route = LogPriceSupply if isinstance(demand, LogPriceDemand) else ClosedFormSupply
     return route(demand, costs, retained)
 
 

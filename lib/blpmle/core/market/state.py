@@ -69,15 +69,15 @@ class State:
         return self.demand(market).probabilities[0].numpy()
 
     def elasticities(self, market: int) -> Array:
-        """Compute the matrix whose entry (j, k) is d log s_j / d log p_k."""
+        """Compute the matrix whose entry (j, k) is d log q_j / d log p_k, for the sales q."""
         return self.demand(market).elasticities()[0].numpy()
 
     def diversion_ratios(self, market: int) -> Array:
-        """Compute the matrix whose entry (j, k) is −(∂s_k/∂p_j) / (∂s_j/∂p_j).
+        """Compute the matrix whose entry (j, k) is −(∂q_k/∂p_j) / (∂q_j/∂p_j).
 
         Its diagonal holds the diversion to the outside good.
         """
-        slopes = self.demand(market).by_price[0].numpy().T
+        slopes = self.demand(market).sales_by_price[0].numpy().T
         own_slopes = np.diag(slopes)
         ratios = -slopes / own_slopes[:, None]
         np.fill_diagonal(ratios, slopes.sum(1) / own_slopes)
@@ -93,8 +93,8 @@ class State:
 
     # All markets
 
-    def demands(self) -> Iterator[Demand]:
-        """Yield the demand of all markets, in stacked chunks of bounded size.
+    def demands(self, wanted: np.ndarray | None = None) -> Iterator[Demand]:
+        """Yield the demand of all markets, or of those in a mask, in chunks of bounded size.
 
         A chunk's `markets.rows`, (B, J), holds the sample's row of each product, or −1 for padding.
         Its `markets.market`, (B,), holds the number of each market. States whose samples have the
@@ -104,14 +104,18 @@ class State:
         delta = torch.tensor(self.delta)[None]
         batch = self.batch or Batch([self.sample])
         for points, markets in batch.chunks(torch.tensor([0])):
-            yield demand_at(markets, theta[points], markets.gather(delta, points))
+            if wanted is not None:
+                kept = torch.from_numpy(np.flatnonzero(wanted[markets.market.numpy()]))
+                points, markets = points[kept], markets.select(kept)
+            if len(points):
+                yield demand_at(markets, theta[points], markets.gather(delta, points))
 
     def shares(self) -> Array:
         """Compute the predicted shares, with shape (N,)."""
         return self._by_row(lambda demand: demand.shares)
 
     def own_elasticities(self) -> Array:
-        """Compute d log s_j / d log p_j, with shape (N,)."""
+        """Compute d log q_j / d log p_j, with shape (N,)."""
         return self._by_row(lambda demand: demand.own_elasticities())
 
     def best_utilities(self) -> Array:
@@ -128,6 +132,22 @@ class State:
         """Whether every firm's second-order condition holds in each market, with shape (T,)."""
         with without_bookkeeping(self.sample.form):
             return self._by_market(lambda demand: supply_at(demand).is_concave(), bool)
+
+    @property
+    def inelastic(self) -> np.ndarray:
+        """Whether demand is too inelastic for a firm's problem to have a solution, as (T,).
+
+        That happens only under log price with unit demand. The plain logit's second-order condition
+        then holds exactly when α is over one, and it is the test for any other model too.
+        """
+        if not self.sample.form.price_function.needs_elastic_demand:
+            return np.zeros(len(self.sample.nodes), bool)
+        return ~self.concave
+
+    @property
+    def founded_costs(self) -> Array:
+        """The costs, with NaN in the markets that are `inelastic`, with shape (N,)."""
+        return np.where(self.inelastic[self.sample.market], np.nan, self.costs)
 
     def consumer_surplus(self) -> Array:
         """Compute each market's consumer surplus, per unit of its size, with shape (T,)."""

@@ -41,8 +41,9 @@ class Supply:
 
     @cached_property
     def owned_slopes(self) -> Tensor:
-        """A = O ∘ S_p' = −∂F/∂c, as (B, J, J). Padding has a diagonal of minus ones."""
-        return self.ownership * self.demand.by_price.mT - torch.diag_embed(self.markets.padding)
+        """A = O ∘ Q_p' = −∂F/∂c, as (B, J, J). Padding has a diagonal of minus ones."""
+        slopes = self.demand.sales_by_price.mT
+        return self.ownership * slopes - torch.diag_embed(self.markets.padding)
 
     @cached_property
     def markups(self) -> Tensor:

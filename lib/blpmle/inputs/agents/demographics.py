@@ -156,7 +156,7 @@ def _formula_rows(formula: str, agents: Table, product_counts: Codes) -> _Formul
     table = _with_only(agents, names).take(agent)
     table.cells = table.cells.copy()
     for stem in stems:
-        table.add_column(stem, _numbered_columns(agents, stem, most_products)[agent, product])
+        table.add_column(stem, numbered_columns(agents, stem, most_products)[agent, product])
     return _FormulaRows(table, agent, product)
 
 
@@ -176,7 +176,7 @@ def _with_only(agents: Table, names: set[str]) -> Table:
     )
 
 
-def _numbered_columns(agents: Table, stem: str, count: int) -> Array:
+def numbered_columns(agents: Table, stem: str, count: int) -> Array:
     """The columns stem0, stem1, …, with shape (agents, count). Missing cells are NaN."""
     found = agents.numbered(stem)[:count]
     if [number for number, _ in found] != list(range(count)):

@@ -14,7 +14,7 @@ from blpmle.inputs.agents import consumers
 from blpmle.inputs.agents.consumers import Agents, Nodes
 from blpmle.inputs.agents.demographics import Interaction, read_interactions
 from blpmle.inputs.formulas.design import Design, Formula
-from blpmle.inputs.micro import MicroMoments, read_micro
+from blpmle.inputs.micro.table import MicroMoments, read_micro
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.source import Products
 from blpmle.integration import Importance
@@ -64,7 +64,7 @@ def read_consumers(
             text = "The agents are not used: the model has no `random`, `income` or `demographics`."
             warnings.append(Notice("unused-agents", text))
         nodes = consumers.without_agents(options.integration, len(random.names), markets, warnings)
-        found = ConsumerData(nodes)
+        found = ConsumerData(nodes, micro=_read_micro(options, products, None, warnings))
     consumers.check_weights(found.nodes, products.shares, markets, warnings)
     return found
 
@@ -125,12 +125,12 @@ def _from_agents(
 
 
 def _read_micro(
-    options: ModelOptions, products: Products, agents: Agents, warnings: list[Notice]
+    options: ModelOptions, products: Products, agents: Agents | None, warnings: list[Notice]
 ) -> MicroMoments | None:
     if options.micro is None:
         return None
     markets = products.markets
-    micro = read_micro(options, products.table, agents.table, markets, warnings)
+    micro = read_micro(options, products, agents, warnings)
     if isinstance(options.integration, Importance):
         draws = _first_draws(options.integration)
         limits.check_micro(len(micro.survey.values), len(markets.labels), max(markets.sizes), draws)

@@ -75,8 +75,8 @@ class Formula:
         table: the data that it reads.
         role: what messages call the formula, such as "demand".
         warnings: a list to which any warnings are added.
-        price: the position of the table's price column. A plain term in that column is named
-            `prices`, whatever the column is called.
+        price: the position of the table's price column. A term that is that column, or its log,
+            is named `prices`, whatever the column is called.
         outcomes: the positions of the columns that the formula may not use because the model
             explains them, which are the shares and the quantities.
         no_price: if the formula may not use the price, a sentence that says why.
@@ -87,6 +87,8 @@ class Formula:
         terms: its terms, in the order written.
         positions: the position in the table of each variable that it reads.
         price_terms: the term in the price, if there is one.
+        price_variable: the formula's name for the price, if it has that term.
+        has_log_price: whether that term is the log of the price.
         data: the variables that it reads, as numbers or as categories.
         numbers: the variables that it reads as numbers.
         levels: the number of categories of each factor that makes dummies.
@@ -110,6 +112,8 @@ class Formula:
         self.terms = syntax.parse(text, role, constant=constant)
         self.positions: dict[str, int] = {}
         self.price_terms: list[Term] = []
+        self.price_variable: str | None = None
+        self.has_log_price = False
         uses = self._locate_variables(price, outcomes, no_price)
 
         columns = {
@@ -181,6 +185,8 @@ class Formula:
                 if position == price:
                     _check_price_term(term, self.subject, no_price)
                     self.price_terms.append(term)
+                    self.price_variable = name
+                    self.has_log_price = syntax.is_log_of_column(term)
                 if name == INTERCEPT and use == "plain" and CONSTANT in self.terms:
                     raise InputError(
                         f"The column {INTERCEPT!r} of {self.subject} has the name of the constant. "
@@ -189,7 +195,10 @@ class Formula:
                 self.positions[name] = position
                 uses.setdefault(name, set()).add(use)
         if len(self.price_terms) > 1:
-            raise InputError(f"The price appears twice in {self.subject}. Keep one of its names.")
+            raise InputError(
+                f"The price appears twice in {self.subject}. Keep one term: it enters utility "
+                "once, in levels or in logs."
+            )
         return uses
 
     def _count_levels(self) -> dict[str, int]:
@@ -300,11 +309,13 @@ def _check_price_term(term: Term, subject: str, no_price: str | None) -> None:
         raise InputError(
             f"The term {term} of {subject} depends on the price. {no_price} Remove it."
         )
-    if len(term.factors) > 1 or term.factors[0].eval_method is not Factor.EvalMethod.LOOKUP:
+    is_level = len(term.factors) == 1 and term.factors[0].eval_method is Factor.EvalMethod.LOOKUP
+    if not is_level and not syntax.is_log_of_column(term):
         raise InputError(
             f"The term {term} of {subject} transforms the price. Markups and the likelihood are "
-            "derived for utility that is linear in price, so write plain `prices`. To let price "
-            "sensitivity vary, use `random`, `income`, `demographics` or `lognormal_price`."
+            "derived for utility that is linear in price or in its log, so write plain `prices` or "
+            "log(prices). To let price sensitivity vary, use `random`, `income`, `demographics` or "
+            "`lognormal_price`."
         )
 
 

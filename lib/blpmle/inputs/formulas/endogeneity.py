@@ -63,7 +63,8 @@ class Outcomes:
 
         log_shares = _log(shares)
         log_prices = _log(prices)
-        sales = np.stack([shares, log_shares, log_shares + log_prices])
+        # With the price, shares give revenues or, if they are shares of a budget, quantities.
+        sales = np.stack([shares, log_shares, log_shares + log_prices, log_shares - log_prices])
         inside_share = np.bincount(market, shares)[market]
         totals = np.stack([inside_share, np.log(inside_share), np.log1p(-inside_share)])
         self._comparisons = [

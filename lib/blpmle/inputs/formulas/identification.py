@@ -31,7 +31,7 @@ def check_rank(
     Args:
         equations: that of "demand" and, if the model has one, that of "cost".
         random: the characteristics that have random coefficients.
-        prices: with shape (N,).
+        prices: as they enter utility, with shape (N,).
         nonlinear_count: the number of nonlinear parameters.
     """
     cost = equations.get("cost")
@@ -84,8 +84,7 @@ def refuse_outcomes(
     columns: dict[str, Array] = {}
     subjects: dict[str, str] = {}
     for formula, design in designs.items():
-        price_names = {term.factors[0].expr for term in formula.price_terms}
-        exempt = price_names | design.dummies | {PRICES, INTERCEPT}
+        exempt = design.dummies | {formula.price_variable, PRICES, INTERCEPT}
         for name, column in [*formula.numbers.items(), *design.by_name().items()]:
             if name not in columns and name not in exempt:
                 columns[name] = column
@@ -96,7 +95,7 @@ def refuse_outcomes(
             raise InputError(
                 f"In {subjects[name]}, {name} is the price under another name, to judge by its "
                 "values, and would pass for exogenous. Remove it or, in `demand` or `random`, "
-                "write plain `prices`."
+                "write plain `prices` or log(prices)."
             )
         if sales:
             raise InputError(

@@ -87,6 +87,25 @@ def variables(term: Term, is_column: Callable[[str], bool], subject: str) -> lis
     return found
 
 
+def is_log_of_column(term: Term) -> bool:
+    """Whether a term is the natural logarithm of one column, as log(fare) and np.log(fare) are."""
+    factor, *others = term.factors
+    if others or factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return False
+    match tree(factor.expr).body:
+        case ast.Call(function, [argument], []):
+            return ast.unparse(function) in ("log", "np.log") and bool(column_name(argument))
+    return False
+
+
+def column_name(node: ast.AST) -> str:
+    """The column that a node names, plainly or in backticks. It is empty for any other node."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)]):
+            return name
+    return ""
+
+
 def check_operators(formula: str, categorical: set[str], subject: str) -> list[Notice]:
     """Refuse what looks like arithmetic but means something else in a formula, such as x / z.
 

@@ -58,6 +58,15 @@ class MarketIds:
         """The rows of each market, in the table's order."""
         return members(self.codes)
 
+    def varies_within(self, values: Array) -> np.ndarray:
+        """Mark the rows whose value differs from their market's median by more than rounding."""
+        medians = pd.Series(values).groupby(self.codes).transform("median").to_numpy()
+        return np.abs(values - medians) > STORAGE_ERROR * np.abs(medians)
+
+    def means(self, values: Array) -> Array:
+        """Each market's mean of a value by row, with shape (T,)."""
+        return np.bincount(self.codes, values) / self.sizes
+
     def cite(self, bad: np.ndarray, values: np.ndarray) -> str:
         """For a message, the first markets for which `bad` holds, each with its value."""
         return listing(f"market {self.labels[t]!r} ({values[t]:.6g})" for t in np.flatnonzero(bad))
@@ -87,25 +96,26 @@ def read_markets(table: Table) -> MarketIds:
 
 
 def read_shares(
-    table: Table, markets: MarketIds, market_size: str | float | None, warnings: list[Notice]
+    table: Table, markets: MarketIds, capacity: Array | None, warnings: list[Notice]
 ) -> Array:
     """Read the shares, which must be positive and leave room for the outside good.
 
     Args:
         table: the products.
         markets: their markets.
-        market_size: if it is given, the shares are the quantities divided by it.
+        capacity: if the model has a `market_size`, the quantity of each row that would give it
+            the whole market. The shares are then the quantities divided by it.
         warnings: a list to which any warning is added.
 
     Returns:
         The shares, with shape (N,).
     """
-    if market_size is not None:
+    if capacity is not None:
         position = table.require("quantities", "which `market_size` turns into shares")
     elif not table.has("shares") and table.has("quantities"):
         raise InputError(
             "The products have quantities but no shares. Give `market_size`, the number of "
-            "potential buyers, as a number or as the name of a column."
+            "potential buyers or their budget, as a number or as the name of a column."
         )
     else:
         position = table.require("shares", "each product's share of its market")
@@ -116,13 +126,13 @@ def read_shares(
     )
     shares = table.numbers(position, if_missing=advice)
     table.refuse(shares <= 0, f"column {name!r} is zero or negative", advice, shares)
-    if market_size is not None:
-        shares = shares / _read_market_size(table, markets, market_size)
+    if capacity is not None:
+        shares = shares / capacity
 
     totals = np.bincount(markets.codes, shares)
     is_full = totals >= 1 - SUM_TOLERANCE
     if is_full.any():
-        remedy = _remedy_for_full_markets(totals, is_full, market_size is not None)
+        remedy = _remedy_for_full_markets(totals, is_full, capacity is not None)
         raise InputError(
             f"The shares from column {name!r} sum to one or more in "
             f"{markets.cite(is_full, totals)}. {_OUTSIDE_GOOD} {remedy}"
@@ -206,7 +216,10 @@ def repeated_product_warnings(markets: MarketIds, product_ids: list[Label]) -> l
 
 def _remedy_for_full_markets(totals: np.ndarray, is_full: np.ndarray, has_market_size: bool) -> str:
     if has_market_size:
-        return "Raise `market_size`, and check that it is in the units of the quantities."
+        return (
+            "Raise `market_size`, and check that it is in the units of the quantities or, with "
+            "`expenditure`, of the prices."
+        )
     least, most = PERCENTAGE_SUMS
     most_are_full = is_full.sum() > len(is_full) / 2
     if most_are_full and least < totals.max() < most:
@@ -220,10 +233,11 @@ def _remedy_for_full_markets(totals: np.ndarray, is_full: np.ndarray, has_market
     )
 
 
-def _read_market_size(table: Table, markets: MarketIds, market_size: str | float) -> Array | float:
+def read_market_size(table: Table, markets: MarketIds, market_size: str | float) -> Array:
+    """Read the size of each row's market, with shape (N,)."""
     if not isinstance(market_size, str):
         if isinstance(market_size, Real) and 0 < float(market_size) < np.inf:
-            return float(market_size)
+            return np.full(len(table), float(market_size))
         raise InputError(
             "`market_size` must be a positive number, a column or an expression, "
             f"not {market_size!r}."
@@ -237,7 +251,6 @@ def _read_market_size(table: Table, markets: MarketIds, market_size: str | float
         table.unknown(market_size, "`market_size` names")
     advice = "It is the number of potential buyers, the same for every product of a market."
     table.refuse(sizes <= 0, f"the market size {market_size!r} is not positive", advice, sizes)
-    medians = pd.Series(sizes).groupby(markets.codes).transform("median").to_numpy()
-    varies = np.abs(sizes / medians - 1) > STORAGE_ERROR
+    varies = markets.varies_within(sizes)
     table.refuse(varies, f"the market size {market_size!r} varies within a market", advice, sizes)
     return sizes

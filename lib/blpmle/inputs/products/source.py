@@ -36,6 +36,7 @@ class Products:
         product_ids: (N,), if the table has them.
         clusters: the code of each row's clustering id, (N,), if the table has them.
         owners: who sets each price.
+        market_sizes: each market's size, (T,), if the model has a `market_size`.
     """
 
     table: Table
@@ -49,6 +50,7 @@ class Products:
     product_ids: list[Label] | None
     clusters: Codes | None
     owners: Owners
+    market_sizes: Array | None
 
     def formula(
         self,
@@ -92,7 +94,10 @@ def read_products(options: ModelOptions, warnings: list[Notice]) -> Products:
         lines = None
 
     markets = columns.read_markets(table)
-    shares = columns.read_shares(table, markets, options.market_size, warnings)
+    sizes = None
+    if options.market_size is not None:
+        sizes = columns.read_market_size(table, markets, options.market_size)
+    shares = columns.read_shares(table, markets, _capacity(options, table, sizes), warnings)
     price_column = table.require("prices", "the price of each product")
     prices = columns.read_prices(table, price_column, options.log_costs, warnings)
     product_ids = columns.read_optional_ids(table, "product_ids", warnings)
@@ -123,4 +128,15 @@ def read_products(options: ModelOptions, warnings: list[Notice]) -> Products:
         product_ids=product_ids,
         clusters=None if clustering_ids is None else ids.encode(clustering_ids)[0],
         owners=owners,
+        market_sizes=None if sizes is None else markets.means(sizes),
     )
+
+
+def _capacity(options: ModelOptions, table: Table, sizes: Array | None) -> Array | None:
+    """The quantity that would give each row its whole market. A budget buys size / price units."""
+    if sizes is None or not options.expenditure:
+        return sizes
+    prices = table.numbers(table.require("prices", "the price of each product"))
+    advice = "With `expenditure`, a share is price times quantity over the budget. Drop those rows."
+    table.refuse(prices <= 0, "the price is zero or negative", advice, prices)
+    return sizes / prices

@@ -36,6 +36,11 @@ MIXES = [
     ("distance", "conduct"),
     ("markup_scale", "nests", "output", "log_costs"),
     ("subnests", "rho_by_nest", "conduct", "output", "log_costs", "distance", "micro"),
+    ("log_price", "demographics", "second_choices"),
+    ("log_price", "conduct", "output", "log_costs", "markup_scale"),
+    ("log_price", "subnests", "conduct", "output", "lognormal"),
+    ("expenditure", "conduct", "correlated", "log_costs"),
+    ("expenditure", "subnests", "rho_by_nest", "markup_scale", "distance", "second_choices"),
 ]
 
 
@@ -123,6 +128,8 @@ def test_both_routes_give_the_same_derivatives_in_prices(mix):
             demand.sales_effects(supply.owners, markets.prices.sqrt()),
             demand.by_delta,
             demand.by_price,
+            demand.sales_by_price,
+            demand.by_utility(demand.utilities.sin()),
             *(pairs * each.conditions_by_price for each in (supply, taxed)),
             *(pairs * each.conditions_by_delta for each in (supply, taxed)),
         ]
@@ -142,7 +149,8 @@ def test_the_derivatives_in_theta_equal_finite_differences(mix):
 
     def flattened(theta):
         implied = implied_at(sample, theta)
-        return torch.cat([implied.levels.flatten(0, 2), implied.jacobians[0]]).numpy()
+        sums = [] if implied.micro_sums is None else [implied.micro_sums.flatten(0, 2)]
+        return torch.cat([implied.levels.flatten(0, 2), implied.jacobians[0], *sums]).numpy()
 
     numerical = central_differences(lambda theta: flattened(theta)[:, 0], theta)
     assert_allclose(flattened(theta)[:, 1:], numerical, rtol=1e-5, atol=1e-6)

@@ -6,6 +6,7 @@ from blpmle.core.estimators.terms.auxiliary import AuxiliaryMoments
 from blpmle.core.layout import Array, Batch
 from blpmle.core.market.implied import Implied
 from blpmle.core.market.micro import micro_residuals
+from blpmle.core.market.sampling import survey_covariance, with_identical_consumers
 from blpmle.core.market.state import State
 from blpmle.core.search.objective import Objective, Point
 
@@ -22,7 +23,7 @@ class SurveyMoments(AuxiliaryMoments):
         sample = batch.samples[0]
         if sample.survey is None:
             return None
-        return cls(sample.survey.covariance(sample))
+        return cls(survey_covariance(with_identical_consumers(sample, batch)))
 
     def errors(self, theta: Array, implied: Implied) -> Array:
         """Give the model's means less the survey's, with their derivatives."""
@@ -31,12 +32,10 @@ class SurveyMoments(AuxiliaryMoments):
 
     def covariance(self, objective: Objective, point: Point) -> Array:
         """Give the sampling covariance of the survey's means, at the model's choices."""
-        sample = objective.batch.samples[0]
-        assert sample.survey is not None
+        batch = objective.batch
         delta = point.implied.outcomes[0].numpy()
         # Choice probabilities do not depend on costs, so δ fills their place.
-        state = State(sample, point.theta, delta, delta)
-        return sample.survey.covariance(sample, state.probabilities)
+        return survey_covariance(State(batch.samples[0], point.theta, delta, delta, batch))
 
 
 class SurveyFit(NamedTuple):

@@ -19,7 +19,12 @@ from torch import Tensor
 from blpmle.core.layout.markets import Ownership
 from blpmle.core.linalg import times
 from blpmle.core.market.demand import Demand
-from blpmle.core.market.nests import MAX_LOG_ODDS, ChoiceWithin, nested_probabilities
+from blpmle.core.market.nests import (
+    MAX_LOG_ODDS,
+    ChoiceWithin,
+    nested_probabilities,
+    within_probabilities,
+)
 
 # The range of log odds in `ClosedFormDemand.probabilities`. A solver may pass through tiny shares,
 # so in double precision it is nearly all that the exponential can represent.
@@ -66,7 +71,11 @@ class _NestTerms(NamedTuple):
 
 
 class ClosedFormDemand(Demand):
-    """`Demand` for utility that is linear in price, without automatic differentiation."""
+    """`Demand` without automatic differentiation.
+
+    The closed forms are derivatives in the price regressor f(p). This class takes that to be the
+    price itself, and `log_price.LogPriceDemand` applies the chain rule for its log.
+    """
 
     @cached_property
     def choices(self) -> list[ChoiceWithin]:
@@ -100,10 +109,35 @@ class ClosedFormDemand(Demand):
         own = self.shares / self.scales + self.markets.padding
         return torch.diag_embed(own) - self._substitution(weighted)
 
+    def by_utility(self, changes: Tensor) -> Tensor:
+        weighted = self.probabilities * self.markets.weights[:, None] * changes
+        return torch.diag_embed(weighted.sum(2) / self.scales) - self._substitution(weighted).mT
+
     @cached_property
     def by_price(self) -> Tensor:
+        return self.by_regressor
+
+    @cached_property
+    def sales_by_price(self) -> Tensor:
+        return self.by_regressor
+
+    @cached_property
+    def direct_slopes(self) -> Tensor:
+        return self.direct_regressor_slopes
+
+    def sales_effects(self, ownership: Ownership, margins: Tensor) -> Tensor:
+        return self.regressor_effects(ownership, margins)
+
+    def own_elasticities(self) -> Tensor:
+        return self.own_regressor_slopes() * self.prices / (self.shares + self.markets.padding)
+
+    # Derivatives in the price regressor
+
+    @cached_property
+    def by_regressor(self) -> Tensor:
+        """S_f, the symmetric matrix whose entry (j, k) is ∂s_j/∂f(p_k), with shape (B, J, J)."""
         weighted = self.probabilities * self.price_weights[:, None]
-        return torch.diag_embed(self.direct_slopes) - self._substitution(weighted)
+        return torch.diag_embed(self.direct_regressor_slopes) - self._substitution(weighted)
 
     @cached_property
     def price_weights(self) -> Tensor:
@@ -111,27 +145,29 @@ class ClosedFormDemand(Demand):
         return self.markets.weights * self.price_coefficients
 
     @cached_property
-    def direct_slopes(self) -> Tensor:
+    def direct_regressor_slopes(self) -> Tensor:
+        """The part of S_f's diagonal that holds the inclusive values fixed, with shape (B, J)."""
         return times(self.probabilities, self.price_weights) / self.scales
 
-    def sales_effects(self, ownership: Ownership, margins: Tensor) -> Tensor:
-        """Sum over each firm's products before summing over consumers, which avoids forming S_p."""
+    def regressor_effects(self, ownership: Ownership, margins: Tensor) -> Tensor:
+        """Compute (O ∘ S_f) m. Summing over each firm's products first avoids forming S_f."""
         p = self.probabilities
         earnings = torch.bmm((ownership.firms * margins[..., None]).mT, p)
         diverted = torch.bmm(earnings * self.price_weights[:, None], p.mT)
-        effects = margins * self.direct_slopes - (diverted.mT * ownership.profit_weights).sum(2)
+        effects = margins * self.direct_regressor_slopes
+        effects = effects - (diverted.mT * ownership.profit_weights).sum(2)
         for level in self._nest_terms:
             overlap = torch.bmm(p * self.price_weights[:, None], level.within.mT)
             effects = effects - times(ownership.matrix * level.weights * overlap, margins)
         return effects
 
-    def own_elasticities(self) -> Tensor:
+    def own_regressor_slopes(self) -> Tensor:
+        """Compute the diagonal of S_f, with shape (B, J)."""
         p = self.probabilities
         lost = p
         for level in self._nest_terms:
             lost = lost + level.kappa[..., None] * level.within
-        own_slopes = self.direct_slopes - times(p * lost, self.price_weights)
-        return own_slopes * self.prices / (self.shares + self.markets.padding)
+        return self.direct_regressor_slopes - times(p * lost, self.price_weights)
 
     def curvature(self, ownership: Ownership, margins: Tensor, weights: Tensor) -> Tensor:
         """Compute the matrix whose entry (j, m) is Σ_i v_i Σ_k O_jk η_k ∂²P_ki/∂V_ji ∂V_mi.
@@ -176,14 +212,11 @@ class ClosedFormDemand(Demand):
     def _nest_terms(self) -> list[_NestTerms]:
         inverse_scales = [1 / scales for scales in self.nests.product_scales]
         terms: list[_NestTerms] = []
-        for number, choice in enumerate(self.choices):
-            within = choice.member_probabilities()
-            if number > 0:
-                groups_below = self.nests.levels[number - 1].products
-                within = terms[-1].within * torch.bmm(groups_below.mT, within)
+        for number, within in enumerate(within_probabilities(self.choices)):
             is_top = number + 1 == len(inverse_scales)
             kappa = inverse_scales[number] - (1.0 if is_top else inverse_scales[number + 1])
-            terms.append(_NestTerms(within, kappa[..., None] * choice.level.same_group, kappa))
+            same_group = self.nests.levels[number].same_group
+            terms.append(_NestTerms(within, kappa[..., None] * same_group, kappa))
         return terms
 
     def _substitution(self, left: Tensor, first_level: int = 0) -> Tensor:

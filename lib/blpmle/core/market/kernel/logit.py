@@ -101,7 +101,7 @@ class LogitSums(ConsumerSums):
         diagonal(owned_slopes).add_(self.direct_slopes)
         return owned_slopes
 
-    def conditions_by_theta(self, markups: Tensor) -> Tensor:
+    def conditions_by_theta(self, markups: Tensor, sales_effects: Tensor) -> Tensor:
         """F = s + (P ∘ (η − M)) (w a), where M = O diag(η) P is each price setter's earnings."""
         markets, ownership = self.markets, self.ownership
         self._earnings, changes = logit_loops.earnings_and_changes(
@@ -115,8 +115,8 @@ class LogitSums(ConsumerSums):
         )
         eta = markups[..., None]
         changes.addcmul_(eta, self._direct_slope_changes)
-        # The terms in dδ_j sum to dδ_j (A η)_j, which is −dδ_j s_j since F = 0.
-        changes.addcmul_(self.shares[..., None], self.d_delta, value=-1)
+        # The terms in dδ_j sum to dδ_j (A η)_j.
+        changes.addcmul_(sales_effects[..., None], self.d_delta)
         return changes.baddbmm_(self._owned_grams[:, 0], eta * self.d_delta, alpha=-1)
 
     @cached_property

@@ -4,6 +4,8 @@ The steps are those of docs/kernel.md:
 
     dδ/dθ = −S_δ⁻¹ ∂s/∂θ,    η = −A⁻¹ s,    dη/dθ = −A⁻¹ ∂F/∂θ,    c = p − λ η,
     log |J| = log |S_δ| + log |A| − log |F_p|,    d log |X| = ⟨X⁻ᵀ, dX⟩.
+
+Those are for price in levels. `conditions` says what its log changes.
 """
 
 from typing import NamedTuple
@@ -16,11 +18,12 @@ from blpmle.core.layout import Markets
 from blpmle.core.layout.form import CONDUCT, MARKUP_SCALE, NESTS
 from blpmle.core.layout.markets import Ownership
 from blpmle.core.layout.survey import SurveySums
-from blpmle.core.linalg import Definite, invert, times
+from blpmle.core.linalg import Definite, diagonal, invert, times
 from blpmle.core.loops import eliminate
 from blpmle.core.market.costs import CostFunction, LogCosts, cost_function
 from blpmle.core.market.inversion import SOLVERS
 from blpmle.core.market.kernel import logit_inversion
+from blpmle.core.market.kernel.conditions import conditions_of
 from blpmle.core.market.kernel.demand import ClosedFormDemand
 from blpmle.core.market.kernel.logit import LogitSums
 from blpmle.core.market.kernel.sums import ConsumerSums, Inverses
@@ -96,7 +99,7 @@ class _Pricing:
     """The markups and costs that satisfy the first-order conditions, and then log |J|.
 
     Attributes:
-        markups: the Bertrand markups η, with shape (B, J).
+        markups: the Bertrand markups η, in the money of the `conditions`, with shape (B, J).
         d_markups: dη/dθ for the parameters of demand and then any κ, with shape (B, J, ·).
         scale: λ, with shape (B, 1, 1), or None if it is one.
         costs: c = p − λ η.
@@ -111,11 +114,13 @@ class _Pricing:
         rule = pricing_rule(markets.form)
         self.ownership = rule.ownership(markets, theta)
         self.owned_slopes = sums.owned_slopes(self.ownership, jacobian)
-        self.inverted_slopes = _Inverted(*eliminate(self.owned_slopes.clone(), markets.size))
-        negative_markups = torch.bmm(self.inverted_slopes.inverse, sums.shares[..., None])
+        self.conditions = conditions = conditions_of(markets, sums, self.owned_slopes)
+        self.inverted_slopes = _Inverted(*eliminate(conditions.slopes.clone(), markets.size))
+        negative_markups = torch.bmm(self.inverted_slopes.inverse, conditions.gains[..., None])
         self.markups = negative_markups.neg_()[..., 0]
 
-        conditions_by_theta = sums.conditions_by_theta(self.markups)
+        sales_effects = conditions.sales_effects(self.markups)
+        conditions_by_theta = sums.conditions_by_theta(self.markups, sales_effects)
         self.ownership_change: Ownership | None = None
         if isinstance(rule, Conduct):
             self.ownership_change = rule.ownership_change(markets)
@@ -133,6 +138,9 @@ class _Pricing:
             d_margins = self.scale * self.d_markups
         if MARKUP_SCALE in markets.form.places:
             d_margins = torch.cat([d_margins, self.markups[..., None]], dim=2)
+        if conditions.money is not None:
+            margins = conditions.money * margins
+            d_margins = conditions.money[..., None] * d_margins
         self.costs = markets.prices - margins
         self.d_costs = -d_margins
 
@@ -147,6 +155,12 @@ class _Pricing:
             conditions -= (1 - self.scale) * conditions_by_scale
         if output is not None:
             conditions -= output.feedback
+        scale = markups.new_ones(len(markups), 1) if self.scale is None else self.scale[..., 0]
+        correction = self.conditions.correction(markups, scale)
+        if correction is not None:
+            conditions += (scale * correction.rows)[..., None] * sums.by_price
+            conditions += self.owned_slopes * correction.columns[:, None]
+            diagonal(conditions).add_(correction.diagonal)
         conditions_inverse, conditions_log_determinant = invert(conditions, markets.size)
         inverses = self._inverses(by_delta.inverse, conditions_inverse)
 
@@ -159,13 +173,22 @@ class _Pricing:
         gradient = result[:, 1:]
         z = conditions_inverse.mT
         extra = None if output is None else output.adjoints(z)
-        by_demand, by_markups = sums.jacobian_gradient(
-            inverses, markups, None if extra is None else extra.by_price
-        )
+        by_price = None if extra is None else extra.by_price
+        if correction is not None:
+            result[:, 0] += correction.log_jacobian
+            through_columns = correction.columns[..., None] * conditions_inverse
+            inverses = inverses._replace(owned_slopes=inverses.owned_slopes - through_columns)
+            through_rows = -(scale * correction.rows)[..., None] * z
+            by_price = through_rows if by_price is None else by_price + through_rows
+        by_demand, by_markups = sums.jacobian_gradient(inverses, markups, by_price)
+        if correction is not None:
+            by_markups += self.conditions.by_markups(z, scale)
         gradient[:, : by_demand.shape[1]] = by_demand
         if extra is not None:
             gradient[:, costs.place] = extra.output_slope
         if MARKUP_SCALE in markets.form.places:
+            if correction is not None:
+                conditions_by_scale += correction.by_scale
             by_scale = -(z * conditions_by_scale).sum((1, 2))
             gradient[:, markets.form.place(MARKUP_SCALE)] = by_scale[:, None]
 
@@ -213,6 +236,9 @@ class _OutputEffect:
         self.cost_function = costs
         sums = pricing.sums
         self.cost_slopes = costs.slopes(pricing.markets, pricing.theta, sums.shares, pricing.costs)
+        self.money = pricing.conditions.money
+        if self.money is not None:
+            self.cost_slopes = self.cost_slopes / self.money
         self.feedback = output_feedback(pricing.owned_slopes, self.cost_slopes, sums.by_price)
 
     def adjoints(self, z: Tensor) -> _OutputAdjoints:
@@ -228,6 +254,8 @@ class _OutputEffect:
         # c′ = γ_q h′(s) dc/dg, where dc/dg is c for log costs, and one for linear costs.
         output_per_share = costs.output_per_share(pricing.markets, pricing.sums.shares)
         by_factors = (owned_z * by_price).sum(2) * output_per_share
+        if self.money is not None:
+            by_factors = by_factors / self.money
         by_output_slope = (by_factors * costs.cost_per_index(pricing.costs)).sum(1, keepdim=True)
         by_costs = torch.zeros_like(by_factors)
         if isinstance(costs, LogCosts):

@@ -21,7 +21,8 @@ class ConsumerSums(ABC):
     """Derivatives of demand in B markets, at the δ that solves them.
 
     The methods must be called in the order in which they are declared, since each keeps arrays for
-    those after it. A derivative in θ covers the D parameters of demand, which come first in θ.
+    those after it. A derivative in θ covers the D parameters of demand, which come first in θ. A
+    derivative in p is in the price regressor, which may be the log of price.
 
     Attributes:
         shares: the predicted shares, with shape (B, J). They differ from the observed ones when a
@@ -47,8 +48,8 @@ class ConsumerSums(ABC):
         """Compute A = O ∘ S_p, and keep O. `jacobian` says whether F_p will be asked for."""
 
     @abstractmethod
-    def conditions_by_theta(self, markups: Tensor) -> Tensor:
-        """Compute the derivative of F = s + A η at fixed η and O, with shape (B, J, D)."""
+    def conditions_by_theta(self, markups: Tensor, sales_effects: Tensor) -> Tensor:
+        """Differentiate A η, which is `sales_effects`, at fixed η and O, giving shape (B, J, D)."""
 
     @property
     @abstractmethod

@@ -53,12 +53,16 @@ class ClosedFormSupply(Supply):
 
     def _through_sales(self, weights: Tensor, share_derivatives: Tensor) -> Tensor:
         """Differentiate A (p − c) through A, and through any term of costs in output."""
-        demand = self.demand
-        total = demand.curvature(self.owners, self.margins, weights)
+        curvature = self.demand.curvature(self.owners, self.margins, weights)
+        return curvature - self._through_output(share_derivatives)
+
+    def _through_output(self, share_derivatives: Tensor) -> Tensor | float:
+        """Differentiate A c through any term of costs in output."""
         if not self.cost_function.has_output:
-            return total
+            return 0.0
+        demand = self.demand
         slopes = self.cost_function.slopes(self.markets, demand.theta, demand.shares, self.costs)
-        return total - output_feedback(self.owned_slopes, slopes, share_derivatives)
+        return output_feedback(self.owned_slopes, slopes, share_derivatives)
 
     @property
     def margins(self) -> Tensor:

@@ -123,7 +123,7 @@ class TreeSums(ConsumerSums):
         self.ownership = ownership
         return ownership.matrix * self.by_price
 
-    def conditions_by_theta(self, markups: Tensor) -> Tensor:
+    def conditions_by_theta(self, markups: Tensor, sales_effects: Tensor) -> Tensor:
         tree = self.tree
         changes, gains = tree_loops.condition_changes(
             tree.parent,
@@ -141,7 +141,7 @@ class TreeSums(ConsumerSums):
 
     @property
     def by_price(self) -> Tensor:
-        return self.demand.by_price
+        return self.demand.by_regressor
 
     def conditions_by_price(self, owned_slopes: Tensor, markups: Tensor) -> Tensor:
         conditions = self.curvature_change(self.ownership, markups)
