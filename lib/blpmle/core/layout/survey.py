@@ -12,15 +12,16 @@ A sum that reads only first choices is laid out here, once. `core.market.second_
 the others.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from blpmle.core.arrays import Array, Codes
-from blpmle.core.layout.expressions import evaluate
+from blpmle.core.layout.expressions import evaluate, names_in, parsed
 from blpmle.core.layout.separation import (
     AGENT,
     MATCH,
@@ -124,7 +125,7 @@ class Survey:
         """m for each of the 2M sums, with zeros in the markets that it leaves out, as (2M, T)."""
         return np.tile(self.pooling * self.markets, (2, 1))
 
-    @property
+    @cached_property
     def is_surveyed(self) -> np.ndarray:
         """A mask of the markets that some moment covers, with shape (T,)."""
         return self.markets.sum(0) > 0
@@ -151,6 +152,17 @@ class Survey:
         ]
         return gaps + conditions
 
+    @cached_property
+    def _first_choice_columns(self) -> list[int]:
+        """The columns of `products` that the sums of first choices read. The first is `inside`."""
+        texts = compress(self.means + self.conditions, ~self.is_of_second_choices)
+        names = {f"{PRODUCT}0"}.union(*(names_in(parsed(text)) for text in texts))
+        return [k for k in range(self.products.shape[1]) if f"{PRODUCT}{k}" in names]
+
+    def covers_any(self, markets: ArrayLike) -> bool:
+        """Say whether some moment covers one of the markets that have these numbers."""
+        return bool(self.is_surveyed[np.asarray(markets)].any())
+
     def variables(self, sample: "Sample", market: int, rows: Codes) -> dict[str, Array]:
         """Give the variables that the expressions read in one market.
 
@@ -176,17 +188,14 @@ class Survey:
             variables[SECOND + name] = with_outside_good[None]
         return variables
 
-    def cells(self, sample: "Sample") -> Iterator[Cells]:
-        """Yield `cells_in` for each of the sample's markets in turn."""
-        for market, rows in enumerate(sample.market_rows()):
-            yield self.cells_in(sample, market, rows)
-
-    def cells_in(self, sample: "Sample", market: int, rows: Codes) -> Cells:
+    def cells(self, sample: "Sample", market: int, rows: Codes) -> Cells:
         """Evaluate the functions of first choices in one market, given all of its rows."""
         if self.product_traits:
             examples = kind = np.arange(1 + len(rows))
         else:
-            choices = np.pad(self.products[rows], ((1, 0), (0, 0)))
+            choices = np.pad(
+                self.products[np.ix_(rows, self._first_choice_columns)], ((1, 0), (0, 0))
+            )
             _, examples, kind = np.unique(choices, axis=0, return_index=True, return_inverse=True)
         columns = {
             name: values[0] if name.startswith(AGENT) else values[examples, 0]
@@ -206,19 +215,23 @@ class Survey:
 
     def sums(self, sample: "Sample") -> SurveySums:
         """Lay out the sums of first choices in all markets, for evaluation at many θ."""
-        markets = zip(self.cells(sample), self.sum_weights.T, sample.weights, strict=True)
-        by_market = [
-            _market_sums(cells, np.outer(sum_weights, consumer_weights))
-            for cells, sum_weights, consumer_weights in markets
-        ]
-        shape = len(by_market), max(len(sums.product) for sums in by_market)
+        market_rows = sample.market_rows()
+        by_market = {
+            market: _market_sums(
+                self.cells(sample, market, market_rows[market]),
+                np.outer(self.sum_weights[:, market], sample.weights[market]),
+            )
+            for market in np.flatnonzero(self.is_surveyed).tolist()
+        }
+        shape = len(market_rows), max(len(sums.product) for sums in by_market.values())
         padded = SurveySums(
-            base=np.array([sums.base for sums in by_market]),
+            base=np.zeros(self.sum_weights.T.shape),
             sum_number=np.zeros(shape, np.int64),
             product=np.zeros(shape, np.int64),
             values=np.zeros((*shape, sample.most_consumers)),
         )
-        for market, sums in enumerate(by_market):
+        for market, sums in by_market.items():
+            padded.base[market] = sums.base
             entries, consumers = sums.values.shape
             padded.sum_number[market, :entries] = sums.sum_number
             padded.product[market, :entries] = sums.product

@@ -257,7 +257,11 @@ def evaluate(
                 delta = first_guess(markets, theta_here)
             else:
                 delta = markets.gather(guess, points)
-            solution = route.solve_markets(markets, theta_here, delta, solver, jacobian, survey)
+            is_surveyed = first.survey is not None and first.survey.covers_any(markets.market)
+            survey_here = survey if is_surveyed else None
+            solution = route.solve_markets(
+                markets, theta_here, delta, solver, jacobian, survey_here
+            )
 
             cells = (points, markets.market)
             markets.scatter(solution.levels.double(), points, levels)

@@ -84,7 +84,7 @@ def _of_first_choices(state: State) -> Array:
     market_rows = sample.market_rows()
     total = np.zeros((size, size))
     for market, inside in _probabilities(state):
-        cells = survey.cells_in(sample, market, market_rows[market])
+        cells = survey.cells(sample, market, market_rows[market])
         by_choice = np.vstack([1 - inside.sum(0), inside])
         kind_dummies = np.eye(cells.given.shape[1])[cells.kind]
         masses = kind_dummies.T @ by_choice * sample.weights[market]

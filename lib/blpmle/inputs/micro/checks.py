@@ -82,7 +82,7 @@ class _Ranges:
         for market, rows in enumerate(sample.market_rows()):
             if not is_surveyed[market]:
                 continue
-            kind, given, gaps = survey.cells_in(sample, market, rows)
+            kind, given, gaps = survey.cells(sample, market, rows)
             self._add(of_first, given[of_first], gaps[of_first], outside=kind[0])
             for moment in np.flatnonzero(is_second & survey.markets[:, market]).tolist():
                 variables = survey.variables(sample, market, rows)
