@@ -62,7 +62,7 @@ def flags_in(text):
 @pytest.fixture
 def flags(capsys):
     """Every flag that the help of some command shows."""
-    for command in ("fit", "merger", "counterfactual", "compare"):
+    for command in ("fit", "merger", "counterfactual", "elasticities", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     return flags_in(capsys.readouterr().out)
