@@ -2,17 +2,36 @@
 
 from itertools import combinations
 
+from blpmle.combinations import REFUSALS, Excludes
 
-def covering_mixes(features, size, pairs=None, is_allowed=lambda mix: True):
+# What a feature cannot be stated without, where a mix would not have it anyway.
+IMPLIES = {
+    "bias_correction": "absorb",
+    "count_effects": "absorb",
+    "cost_effects": "absorb",
+    "centre_clusters": "clustered",
+    "expenditure": "log_price",
+}
+
+
+def with_implied(mix):
+    return {*mix, *(IMPLIES[name] for name in mix if name in IMPLIES)}
+
+
+def is_allowed(mix):
+    used = with_implied(mix)
+    exclusions = [refusal for refusal in REFUSALS if isinstance(refusal, Excludes)]
+    return not any(x.feature in used and used.intersection(x.others) for x in exclusions)
+
+
+def covering_mixes(features, size):
     """Each mix grows from a pair that has not met yet, by the feature that adds most such pairs.
 
     Args:
         features: the names, in the order in which each mix lists them.
         size: the most features in one mix.
-        pairs: the pairs that must meet. By default they are all the pairs.
-        is_allowed: whether a set of features can be used together.
     """
-    unmet = list(pairs or combinations(features, 2))
+    unmet = [pair for pair in combinations(features, 2) if is_allowed(pair)]
     mixes = []
     while unmet:
         mix = set(unmet[0])

@@ -1,7 +1,6 @@
 """The table in `blpmle.combinations` is true: what it refuses is refused, and the rest works."""
 
 from dataclasses import replace
-from itertools import combinations
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,7 +14,7 @@ from blpmle.combinations import FEATURES, REFUSALS, Excludes, Needs, markdown_ta
 from blpmle.core.likelihood import Likelihood
 from blpmle.integration import importance
 from economies import INSTRUMENTS, assert_can_be_saved_and_used, economy
-from pairwise import covering_mixes
+from pairwise import covering_mixes, with_implied
 
 MANUAL = Path(__file__).parents[3] / "docs" / "models.md"
 FEATURES_IN_A_MIX = 14
@@ -228,29 +227,10 @@ NOT_MIXED = [
     *("bootstrap", "bootstrap_markets", "bootstrap_series", "vuong", "profile", "entrants"),
     "surplus",
 ]
-# What a feature cannot be stated without, where a mix would not have it anyway.
-IMPLIES = {
-    "bias_correction": "absorb",
-    "count_effects": "absorb",
-    "cost_effects": "absorb",
-    "centre_clusters": "clustered",
-    "expenditure": "log_price",
-}
-
-
-def with_implied(mix):
-    return {*mix, *(IMPLIES[name] for name in mix if name in IMPLIES)}
-
-
-def is_allowed(mix):
-    used = with_implied(mix)
-    exclusions = [refusal for refusal in REFUSALS if isinstance(refusal, Excludes)]
-    return not any(x.feature in used and used.intersection(x.others) for x in exclusions)
 
 
 def mixes_for(estimator):
-    pairs = [pair for pair in combinations(MIXED[estimator], 2) if is_allowed(pair)]
-    return covering_mixes(MIXED[estimator], FEATURES_IN_A_MIX, pairs, is_allowed)
+    return covering_mixes(MIXED[estimator], FEATURES_IN_A_MIX)
 
 
 CASES = [(estimator, mix) for estimator in MIXED for mix in mixes_for(estimator)]

@@ -66,6 +66,8 @@ def test_the_format_the_ids_the_order_of_rows_and_the_unit_do_not_matter(mix, es
     convert = [lambda x: restate.as_csv(x, tmp_path), restate.as_arrow, restate.as_polars][turn % 3]
     # GMM's first weights and its floor on costs are PyBLP's, up to a power of ten.
     unit = 1000 if estimator == "gmm" and "uncorrelated" not in mix else 37.5
+    if {"log_price", "expenditure"} & set(mix):
+        unit = 1  # The unit then moves the constant, as test_log_price.py shows.
 
     statement = relabel(economy_of(mix))
     statement = restate.with_rows_permuted(statement, seed=turn)
