@@ -24,9 +24,9 @@ HERE = Path(__file__).parent
 
 
 def assert_same(found, expected):
-    """Compares two specifications field by field. A saved one does not keep the user's table."""
+    """Compares two specifications field by field. A saved one has groupings for the table."""
     if dataclasses.is_dataclass(expected):
-        for name in {field.name for field in dataclasses.fields(expected)} - {"table"}:
+        for name in {field.name for field in dataclasses.fields(expected)} - {"table", "groupings"}:
             assert_same(getattr(found, name), getattr(expected, name))
     elif isinstance(expected, Effects):
         assert_same(found.factors, expected.factors)
