@@ -64,7 +64,7 @@ def test_a_column_may_share_a_function_name(products, build):
     ("options", "message"),
     [
         ({"cost": "0"}, "at least a constant"),
-        ({"demand": "log(prices)"}, "linear in price"),
+        ({"demand": "np.sqrt(prices)"}, "linear in price"),
         ({"demand": "prices + x:prices"}, "linear in price"),
         ({"demand": "prices + Q('prices')"}, "linear in price"),
         ({"demand": "prices + Prices"}, "appears twice"),
