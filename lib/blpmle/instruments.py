@@ -38,8 +38,8 @@ def differentiation(
     Args:
         products: a table or file with `market_ids` and `firm_ids`.
         formula: exogenous characteristics. For the price, use a prediction of it.
-        version: "local" counts the products for which |d_jk| is under the standard deviation of all
-            such differences. "quadratic" sums the squares of d_jk.
+        version: "local" counts the products for which `|d_jk|` is under the standard deviation of
+            all such differences. "quadratic" sums the squares of d_jk.
         columns: your names for our columns, as for `Model`.
 
     Returns:

@@ -393,14 +393,17 @@ class Merger(Counterfactual):
                 firms' products, weighted by their shares.
 
         Returns:
-            hhi: the Herfindahl-Hirschman index on shares of the products' sales, out of 10,000.
-                With `expenditure`, those are shares of revenue.
-            hhi_change: what the new owners add to it.
-            upp: the profit on the sales that a product diverts to its new partners, in the units of
-                prices and net of the product's own saving in `costs` (Farrell and Shapiro, 2010).
-            cost_saving: the fraction of marginal cost that would leave all prices as they are
-                (Werden, 1996).
-            guppi: that diverted profit, gross and as a fraction of price (Salop and Moresi, 2009).
+            A table with these columns.
+
+            - `hhi` is the Herfindahl-Hirschman index on shares of the products' sales, out of
+              10,000. With `expenditure`, those are shares of revenue.
+            - `hhi_change` is what the new owners add to it.
+            - `upp` is the profit on the sales that a product diverts to its new partners, in the
+              units of prices and net of its own saving in `costs` (Farrell and Shapiro, 2010).
+            - `cost_saving` is the fraction of marginal cost that would leave all prices as they
+              are (Werden, 1996).
+            - `guppi` is that diverted profit, gross and as a fraction of price (Salop and Moresi,
+              2009).
         """
         sample = self._spec.sample
         table = screens(self._state, self._change.after, self._change.added_costs)

@@ -51,13 +51,12 @@ class Advice(Reported):
         is_informative: Whether that interval is positive, with ends within a factor of ten.
         rejected: For each fit by name, whether the data reject what it assumes. It is None
             if they cannot tell.
-        paragraphs: The text. The first paragraph is the conclusion.
     """
 
     interval: Interval | None
     is_informative: bool
     rejected: dict[str, bool | None]
-    paragraphs: list[str]
+    paragraphs: list[str]  # The text, of which the first paragraph is the conclusion.
 
     def _report(self) -> Report:
         return Report("What to report", [], notes=self.paragraphs)
