@@ -2,7 +2,7 @@
 
 Any two features work together unless `REFUSALS` says otherwise. The library refuses a combination
 by calling `require_compatible`, tests/blpmle/api/test_combinations.py tries the refusals and the
-allowed pairs, and docs/models.md prints the table.
+allowed pairs, and docs/reference/combinations.md prints the table.
 
 To add a feature, give it a row in `FEATURES`, and a row in `REFUSALS` for each feature that it
 needs or cannot be used with.
@@ -414,7 +414,7 @@ def require_compatible(arguments: Arguments, model_features: Collection[str] = (
 
 
 def markdown_table() -> str:
-    """The refusals, as the table in docs/models.md."""
+    """The refusals, as the table in docs/reference/combinations.md."""
     labels = {feature.name: feature.label or f"`{feature.name}`" for feature in FEATURES}
     lines = ["| feature | needs | is refused with | the error |", "| --- | --- | --- | --- |"]
     for refusal in REFUSALS:

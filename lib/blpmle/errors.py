@@ -38,7 +38,7 @@ class Notice(str):
 
     Args:
         code: the kind of warning, such as "weak-instruments". Each has an entry in
-            docs/warnings.md, and never changes once it is released.
+            docs/reference/warnings.md, and never changes once it is released.
         text: what is wrong, and what to do about it.
         mentions: the arguments that the text tells its reader to give.
     """
@@ -65,7 +65,7 @@ class BLPWarning(UserWarning):
 
     @property
     def code(self) -> str | None:
-        """The kind of warning, as docs/warnings.md lists it. It is None if a caller raised it."""
+        """The kind of warning, as the manual lists it. It is None if a caller raised it."""
         return getattr(self.args[0], "code", None) if self.args else None
 
 

@@ -10,7 +10,7 @@ import blpmle
 from blpmle.errors import Argument, Notice, warn
 
 LIBRARY = Path(blpmle.__file__).parent
-MANUAL = Path(__file__).parents[2] / "docs" / "warnings.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "reference" / "warnings.md"
 
 
 def codes_in_the_source():

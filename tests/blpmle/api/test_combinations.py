@@ -17,7 +17,7 @@ from blpmle.integration import importance
 from economies import INSTRUMENTS, assert_can_be_saved_and_used, economy
 from pairwise import covering_mixes
 
-MANUAL = Path(__file__).parents[3] / "docs" / "models.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "reference" / "combinations.md"
 FEATURES_IN_A_MIX = 14
 
 

@@ -1,4 +1,7 @@
-"""The manual's examples run, and its reference keeps up with the code."""
+"""The guides' examples run, and the manual keeps up with the code.
+
+The tutorials are run when the site is built.
+"""
 
 import re
 import shlex
@@ -11,27 +14,14 @@ from blpmle import limits
 from blpmle.cli import main
 
 DOCS = Path(__file__).parents[3] / "docs"
+GUIDES = sorted(f"guides/{path.name}" for path in DOCS.glob("guides/*.md"))
 
 
 def page(name):
     return (DOCS / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "own-data",
-        "api",
-        "counterfactuals",
-        "checks",
-        "warnings",
-        "draws",
-        "which-estimate",
-        "panels",
-        "pyblp",
-        "../README",
-    ],
-)
+@pytest.mark.parametrize("name", [*GUIDES, "reference/warnings.md", "../README.md"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = blpmle.simulate(markets=20, firms=3, log_costs=True)
@@ -42,10 +32,10 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         households=1e6,
     ).rename(columns={"prices": "price", "x": "power", "w": "wage"}).to_csv("cars.csv", index=False)
 
-    blocks, names = re.findall(r"^```(\w*)\n(.*?)^```", page(f"{name}.md"), re.S | re.M), {}
+    blocks, names = re.findall(r"^```(\w*)\n(.*?)^```", page(name), re.S | re.M), {}
     assert blocks
     for language, code in blocks:
-        if language == "py":  # PyBLP's program, which the benchmark runs
+        if language == "text":  # Commands that install or build.
             continue
         if language == "python":
             exec(code, names)
@@ -68,20 +58,20 @@ def flags(capsys):
     return flags_in(capsys.readouterr().out)
 
 
-def test_every_flag_in_the_reference_exists(flags):
-    assert flags_in(page("api.md")) - flags == set()
+def test_every_flag_in_the_guide_exists(flags):
+    assert flags_in(page("guides/command-line.md")) - flags == set()
 
 
-def test_the_reference_names_all_that_is_public(mle, flags):
-    objects = [mle, mle.model, mle.merger({1: 2}), mle.diagnose(more_draws=False)]
-    objects.append(blpmle.table([mle]))
-    public = {name for each in objects for name in dir(each) if not name.startswith("_")}
-    reference = page("api.md") + page("counterfactuals.md")
-    assert [name for name in {*flags, *public, *blpmle.__all__} if name not in reference] == []
+def test_the_reference_lists_the_public_names_of_the_package_and_of_a_model(mle):
+    """These are listed by hand. The members of a fit, and the flags, are found by the build."""
+    reference = page("reference/model.md") + page("reference/fit.md")
+    members = [name for name in dir(mle.model) if not name.startswith("_")]
+    names = [*members, *(f"blpmle.{name}" for name in blpmle.__all__)]
+    assert [name for name in names if name not in reference] == []
 
 
 def test_the_stated_limits_are_the_real_ones():
-    stated = re.findall(r"\| ([\d,]+) \|$", page("own-data.md"), re.M)
+    stated = re.findall(r"\| ([\d,]+) \|$", page("reference/data.md"), re.M)
     real = "MAX_PRODUCTS", "MAX_NODES", "MAX_PRODUCTS_TIMES_NODES", "MAX_DESIGN_CELLS"
     real += "MAX_MODEL_CELLS", "MAX_MICRO_CELLS"
     real += "MAX_FILE_ROWS", "MAX_FILE_CELLS", "MAX_FILE_BYTES"

@@ -1,4 +1,4 @@
-"""The PyBLP programs in docs/pyblp.md give the numbers that the programs beside them give."""
+"""The PyBLP programs in the tutorial give the numbers that the programs beside them give."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ from peers import EXACT, instrumented
 
 pytestmark = pytest.mark.filterwarnings("ignore::blpmle.BLPWarning")
 pyblp.options.verbose = False
-PAGE = (Path(__file__).parents[3] / "docs/pyblp.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/tutorials/pyblp.md").read_text(encoding="utf-8")
 
 
 def programs(language):
@@ -28,6 +28,9 @@ def run(program, **names):
 def test_nevo(monkeypatch):
     """PyBLP's search takes a minute from the page's start, so it stays at our optimum."""
     fit = run(programs("python")[0])["fit"]
+    alpha, error = fit.estimates["alpha"], fit.std_errors["alpha"]
+    assert f"−{alpha:.2f}, with a standard error of {error:.2f}" in PAGE
+    assert f"an objective of {fit.objective:.2f}" in PAGE
     terms = "Intercept", "prices", "sugar", "mushy"
     traits = "income", "income_squared", "age", "child"
 
@@ -53,7 +56,7 @@ def test_nevo(monkeypatch):
 
 
 def test_log_costs():
-    names = run(programs("python")[1], blpmle=blpmle, pyblp=pyblp)
+    names = run(programs("python")[2], blpmle=blpmle, pyblp=pyblp)
     fit, theirs = names["fit"], run(programs("py")[1], **names)["results"]
     assert theirs.clipped_costs.sum() == 1
 
