@@ -20,7 +20,7 @@ MAKEFLAGS += --no-print-directory
 .SUFFIXES:
 .DELETE_ON_ERROR:
 .PHONY: help all quick reports automobile simulation paper pdf record test benchmark setup clean
-.PHONY: test-oldest lint check-paper notebooks verdict FORCE
+.PHONY: docs test-oldest lint check-paper notebooks verdict FORCE
 .PHONY: $(addprefix stage-,automobile simulation paper)
 
 help:
@@ -38,6 +38,7 @@ help:
 	@echo "make pdf         typeset paper/paper.tex as it stands, computing nothing"
 	@echo "make record      copy a finished full run's results and manifest to data/results/"
 	@echo "make check-paper check that paper/paper.tex has the numbers of data/results/"
+	@echo "make docs        build the manual into build/docs/"
 	@echo "make benchmark   time the estimators"
 	@echo "make clean       remove build/, with its results and saved replications"
 
@@ -102,7 +103,7 @@ results = $(patsubst %,$(OUT)/%.csv,$1)
 exhibits = $(addprefix exhibits/,$1)
 CARS := $(RAW) data/published/automobile.csv
 PRINTED := data/published/simulation.csv
-STUDY := $(call results,simulation simulation_fits simulation_likelihood simulation_readings)
+STUDY := $(call results,simulation simulation_fits simulation_likelihood)
 ESTIMATES := $(call results,automobile automobile_fits automobile_footnote automobile_checks)
 ESTIMATES += $(if $(FULL),$(call results,automobile_optimal))
 
@@ -111,22 +112,23 @@ $(call notebook,ledger,paper,$(CARS) $(PRINTED) $(STUDY) $(ESTIMATES), \
 $(call notebook,automobile_tables,automobile,$(CARS) $(ESTIMATES) $(OUT)/automobile_products.csv, \
 	$(call exhibits,automobile.tex automobile_gmm.tex elasticities.pdf automobile_tables.json))
 $(call notebook,simulation_exhibits,simulation,$(PRINTED) $(STUDY), \
-	$(call exhibits,alpha.tex rmse.tex bias.tex mean_std_error.tex coverage.tex readings.tex \
-	simulation_exhibits.json))
+	$(call exhibits,alpha.tex rmse.tex bias.tex mean_std_error.tex coverage.tex \
+	estimates.pdf elasticity_errors.pdf likelihood_terms.pdf simulation_exhibits.json))
 ifdef FULL
 $(call notebook,automobile_noise,automobile,$(CARS) $(ESTIMATES) \
-	$(call results,automobile_products automobile_draws automobile_powers), \
+	$(call results,automobile_products automobile_draws automobile_powers automobile_bounds), \
 	$(call exhibits,draws.tex draws.pdf automobile_noise.json))
 $(call notebook,automobile_robustness,automobile,$(CARS) $(call results,automobile \
 	$(addprefix automobile_,slips optima profiles diagnostics influence)), \
 	$(call exhibits,slips.tex automobile_robustness.json))
 $(call notebook,panel_exhibits,simulation,$(call results,panel_simulation \
-	panel_departures panel_automobiles),$(call exhibits,panel_study.tex \
-	panel_departures.tex panel_automobiles.tex panel_exhibits.json))
+	panel_departures panel_automobiles automobile_assumptions), \
+	$(call exhibits,assumptions.tex panel_study.tex panel_departures.tex panel_automobiles.tex panel_exhibits.json))
 endif
 
 $(call notebook,automobile_estimates,automobile,$(CARS), \
-	automobile.csv automobile_fits.csv automobile_products.csv automobile_footnote.csv)
+	automobile.csv automobile_fits.csv automobile_products.csv automobile_footnote.csv \
+	automobile_bounds.csv)
 $(call notebook,automobile_checks,automobile,$(CARS) $(OUT)/automobile.csv,automobile_checks.csv)
 ifdef FULL
 $(call notebook,automobile_optimal,automobile,$(CARS) $(SUPPLIED),automobile_optimal.csv)
@@ -134,12 +136,12 @@ $(call notebook,automobile_optima,automobile,$(CARS),automobile_slips.csv automo
 $(call notebook,automobile_profiles,automobile,$(CARS) $(call results,automobile automobile_optima), \
 	automobile_profiles.csv)
 $(call notebook,automobile_draws,automobile,$(CARS),automobile_draws.csv automobile_powers.csv)
+$(call notebook,automobile_assumptions,automobile,$(CARS),automobile_assumptions.csv)
 $(call notebook,automobile_influence,automobile,$(CARS),automobile_influence.csv)
 $(call notebook,automobile_diagnostics,automobile,$(CARS) $(OUT)/automobile_products.csv, \
 	automobile_diagnostics.csv)
 endif
 $(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
-$(call notebook,simulation_readings,simulation,,simulation_readings.csv)
 $(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
 ifdef FULL
 $(call notebook,panel_simulation,simulation,,panel_simulation.csv)
@@ -150,13 +152,12 @@ $(call notebook,cereal,automobile,,cereal.csv)
 ifdef FULL
 $(call notebook,minivans,automobile,,minivans.csv)
 endif
-$(call notebook,tutorial,automobile,$(RAW),)
 
 # The order in which notebooks start. Those that use one core go first, longest first. The studies,
 # which use every core, then fill whatever is idle, so that no long notebook is left to run alone.
-ORDER := automobile_draws automobile_estimates panel_automobiles automobile_optimal \
-	automobile_optima minivans simulation_readings simulation_likelihood automobile_influence \
-	tutorial cereal automobile_profiles automobile_checks automobile_diagnostics \
+ORDER := automobile_assumptions automobile_estimates automobile_draws panel_automobiles minivans \
+	automobile_optima automobile_optimal simulation_likelihood automobile_influence \
+	cereal automobile_profiles automobile_checks automobile_diagnostics \
 	panel_departures panel_simulation simulation_run
 
 # ---- Reports and the paper -----------------------------------------------------------------------
@@ -169,8 +170,10 @@ RESULTS := $(filter %.csv,$(filter-out $(EXHIBITS),$(OUTPUTS)))
 TEX := $(shell command -v latexmk || command -v tectonic)
 PAPER := $(if $(filter full,$(SCALE)),paper,$(OUT)/paper)
 FIGURES := $(addprefix $(PAPER)/figures/,$(notdir $(filter %.pdf %.png,$(EXHIBITS))))
-PAPER_FILES := $(PAPER)/paper.tex $(FIGURES) $(if $(TEX),$(OUT)/paper.pdf $(PAPER)/paper.pdf)
-PAPER_CODE := $(addprefix $(PUBLISHING)/,paper.py insertion.py paper_html.py pdf.py assets/paper.lua)
+NUMBERS := $(OUT)/paper_numbers.csv
+PAPER_FILES := $(PAPER)/paper.tex $(FIGURES) $(NUMBERS) $(if $(TEX),$(OUT)/paper.pdf $(PAPER)/paper.pdf)
+PAPER_CODE := $(addprefix $(PUBLISHING)/,paper.py insertion.py paper_html.py pdf.py printed.py \
+	assets/paper.lua)
 
 $(RAW): data/raw/SHA256SUMS $(wildcard data/raw/*.csv) | $(SETUP)
 	@$(PUBLISH).checksums $<
@@ -242,11 +245,11 @@ pdf: | $(SETUP)
 	@$(PUBLISH).pdf paper build/pdf
 
 record:
-	@test -n "$(and $(filter full,$(SCALE)),$(RESULTS))" && $(MAKE) --question notebooks || \
+	@test -n "$(and $(filter full,$(SCALE)),$(RESULTS))" && $(MAKE) --question notebooks stage-paper || \
 		{ echo "Nothing recorded: build/full/ is unfinished or out of date. Run make all." >&2; exit 1; }
 	@$(MAKE) --silent $(MANIFEST)
 	mkdir -p data/results && rm -f data/results/*.csv
-	cp $(RESULTS) $(MANIFEST) data/results/
+	cp $(RESULTS) $(NUMBERS) $(MANIFEST) data/results/
 
 # This is no part of `make test`, since `make all` rightly puts a run's own numbers in paper/.
 check-paper: | $(SETUP)
@@ -254,6 +257,7 @@ check-paper: | $(SETUP)
 	@diff paper/paper.tex build/record/paper/paper.tex || \
 		{ echo "paper/paper.tex (<) differs from what the record gives (>). Run make record to" \
 		"keep the numbers of your own run, or restore paper/." >&2; exit 1; }
+	@diff data/results/paper_numbers.csv build/record/paper_numbers.csv
 	@echo "paper/paper.tex has the tables and numbers of the record."
 
 threads = OMP_NUM_THREADS=$1 MKL_NUM_THREADS=$1 OPENBLAS_NUM_THREADS=$1
@@ -274,6 +278,11 @@ test: lint
 
 test-oldest: $(OLDEST)/installed
 	$(call threads,1) PYTHONPATH="$(CURDIR)/lib" $(OLDEST)/bin/python -m pytest tests/blpmle
+
+# A warning, such as one of a broken link, fails the build.
+docs: | $(SETUP)
+	$(call threads,1) $(BIN)/python -m sphinx -q -W --keep-going -b html docs build/docs
+	@echo "Open build/docs/index.html"
 
 benchmark: | $(SETUP)
 	$(BIN)/python benchmarks/run.py

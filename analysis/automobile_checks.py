@@ -33,8 +33,8 @@ pd.Series(facts).map("{:.4g}".format).to_frame("value")
 # ## Are the standard errors right?
 #
 # Ours invert the Hessian in all the parameters. The curvature of α's profile is a second route,
-# which uses only values of the likelihood. For the correct likelihood the two must agree. For the
-# published one they need not, since its step for β and γ maximises nothing.
+# which uses only values of the likelihood. For the corrected likelihood the two must agree. For the
+# replicated one they need not, since its step for β and γ maximises nothing.
 
 # %%
 table = pd.read_csv(Path(output, "automobile.csv"))

@@ -52,5 +52,5 @@ moments.set_index("estimator")[["value", "degrees", "p_value"]].round(3).astype(
 # %%
 rejected = residuals.query("estimator == 'mle'")["p_value"] < 0.01
 hansen = moments.dropna().iloc[0]
-answer(f"""At the correct MLE, {rejected.sum()} of {len(rejected)} tests reject at 1%. GMM's J is
+answer(f"""At the corrected MLE, {rejected.sum()} of {len(rejected)} tests reject at 1%. GMM's J is
 {hansen["value"]:.0f}, on {hansen["degrees"]:.0f} degrees of freedom.""")

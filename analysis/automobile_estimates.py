@@ -11,12 +11,12 @@ output = "build/quick"
 scale = "quick"
 
 # %% [markdown]
-# ## The published likelihood
+# ## The replicated likelihood
 #
 # These lines give the paper's MLE column from the raw files. `PublishedLikelihood` has the
 # appendix's plus signs in the step for β and γ, and leaves out −Σ log c. It has several local
-# maxima, so **the search starts at the printed estimates**. That asks whether the printed point is
-# one of them, not whether it is the highest.
+# maxima, so **the search starts at the original estimates**. That asks whether the original point
+# is one of them, not whether it is the highest.
 
 # %% tags=["shown"]
 import warnings
@@ -41,7 +41,7 @@ published
 # A footnote of the paper explains the mirrored draws: without them, σ for air conditioning is
 # estimated at zero. On the original draws the likelihood has many local maxima, and rounding can
 # decide which one a search reaches. So we take the highest from four starts at and around the
-# printed estimates and one where that σ is small, and keep only that σ.
+# original estimates and one where that σ is small, and keep only that σ.
 
 # %% tags=["shown"]
 original = blpmle.Model(cars, tastes, cost, tastes, draws, log_costs=True, income="income")
@@ -54,7 +54,7 @@ footnote = max(searches, key=lambda fit: (fit.converged, fit.log_likelihood))
 pd.concat(fit.optima for fit in searches)[["log_likelihood", "converged", "alpha", "sigma[air]"]]
 
 # %% [markdown]
-# ## The correct likelihood
+# ## The corrected likelihood
 #
 # This is the library's default. It is searched from BLP's estimates, and from three scattered
 # points that use no published value.
@@ -84,12 +84,11 @@ gmm_ags = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True, c
 gmm_cg = original.fit_gmm(printed["blp_1995"], starts=1, initial_update=True)
 
 # %% [markdown]
-# ## On converged draws
+# ## On accurate draws
 #
 # Each fit above warns that it depends on its draws. Here the agents are the whole population, 4,096
-# quantiles of income in each year, and `blpmle.integration.importance` draws from them: 2,048
-# households a year for the likelihoods, and 4,096 for GMM, which settles more slowly. A quick run
-# fits the correct likelihood alone.
+# quantiles of income in each year, and `blpmle.integration.importance` draws 2,048 households a
+# year from them. A quick run fits the corrected likelihood alone.
 
 # %% tags=["shown"]
 whole = {"agents": population(), "log_costs": True, "income": "income"}
@@ -107,14 +106,9 @@ fits = {
     "mle_converged": (converged, [], 2048),
 }
 if scale == "full":
-    more = blpmle.Model(cars, tastes, cost, tastes, **whole, integration=sampler(4096))
     with fewer_checks(simulation_errors=True):
         fit = enough.fit_mle(published.estimates, 1, likelihood=PublishedLikelihood, progress=False)
-        fits["mle_published_converged"] = fit, ["our published MLE"], 2048
-        fit = more.fit_gmm(
-            printed["blp_1995"], 1, initial_update=True, centre_clusters=True, progress=False
-        )
-        fits["gmm_ags_converged"] = fit, ["printed BLP"], 4096
+        fits["mle_published_converged"] = fit, ["our replicated MLE"], 2048
 with fewer_checks():
     by_year = {
         "mle": symmetric.fit_mle(mle.estimates, starts=1, std_errors="clustered"),
@@ -134,6 +128,21 @@ side_by_side = parameters.pivot(index="parameter", columns="estimator", values="
 side_by_side.loc[original.parameters].round(3)
 
 # %% [markdown]
+# ## How large could each σ be?
+#
+# These are the 95% intervals from the corrected likelihood's profile, on the accurate draws. A
+# quick run leaves them out.
+
+# %%
+sigmas = converged.estimates.filter(like="sigma").index if scale == "full" else []
+bounds = pd.DataFrame(
+    [(name, *converged.profile_interval(name, progress=False)) for name in sigmas],
+    columns=["parameter", "estimate", "lower", "upper"],
+)
+write_csv(bounds, Path(output, "automobile_bounds.csv"))
+bounds.set_index("parameter").round(2)
+
+# %% [markdown]
 # ## Is each estimate an optimum, and an equilibrium?
 #
 # At an optimum the gradient is zero and the curvature, the Hessian's least eigenvalue, is positive.
@@ -149,10 +158,10 @@ write_csv(summaries, Path(output, "automobile_fits.csv"))
 summaries.set_index("estimator").T.fillna("")
 
 # %% [markdown]
-# ## Elasticities at the printed parameters
+# ## Elasticities at the original parameters
 #
 # The paper's scatter compares the MLE with three GMM columns. We invert the shares at each column's
-# printed α and σ: on the original draws for BLP and AGS, and on 10,000 Halton draws for CG.
+# original α and σ: on the original draws for BLP and AGS, and on 10,000 Halton draws for CG.
 
 # %%
 columns = {"blp_1995": original, "gmm_ags": original, "gmm_optimal": optimal.halton_model()}
@@ -167,6 +176,6 @@ write_csv(products, Path(output, "automobile_products.csv"), digits=6)
 products.groupby("estimator", sort=False)[["own_elasticity", "markup"]].mean().round(3)
 
 # %%
-answer(f"""On the paper's draws, α is {published.estimates["alpha"]:.1f} by the published
-likelihood, {mle.estimates["alpha"]:.1f} by the correct one, and {gmm_ags.estimates["alpha"]:.1f} by
-GMM. On converged draws the correct one gives {converged.estimates["alpha"]:.1f}.""")
+answer(f"""On the paper's draws, α is {published.estimates["alpha"]:.1f} by the replicated
+likelihood, {mle.estimates["alpha"]:.1f} by the corrected one, and {gmm_ags.estimates["alpha"]:.1f}
+by GMM. On accurate draws the corrected one gives {converged.estimates["alpha"]:.1f}.""")

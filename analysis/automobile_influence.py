@@ -2,8 +2,8 @@
 # # Automobiles: do a few cars set the estimate?
 #
 # Under log costs every markup must be under its price, so one cheap row can hold α up. Each fit
-# measures how far its rows move it. Here is the correct MLE's measure, in standard errors, for the
-# cars that move α most.
+# measures how far its rows move it. Here is the corrected MLE's measure, in standard errors, for
+# the cars that move α most.
 
 # %% tags=["parameters"]
 output = "build/full"

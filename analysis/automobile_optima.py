@@ -3,8 +3,8 @@
 #
 # ## What does each error do?
 #
-# The printed estimates reproduce only when the step for β and γ has the appendix's plus signs and
-# −Σ log c is left out. We fit all four combinations, each starting at the printed MLE.
+# The original estimates reproduce only when the step for β and γ has the appendix's plus signs and
+# −Σ log c is left out. We fit all four combinations, each starting at the original MLE.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -34,8 +34,8 @@ side_by_side.loc[symmetric.parameters].round(3)
 # %% [markdown]
 # ## Is the maximum unique?
 #
-# Both likelihoods are searched from the same starts: the four printed columns, and scattered points
-# that use no published value. Every distinct end is kept, and one that fails the first- or
+# Both likelihoods are searched from the same starts: the four original columns, and scattered
+# points that use no published value. Every distinct end is kept, and one that fails the first- or
 # second-order conditions is marked as not converged.
 
 # %%
@@ -46,5 +46,5 @@ ends.set_index(["estimator", "rank"])[shown].round(3)
 
 # %%
 maxima = ends[ends["converged"]]["estimator"].value_counts()
-answer(f"""These starts find {maxima["mle"]} maximum of the correct likelihood, and
-{maxima["mle_published"]} of the published one.""")
+answer(f"""These starts find {maxima["mle"]} maximum of the corrected likelihood, and
+{maxima["mle_published"]} of the replicated one.""")

@@ -2,8 +2,9 @@
 # # Automobiles: how strongly does each objective prefer its own α?
 #
 # We hold α at each value of a grid and optimise everything else, walking outwards from an optimum.
-# The published likelihood has several maxima, so we walk from the highest one found, and the result
-# is a lower bound on its profile. The GMM criterion keeps the weights of `gmm_cg`'s second step.
+# The replicated likelihood has several maxima, so we walk from the highest one found, and the
+# result is a lower bound on its profile. The GMM criterion keeps the weights of `gmm_cg`'s second
+# step.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -43,7 +44,7 @@ profiles = pd.concat(
 write_csv(profiles, Path(output, "automobile_profiles.csv"))
 
 # %% [markdown]
-# The correct likelihood is a constant plus three terms: −(N/2) log |Σ|, the Jacobian's, and
+# The corrected likelihood is a constant plus three terms: −(N/2) log |Σ|, the Jacobian's, and
 # −Σ log c. The report on robustness draws them.
 
 # %%
@@ -52,4 +53,4 @@ profiles.round(2).set_index(["estimator", "alpha"])[shown].astype(object).fillna
 
 # %%
 correct = profiles.query("estimator == 'mle'").set_index("alpha")["log_likelihood"]
-answer(f"The correct likelihood is {correct.max() - correct[45]:.0f} log points lower at α = 45.")
+answer(f"The corrected likelihood is {correct.max() - correct[45]:.0f} log points lower at α = 45.")

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Automobiles: how robust are the estimates?
 #
-# The correct MLE puts α far below both the published MLE and GMM. This report asks which error
+# The corrected MLE puts α far below both the replicated MLE and GMM. This report asks which error
 # accounts for that, whether the search could, and what the data say about each estimator's
 # assumptions. All of it is on the paper's draws, which have [their own
 # report](automobile_noise.html). It reads result files and estimates nothing.
@@ -25,8 +25,8 @@ exhibits = Exhibits(output, "automobile_robustness")
 numbers = robustness_numbers(results)
 exhibits.numbers(numbers)
 n = {name.removeprefix("auto."): text for name, text in numbers.items()}
-answer(f"""The correct α is reached from {n["optima.mle.best_starts"]} of {n["optima.mle.starts"]}
-starts. The published likelihood has at least {n["optima.mle_published.count"]} maxima.""")
+answer(f"""The corrected α is reached from {n["optima.mle.best_starts"]} of {n["optima.mle.starts"]}
+starts. The replicated likelihood has at least {n["optima.mle_published.count"]} maxima.""")
 
 # %% [markdown]
 # ## Which of the paper's errors matters?
@@ -36,9 +36,9 @@ exhibits.table("slips", tables.slips_table(results))
 
 # %%
 Markdown(f"""
-The printed sign alone moves α from {n["slips.mle.alpha"]} to {n["slips.mle_printed_sign.alpha"]}.
+The original sign alone moves α from {n["slips.mle.alpha"]} to {n["slips.mle_printed_sign.alpha"]}.
 Leaving out the log-cost term alone moves it to {n["slips.mle_no_log_cost_term.alpha"]}. The
-published likelihood has several maxima, so the gap between the last two columns may reflect which
+replicated likelihood has several maxima, so the gap between the last two columns may reflect which
 maximum a search reaches as much as the sign.
 """)
 
@@ -50,10 +50,10 @@ tables.optima_table(results)
 
 # %%
 Markdown(f"""
-The correct MLE is reached from {n["optima.mle.best_starts"]} of the {n["optima.mle.starts"]}
-starts. The same starts find {n["optima.mle_published.count"]} maxima of the published likelihood,
+The corrected MLE is reached from {n["optima.mle.best_starts"]} of the {n["optima.mle.starts"]}
+starts. The same starts find {n["optima.mle_published.count"]} maxima of the replicated likelihood,
 with α from {n["optima.mle_published.min_alpha"]} to {n["optima.mle_published.max_alpha"]}.
-The printed one ranks {n["optima.printed_rank"]}, and is {n["optima.printed_shortfall"]} log points
+The original one ranks {n["optima.printed_rank"]}, and is {n["optima.printed_shortfall"]} log points
 under the highest. More starts could find more.
 """)
 
@@ -74,8 +74,8 @@ to {n["influence.many.max_alpha"]}.
 # %% [markdown]
 # ## What pulls α down?
 #
-# Each curve holds α fixed and optimises the rest. The published likelihood's is a lower bound,
-# since it follows one path among several maxima. The middle panel splits the correct likelihood's
+# Each curve holds α fixed and optimises the rest. The replicated likelihood's is a lower bound,
+# since it follows one path among several maxima. The middle panel splits the corrected likelihood's
 # curve into its three terms.
 
 # %%
@@ -83,11 +83,11 @@ picture(figures.profile_plot(results.profiles, results.optima))
 
 # %%
 Markdown(f"""
-Raising α from the correct MLE to {n["profile.high_alpha"]} changes ℓ by
+Raising α from the corrected MLE to {n["profile.high_alpha"]} changes ℓ by
 {n["profile.mle.log_likelihood_change"]}: the covariance term by
 {n["profile.mle.covariance_change"]}, the Jacobian by {n["profile.mle.jacobian_change"]} and
 −Σ log c by {n["profile.mle.log_costs_change"]}. A higher α lowers markups and so raises implied
-costs, which the last term penalises and the published likelihood does not. Lowering α to
+costs, which the last term penalises and the replicated likelihood does not. Lowering α to
 {n["profile.low_alpha"]} raises the GMM criterion by {n["profile.gmm_cg.criterion_change"]}.
 """)
 
@@ -99,8 +99,8 @@ tables.diagnostics_table(results)
 
 # %%
 Markdown(f"""
-At the correct MLE, a model's shocks correlate {n["diagnostics.mle.xi.serial_correlation"]} (ξ) and
-{n["diagnostics.mle.u.serial_correlation"]} (u) from one year to the next, where the likelihood
+At the corrected MLE, a model's shocks correlate {n["diagnostics.mle.xi.serial_correlation"]} (ξ)
+and {n["diagnostics.mle.u.serial_correlation"]} (u) from one year to the next, where the likelihood
 assumes none. The instruments, which both methods take to be unrelated to the shocks, explain
 {n["diagnostics.mle.xi.instruments"]} of ξ and {n["diagnostics.mle.u.instruments"]} of u. GMM does
 not escape this: Hansen's J is {n["diagnostics.gmm_cg.criterion"]} on

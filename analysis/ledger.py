@@ -1,12 +1,12 @@
 # %% [markdown]
 # # The ledger: what reproduces?
 #
-# Every number in the paper's five result tables, and each of its main claims, beside our value, a
-# tolerance and a verdict. The verdicts are computed from this run's result files.
+# Every *original* number in the paper's five result tables stands here beside our *replicated* one,
+# a tolerance and a verdict. The verdicts are computed from this run's result files.
 #
-# "MLE" here is the *published* likelihood, which has two slips: a sign in the step for the linear
-# parameters, and a missing term under log costs. The [paper](paper.html) explains them, and gives
-# the correct estimator beside it.
+# The replicated likelihood has the original's two errors: a sign in the step for the linear
+# parameters, and a missing term under log costs. Our [paper](paper.html) explains them, and gives
+# the *corrected* estimator beside it.
 
 # %% tags=["parameters"]
 output = "build/quick"
@@ -18,7 +18,6 @@ from pathlib import Path
 from IPython.display import HTML
 
 from replication.ledger import tables
-from replication.ledger.entries import unchecked
 from replication.ledger.listing import listing
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
@@ -30,7 +29,7 @@ exhibits = Exhibits(output, "ledger")
 exhibits.numbers(n := tables.numbers(entries))
 answer(f"""We reproduce {n["ledger.all.reproduced"]} of {n["ledger.all"]} entries, and can explain
 another {n["ledger.all.explained"]}. For {n["ledger.all.differs"]} we cannot.
-{unchecked(entries)}""")
+{n["ledger.cg"]}""")
 
 # %%
 exhibits.table("ledger_totals", tables.totals_table(entries))
@@ -45,8 +44,9 @@ exhibits.table("ledger_totals", tables.totals_table(entries))
 # An entry is *explained* only if a computation turns our number into one that reproduces. That is
 # so of AGS's standard errors, once ours are multiplied by √(models / rows).
 #
-# Anything else *differs*, however near it is. What the paper quotes from Berry, Levinsohn and Pakes
-# (1995) is *only transcribed*. The CG column is *not checked* unless its instruments are supplied.
+# Anything else *differs*, however near it is. The column that the paper quotes from BLP is *only
+# transcribed*. We rebuild the CG column from another paper's instruments, so it is counted
+# separately. It is *not checked* unless `CG_INSTRUMENTS` names them, as `data/README.md` explains.
 
 # %%
 tables.reasons_table(entries)
@@ -55,7 +55,7 @@ tables.reasons_table(entries)
 # ## The main claims
 
 # %%
-exhibits.table("claims", tables.claims_table(entries))
+exhibits.table("claims", tables.claims_table(Path(output)))
 
 # %% [markdown]
 # ## Every entry

@@ -1,10 +1,9 @@
 # %% [markdown]
-# # Wrong assumptions: does the warning save the user?
+# # Wrong assumptions: which interval still covers?
 #
 # This goes beyond the paper. We draw markets that depart from the likelihood's assumptions in one
-# way each, and some that do not. Each is fitted by the default likelihood and by GMM with optimal
-# instruments. The user reports the likelihood unless it warns, and then the call that it gives.
-# The check was built on other seeds than these.
+# way each, and some that do not. Each data set is fitted by the default likelihood, and by GMM on
+# demand alone with its robust interval. Neither was built on these seeds.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -20,27 +19,19 @@ from replication.seeds import SEEDS
 
 seed = SEEDS["departures"]
 saved = Path(output, "replications")  # a run that was stopped resumes from here
-fits = study.run(departures.estimates, seed, departures.DESIGNS, count=200, saved=saved)
+fits = study.run(departures.estimates, seed, departures.ECONOMIES, count=100, saved=saved)
 write_csv(fits, Path(output, "panel_departures.csv"), digits=7)
 
 # %% [markdown]
-# What the likelihood's warning puts in doubt, as a share of the data sets. `law` is the
-# distribution of the shocks, and `weak` means that the instruments are too weak for the test.
-
-# %%
-one_row_each = fits.query("estimator == 'mle' and parameter == 'alpha'")
-doubts = one_row_each.groupby("economy", sort=False)["doubt"]
-doubts.value_counts(normalize=True).unstack(fill_value=0)
-
-# %% [markdown]
-# How often the 95% interval holds the truth. The [panel report](panel_exhibits.html) has bias and
-# RMSE too.
+# Here is how often the 95% interval holds the truth, by design and number of markets. The
+# [report on assumptions](panel_exhibits.html) has more.
 
 # %%
 groups = fits.query("converged").groupby(["economy", "parameter", "estimator"], sort=False)
 coverage = groups["covered"].mean().unstack()
-coverage.round(3)
+coverage.round(2)
 
 # %%
-answer(f"""At worst, the likelihood's intervals cover {coverage["mle"].min():.0%} of the time, and
-those of a user who follows its warning {coverage["user"].min():.0%}.""")
+worst = coverage.xs("alpha", level="parameter").min()
+answer(f"""At worst, the likelihood's interval for α covers {worst["mle"]:.0%} of the time, and the
+robust one of GMM on demand alone {worst["gmm"]:.0%}.""")

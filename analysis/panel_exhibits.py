@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Beyond the paper: what changes on real panels?
+# # Beyond the paper: what do its assumptions buy, and what if they fail?
 #
-# The paper's likelihood takes its shocks to be normal and independent. Ours allows fixed effects,
-# with a correction for their bias, persistence and heavy tails. Nothing here enters the ledger.
+# The paper's likelihood assumes Bertrand pricing, and shocks that are normal and independent. This
+# report drops those assumptions, on the automobiles and in simulations. Nothing here enters the
+# ledger. It reads result files and estimates nothing.
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -13,45 +14,47 @@ from pathlib import Path
 
 import pandas as pd
 
+from replication.automobile.exhibits import assumptions
 from replication.panels import departure_exhibits as departures
 from replication.panels import exhibits as panels
 from replication.publishing.answers import answer
 from replication.publishing.exhibits import Exhibits
 
-fits = pd.read_csv(Path(output, "panel_simulation.csv"))
+findings = pd.read_csv(Path(output, "automobile_assumptions.csv"))
 cars = pd.read_csv(Path(output, "panel_automobiles.csv"))
 misspecified = pd.read_csv(Path(output, "panel_departures.csv"))
+fits = pd.read_csv(Path(output, "panel_simulation.csv"))
 found = panels.statistics(fits)
 
 exhibits = Exhibits(output, "panel_exhibits")
-quoted = panels.numbers(found, cars) | departures.numbers(misspecified)
-exhibits.numbers(quoted)
-answer(f"""Where it is correctly specified, our likelihood's intervals for α cover
-{quoted["panel.coverage.min"]} to {quoted["panel.coverage.max"]}. On the automobiles it moves α from
-{quoted["panel.auto.paper.alpha"]} to {quoted["panel.auto.all.alpha"]}.""")
+n = assumptions.numbers(findings) | panels.numbers(found, cars) | departures.numbers(misspecified)
+exhibits.numbers(n)
+answer(f"""On the automobiles, the likelihood gives α = {n["assumed.mle.alpha"]} with Bertrand
+markups and {n["assumed.no_markups.alpha"]} without. Demand alone allows anything from
+{n["assumed.demand.lower"]} to {n["assumed.demand.upper"]}.""")
+
+# %% [markdown]
+# ## The automobiles, from the fewest assumptions to the most
+#
+# Price is marginal cost plus λ times the Bertrand markup.
+
+# %%
+exhibits.table("assumptions", assumptions.table(findings))
+
+# %% [markdown]
+# ## The automobiles, under other distributions of the shocks
+
+# %%
+exhibits.table("panel_automobiles", panels.automobile_table(cars))
+
+# %% [markdown]
+# ## Simulations in which the assumptions are wrong
+
+# %%
+exhibits.table("panel_departures", departures.table(misspecified))
 
 # %% [markdown]
 # ## Simulated panels
 
 # %%
 exhibits.table("panel_study", panels.study_table(found, fits["replication"].nunique()))
-
-# %% [markdown]
-# Where our likelihood is correctly specified, we ask three things of its estimate of $\alpha$.
-
-# %%
-panels.targets(found)
-
-# %% [markdown]
-# ## When the assumptions are wrong
-#
-# The user reports the likelihood, unless it warns that GMM disagrees.
-
-# %%
-exhibits.table("panel_departures", departures.table(misspecified))
-
-# %% [markdown]
-# ## The automobiles, one feature at a time
-
-# %%
-exhibits.table("panel_automobiles", panels.automobile_table(cars))

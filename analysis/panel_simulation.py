@@ -1,10 +1,9 @@
 # %% [markdown]
-# # Panels: does our likelihood hold up where the paper's assumptions fail?
+# # Panels: does an extended likelihood hold up where the paper's assumptions fail?
 #
-# This goes beyond the paper. We draw economies with fixed effects in small markets, with
-# persistent shocks and with heavy tails; one whose shocks follow none of our distributions; and one
-# with nests. Each is fitted by the paper's likelihood, by ours, and by GMM with optimal
-# instruments.
+# This goes beyond the paper. We draw an economy with fixed effects in small markets; one with
+# effects, persistent shocks and heavy tails; and one whose shocks follow none of our distributions.
+# Each is fitted by the basic likelihood (`paper`) and by our extension of it (`ours`).
 
 # %% tags=["parameters"]
 output = "build/full"
@@ -24,7 +23,7 @@ write_csv(fits, Path(output, "panel_simulation.csv"), digits=7)
 
 # %% [markdown]
 # How often the 95% interval for $\alpha$ holds the truth, among the fits that converged. The
-# [panel report](panel_exhibits.html) has bias and RMSE too, with Monte Carlo errors.
+# [report on assumptions](panel_exhibits.html) has bias and RMSE too.
 
 # %%
 alpha = fits.query("parameter == 'alpha' and converged")
@@ -32,8 +31,8 @@ coverage = alpha.groupby(["economy", "estimator"], sort=False)["covered"].mean()
 coverage.round(3)
 
 # %%
-correctly_specified = coverage.loc[["effects", "persistent", "heavy", "all"]]
+correctly_specified = coverage.loc[["effects", "all"]]
 ours = correctly_specified["ours"]
 paper = correctly_specified["paper"]
-answer(f"""Our intervals for α cover {ours.min():.0%} to {ours.max():.0%} of the time, and the
-paper's {paper.min():.0%} to {paper.max():.0%}.""")
+answer(f"""The extended likelihood's intervals for α cover {ours.min():.0%} to {ours.max():.0%} of
+the time, and the basic one's {paper.min():.0%} to {paper.max():.0%}.""")

@@ -16,7 +16,7 @@ import pandas as pd
 import blpmle
 from blpmle.integration import importance
 from peer import pyblp
-from replication.automobile import draws
+from replication.automobile import draws, estimates
 from replication.automobile import specification as automobile
 from replication.checking import fewer_checks
 from speed import blp_start, timed
@@ -112,7 +112,7 @@ def spreads() -> Iterator[str]:
     with warnings.catch_warnings(action="ignore"):
         for seed in VARIATION_SEEDS:
             cars = automobile.sampled_model(importance(256, seed))
-            for name, fit in (*draws.likelihoods(cars, 1), draws.gmm(cars)):
+            for name, fit in (*draws.likelihoods(cars, 1), ("gmm_ags", estimates.gmm_ags(cars))):
                 if fit.converged:
                     fits[name].append(fit)
     for name, found in fits.items():

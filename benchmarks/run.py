@@ -14,13 +14,13 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import argparse  # noqa: E402
 from pathlib import Path  # noqa: E402
 
-import advice  # noqa: E402
 import checks  # noqa: E402
 import conduct  # noqa: E402
 import correction  # noqa: E402
 import draws  # noqa: E402
 import minivans  # noqa: E402
 import models  # noqa: E402
+import no_markups  # noqa: E402
 import policies  # noqa: E402
 import releases  # noqa: E402
 import robust  # noqa: E402
@@ -50,8 +50,7 @@ CASES = {
     "conduct": conduct.wrong_laws,
     "robust": robust.coverage,
     "robust-cost": robust.cost,
-    "advice": advice.coverage,
-    "no-markups": advice.without_markups,
+    "no-markups": no_markups.without_markups,
     "vuong": vuong.rejections,
     "nested": models.nested,
     "panels": models.panels,

@@ -5,7 +5,6 @@ SEEDS: dict[str, int] = {
     "automobile_starts": 1971,
     "automobile_halton": 1972,
     "automobile_draws": 1973,
-    "readings": 20211126,
     "panels": 20211127,
     "departures": 20261224,
 }

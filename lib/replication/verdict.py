@@ -5,19 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from replication.ledger.entries import counted, unchecked
+from replication.ledger.entries import cg_verdicts, counted
 from replication.paths import RECORD
-from replication.record import check
+from replication.record.files import check
 
 
 def report(output: Path, record: Path = RECORD) -> int:
     """Print the verdict on the run in `output`. Return 1 if it disagrees with the record, or 0."""
     entries = pd.read_csv(output / "ledger.csv")
-    totals = ", ".join(f"{n} {verdict}" for verdict, n in counted(entries["verdict"]).items())
-    print(f"\nLedger: {totals}.")
-    lacking = unchecked(entries)
-    if lacking:
-        print(lacking)
+    totals = ", ".join(f"{n} {verdict}" for verdict, n in counted(entries).items())
+    print(f"\nLedger: {totals}.\n{cg_verdicts(entries)}")
     if output.resolve().name == "record":
         print(f"These are the recorded results. Open {output / 'index.html'}")
         return 0

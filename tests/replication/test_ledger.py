@@ -4,6 +4,7 @@
 in the tables and numbers anew. `make check-paper` compares the file itself with the record.
 """
 
+import re
 import shutil
 
 import matplotlib
@@ -15,10 +16,10 @@ from replication.ledger import claims
 from replication.ledger.entries import Run, matched
 from replication.ledger.tables import ledger
 from replication.paths import PUBLISHED, RECORD, ROOT
+from replication.publishing import printed
 from replication.publishing.answers import answer
-from replication.publishing.insertion import Content, insert
-from replication.seeds import SEEDS
-from replication.simulation.readings import try_readings
+from replication.publishing.insertion import RESULT, Content, insert
+from replication.record import numbers
 from replication.verdict import report
 
 matplotlib.use("agg")
@@ -48,7 +49,10 @@ def draw(output, *notebooks):
         with matplotlib.rc_context():
             exec(source.replace("\noutput = ", f"\noutput = {str(output)!r}  # ", 1), {})
     content = Content.read(sorted((output / "exhibits").iterdir()))
-    return insert(PAPER_SOURCE, content, partial=notebooks != EXHIBITS)
+    paper = insert(PAPER_SOURCE, content, partial=notebooks != EXHIBITS)
+    if notebooks == EXHIBITS:
+        printed.listing(paper).to_csv(output / printed.NAME, index=False)
+    return paper
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +94,7 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(
     paper = draw(output, "automobile_tables", "ledger")
     for before, after in [
         ("45.227 & (0.77) & 45.227 &", "45.227 & (0.77) & 46.227 &"),
-        ("{auto.mle_published.alpha}{45.227}", "{auto.mle_published.alpha}{46.227}"),
+        ("{auto.mle_published.alpha_short}{45.2}", "{auto.mle_published.alpha_short}{46.2}"),
     ]:
         assert before in recorded_paper
         assert before not in paper
@@ -98,10 +102,10 @@ def test_a_changed_estimate_changes_the_table_the_prose_and_the_verdict(
     entries = ledger(output).set_index(["section", "item"])["verdict"]
     assert entries["Automobiles, MLE column: estimates", "α"] == "differs"
     assert report(output) == 1
-    printed = capsys.readouterr().out
-    assert "DISAGREES" in printed
+    message = capsys.readouterr().out
+    assert "DISAGREES" in message
     rows = len(pd.read_csv(output / "automobile.csv"))
-    assert f"automobile.csv: 1 of {rows} rows differ, first mle_published, alpha" in printed
+    assert f"automobile.csv: 1 of {rows} rows differ, first mle_published, alpha" in message
 
 
 def test_the_ledger_has_every_printed_number(output):
@@ -183,15 +187,52 @@ def test_a_cell_far_from_print_differs(output):
     assert cells["verdict"].tolist() == ["differs"] * 7
 
 
-def test_each_likelihood_has_its_own_count_of_claims(output):
-    before = claims.tally(ledger(output))
+def test_a_claim_gets_separate_answers_for_its_statistic_and_its_words(output):
+    def finding():
+        return next(claims.simulation(Run(output)))
+
+    assert (finding().is_reproduced, finding().corrected_supports) == ("yes", "yes")
     edit(output / "simulation.csv", "estimator == 'mle'", "estimate", 3)
-    after = claims.tally(ledger(output))
-    assert after["published"] == before["published"]
-    assert after["correct"] < before["correct"]
+    assert finding()[3:] == ("yes", "most cells", "yes", "0 of 9", "no")
+    quarter = list(claims.automobile(Run(output)))[2]
+    assert (quarter.is_reproduced, quarter.replicated_supports) == ("yes", "no")
 
 
-def test_a_run_without_the_optional_input_passes_and_names_the_rows(output, recorded_paper, capsys):
+def test_the_record_holds_every_number_that_the_paper_prints(recorded_run):
+    assert (recorded_run / printed.NAME).read_bytes() == (RECORD / printed.NAME).read_bytes()
+    places = set(pd.read_csv(RECORD / printed.NAME)["place"])
+    assert set(RESULT.findall(PAPER_SOURCE)) <= places
+    assert {f"{table}:1:1" for table in re.findall(r"% BEGIN table (\w+)", PAPER_SOURCE)} <= places
+
+
+def test_a_printed_statistic_is_held_where_its_rows_are_not(output, capsys):
+    edit(output / "automobile_draws.csv", "rule == 'recipe'", "std_error", 2)
+    assert report(output) == 0
+    draw(output, *EXHIBITS)
+    assert report(output) == 1
+    assert re.search(r"recipe.std_error: \S+ became \S+, which is NOT", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("place", "recorded", "text", "is_allowed"),
+    [
+        ("automobile:3:3", "(0.77)", "(0.78)", True),
+        ("automobile:3:3", "(0.77)", "(0.79)", False),
+        ("automobile:3:3", "(0.77)", "(–)", False),
+        ("automobile:3:2", "1,000.0", "999.9", True),
+        ("automobile:3:2", "0.10", "-0.10", False),
+        ("alpha:4:2", "†0.42", "0.42", True),
+        ("claims:4:4", "yes", "no", False),
+        ("mean_std_error:4:3", "0.149 (0.007)", "0.220 (0.071)", True),
+        ("mean_std_error:4:3", "0.149 (0.007)", "0.220 (0.008)", False),
+        ("rmse:4:3", "0.149 (0.007)", "0.220 (0.071)", False),
+    ],
+)
+def test_a_printed_number_may_move_only_as_its_rule_says(place, recorded, text, is_allowed):
+    assert numbers.is_allowed(place, recorded, text) is is_allowed
+
+
+def test_a_run_without_the_optional_input_passes_and_says_so(output, recorded_paper, capsys):
     path = output / "automobile_optimal.csv"
     edit(path, "parameter == 'alpha'", "estimate", 1)
     assert report(output) == 1
@@ -203,19 +244,14 @@ def test_a_run_without_the_optional_input_passes_and_names_the_rows(output, reco
     lacking = entries["verdict"] == "not checked"
     assert lacking.equals(entries["section"].str.contains("CG column"))
     assert report(output) == 0
-    assert '"Automobiles, CG column: estimates" (17 rows)' in capsys.readouterr().out
-    assert "CG_INSTRUMENTS" in list(findings.sentences(Run(output)))[-1]
-
-
-def test_a_replication_of_each_reading_is_as_recorded():
-    recorded = pd.read_csv(RECORD / "simulation_readings.csv").query("replication == 0")
-    ours = try_readings(SEEDS["readings"], 1)
-    pd.testing.assert_frame_equal(ours, recorded.reset_index(drop=True), rtol=0.01, atol=1e-4)
+    assert "34 numbers of the CG column are not checked" in capsys.readouterr().out
+    assert findings.totals(Run(output)) == findings.totals(Run(RECORD))
+    assert "optional instruments" in list(findings.sentences(Run(output)))[-1]
 
 
 def test_the_front_page_says_what_the_ledger_found(output):
     run = Run(output)
-    counts = ledger(output)["verdict"].value_counts()
+    counts = ledger(output).query("~section.str.contains('CG')")["verdict"].value_counts()
     assert f"<b>{counts['reproduced']}</b> reproduced" in findings.totals(run)
     assert "estimates reproduce" in next(findings.sentences(run))
     assert "**agrees**" in findings.agreement(output, "full")

@@ -103,7 +103,7 @@ class FitOptions(CommonChoices):
 
     start: Any = option(
         None,
-        "values by name for any of alpha, sigma, pi and rho, or a list of such starts. Other "
+        "values by name for any nonlinear parameters, or a list of such starts. Other "
         "parameters are ignored, so another fit's `estimates` will do.",
         Flag(
             "NAME=VALUE",
@@ -126,7 +126,7 @@ class FitOptions(CommonChoices):
     )
     fixed: Any = option(
         None,
-        "values by name at which to hold any of alpha, sigma, pi and rho or, in a likelihood, any "
+        "values by name at which to hold any nonlinear parameters or, in a likelihood, any "
         "parameter of the shocks' distribution. With all of them, the fit is the criterion at "
         "those values.",
         Flag(

@@ -14,7 +14,7 @@ from blpmle.reporting import files
 from blpmle.reporting.latex import Markup, escape, math_number, tabular
 from blpmle.reporting.report import Report, Reported, number
 from blpmle.side_by_side import rows
-from blpmle.side_by_side.advice import Advice
+from blpmle.side_by_side.advice import DEMAND_GMM, Advice
 from blpmle.side_by_side.column import Column
 from blpmle.side_by_side.rows import Cell, Row, Style
 
@@ -134,15 +134,15 @@ class Table(Reported):
         return [estimates, assumptions, [*findings, Row("warnings", "Warnings", marks)]]
 
     def _warning_notes(self) -> list[str]:
-        """Explain each mark by what one fit found. Each fit's own warnings have the advice."""
+        """Explain each mark by what one fit found, which is the advised fit if it has that mark."""
         notes: dict[str, str] = {}
-        for column in self._columns:
+        for column in sorted(self._columns, key=lambda column: column.name != DEMAND_GMM):
             for warning in column.fit.warnings:
                 finding, _, _ = warning.partition(". ")
                 heading = f"Warning {self._marks[warning.code]}, {warning.code}"
                 note = f"{heading}, as in {column.name}: {finding.removesuffix('.')}."
                 notes.setdefault(warning.code, note)
-        return list(notes.values())
+        return [notes[code] for code in self._marks]
 
 
 def _codes(column: Column) -> list[str]:

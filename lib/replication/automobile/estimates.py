@@ -13,6 +13,12 @@ from replication.automobile.specification import NONLINEAR, printed
 from replication.checking import fewer_checks
 
 
+def gmm_ags(model: Model) -> Fit:
+    """Fit GMM as Andrews, Gentzkow and Shapiro (2017) do, from BLP's estimates."""
+    start = printed("blp_1995")
+    return model.fit_gmm(start, 1, initial_update=True, centre_clusters=True, progress=False)
+
+
 def gmm_cg(model: Model, steps: Literal[1, 2] = 2) -> Fit:
     """Fit GMM as Conlon and Gortmaker (2020) do, with every step's weights clustered by car model.
 

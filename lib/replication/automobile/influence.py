@@ -3,6 +3,7 @@
 import pandas as pd
 
 from blpmle import Fit
+from replication.automobile.rows import converged
 from replication.automobile.specification import model, products, symmetric_draws
 
 # The size of the smaller set of influential cars that is left out.
@@ -41,7 +42,7 @@ def refits(fit: Fit) -> pd.DataFrame:
         refit = fit
         if len(left_out):
             without = model(draws, cars.drop(left_out))
-            refit = without.fit_mle(fit.estimates, starts=1, progress=False)
+            refit = converged(without.fit_mle(fit.estimates, starts=1, progress=False))
         predicted_change = fit.std_errors["alpha"] * moves.loc[left_out].sum()
         rows.append(
             {
@@ -51,7 +52,6 @@ def refits(fit: Fit) -> pd.DataFrame:
                 "alpha": refit.estimates["alpha"],
                 "std_error": refit.std_errors["alpha"],
                 "mean_own_elasticity": refit.own_elasticities().mean(),
-                "converged": refit.converged,
                 "flagged": int(refit.influence()["flagged"].sum()),
             }
         )

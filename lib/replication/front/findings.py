@@ -6,12 +6,12 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from replication.ledger import claims
-from replication.ledger.entries import DIFFERS, Run, counted, unchecked
+from blpmle.side_by_side.advice import WIDEST_RATIO
+from replication.ledger.entries import DIFFERS, Run, cg_verdicts, counted
 from replication.paths import RECORD
 from replication.publishing.formats import number
 from replication.publishing.tables import Row, Span, Table
-from replication.record import check
+from replication.record.files import check
 
 # The parameters in the front page's table, with their labels.
 SHOWN_PARAMETERS = {"alpha": "Price, α", "sigma[hpwt]": "σ, HP/weight", "sigma[air]": "σ, air"}
@@ -20,7 +20,7 @@ SHOWN_PARAMETERS = {"alpha": "Price, α", "sigma[hpwt]": "σ, HP/weight", "sigma
 def totals(run: Run) -> str:
     """Return HTML with the ledger's count of each verdict, as a link to those rows."""
     links = []
-    for verdict, count in counted(run.read("ledger.csv")["verdict"]).items():
+    for verdict, count in counted(run.read("ledger.csv")).items():
         css_class = verdict.split()[0]
         target = f"ledger.html?verdict={quote(verdict)}"
         links.append(f'<a class="{css_class}" href="{target}"><b>{count}</b> {verdict}</a>')
@@ -32,15 +32,16 @@ def sentences(run: Run) -> Iterator[str]:
     ledger = run.read("ledger.csv")
     yield _automobile_estimates(run, ledger)
     yield _dependence_on_draws(run)
-    yield _estimate_to_believe(run)
+    if (run.output / "automobile_assumptions.csv").exists():
+        yield _what_the_data_identify(run)
     if run.complete:
         yield _simulated_errors(run)
-        yield _main_claims(ledger)
     else:
         yield "**The simulations are not judged**: a quick run has too few replications."
-    not_checked = unchecked(ledger)
-    if not_checked:
-        yield not_checked
+    yield (
+        "The counts above leave out the column that the paper quotes from Conlon and Gortmaker "
+        f"(CG), which rests on other instruments. {cg_verdicts(ledger)}"
+    )
 
 
 def agreement(output: Path, scale: str) -> str:
@@ -65,20 +66,18 @@ def agreement(output: Path, scale: str) -> str:
 
 
 def estimates(run: Run) -> Table:
-    """Set a few of the printed automobile estimates beside ours."""
+    """Set a few of the original automobile estimates by maximum likelihood beside ours."""
     printed = run.printed_automobile["estimate"]
     ours = run.automobile["estimate"]
     header: list[Row] = [
-        ["", Span("Maximum likelihood", 4), Span("GMM (AGS)", 2)],
-        ["", "Printed", "Ours", "Mended", "Converged", "Printed", "Ours"],
+        ["", Span("On the original draws", 3), "Accurate draws"],
+        ["", "Original", "Replicated", "Corrected", "Corrected"],
     ]
     columns = [
         printed["mle_published"],
         ours["mle_published"],
         ours["mle"],
         ours["mle_converged"],
-        printed["gmm_ags"],
-        ours["gmm_ags"],
     ]
     body = [
         [label, *(number(column[name]) for column in columns)]
@@ -97,13 +96,13 @@ def _automobile_estimates(run: Run, ledger: pd.DataFrame) -> str:
     correct = number(ours["mle", "alpha"], 1)
     return (
         f"**The automobile estimates {verb}**, to within {number(largest_gap, 4)}, under a "
-        "likelihood with two slips: a sign, and a missing term for log costs. Mending them moves "
-        f"the price coefficient from {published} to {correct}."
+        "likelihood with two errors: a sign, and a missing term for log costs. Correcting them "
+        f"moves the price coefficient α from {published} to {correct}."
     )
 
 
 def _dependence_on_draws(run: Run) -> str:
-    lead = "**Both figures belong to the paper's integration draws.**"
+    lead = "**Both figures depend on the paper's simulated consumers, or draws.**"
     if not (run.output / "automobile_draws.csv").exists():
         return lead
     fresh = run.read("automobile_draws.csv").query(
@@ -120,22 +119,16 @@ def _dependence_on_draws(run: Run) -> str:
     )
 
 
-def _estimate_to_believe(run: Run) -> str:
-    converged = run.automobile.loc["mle_converged"]
-    alpha = converged.loc["alpha"]
-    positive_sigmas = int((converged["estimate"].filter(like="sigma") > 0).sum())
-    tastes = f"{positive_sigmas} of its σ's above zero" if positive_sigmas else "every σ at zero"
-    text = (
-        "**Which estimate to believe.** On converged draws the paper's model gives "
-        f"{number(alpha['estimate'], 1)} ({number(alpha['std_error'], 1)}), with {tastes}."
-    )
-    if not (run.output / "panel_automobiles.csv").exists():
-        return text
-    panel_fits = run.read("panel_automobiles.csv").set_index(["step", "draws"])
-    gmm = panel_fits.loc["all_gmm", "converged"]
+def _what_the_data_identify(run: Run) -> str:
+    findings = run.read("automobile_assumptions.csv").query("replicate == 0")
+    values = findings.set_index(["fit", "quantity"])["value"]
+    lower, upper = values["Demand GMM"][["alpha_lower", "alpha_upper"]]
+    verb = "cannot pin α down" if upper > WIDEST_RATIO * lower else "bound α"
     return (
-        f"{text} The data reject that model's assumptions, so we would report GMM with firm and "
-        f"year effects: {number(gmm['alpha'], 0)} ({number(gmm['std_error'], 0)})."
+        f"**These data {verb}.** On accurate draws the corrected likelihood gives "
+        f"{number(values['Full ML', 'alpha'], 0)} with the paper's Bertrand markups, and "
+        f"{number(values['No-markup ML', 'alpha'], 0)} without them. Demand alone allows anything "
+        f"from {number(lower, 0)} to {number(upper, 0)}."
     )
 
 
@@ -146,12 +139,4 @@ def _simulated_errors(run: Run) -> str:
         f"**In simulations of a correct model**, α's RMSE is {number(rmse['mle'])} by maximum "
         f"likelihood, {number(rmse['gmm'])} by GMM, and {number(rmse['gmm_optimal'])} with "
         "optimal instruments."
-    )
-
-
-def _main_claims(ledger: pd.DataFrame) -> str:
-    counts = claims.tally(ledger)
-    return (
-        f"**The main claims:** {counts['published']} of {counts['stated']} hold under the "
-        f"published likelihood, and {counts['correct']} of {counts['asked']} under the correct one."
     )

@@ -16,9 +16,9 @@ TITLE = "A replication of Lewis, Ozaltun and Zervas (2021)"
 
 # Figures by name, with their captions. The page shows the first of them that the run has drawn.
 PICTURES = {
-    "draws": "The price coefficient on the paper's draws, on fresh ones like them, and on more.",
-    "elasticities": "Each car's own-price elasticity, by the published likelihood (top) and the "
-    "correct one (bottom), against the three GMM estimates that the paper quotes.",
+    "draws": "The price coefficient on the paper's draws, on fresh ones, and on our sampler's.",
+    "elasticities": "Each car's own-price elasticity, by the replicated likelihood (top) and the "
+    "corrected one (bottom), against the three GMM estimates that the paper quotes.",
 }
 
 

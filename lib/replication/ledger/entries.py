@@ -44,13 +44,12 @@ class Entry:
 
     Attributes:
         section: The paper's table, or part of a table, that the entry belongs to.
-        item: The cell or the claim.
+        item: The cell.
         printed: The paper's value.
         ours: Our value.
-        tolerance: How far apart the two may be or, for a claim, the rule that ours must meet.
+        tolerance: How far apart the two may be.
         verdict: One of `VERDICTS`.
         source: The result file that our value comes from.
-        note: For a claim, its statistic under the correct likelihood, and whether it then holds.
         reason: For an explained entry, the cause of the difference.
         evidence: The numbers that explain the difference, or show how large it is.
     """
@@ -62,7 +61,6 @@ class Entry:
     tolerance: str
     verdict: str
     source: str
-    note: str = ""
     reason: str = ""
     evidence: str = ""
 
@@ -83,21 +81,6 @@ class Entry:
         return replace(self, verdict=EXPLAINED, reason=reason, evidence=evidence)
 
 
-def judged(holds: bool, complete: bool = True) -> str:
-    """Give the verdict on a claim.
-
-    Args:
-        holds: Whether our statistic meets the claim's rule.
-        complete: Whether the run has enough replications to tell.
-
-    Returns:
-        `REPRODUCED`, `DIFFERS` or `NOT_JUDGED`.
-    """
-    if not complete:
-        return NOT_JUDGED
-    return REPRODUCED if holds else DIFFERS
-
-
 def matched(ours: float, printed: float, tolerance: float) -> str:
     """Give the verdict on a number. A check that zero would pass cannot count in its favour.
 
@@ -115,21 +98,32 @@ def matched(ours: float, printed: float, tolerance: float) -> str:
     return REPRODUCED if abs(printed) > tolerance else UNINFORMATIVE
 
 
-def counted(verdicts: pd.Series) -> dict[str, int]:
-    """Count each of the usual verdicts in a column of the ledger, and any other that occurs."""
+def is_in_cg_column(entries: pd.DataFrame) -> pd.Series:
+    """Mark the rows that we rebuild from another paper's instruments, and so count separately."""
+    return entries["section"].str.contains("CG column")
+
+
+def counted(entries: pd.DataFrame) -> dict[str, int]:
+    """Count each of the usual verdicts outside the CG column, and any other that occurs there."""
+    verdicts = entries.loc[~is_in_cg_column(entries), "verdict"]
     counts = {verdict: int((verdicts == verdict).sum()) for verdict in VERDICTS}
     return {
         verdict: count for verdict, count in counts.items() if count or verdict in USUAL_VERDICTS
     }
 
 
-def unchecked(entries: pd.DataFrame) -> str:
-    """Say which rows of a ledger lacked the optional input. The text is empty if none did."""
-    counts = entries.loc[entries["verdict"] == NOT_CHECKED, "section"].value_counts(sort=False)
-    if counts.empty:
-        return ""
-    rows = " and ".join(f'"{section}" ({count} rows)' for section, count in counts.items())
-    return f"Not checked: {rows}. They need CG_INSTRUMENTS, which data/README.md describes."
+def cg_verdicts(entries: pd.DataFrame) -> str:
+    """Say in a sentence how the CG column fares, or that the run did not check it."""
+    verdicts = entries.loc[is_in_cg_column(entries), "verdict"]
+    if verdicts.isin([NOT_CHECKED, NOT_JUDGED]).all():
+        return (
+            f"The {len(verdicts)} numbers of the CG column are not checked, since that needs a "
+            "full run with the optional instruments."
+        )
+    return (
+        f"Of the {len(verdicts)} numbers of the CG column, {(verdicts == REPRODUCED).sum()} "
+        f"reproduce and {(verdicts == DIFFERS).sum()} differ."
+    )
 
 
 class Run:

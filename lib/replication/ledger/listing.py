@@ -7,7 +7,9 @@ import pandas as pd
 
 from replication.ledger.entries import VERDICTS
 
-HEADINGS = ("Entry", "Printed", "Ours", "Tolerance", "Verdict")
+# The ledger's columns of numbers, with their headings.
+NUMBERS = {"printed": "Original", "ours": "Replicated", "tolerance": "Tolerance"}
+HEADINGS = ("Entry", *NUMBERS.values(), "Verdict")
 
 
 def listing(entries: pd.DataFrame) -> str:
@@ -41,7 +43,7 @@ def _menu(name: str, values: Iterable[str]) -> str:
 def _row(entry: dict[str, str]) -> str:
     text = {key: escape(value) for key, value in entry.items()}
     numbers = "".join(
-        f'<td data-label="{key}">{text[key]}</td>' for key in ("printed", "ours", "tolerance")
+        f'<td data-label="{label}">{text[key]}</td>' for key, label in NUMBERS.items()
     )
     evidence = f"<small>{text['evidence']}</small>" if entry["evidence"] else ""
     item = f'<a href="{text["report"]}.html">{text["item"]}</a><small>{text["section"]}</small>'

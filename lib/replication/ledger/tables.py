@@ -8,19 +8,19 @@ import pandas as pd
 
 from replication.ledger import cells, claims
 from replication.ledger.entries import (
-    DIFFERS,
     EXPLAINED,
     NOT_JUDGED,
-    USUAL_VERDICTS,
     Run,
+    cg_verdicts,
     counted,
+    is_in_cg_column,
 )
-from replication.publishing.formats import Latex, number
-from replication.publishing.tables import Row, Section, Table
+from replication.publishing.formats import number, percent
+from replication.publishing.tables import Row, Section, Span, Table
 
 
 def ledger(output: Path) -> pd.DataFrame:
-    """Judge every printed number and main claim.
+    """Judge every number in the paper's result tables.
 
     Args:
         output: The build directory that holds a run's result files.
@@ -29,22 +29,17 @@ def ledger(output: Path) -> pd.DataFrame:
         A row for each `Entry`. A last column, `report`, names the notebook that discusses it.
     """
     run = Run(output)
-    entries = [
-        *claims.simulation(run),
-        *claims.automobile(run),
-        *cells.data(),
-        *cells.automobile(run),
-        *cells.simulation(run),
-    ]
+    entries = [*cells.data(), *cells.automobile(run), *cells.simulation(run)]
     table = pd.DataFrame(map(asdict, entries))
     simulated = table["source"].str.startswith("simulation")
     return table.assign(report=np.where(simulated, "simulation_exhibits", "automobile_tables"))
 
 
 def totals_table(entries: pd.DataFrame) -> Table:
-    """Count a ledger's entries by section and verdict."""
+    """Count a ledger's entries by section and verdict, apart from the CG column."""
+    entries = entries[~is_in_cg_column(entries)]
     counts = pd.crosstab(entries["section"], entries["verdict"]).reindex(
-        index=entries["section"].unique(), columns=list(counted(entries["verdict"])), fill_value=0
+        index=entries["section"].unique(), columns=list(counted(entries)), fill_value=0
     )
     body: list[Row | Section] = [
         [section, *(number(count, 0) if count else "" for count in row)]
@@ -62,50 +57,38 @@ def reasons_table(entries: pd.DataFrame) -> Table:
     return Table([["Reason", "Entries"]], body)
 
 
-def claims_table(entries: pd.DataFrame) -> Table:
-    """Tabulate a ledger's main claims."""
-    body = [
-        [row.item, row.printed, row.ours, row.tolerance, _verdict_cell(row.verdict), row.note]
-        for row in entries[entries["section"] == claims.SECTION].itertuples()
+def claims_table(output: Path) -> Table:
+    """Tabulate the paper's main claims, from the result files in a build directory."""
+    run = Run(output)
+    body: list[Row | Section] = [
+        Section("Simulations"),
+        *claims.simulation(run),
+        Section("Automobiles, on the original draws"),
+        *claims.automobile(run),
+    ]
+    header: list[Row] = [
+        ["", Span("Do we get the statistic?", 3), Span("Does it support the words?", 4)],
+        ["Claim", "Original", "Replicated", "", "It does if", "Replicated", Span("Corrected", 2)],
     ]
     notes = (
-        "Printed: the statistic in the paper's own tables or text. Ours and the verdict use the "
-        "published likelihood. The last column applies the same rule to the correct one. The rules "
-        "are our reading of the paper's words. The automobile claims are judged on its draws."
+        "A cell is one parameter in one scenario. We get a statistic if ours is within "
+        f"{percent(claims.RELATIVE_TOLERANCE)} of the original, or within one cell or one "
+        "percentage point. A dash in the first column means that the original is only drawn."
     )
-    header = ["Claim", "Printed", "Ours", "Rule", "Verdict", "Correct MLE"]
-    return Table([header], body, notes, align="lrrrll")
+    return Table(header, body, notes, align="lrrllcrl")
 
 
 def numbers(entries: pd.DataFrame) -> dict[str, str]:
-    """Count a ledger's entries for the paper's prose.
-
-    Args:
-        entries: The ledger.
-
-    Returns:
-        Formatted counts by name. "ledger.GROUP" counts a group's entries, and a name such as
-        "ledger.GROUP.differs" counts those with one verdict. The groups are "all", "sim" and each
-        column of the automobile table. "ledger.claims.KEY" is a count from `claims.tally`.
-    """
-    sections = entries["section"]
-    groups = {"all": entries, "sim": entries[sections.str.startswith("Simulations")]}
-    for column in cells.COLUMNS.values():
-        groups[column.lower()] = entries[sections.str.contains(f"{column} column")]
-    quoted = {}
-    for group, rows in groups.items():
-        quoted[f"ledger.{group}"] = number(len(rows), 0)
-        for verdict in USUAL_VERDICTS:
-            name = f"ledger.{group}.{verdict.split()[-1]}"
-            quoted[name] = number((rows["verdict"] == verdict).sum(), 0)
-    for key, count in claims.tally(entries).items():
-        quoted[f"ledger.claims.{key}"] = str(count)
+    """Count a ledger's entries outside the CG column, and word that column's verdicts."""
+    quoted = {
+        "ledger.all": number((~is_in_cg_column(entries)).sum(), 0),
+        "ledger.sim": number(entries["section"].str.startswith("Simulations").sum(), 0),
+        "ledger.cg": cg_verdicts(entries),
+    }
+    for verdict, count in counted(entries).items():
+        quoted[f"ledger.all.{verdict.split()[-1]}"] = number(count, 0)
     return quoted
 
 
 def _short_name(verdict: str) -> str:
     return "not judged" if verdict == NOT_JUDGED else verdict.removeprefix("only ")
-
-
-def _verdict_cell(verdict: str) -> str:
-    return Latex(rf"\textbf{{{verdict}}}") if verdict == DIFFERS else _short_name(verdict)

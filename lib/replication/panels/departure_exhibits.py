@@ -1,79 +1,69 @@
-"""What the user gets under each departure, as a table and as numbers for the paper's prose.
+"""How intervals cover under each departure, as a table and as numbers for the paper's prose.
 
 Throughout, `fits` holds the rows of panel_departures.csv.
 """
 
+import numpy as np
 import pandas as pd
 
-from replication.panels.departures import DESIGNS
-from replication.panels.exhibits import coverage_error, failure_counts, statistics
+from replication.panels.departures import DESIGNS, ECONOMIES, SIZES
+from replication.panels.exhibits import coverage_note, failure_note, statistics
 from replication.publishing.formats import number, percent
-from replication.publishing.tables import Row, Span, Table
-
-ESTIMATORS = {"mle": "Likelihood", "gmm": "GMM", "user": "The user"}
-SYMBOLS = {"alpha": "α", "sigma[x]": "σ"}
-# The designs in which the likelihood's assumptions hold.
-CORRECTLY_SPECIFIED = ["none", "few"]
+from replication.publishing.tables import Row, Section, Span, Table
 
 
-def warning_rates(fits: pd.DataFrame) -> pd.DataFrame:
-    """By design, the share of likelihood fits whose warning raises each doubt.
+def findings(fits: pd.DataFrame) -> pd.DataFrame:
+    """The table's cells as text, with a row for each economy.
 
-    Returns:
-        A column for each kind of `doubt`, and one for `either` the shocks' distribution or pricing.
+    The columns that start with `pretest` are for someone who reports the likelihood unless its test
+    against GMM rejects it, and otherwise reports GMM.
     """
-    one_row_each = fits.query("estimator == 'mle' and parameter == 'alpha'")
-    doubts = one_row_each.set_index("economy")["doubt"]
-    rates = {
-        kind: (doubts == kind).groupby("economy").mean() for kind in ("law", "pricing", "weak")
+    is_chosen = fits["estimator"] == np.where(fits["rejected"], "gmm", "mle")
+    pretested = fits[is_chosen].assign(estimator="pretest")
+    found = statistics(pd.concat([fits, pretested])).unstack(["estimator", "parameter"])
+    coverage = found["coverage"]
+    length = found["length"]
+    columns = {
+        "mle.alpha": coverage["mle", "alpha"].map(percent),
+        "mle.sigma": coverage["mle", "sigma[x]"].map(percent),
+        "mle.sigma_bias": found["bias", "mle", "sigma[x]"].map(number),
+        "rejected": fits.groupby("economy")["rejected"].mean().map(percent),
+        "pretest.alpha": coverage["pretest", "alpha"].map(percent),
+        "pretest.sigma": coverage["pretest", "sigma[x]"].map(percent),
+        "gmm.alpha": coverage["gmm", "alpha"].map(percent),
+        "gmm.sigma": coverage["gmm", "sigma[x]"].map(percent),
+        "gmm.length": (length["gmm", "alpha"] / length["mle", "alpha"]).apply(number, decimals=1),
     }
-    rates["either"] = rates["law"] + rates["pricing"]
-    return pd.DataFrame(rates)
+    return pd.DataFrame(columns)
 
 
 def table(fits: pd.DataFrame) -> Table:
-    """For each design, how often the likelihood warns, and the accuracy of each estimator."""
-    found = statistics(fits)
-    rates = warning_rates(fits)
-    body: list[Row] = []
-    for name, design in DESIGNS.items():
-        for parameter, cells in found.loc[name].groupby("parameter"):
-            if parameter == "alpha":  # the design's first row
-                row = [design.title, percent(rates.loc[name, "either"], 1), SYMBOLS[parameter]]
-            else:
-                row = ["", "", SYMBOLS[parameter]]
-            for estimator in ESTIMATORS:
-                cell = cells.loc[(parameter, estimator)]
-                row.append(number(cell["bias"], 3))
-                row.append(number(cell["rmse"], 3))
-                row.append(number(100 * cell["coverage"], 1))
-            body.append(row)
+    """For each size and design, the coverage of each way to choose an interval."""
+    cells = findings(fits)
+    body: list[Row | Section] = []
+    for size in SIZES:
+        body.append(Section(f"{size} markets"))
+        for name, (design, markets) in ECONOMIES.items():
+            if markets == size:
+                body.append([DESIGNS[design].title, *cells.loc[name]])
+    header: list[Row] = [
+        ["", Span("Likelihood", 4), Span("Pretest", 2), Span("Demand GMM", 3)],
+        ["The truth", "α", "σ", "Bias of σ", "Rejected", "α", "σ", "α", "σ", "Length"],
+    ]
     count = fits["replication"].nunique()
     notes = (
-        f"Each design has {count:,} data sets of 150 markets, unless it "
-        "says otherwise. α is 1 and σ is 2; with cost-plus prices α is 0.15, and there is no σ. "
-        "Cover is the percentage of 95% intervals that hold the truth, with a Monte Carlo error "
-        f"near {coverage_error(count)}. GMM has optimal instruments "
-        "and both sides' moments. Fits that failed are left out: "
-        f"{failure_counts(found, ESTIMATORS)}, in the order of the columns."
+        "The columns α and σ give the coverage of 95% intervals. Rejected is how often the "
+        "likelihood fails its test against GMM. The pretest takes the likelihood unless it is "
+        "rejected, and otherwise Demand GMM. Length is the median length of GMM's interval for α "
+        "over the likelihood's. The true σ is 2, and under cost-plus prices there is none. Each "
+        f"row has {count:,} data sets. {coverage_note(count)} {failure_note(statistics(fits))}"
     )
-    header: list[Row] = [
-        ["", "", "", *(Span(title, 3) for title in ESTIMATORS.values())],
-        ["The truth", "Warns", "", *["Bias", "RMSE", "Cover"] * 3],
-    ]
     return Table(header, body, notes)
 
 
 def numbers(fits: pd.DataFrame) -> dict[str, str]:
-    """The warning rates, the worst coverages and the cost of heeding the warning, as text."""
-    found = statistics(fits)
-    values = {}
-    for (design, doubt), rate in warning_rates(fits).stack().items():
-        values[f"{design}.{doubt}"] = percent(rate, 1)
-    worst_coverage = found["coverage"].groupby(["economy", "estimator"]).min()
-    for (design, estimator), coverage in worst_coverage.items():
-        values[f"{design}.{estimator}.coverage"] = percent(coverage, 1)
-    # Where the likelihood is right, a false alarm raises the user's RMSE by at most this factor.
-    rmse = found["rmse"].unstack().loc[CORRECTLY_SPECIFIED]
-    values["price"] = number((rmse["user"] / rmse["mle"]).max())
+    """Each cell of the table under a name such as departure.rising-20.mle.sigma, and two ranges."""
+    values = {f"{economy}.{name}": text for (economy, name), text in findings(fits).stack().items()}
+    robust = statistics(fits)["coverage"].xs(("alpha", "gmm"), level=("parameter", "estimator"))
+    values |= {"gmm.alpha.min": percent(robust.min()), "gmm.alpha.max": percent(robust.max())}
     return {f"departure.{name}": text for name, text in values.items()}

@@ -1,8 +1,4 @@
-"""What a user gets when the truth departs from the likelihood's assumptions, and when it does not.
-
-The user fits the default likelihood. If it warns that GMM disagrees, the user runs the call that
-the warning recommends, and reports that fit instead.
-"""
+"""The likelihood and GMM on demand alone, when the likelihood's assumptions fail or hold."""
 
 from collections.abc import Callable
 from functools import cache
@@ -31,14 +27,11 @@ LOG_SCALE_SLOPE = 1.2
 GROUP_SHOCK_SCALE = 0.4
 # The truth under cost-plus pricing, where demand is a plain logit.
 COST_PLUS_TRUTH = {"alpha": 0.15}
-# GMM is clustered by market if there are at least this many markets.
-MIN_MARKETS_TO_CLUSTER = 30
+# The numbers of markets. The first is that of the paper's own simulations.
+SIZES = (20, 150)
 
-# The codes of the warnings that GMM disagrees with the likelihood, each with its name in the
-# column `doubt` of the results.
-DISAGREEMENTS = {"distribution-in-doubt": "law", "pricing-in-doubt": "pricing"}
-# The codes of the warnings that the likelihood could not be tested against GMM.
-UNTESTED = ("too-weak-to-test", "not-tested-against-gmm")
+# The codes of the warnings that GMM rejects a likelihood.
+REJECTIONS = {"distribution-in-doubt", "pricing-in-doubt"}
 
 # Turns normal shocks, with shape (N, 2), into those of a design. It is also given the products.
 ShockChange = Callable[[pd.DataFrame, Array, np.random.Generator], Array]
@@ -49,7 +42,6 @@ class Design(NamedTuple):
 
     title: str
     change_shocks: ShockChange | None = None
-    markets: int = 150
 
 
 def _heteroskedastic(slope: float) -> ShockChange:
@@ -81,32 +73,32 @@ def _skewed(table: pd.DataFrame, shocks: Array, rng: np.random.Generator) -> Arr
 
 DESIGNS = {
     "none": Design("No departure"),
-    "few": Design("No departure, 20 markets", markets=20),
-    "rising": Design("Spread rising with x", _heteroskedastic(LOG_SCALE_SLOPE)),
-    "falling": Design("Spread falling with x", _heteroskedastic(-LOG_SCALE_SLOPE)),
+    "rising": Design("Variance rising with x", _heteroskedastic(LOG_SCALE_SLOPE)),
+    "falling": Design("Variance falling with x", _heteroskedastic(-LOG_SCALE_SLOPE)),
     "markets": Design("Shocks to markets", _shared_within("market_ids")),
     "firms": Design("Shocks to a firm in a market", _shared_within("market_ids", "firm_ids")),
     "skewed": Design("Skewed ξ", _skewed),
     "cost_plus": Design("Cost-plus prices"),
 }
 
+# Each design at each size, by a name such as "rising-20".
+ECONOMIES = {f"{design}-{markets}": (design, markets) for markets in SIZES for design in DESIGNS}
 
-def economy(
-    name: str, seed: int, markets: int | None = None
-) -> tuple[blpmle.Model, dict[str, float]]:
+
+def economy(name: str, seed: int, markets: int) -> tuple[blpmle.Model, dict[str, float]]:
     """Simulate one data set.
 
     Args:
         name: A key of `DESIGNS`.
         seed: The data set's seed. At one seed, designs of the same size have the same products.
-        markets: The number of markets, if it is not the design's own.
+        markets: The number of markets.
 
     Returns:
         The model that the user states, and the true parameters.
     """
     design = DESIGNS[name]
     rng = np.random.default_rng([seed, 2])
-    table, model = _products(markets or design.markets, seed)
+    table, model = _products(markets, seed)
     shocks = rng.multivariate_normal([0, 0], SHOCKS, len(table))
     if name == "cost_plus":
         table = _with_cost_plus_prices(table, xi=shocks[:, 0], u=shocks[:, 1])
@@ -117,34 +109,30 @@ def economy(
 
 
 def estimates(name: str, seed: int) -> list[dict[str, Any]]:
-    """Fit one data set by the likelihood, by optimal GMM on both equations, and as the user would.
+    """Fit one data set by the default likelihood, and by GMM on demand alone.
+
+    GMM is clustered by market, and its interval for α is the robust one, as in `Model.fit_all`.
 
     Args:
-        name: A key of `DESIGNS`.
+        name: A key of `ECONOMIES`.
         seed: The data set's seed.
 
     Returns:
-        A row for each estimator and nonlinear parameter. Its `doubt` is what the likelihood's
-        warning questions: "law" for the distribution of the shocks, "pricing", "weak" if the
-        instruments are too weak for the test, or "none".
+        A row for each estimator and nonlinear parameter. `rejected` says whether the likelihood
+        failed its test against GMM.
     """
-    model, truth = economy(name, seed)
+    design, markets = ECONOMIES[name]
+    model, truth = economy(design, seed, markets)
     mle = model.fit_mle(**ONE_START)
-    cluster = "market_ids" if len(model.markets) >= MIN_MARKETS_TO_CLUSTER else None
-    gmm = _optimal_gmm(mle, cluster)
-
-    warning = next((each for each in mle.warnings if each.code in DISAGREEMENTS), None)
-    if warning is None:
-        user = mle
-        doubt = "weak" if any(each.code in UNTESTED for each in mle.warnings) else "none"
-    else:
-        recommended_call = warning.mentions[0]
-        arguments = dict(recommended_call.value)
-        advice = (arguments.get("cluster"), arguments.get("supply", True))
-        user = gmm if advice == (cluster, True) else _optimal_gmm(mle, *advice)
-        doubt = DISAGREEMENTS[warning.code]
-    rows = result_rows({"mle": mle, "gmm": gmm, "user": user}, truth)
-    return [row | {"doubt": doubt} for row in rows]
+    with fewer_checks():
+        gmm = model.fit_gmm(supply=False, cluster="market_ids", **ONE_START)
+    rows = result_rows({"mle": mle, "gmm": gmm}, truth)
+    for row in rows:
+        if (row["estimator"], row["parameter"]) == ("gmm", "alpha") and gmm.converged:
+            _, lower, upper = gmm.robust_interval("alpha")
+            row |= {"covered": bool(lower <= truth["alpha"] <= upper), "length": upper - lower}
+    is_rejected = any(warning.code in REJECTIONS for warning in mle.warnings)
+    return [row | {"rejected": is_rejected} for row in rows]
 
 
 @cache
@@ -161,10 +149,3 @@ def _with_cost_plus_prices(table: pd.DataFrame, xi: Array, u: Array) -> pd.DataF
     odds = np.exp(utilities)
     market_totals = odds.groupby(table["market_ids"]).transform("sum")
     return table.assign(prices=prices, shares=odds / (1 + market_totals))
-
-
-@fewer_checks()
-def _optimal_gmm(mle: blpmle.Fit, cluster: str | None, supply: bool = True) -> blpmle.Fit:
-    return mle.model.fit_gmm(
-        optimal_instruments=mle, cluster=cluster, supply=supply, progress=False
-    )

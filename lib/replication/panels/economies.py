@@ -1,4 +1,4 @@
-"""Simulated economies that depart from the paper's, and the three estimators that fit them."""
+"""Simulated economies that depart from the paper's, and the two likelihoods that fit them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -52,34 +52,24 @@ class Economy:
         return self.replace_shocks(table, np.random.default_rng([seed, 1]))
 
     def model(self, products: pd.DataFrame) -> blpmle.Model:
-        """The model with this economy's true tastes, nests and effects."""
+        """The model with this economy's true tastes and effects."""
         random = "0 + x + prices" if "sigma[prices]" in self.parameters else "0 + x"
-        nests = "nesting_ids" if "rho" in self.parameters else None
-        return blpmle.Model(products, DEMAND, COST, random, absorb=self.effects, nests=nests)
+        return blpmle.Model(products, DEMAND, COST, random, absorb=self.effects)
 
     def fits(self, products: pd.DataFrame) -> dict[str, blpmle.Fit]:
-        """Fit a table by our likelihood, by optimal GMM and, if it differs, by the paper's.
+        """Fit a table by the extended likelihood ("ours"), and by the basic one ("paper").
 
-        The paper's likelihood has a dummy for each effect, which is the same as absorbing the
-        effects with no bias correction.
-
-        Returns:
-            The fits, under the names "ours", "gmm" and "paper".
+        The basic likelihood has a dummy for each effect, which is the same as absorbing the effects
+        with no adjustment for bias.
         """
         model = self.model(products)
-        cluster = "series" if self.assumptions.get("persistence") else None
-        fits = {
-            "ours": model.fit_mle(**self.assumptions, **ONE_START),
-            "gmm": model.fit_gmm(optimal_instruments=True, cluster=cluster, **ONE_START),
-        }
-        if self.assumptions or self.effects:
-            start = None
-            ends = fits["ours"].optima
-            if not self.assumptions and ends["converged"].iloc[0]:
-                # Our own search found the paper's maximum, before correcting it.
-                start = ends.iloc[0][ends.columns.intersection(model.parameters)]
-            fits["paper"] = model.fit_mle(start, bias_correction=False, **ONE_START)
-        return fits
+        extended = model.fit_mle(**self.assumptions, **ONE_START)
+        start = None
+        ends = extended.optima
+        if not self.assumptions and ends["converged"].iloc[0]:
+            # That search found the basic likelihood's maximum, before adjusting it.
+            start = ends.iloc[0][ends.columns.intersection(model.parameters)]
+        return {"ours": extended, "paper": model.fit_mle(start, bias_correction=False, **ONE_START)}
 
 
 def basic_model(table: pd.DataFrame) -> blpmle.Model:
@@ -124,24 +114,19 @@ ECONOMIES = {
     "effects": Economy(
         "Effects in small markets", (100, 3, 2), {"sigma[prices]": 0.2}, effects="market_ids"
     ),
-    "persistent": Economy(
-        "Persistent shocks", (15, 12, 3), PERSISTENT, assumptions={"persistence": True}
-    ),
-    "heavy": Economy("Heavy tails", (30, 5, 3), HEAVY_TAILED, assumptions={"shocks": "student"}),
     "all": Economy(
-        "All three",
+        "Effects, persistence and heavy tails",
         (30, 8, 2),
         PERSISTENT | HEAVY_TAILED,
         effects="market_ids + firm_ids",
         assumptions=PERSISTENT_STUDENT,
     ),
     "broken": Economy(
-        "None of our laws",
+        "Shocks that neither likelihood describes",
         (15, 12, 3),
         assumptions=PERSISTENT_STUDENT,
         replace_shocks=with_unmodelled_shocks,
     ),
-    "nested": Economy("Nests", (30, 5, 3), {"rho": 0.5}),
 }
 
 
@@ -173,6 +158,7 @@ def result_rows(fits: dict[str, blpmle.Fit], truth: dict[str, float]) -> list[di
                     "estimate": interval["estimate"],
                     "std_error": interval["std_error"],
                     "covered": bool(interval["lower"] <= truth[parameter] <= interval["upper"]),
+                    "length": interval["upper"] - interval["lower"],
                     "converged": fit.converged,
                 }
             )

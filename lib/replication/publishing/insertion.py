@@ -23,6 +23,9 @@ COMMENT = re.compile(r"(?<!\\)%.*")
 # A use of a named number. Its group is the name.
 RESULT = re.compile(r"\\result\s*\{([^{}]*)\}")
 
+# A line of the block of numbers. Its groups are the number's name and its value.
+DEFINITION = re.compile(r"^\\defineresult\{([^{}]*)\}\{(.*)\}\r?$", re.MULTILINE)
+
 # A use of a figure. Its group is the name, without any extension.
 FIGURE = re.compile(r"\\includegraphics(?:\[[^\]]*\])?\{figures/([^{}]*?)(?:\.pdf|\.png)?\}")
 
@@ -140,7 +143,8 @@ def insert(source: str, content: Content, *, partial: bool = False, name: str = 
         else:
             lines[line] = _without_figure(lines[line], exhibit)
 
-    definitions = (f"\\defineresult{{{key}}}{{{numbers[key]}}}\n" for key in sorted(numbers))
+    quoted = sorted(set(RESULT.findall(COMMENT.sub("", source))))
+    definitions = (f"\\defineresult{{{key}}}{{{numbers[key]}}}\n" for key in quoted)
     texts = {f"table {table}": text for table, text in tables.items()}
     texts["numbers"] = MACROS + "".join(definitions)
     # Going backwards leaves the positions of the earlier blocks as they are.

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from replication.publishing import paper_html, pdf
+from replication.publishing import paper_html, pdf, printed
 from replication.publishing.errors import run_command
-from replication.publishing.files import update, write
+from replication.publishing.files import update, write, write_csv
 from replication.publishing.insertion import Content, insert
 from replication.publishing.steps import timed
 
@@ -21,7 +21,7 @@ def build(
 
     Args:
         paper: The directory of paper.tex.
-        output: The build directory, which gets the two documents.
+        output: The build directory, which gets the two documents and a list of their numbers.
         exhibits: The files that the run's notebooks saved through `Exhibits`.
         partial: Whether this is a quick run, which lacks some exhibits.
         record: Whether the exhibits were drawn from the recorded results.
@@ -33,6 +33,7 @@ def build(
         (output / stale).unlink(missing_ok=True)
     target = output / "paper" if partial or record else paper
     _fill(paper, target, Content.read(exhibits), partial=partial)
+    write_csv(printed.listing((target / "paper.tex").read_text("utf-8")), output / printed.NAME)
     options = ["--variable=record"] if record else []
     page = paper_html.render(target, *options)
     if pdf.has_tex():

@@ -5,11 +5,8 @@ from pathlib import Path
 
 from replication.publishing.errors import BuildError
 from replication.publishing.formats import SYMBOLS
-from replication.publishing.insertion import COMMENT, FIGURE, MACROS, RESULT
+from replication.publishing.insertion import COMMENT, DEFINITION, FIGURE, MACROS, RESULT
 from replication.publishing.pandoc import ASSETS, to_page
-
-# A line of the block of numbers. Its groups are the number's name and its value.
-DEFINITION = re.compile(r"^\\defineresult\{([^{}]*)\}\{(.*)\}$", re.MULTILINE)
 
 # Patterns that pandoc's LaTeX reader would misread or drop, each with its replacement. The filter
 # paper.lua turns the placeholders, such as MIDRULE, into HTML.

@@ -4,7 +4,6 @@
     estimate        The four estimators, on a block of replications. `sharing` saves them work.
     study           Runs every block through `workers`, and saves it through `checkpoints`.
     summary         The Monte Carlo statistics, and their comparison with the printed ones.
-    readings        GMM under other readings of the paper's instruments.
     decomposition   The likelihood's two terms along σ_x.
 
 `tables`, `misses`, `figures` and `labels` make the exhibits.

@@ -1,6 +1,7 @@
 """The four estimators, run on a block of replications together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from replication.simulation.design import STARTS, THETA, Replication, generate
 from replication.simulation.sharing import BorrowingLikelihood, RecordingLikelihood
 
 ESTIMATORS = ("mle", "mle_published", "gmm", "gmm_optimal")
+
+# Where GMM estimates a σ at zero, the other standard errors are evaluated with it at this value.
+NEAR_ZERO = 0.001
 
 # The result of one estimator on one replication, in types that JSON can hold.
 Record = dict[str, Any]
@@ -44,6 +48,7 @@ def run_block(seed: int, scenario: str, indices: Sequence[int]) -> list[Record]:
         "gmm": two_steps(moments(batch, replications), starts),
     }
     estimates["gmm_optimal"] = optimal_gmm(estimates["gmm"], Weighting())
+    estimates["gmm"] = with_errors_near_zero(estimates["gmm"])
 
     true_delta = batch.by_row([replication.delta for replication in replications])
     true_elasticities = own_elasticities(batch, np.tile(THETA, (len(indices), 1)), true_delta)
@@ -129,6 +134,32 @@ def two_steps(objective: Moments, starts: Sequence[Sequence[Point]]) -> list[Est
         evaluated = objective.reuse(_sample_of_each_start(len(starts)), every_start)
         starts = [[min(points, key=lambda point: point.value)] for points in _by_sample(evaluated)]
     return gmm(objective, starts, Weighting())
+
+
+def with_errors_near_zero(estimates: Sequence[Estimate[Moments]]) -> list[Estimate[Moments]]:
+    """Let the other standard errors count a σ at zero as estimated, and not as known.
+
+    The paper reports vast errors for such a σ, so it must have kept that σ's column of the
+    Jacobian, at a value near zero. We do the same, and still give that σ no error of its own.
+
+    Args:
+        estimates: GMM's, for every sample of one batch.
+    """
+    objective = estimates[0].objective
+    at_zero = [k for k, each in enumerate(estimates) if each.held.any() and each.best.converged]
+    if not at_zero:
+        return list(estimates)
+    ends = [estimates[sample].best.point for sample in at_zero]
+    theta = np.array([end.theta for end in ends])
+    is_held = np.array([estimates[sample].held for sample in at_zero])
+    points = objective(at_zero, np.where(is_held, NEAR_ZERO, theta), ends)
+
+    updated = list(estimates)
+    for sample, point in zip(at_zero, points, strict=True):
+        covariance = objective.covariance(sample, point, Weighting())
+        covariance[np.isnan(estimates[sample].covariance)] = np.nan
+        updated[sample] = replace(estimates[sample], covariance=covariance)
+    return updated
 
 
 def std_errors(estimate: Estimate) -> Array:

@@ -5,8 +5,8 @@ from replication.publishing.formats import math
 ESTIMATORS = {
     "gmm": "GMM",
     "gmm_optimal": "Optimal GMM",
-    "mle_published": "Published MLE",
-    "mle": "Correct MLE",
+    "mle_published": "Replicated MLE",
+    "mle": "Corrected MLE",
 }
 PARAMETERS = {
     "alpha": math(r"\alpha"),

@@ -76,22 +76,22 @@ def comparison(estimates: pd.DataFrame) -> pd.DataFrame:
     """Our statistics beside the printed ones.
 
     Returns:
-        The result of `statistics`, with four more columns: the `printed` value, where there is one;
+        The result of `statistics`, with five more columns: the `printed` value, where there is one;
         the `tolerance`; whether the cell is `judged`, which needs as many replications as the paper
-        has; and whether it is a `miss`.
+        has; whether it is a `miss`; and whether it is a `clear_miss`, which it is if it stays a
+        miss when the paper's Monte Carlo error is counted too, and taken to equal ours.
     """
     table = statistics(estimates)
     table["printed"] = printed_statistics()
     table["tolerance"] = TOLERATED_MONTE_CARLO_ERRORS * table["mc_error"] + PRINTED_ROUNDING
     complete = estimates["replication"].nunique() >= REPLICATIONS["full"]
     table["judged"] = table["printed"].notna() & complete
-    table["miss"] = table["judged"] & ~is_within_tolerance(table)
+    gaps = (table["value"] - table["printed"]).abs()
+    table["miss"] = table["judged"] & ~(gaps <= table["tolerance"])
+    both_errors = np.sqrt(2) * table["mc_error"]
+    wider_tolerance = TOLERATED_MONTE_CARLO_ERRORS * both_errors + PRINTED_ROUNDING
+    table["clear_miss"] = table["judged"] & ~(gaps <= wider_tolerance)
     return table
-
-
-def is_within_tolerance(cells: pd.DataFrame) -> pd.Series:
-    """For rows of `comparison`, whether our value exists and is close enough to the printed one."""
-    return (cells["value"] - cells["printed"]).abs() <= cells["tolerance"]
 
 
 def counts(estimates: pd.DataFrame) -> pd.DataFrame:

@@ -15,6 +15,11 @@ from replication.simulation.summary import UNUSABLE_STD_ERROR, mean_peaks
 PRINTED = ("gmm", "mle_published")
 # Each parameter's part in the name of a quoted number.
 PARAMETER_KEYS = {"alpha": "alpha", "sigma[x]": "sigma_x", "sigma[prices]": "sigma_p"}
+# The header of a table with a column for each estimator, and one for each printed value.
+HEADER: list[Row] = [
+    ["", Span("GMM", 3), Span("Maximum likelihood", 3)],
+    ["", "Original", "Replicated", "Optimal", "Original", "Replicated", "Corrected"],
+]
 
 _UNUSABLE_NOTE = (
     " A standard error is unusable if it does not exist or, for GMM's σ on price, is "
@@ -41,16 +46,12 @@ def statistic_table(comparison: pd.DataFrame, statistic: str) -> Table:
                     row.append(number(cell["printed"]) + _dagger(cell))
                 row.append(f"{number(cell['value'], 3)} ({number(cell['mc_error'], 3)})")
             body.append(row)
-    header: list[Row] = [
-        ["", *(Span(label, 2 if name in PRINTED else 1) for name, label in ESTIMATORS.items())],
-        ["", "Printed", "Ours", "Ours", "Printed", "Ours", "Ours"],
-    ]
     notes = (
         f"{comparison['fits'].max():,} replications a scenario, with Monte Carlo errors in "
         f"parentheses. {_dagger_note(comparison)}"
     )
     notes += EXTRA_NOTES.get(statistic, "")
-    return Table(header, body, notes, align="llrrlrr")
+    return Table(HEADER, body, notes, align="llrrlrr")
 
 
 def alpha_table(comparison: pd.DataFrame) -> Table:
@@ -67,12 +68,8 @@ def alpha_table(comparison: pd.DataFrame) -> Table:
                     row.append(_dagger(cell) + number(cell["printed"]))
                 row.append(number(cell["value"]))
             body.append(row)
-    header: list[Row] = [
-        ["", Span("GMM", 3), Span("Maximum likelihood", 3)],
-        ["", "Printed", "Ours", "Optimal", "Printed", "Published", "Correct"],
-    ]
     notes = f"The true α is 1, and coverage is of 95% intervals. {_dagger_note(comparison)}"
-    return Table(header, body, notes)
+    return Table(HEADER, body, notes)
 
 
 def _dagger(cell: pd.Series) -> str:
@@ -81,8 +78,8 @@ def _dagger(cell: pd.Series) -> str:
 
 def _dagger_note(comparison: pd.DataFrame) -> str:
     if not comparison["judged"].any():
-        return "The replications are too few to judge the printed values by."
-    return "† marks a printed value outside our tolerance: rounding, plus three Monte Carlo errors."
+        return "The replications are too few to judge the original values by."
+    return "† marks an original value that ours misses by over three of our Monte Carlo errors."
 
 
 def counts_table(counts: pd.DataFrame) -> Table:
@@ -108,13 +105,12 @@ def counts_table(counts: pd.DataFrame) -> Table:
     return Table(header, body, notes)
 
 
-def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) -> dict[str, str]:
+def numbers(comparison: pd.DataFrame, counts: pd.DataFrame) -> dict[str, str]:
     """The study's numbers as text, for the paper's prose.
 
     Args:
         comparison: The statistics of each cell.
         counts: The numbers of fits with each kind of problem.
-        fits: The rows of simulation_fits.csv.
 
     Returns:
         Each cell under the name sim.STATISTIC.SCENARIO.ESTIMATOR.PARAMETER, and a few totals.
@@ -123,20 +119,10 @@ def numbers(comparison: pd.DataFrame, counts: pd.DataFrame, fits: pd.DataFrame) 
     for (statistic, scenario, estimator, parameter), value in comparison["value"].items():
         name = f"sim.{statistic}.{scenario}.{estimator}.{PARAMETER_KEYS[parameter]}"
         quoted[name] = percent(value) if statistic.startswith("coverage") else number(value)
-    by_estimator = counts.groupby("estimator").sum()
-    for estimator, row in by_estimator.iterrows():
-        quoted[f"sim.failed.{estimator}"] = number(row["failed"], 0)
-        quoted[f"sim.boundary.{estimator}"] = percent(row["boundary"] / row["fits"])
-        quoted[f"sim.unusable.{estimator}"] = percent(row["unusable"] / row["fits"], 1)
-    elasticities = fits.groupby(["scenario", "estimator"])["elasticity_absolute_bias"].mean()
-    for (scenario, estimator), value in elasticities.items():
-        quoted[f"sim.elasticity.{scenario}.{estimator}"] = number(value)
     return quoted | {
         "sim.replications": number(counts["fits"].max(), 0),
         "sim.fits": number(counts["fits"].sum(), 0),
         "sim.failed": number(counts["failed"].sum(), 0),
-        "sim.no_estimate": number(counts["missing"].sum(), 0),
-        "sim.missed": number(comparison["miss"].sum(), 0),
     }
 
 

@@ -13,7 +13,7 @@ Café  \\result{alpha}, 5\\% \t% \\result{commented}
 old row
   % END table estimates
 \\end{document}"""
-CONTENT = Content(tables={"estimates": "new\nrows\n"}, numbers={"alpha": "25.1"})
+CONTENT = Content(tables={"estimates": "new\nrows\n"}, numbers={"alpha": "25.1", "unused": "3"})
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])

@@ -60,3 +60,12 @@ def test_a_runaway_fit_stays_in_the_value_and_earns_no_match():
     rmse = comparison(cell(draws, 0.3, parameter="alpha")).loc["rmse"].iloc[0]
     assert rmse["value"] > 9
     assert matched(*rmse[["value", "printed", "tolerance"]]) == "uninformative"
+
+
+def test_a_miss_is_clear_only_beyond_both_monte_carlo_errors():
+    draws = np.random.default_rng(0).standard_normal(1_000)
+    draws = (draws - draws.mean()) / draws.std(ddof=1)
+    # The printed bias is 0.12, and three of our errors with rounding come to 0.043.
+    for bias, verdicts in [(0.17, [True, False]), (0.19, [True, True])]:
+        table = comparison(cell(1 + bias + 0.4 * draws, 0.3, parameter="alpha"))
+        assert table.loc["bias", ["miss", "clear_miss"]].iloc[0].tolist() == verdicts

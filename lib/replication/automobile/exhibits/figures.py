@@ -26,7 +26,7 @@ def elasticity_scatter(elasticities: pd.DataFrame, air: pd.Series) -> Figure:
             axes.set(xlim=limits, ylim=limits, aspect="equal")
         panels[0].set_ylabel(ESTIMATORS[estimator])
     for axes, benchmark in zip(grid[-1], BENCHMARKS, strict=True):
-        axes.set_xlabel(f"{ESTIMATORS[benchmark]}, printed parameters")
+        axes.set_xlabel(f"{ESTIMATORS[benchmark]}, original parameters")
     handles, labels = grid[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, markerscale=2.5)
     return figure
@@ -46,7 +46,7 @@ def profile_plot(profiles: pd.DataFrame, optima: pd.DataFrame) -> Figure:
     printed = maxima[maxima["start"].str.contains("printed MLE")]
     shortfall = printed["log_likelihood"] - curves["mle_published"]["log_likelihood"].max()
     whole.scatter(
-        printed["alpha"], shortfall, 22, "k", marker="x", zorder=3, label="Printed estimate"
+        printed["alpha"], shortfall, 22, "k", marker="x", zorder=3, label="Original estimate"
     )
     whole.set(title="Log-likelihood", ylabel="Difference from the maximum")
 
@@ -59,7 +59,7 @@ def profile_plot(profiles: pd.DataFrame, optima: pd.DataFrame) -> Figure:
     ):
         change = correct[column] - correct.loc[peak, column]
         terms.plot(change, label=label, color=colour, linestyle=dashes)
-    terms.set(title="Parts of the correct likelihood", ylabel="Change from the correct MLE")
+    terms.set(title="Terms of the corrected one", ylabel="Change from the corrected MLE")
 
     gmm.plot(curves["gmm_cg"]["objective"], marker="o", markersize=2.5)
     gmm.set(title="GMM criterion", ylabel="Value")

@@ -31,19 +31,18 @@ NONLINEAR = ["alpha", *SIGMAS]
 SIGMA_HEADS = ["Const.", "HP/wt", "Air", "Miles/$", "Size"]
 
 ESTIMATORS = {
-    "mle": "Correct MLE",
-    "mle_published": "Published MLE",
+    "mle": "Corrected MLE",
+    "mle_published": "Replicated MLE",
     "gmm_ags": "GMM, as AGS",
     "gmm_cg": "GMM, as PyBLP",
     "gmm_optimal": "GMM, optimal instruments",
-    "mle_converged": "Correct MLE, converged",
-    "mle_published_converged": "Published MLE, converged",
-    "gmm_ags_converged": "GMM, converged",
+    "mle_converged": "Corrected MLE, accurate draws",
+    "mle_published_converged": "Replicated MLE, accurate draws",
     "printed_blp_1995": "BLP",
     "printed_gmm_ags": "AGS",
     "printed_gmm_optimal": "CG",
 }
-LIKELIHOODS = {"mle": "Correct likelihood", "mle_published": "Published likelihood"}
+LIKELIHOODS = {"mle": "Corrected likelihood", "mle_published": "Replicated likelihood"}
 
 
 def parameter_rows() -> Iterator[Section | tuple[str, str]]:

@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMA_HEADS, SIGMAS, bracketed
+from replication.automobile.exhibits.labels import LIKELIHOODS, SIGMA_HEADS, SIGMAS, bracketed, key
 from replication.automobile.exhibits.results import Results
 from replication.publishing.formats import number, percent
 from replication.publishing.tables import Row, Section, Span, Table
 
 NORMAL_95 = 1.96  # a 95% interval reaches this many standard errors to each side
-TITLES = {name: LIKELIHOODS[name] for name in ("mle_published", "mle")} | {"gmm_ags": "GMM"}
+TITLES = {name: LIKELIHOODS[name] for name in ("mle_published", "mle")}
+RULES = {"recipe": "BLP's recipe", "ours": "Our sampler"}
 
 
 def variation_over_draws(draws: pd.DataFrame) -> pd.DataFrame:
@@ -21,22 +22,19 @@ def variation_over_draws(draws: pd.DataFrame) -> pd.DataFrame:
         draws: the file automobile_draws.csv.
 
     Returns:
-        A row for each estimator, rule and number of draws. All but `tried` are statistics of the
+        A row for each estimator and rule. All but `tried` are statistics of the
         fits that converged.
     """
 
     def summary(rows: pd.DataFrame) -> pd.Series:
         alpha = rows[(rows["parameter"] == "alpha") & rows["converged"]]
-        sigmas = rows[rows["parameter"].isin(SIGMAS) & rows["converged"]]
         statistics = alpha["estimate"].agg(["count", "mean", "std", "min", "max"]).to_dict()
         statistics["tried"] = rows["replicate"].nunique()
+        statistics["draws"] = rows["draws"].iloc[0]
         statistics["std_error"] = alpha["std_error"].median()
-        statistics["reported"] = alpha["simulation_error"].median()
-        statistics["elasticity"] = alpha["mean_own_elasticity"].mean()
-        statistics["sigma"] = sigmas["estimate"].mean()
         return pd.Series(statistics)
 
-    return draws.groupby(["estimator", "rule", "draws"], sort=False).apply(summary).sort_index()
+    return draws.groupby(["estimator", "rule"]).apply(summary)
 
 
 def draws_table(found: pd.DataFrame) -> Table:
@@ -44,94 +42,64 @@ def draws_table(found: pd.DataFrame) -> Table:
     body: list[Row | Section] = []
     for estimator, title in TITLES.items():
         body.append(Section(title))
-        for rule, label in (("recipe", "BLP's recipe"), ("ours", "Our sampler")):
-            body += [
+        for rule, label in RULES.items():
+            row = found.loc[estimator, rule]
+            # On BLP's recipe, another processor can lead a search to another of many maxima.
+            decimals = 0 if rule == "recipe" else 1
+            body.append(
                 [
-                    f"{label}, {size:,}",
-                    f"{x['count']:.0f} of {x['tried']:.0f}",
-                    *(number(x[name], 1) for name in ("mean", "min", "max")),
-                    *(number(x[name]) for name in ("std", "reported", "std_error")),
-                    *(number(x[name]) for name in ("sigma", "elasticity")),
+                    label,
+                    number(row["draws"], 0),
+                    f"{row['count']:.0f} of {row['tried']:.0f}",
+                    *(number(row[name], decimals) for name in ("mean", "min", "max", "std")),
+                    number(row["std_error"], 1),
                 ]
-                for size, x in found.loc[estimator].loc[rule].iterrows()
-            ]
-    return Table(
-        [
-            ["", "", Span("α over samples", 4), Span("A fit's own", 2), Span("Mean", 2)],
-            [
-                "Draws a year",
-                "Fits",
-                "Mean",
-                "Min.",
-                "Max.",
-                "S.d.",
-                "Sim.",
-                "S.e.",
-                "σ",
-                "Elast.",
-            ],
-        ],
-        body,
-        notes="Fits counts the searches that converged, and the other columns are of those. Sim. "
-        "and S.e. are the medians of the simulation error and the standard error that a fit "
-        "reports for α; on BLP's recipe the first is a lower bound, and on the most draws it is "
-        "not measured.",
+            )
+    header: list[Row] = [
+        ["", "Draws", "Fits that", Span("α over the sets of draws", 4), "Median"],
+        ["", "a year", "converged", "Mean", "Least", "Greatest", "S.d.", "s.e."],
+    ]
+    notes = (
+        "The replicated likelihood starts at the original estimates. The corrected one starts at "
+        "BLP's estimates and two other points on BLP's recipe, and at the library's default start "
+        "on our sampler."
     )
+    return Table(header, body, notes)
 
 
 def draws_plot(draws: pd.DataFrame, results: Results) -> Figure:
-    """α on each set of draws, against the printed estimate and its interval."""
-    figure, panels = plt.subplots(1, 3, figsize=(6.5, 3.0), sharey=True)
+    """α on each set of draws, against the original estimate and its interval."""
+    figure, panels = plt.subplots(1, 2, figsize=(6.5, 2.7), sharey=True)
     alphas = draws[(draws["parameter"] == "alpha") & draws["converged"]]
+    original = results.printed.loc[("mle_published", "alpha")]
+    half_width = NORMAL_95 * original["std_error"]
+    band = original["estimate"] - half_width, original["estimate"] + half_width
     for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
-        printed = results.printed.loc[
-            ("gmm_ags" if name == "gmm_ags" else "mle_published", "alpha")
-        ]
-        centre = printed["estimate"]
-        half_width = NORMAL_95 * printed["std_error"]
-        axes.axhspan(
-            centre - half_width,
-            centre + half_width,
-            color="0.85",
-            label="Printed, with its interval",
-        )
-        axes.axhline(centre, color="0.5", linewidth=0.6)
-        ags = results.ours.loc[(name, "alpha"), "estimate"]
-        axes.scatter(0, ags, 26, "k", marker="x", zorder=3, label="The paper's draws")
+        axes.axhspan(*band, color="0.85", label="The original's 95% interval")
+        axes.scatter(0, results.ours.loc[(name, "alpha"), "estimate"], 26, "k", marker="x")
         own = alphas[alphas["estimator"] == name]
-        fresh = own.loc[own["rule"] == "recipe", "estimate"]
-        places = 1 + np.linspace(-0.25, 0.25, len(fresh))
-        axes.scatter(
-            places, fresh, 11, "C1", zorder=3, linewidths=0, label="Fresh, by BLP's recipe"
+        for position, rule in enumerate(RULES, start=1):
+            values = own.loc[own["rule"] == rule, "estimate"]
+            places = position + np.linspace(-0.25, 0.25, len(values))
+            axes.scatter(places, values, 12, f"C{position}", linewidths=0, zorder=3)
+        axes.set_xticks(
+            range(3), ["The original\ndraws", "Fresh, by\nBLP's recipe", "Our\nsampler"]
         )
-        ours = own[own["rule"] == "ours"]
-        sizes = sorted(set(ours["draws"]))
-        order = ours.groupby("draws")["replicate"].transform(lambda x: x - x.mean())
-        places = 2 + np.searchsorted(sizes, ours["draws"]) + 0.08 * order
-        axes.scatter(
-            places, ours["estimate"], 9, "C2", marker="s", zorder=3, lw=0, label="Our sampler"
-        )
-        axes.set_xticks(range(2 + len(sizes)), ["AGS", "Fresh", *(f"{x:,}" for x in sizes)], size=8)
-        axes.set(title=title, xlim=(-0.5, 1.5 + len(sizes)), yscale="log")
-    ticks = [x for x in (10, 20, 30, 50, 100, 200, 500) if x < 1.3 * alphas["estimate"].max()]
-    panels[0].set_yticks(ticks, map(str, ticks))
-    panels[0].set_yticks([], minor=True)
+        axes.set(title=title, xlim=(-0.5, 2.5), ylim=(0, 1.1 * alphas["estimate"].max()))
     panels[0].set_ylabel(r"Price coefficient, $\alpha$")
-    figure.supxlabel("Draws a year", size=10)
-    legend = panels[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=4, fontsize=9, columnspacing=1)
+    panels[1].legend(loc="upper right")
     return figure
 
 
 def powers_table(powers: pd.DataFrame) -> Table:
-    """Tabulate the correct MLE when price is divided by each of several powers of income."""
+    """Tabulate the corrected MLE when price is divided by each of several powers of income."""
     body = []
     for power, rows in powers.groupby("power"):
         fit = rows.set_index("parameter")["estimate"]
         alpha = rows.iloc[0]
         body.append(
             [
-                number(power) + ("" if alpha["converged"] else " (not converged)"),
+                number(power),
                 number(alpha["log_likelihood"], 1),
                 f"{number(fit['alpha'])} {bracketed(alpha['std_error'], 2)}",
                 *(number(fit[name]) for name in SIGMAS),
@@ -142,45 +110,39 @@ def powers_table(powers: pd.DataFrame) -> Table:
     return Table(
         [
             ["", "", "", Span("σ", 5), "Mean", "Median"],
-            ["λ", "ℓ", "α (s.e.)", *SIGMA_HEADS, "elasticity", "markup"],
+            ["Power", "ℓ", "α (s.e.)", *SIGMA_HEADS, "elasticity", "markup"],
         ],
         body,
-        notes=f"The correct likelihood, on {powers['draws'].iloc[0]:,} draws a year from our "
-        "sampler. Price is divided by income to the power λ, which BLP set to one.",
+        notes=f"The corrected likelihood, on {powers['draws'].iloc[0]:,} draws a year from our "
+        "sampler. Price is divided by income to a power, which BLP set to one.",
     )
 
 
-def noise_numbers(found: pd.DataFrame, powers: pd.DataFrame, results: Results) -> dict[str, str]:
+def noise_numbers(
+    found: pd.DataFrame, powers: pd.DataFrame, bounds: pd.DataFrame
+) -> dict[str, str]:
     """Format the numbers that the prose quotes about the draws.
 
     Args:
         found: the result of `variation_over_draws`.
         powers: the file automobile_powers.csv.
-        results: the main results.
+        bounds: the file automobile_bounds.csv.
 
     Returns:
-        Each number by its name in the paper. Those named `ours` are for our sampler's fewest draws.
+        Each number by its name in the paper.
     """
     values: dict[str, str] = {}
-    for (estimator, rule, size), x in found.iterrows():
-        sizes = found.loc[estimator].loc[rule].index
-        if rule != "recipe" and size != sizes.min():
-            continue
-        key = f"{estimator}.{rule}"
-        values[f"{key}.draws"] = number(size, 0)
-        values |= {f"{key}.{name}": number(x[name], 0) for name in ("count", "tried")}
-        values |= {f"{key}.{name}": number(x[name], 1) for name in ("mean", "min", "max")}
-        values |= {f"{key}.{name}": number(x[name]) for name in ("std", "reported", "elasticity")}
-        if rule == "recipe":
-            error = results.ours.loc[(estimator, "alpha"), "std_error"]
-            values[f"{key}.times"] = number(x["std"] / error, 0 if x["std"] > 3 * error else 1)
-    fits = powers[powers["parameter"] == "alpha"].set_index("power")
-    best = fits["log_likelihood"].idxmax()
-    sigmas = powers[powers["parameter"].isin(SIGMAS) & (powers["power"] == best)]["estimate"]
-    values |= {
-        "power.best": number(best),
-        "power.gain": number(fits["log_likelihood"][best] - fits["log_likelihood"][1.0], 0),
-        "power.sigmas": number((sigmas.round(2) > 0).sum(), 0),
-        "power.elasticity": number(fits["mean_own_elasticity"][best]),
-    }
+    for (estimator, rule), row in found.iterrows():
+        prefix = f"{estimator}.{rule}"
+        decimals = 0 if rule == "recipe" else 1
+        values |= {f"{prefix}.{name}": number(row[name], 0) for name in ("draws", "tried")}
+        values |= {
+            f"{prefix}.{name}": number(row[name], decimals) for name in ("min", "max", "std")
+        }
+        values[f"{prefix}.std_error"] = number(row["std_error"], 1)
+    for parameter, upper in bounds.set_index("parameter")["upper"].items():
+        values[f"upper.{key(parameter)}"] = number(upper)
+    log_likelihoods = powers.groupby("power")["log_likelihood"].first()
+    values["power.best"] = number(log_likelihoods.idxmax())
+    values["power.gain"] = number(log_likelihoods.max() - log_likelihoods[1.0], 0)
     return {f"auto.draws.{name}": text for name, text in values.items()}

@@ -74,8 +74,8 @@ def cg_finding(results: Results) -> str:
         for x in (ours, printed)
     )
     return (
-        f"With them we find α = {found} against the printed {theirs}, and {near.sum()} of the "
-        f"{len(near)} estimates lie within a tenth of a standard error of print."
+        f"With them we find α = {found} against the original {theirs}, and {near.sum()} of the "
+        f"{len(near)} estimates lie within a tenth of a standard error of the original."
     )
 
 

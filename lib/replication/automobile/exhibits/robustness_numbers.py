@@ -41,7 +41,7 @@ def _optima(results: Robustness) -> Numbers:
         yield f"{estimator}.failed", number(ends["starts"].sum() - maxima["starts"].sum(), 0)
         yield f"{estimator}.count", number(len(maxima), 0)
         yield f"{estimator}.best_starts", number(best["starts"], 0)
-        yield f"{estimator}.best_alpha", number(best["alpha"], 3)
+        yield f"{estimator}.best_alpha", number(best["alpha"], 0)
         yield f"{estimator}.best_loglik", number(best["log_likelihood"], 3)
         yield f"{estimator}.min_alpha", number(maxima["alpha"].min(), 1)
         yield f"{estimator}.max_alpha", number(maxima["alpha"].max(), 1)
@@ -50,7 +50,7 @@ def _optima(results: Robustness) -> Numbers:
     shortfall = published["log_likelihood"].iloc[0] - printed["log_likelihood"]
     yield "printed_rank", number(printed["rank"], 0)
     yield "printed_starts", number(printed["starts"], 0)
-    yield "printed_shortfall", number(shortfall, 1)
+    yield "printed_shortfall", number(shortfall, 0)
 
 
 def _profiles(results: Robustness) -> Numbers:

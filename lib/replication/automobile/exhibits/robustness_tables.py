@@ -46,11 +46,11 @@ def slips_table(results: Robustness) -> Table:
     return Table(
         [
             ["", Span("With the log-cost term", 2), Span("Without it", 2)],
-            ["Sign in the step for β and γ", "Correct", "Printed", "Correct", "Printed"],
+            ["Sign in the step for β and γ", "Corrected", "Original", "Corrected", "Original"],
         ],
         body,
-        notes="The first column is the correct likelihood and the last the published one. All "
-        "four searches start at the printed MLE and use the symmetric draws. Values of ℓ are "
+        notes="The first column is the corrected likelihood, and the last the replicated one. All "
+        "four searches start at the original MLE, on the original draws. Values of ℓ are "
         "comparable only within a pair.",
     )
 
@@ -75,10 +75,10 @@ def optima_table(results: Robustness) -> Table:
     return Table(
         [
             ["", "", Span("σ", 5), "", Span("Starts that led here", 2)],
-            ["ℓ", "α", *SIGMA_HEADS, "Curv.", "Printed", "Scattered"],
+            ["ℓ", "α", *SIGMA_HEADS, "Curv.", "Original", "Scattered"],
         ],
         body,
-        notes="Each row is a distinct end of searches from the four printed columns and from "
+        notes="Each row is a distinct end of searches from the four original columns and from "
         "scattered points, on the symmetric draws. Curv. is the least eigenvalue of the Hessian "
         "of −ℓ, in units that move utilities by about one and apart from any σ held at zero; it "
         "is positive at a maximum.",
@@ -117,7 +117,7 @@ def influence_table(results: Robustness) -> Table:
         [
             row["left_out"],
             number(row["predicted_alpha"]),
-            number(row["alpha"]) if row["converged"] else "failed",
+            number(row["alpha"]),
             bracketed(row["std_error"], 2),
             number(row["mean_own_elasticity"]),
         ]
@@ -126,7 +126,7 @@ def influence_table(results: Robustness) -> Table:
     return Table(
         [["Rows left out", "α predicted", "α refitted", "S.e.", "Mean elasticity"]],
         body,
-        notes="The correct likelihood, on the symmetric draws. The prediction adds up the rows' "
+        notes="The corrected likelihood, on the symmetric draws. The prediction adds up the rows' "
         "first-order influence. A refit moves their buyers to the outside good.",
     )
 

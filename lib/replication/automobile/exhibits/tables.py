@@ -16,9 +16,8 @@ from replication.publishing.tables import Row, Section, Span, Table
 
 
 def likelihood_table(results: Results) -> Table:
-    """Tabulate both likelihoods on the paper's draws, and with GMM on converged draws."""
-    fitted = {"mle_published": 3, "mle": 3}
-    fitted |= {f"{name}_converged": 2 for name in ("mle_published", "mle", "gmm_ags")}
+    """Tabulate both likelihoods on the paper's draws, and on accurate ones."""
+    fitted = {"mle_published": 3, "mle": 3, "mle_published_converged": 2, "mle_converged": 2}
     body: list[Row | Section] = []
     for entry in parameter_rows():
         if isinstance(entry, Section):
@@ -46,16 +45,16 @@ def likelihood_table(results: Results) -> Table:
         fact("Median markup", "median_markup", percent),
         ["Merger, % on price", "", "", *merger],
     ]
-    titles = "Printed", "Published", "Correct", "Published", "Correct", "GMM"
+    titles = "Original", "Replicated", "Corrected", "Replicated", "Corrected"
     return Table(
         [
-            ["", Span("On the paper's draws", 6), Span("On converged draws", 6)],
+            ["", Span("On the original draws", 6), Span("On accurate draws", 4)],
             ["", *(Span(title, 2) for title in titles)],
         ],
         body,
-        notes="Printed values are transcribed. Standard errors are in parentheses, and a σ at zero "
-        "has none. They invert the Hessian, but GMM's are clustered by car model. The published "
-        "ℓ lacks a term, so it is not comparable with the correct one. The merger is of the two "
+        notes="Standard errors are in parentheses. They invert the Hessian, and a σ that cannot be "
+        "told from zero has none. The accurate draws are from our sampler. The replicated "
+        "ℓ lacks a term, so it is not comparable with the corrected one. The merger is of the two "
         "largest makers of 1990, and the figure is the mean rise in their prices.",
     )
 
@@ -78,7 +77,7 @@ def gmm_table(results: Results) -> Table:
         name, label = entry
         pairs = [_pair(frame, estimator, name, decimals) for frame, estimator, decimals in columns]
         body.append([label, *(cell for pair in pairs for cell in pair)])
-    titles = "Printed", "Printed", "Ours", "Printed", "Ours"
+    titles = "Original", "Original", "Replicated", "Original", "Replicated"
     return Table(
         [
             ["", Span("BLP", 2), Span("AGS", 4), Span("CG", 4)],
@@ -114,12 +113,12 @@ def implications_table(results: Results) -> Table:
         [
             Section("At our estimates"),
             *map(row, results.fits.index),
-            Section("At the printed α and σ"),
+            Section("At the original α and σ"),
             *map(row, printed),
         ],
-        notes="Each car in each year counts once. Corr. is the correlation with the published "
-        "MLE's elasticities, and a markup is (p − c)/p. Printed parameters are evaluated on the "
-        "original draws for BLP and AGS, and on our Halton draws for CG.",
+        notes="Each car in each year counts once. Corr. is the correlation with the replicated "
+        "MLE's elasticities, and a markup is (p − c)/p. Original parameters are evaluated on the "
+        "AGS draws for BLP and AGS, and on our Halton draws for CG.",
     )
 
 

@@ -1,10 +1,13 @@
-"""Compares a run's result files with the recorded ones. Nothing is computed from the record."""
+"""Compares a run's result files with the recorded ones."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from replication.publishing import printed
+from replication.record import numbers
 
 
 @dataclass(frozen=True)
@@ -15,16 +18,18 @@ class Rule:
         keys: the columns that identify a row.
         columns: those that are compared, each with its absolute and relative tolerance.
         allowance: the share of rows that may differ. In a file of thousands of fits, rounding can
-            tip a few searches between two optima of nearly equal value.
-        optional: whether the file has no rows when its input was not supplied.
-        unstable: the estimators whose rows must be there, but may hold any value.
+            tip a few searches between two optima. Its printed statistics are held by `numbers`.
+        optional: whether the file may have no rows, as when its input was not supplied.
+        unstable: a condition on the rows in which processors part, because a search has many
+            optima to reach. Those rows must be there, but only what the paper prints of them is
+            held, by `numbers`.
     """
 
     keys: tuple[str, ...]
     columns: dict[str, tuple[float, float]]
     allowance: float = 0.0
     optional: bool = False
-    unstable: tuple[str, ...] = ()
+    unstable: str = ""
 
 
 _FIT = ("estimator", "parameter")
@@ -36,11 +41,14 @@ _SIMULATED = {"estimate": (1e-4, 0.0), "std_error": (1e-4, 0.01), "converged": (
 RULES = {
     "automobile.csv": Rule(_FIT, _AUTOMOBILE),
     "automobile_footnote.csv": Rule(_FIT, _AUTOMOBILE),
-    # Like the published likelihood, this variant has several maxima, but it starts at none.
-    "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE, unstable=("mle_no_log_cost_term",)),
-    # On BLP's kind of draws every estimator has many optima, and two CPUs part in 8% of the rows.
-    # A change to only some of the sampler's fits can pass under this share too.
-    "automobile_draws.csv": Rule(("rule", "draws", "replicate", *_FIT), _AUTOMOBILE, 0.2),
+    "automobile_bounds.csv": Rule(("parameter",), {"upper": (1e-3, 0.0)}, optional=True),
+    "automobile_slips.csv": Rule(_FIT, _AUTOMOBILE, unstable="estimator == 'mle_no_log_cost_term'"),
+    "automobile_draws.csv": Rule(
+        ("rule", "replicate", *_FIT), _AUTOMOBILE, unstable="rule == 'recipe'"
+    ),
+    "automobile_assumptions.csv": Rule(
+        ("replicate", "fit", "quantity"), {"value": (5e-3, 1e-3)}, unstable="fit != 'Full ML'"
+    ),
     "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),
     # GMM's criterion is so flat here that rounding moves its minimum further.
@@ -49,12 +57,11 @@ RULES = {
         ("estimator", "shock", "statistic"), {"value": (1e-3, 1e-3)}
     ),
     "simulation.csv": Rule(("scenario", "replication", *_FIT), _SIMULATED, allowance=0.001),
-    "simulation_readings.csv": Rule(
-        ("reading", "scenario", "replication", *_FIT), _SIMULATED, 0.005
-    ),
     "cereal.csv": Rule(("parameter",), {"estimate": (1e-4, 1e-4), "std_error": (1e-4, 1e-3)}),
     "minivans.csv": Rule(_FIT, {"estimate": (1e-3, 1e-3), "std_error": (1e-3, 1e-3)}),
-    "panel_automobiles.csv": Rule(("step", "draws"), {"alpha": (5e-3, 0.0)}),
+    "panel_automobiles.csv": Rule(
+        ("markup_scale", "step"), dict.fromkeys(["alpha", "std_error", "log_likelihood"], (5e-3, 0))
+    ),
     # Where tails are nearly normal, df is large and barely determined.
     "panel_simulation.csv": Rule(
         ("economy", "replication", *_FIT), _SIMULATED | {"estimate": (1e-4, 1e-3)}, 0.005
@@ -80,7 +87,8 @@ class Check:
 def check(output: Path, record: Path) -> list[Check]:
     """Compare a run with the record.
 
-    A full run must have every recorded row. A quick one is compared on the rows that it has.
+    A full run must have every recorded row, and the paper's numbers are compared too. A quick one
+    is compared on the rows that it has.
 
     Args:
         output: the run's folder.
@@ -102,7 +110,19 @@ def check(output: Path, record: Path) -> list[Check]:
                 checks.append(_compare(name, ours, theirs, rule, partial))
         elif not partial:
             checks.append(Check(name, False, 0, "the run lacks this file"))
+    if not partial:
+        checks.append(_compare_paper(output, record))
     return checks
+
+
+def _compare_paper(output: Path, record: Path) -> Check:
+    for folder, owner in ((record, "record"), (output, "run")):
+        if not (folder / printed.NAME).exists():
+            return Check(printed.NAME, False, 0, f"the {owner} lacks this file")
+    changes = numbers.changes(output, record)
+    lines = [f"{len(changes)} of the paper's numbers changed", *map(str, changes)]
+    agrees = all(change.is_allowed for change in changes)
+    return Check(printed.NAME, agrees, len(changes), "\n    ".join(lines))
 
 
 def _compare(
@@ -119,7 +139,7 @@ def _compare(
         old = both[f"{column}_recorded"].to_numpy(float)
         differs |= ~np.isclose(new, old, relative, absolute, equal_nan=True)
     if rule.unstable:
-        differs &= unmatched | ~both["estimator"].isin(rule.unstable).to_numpy()
+        differs &= unmatched | ~both.eval(rule.unstable).to_numpy(bool)
     count = int(differs.sum())
     message = f"{count:,} of {len(both):,} rows differ"
     if count:
