@@ -198,8 +198,8 @@ class GMMOptions(GMMChoices, FitOptions):
 
     bounds: Any = option(
         None,
-        "a lower and an upper bound by name, either of which may be None, for any of alpha, sigma, "
-        'pi and rho. With {"sigma[x]": (None, None)}, that sigma may be negative.',
+        "a lower and an upper bound by name, either of which may be None, for any nonlinear "
+        'parameters. With {"sigma[x]": (None, None)}, that sigma may be negative.',
         Flag(
             "NAME=LOW,HIGH",
             "bound",

@@ -7,7 +7,7 @@ for the first question. For the second, each condition is the plainest reading o
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ RELATIVE_TOLERANCE = 0.1
 # The share of GMM's standard errors for σ on price that a footnote of the paper calls unusable.
 PRINTED_UNUSABLE_SHARE = 0.1
 
-Results = pd.Series | pd.DataFrame
+Results: TypeAlias = pd.Series | pd.DataFrame
 
 
 class Finding(NamedTuple):

@@ -25,7 +25,7 @@ HEAVY_TAILED_MEANS = r"mean_std_error:.*"
 MONTE_CARLO_ERRORS = 1.5
 
 # The places that may move further, each with the fraction of its size by which it may.
-RELATIVE_TOLERANCES = {}
+RELATIVE_TOLERANCES: dict[str, float] = {}
 
 
 class Change(NamedTuple):

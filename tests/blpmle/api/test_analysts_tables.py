@@ -209,6 +209,20 @@ def test_a_saved_fit_has_the_groups_but_not_the_other_columns(fit, products, sav
     assert (old.group_elasticities("firm_ids")["std_error"] > 0).any()
 
 
+def test_a_fit_is_saved_whatever_its_other_columns_hold(build, products, tmp_path):
+    is_odd = products["product_ids"] % 2 == 1
+    odd_columns = {
+        "cap": np.where(is_odd, np.inf, 3.0),
+        "day": pd.to_datetime(is_odd.astype(int), unit="D"),
+        "band": pd.cut(products["x"], 2),
+    }
+    fit = build(products.assign(**odd_columns), random=None).fit_gmm()
+    fit.save(tmp_path / "odd.fit")
+    loaded = blpmle.load(tmp_path / "odd.fit")
+    for name in odd_columns:
+        assert str(loaded.group_elasticities(name)) == str(fit.group_elasticities(name))
+
+
 def test_the_command_line_gives_the_same_tables(fit, saved, tmp_path, capsys):
     def printed(*words):
         assert main(list(words)) == 0

@@ -82,6 +82,13 @@ def test_rejected_instruments_are_named_and_pass_no_other_fit(build, products, f
     assert "those that you can defend, among w, z" in words(advice)
 
 
+def test_a_warning_of_several_fits_is_quoted_from_the_advised_one(build, products):
+    firms = products["firm_ids"].map({1: "Acme", 2: "ACME", 3: "Best", 4: "Cheap"})
+    fits = build(products.assign(firm_ids=firms), random=None, instruments="w").fit_all()
+    assert all("similar-ids" in [each.code for each in fit.warnings] for fit in fits.values())
+    assert "similar-ids, as in Demand GMM" in words(fits)
+
+
 def test_the_fits_can_be_pickled(fits):
     copied = pickle.loads(pickle.dumps(fits))
     assert list(copied) == NAMES

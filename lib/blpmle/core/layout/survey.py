@@ -193,9 +193,8 @@ class Survey:
         if self.product_traits:
             examples = kind = np.arange(1 + len(rows))
         else:
-            choices = np.pad(
-                self.products[np.ix_(rows, self._first_choice_columns)], ((1, 0), (0, 0))
-            )
+            inside_choices = self.products[rows][:, self._first_choice_columns]
+            choices = np.pad(inside_choices, ((1, 0), (0, 0)))
             _, examples, kind = np.unique(choices, axis=0, return_index=True, return_inverse=True)
         columns = {
             name: values[0] if name.startswith(AGENT) else values[examples, 0]

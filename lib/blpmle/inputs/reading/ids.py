@@ -39,7 +39,8 @@ def label(value: Any) -> Label:
         return ", ".join(_quoted_if_needed(str(label(item))) for item in value)
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
-    if isinstance(value, float | np.floating):
+    # An infinity becomes text, since a saved fit's JSON has no such number.
+    if isinstance(value, float | np.floating) and not np.isinf(value):
         # Going through text keeps a float32 2020.1 from becoming 2020.0999755859375.
         return int(value) if float(value).is_integer() else float(str(value))
     if value is pd.NaT:
