@@ -9,7 +9,9 @@ from scipy import sparse
 
 from blpmle.arguments import choice
 from blpmle.caller import entries
+from blpmle.checks.agreement import SIGNIFICANCE_LEVEL
 from blpmle.checks.economics import INELASTIC_DEMAND
+from blpmle.checks.instruments import WEAK_F
 from blpmle.combinations import NO_SURPLUS, require_compatible
 from blpmle.core.layout import Array, Codes
 from blpmle.core.market.state import State
@@ -151,6 +153,7 @@ class Counterfactual(Reported):
             f"Means in the {counted(len(self._markets), 'market')} that the {self._noun} reaches, "
             f"weighted by the observed shares, with {100 * level:g}% intervals."
         )
+        note = " ".join([note, *self._doubts()])
         return ReportFrame.of(table, f"Price changes by {grouping.name}", note, percentages=True)
 
     def mean_price_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -341,6 +344,11 @@ class Counterfactual(Reported):
             node = np.where(weights > 0, slopes, -np.inf).argmax()
             if not slopes[node] >= 0:
                 continue
+            if (slopes[weights > 0] >= 0).all():
+                return (
+                    " The cause is that demand slopes upwards for every consumer, so profits have "
+                    "no maximum. Check the instruments, which may be weak or related to quality."
+                )
             draws = sample.nodes[market][sample.form.place("sigma"), node]
             tastes = f", with the tastes ({listing(f'{x:.2f}' for x in draws)})"
             return (
@@ -371,7 +379,20 @@ class Counterfactual(Reported):
         notes = [f"These are totals for one {self._unit}, in the average market that is reached."]
         if not self._has_surplus:
             notes.append(NO_SURPLUS)
+        notes += self._doubts()
         return Report("Counterfactual", facts, ["", "before", "after", "change"], rows, notes)
+
+    def _doubts(self) -> list[str]:
+        """What must be printed beside the effects, if the fit's instruments are in doubt."""
+        result = self._result
+        hansen = result.estimator.hansen_test(self._spec, result)
+        if hansen is not None and hansen.p_value < SIGNIFICANCE_LEVEL:
+            return [
+                "Hansen's test rejects this fit, and no interval of its effects allows for that."
+            ]
+        if any(statistic < WEAK_F for statistic in (result.effective_f or {}).values()):
+            return ["This fit's instruments are weak, so its effects' intervals may be too short."]
+        return []
 
     def _extent(self) -> tuple[str, str]:
         return "Markets reached", f"{len(self._markets):,} of {len(self._spec.market_ids):,}"
@@ -430,4 +451,4 @@ class Merger(Counterfactual):
             ("Products of the merging firms", f"{self._parties.sum():,}"),
             ("Consumer surplus", in_words if self._has_surplus else NO_SURPLUS),
         ]
-        return Report("Merger simulation", facts, ["", "mean price change"], rows)
+        return Report("Merger simulation", facts, ["", "mean price change"], rows, self._doubts())

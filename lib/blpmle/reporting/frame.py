@@ -1,5 +1,6 @@
 """`ReportFrame`, a DataFrame that prints as a table for a report."""
 
+import textwrap
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -15,6 +16,9 @@ MOST_COLUMNS_SHOWN = 12
 # The decimals of a percentage, and those of any other number.
 PERCENT_DECIMALS = 2
 DECIMALS = 3
+
+# LaTeX breaks no line inside a table, so a note is cut into lines of this many characters.
+NOTE_WIDTH = 70
 
 HEADINGS = {"std_error": "std. error"}
 
@@ -41,12 +45,13 @@ class ReportFrame(pd.DataFrame):
             path: A file that gets a copy of the table.
 
         Returns:
-            A `tabular` environment, which needs the booktabs package. The note is its last line.
+            A `tabular` environment, which needs the booktabs package. Its last lines are the note.
 
         Raises:
             InputError: If the file cannot be written.
         """
-        text = tabular(self._header(), [self._rows(self._latex_cell)], [self._note])
+        note_lines = textwrap.wrap(self._note, NOTE_WIDTH)
+        text = tabular(self._header(), [self._rows(self._latex_cell)], note_lines)
         if path is not None:
             files.write(path, text.encode())
         return text

@@ -37,6 +37,14 @@ MOST_INSTRUMENTS_NAMED = 8
 # The codes of a likelihood's warnings that its own test against GMM rejects it.
 REJECTED_BY_GMM = {"distribution-in-doubt", "pricing-in-doubt"}
 
+# How the advice opens if Hansen's test rejects the advised fit.
+MEND_INSTRUMENTS = (
+    "First mend the instruments, as the next note explains. The rest holds only if you cannot."
+)
+
+# Two estimates of α that agree to this fraction are one estimate, and cannot test each other.
+SAME_ESTIMATE = 1e-5
+
 # How the advice words each model of pricing. Any other is some variant of Bertrand's.
 PRICING_IN_WORDS = {"no markups": "prices without markups", "Bertrand": "Bertrand pricing"}
 
@@ -67,7 +75,10 @@ def advise(columns: Sequence[Column]) -> Advice:
     lead = next((column for column in columns if column.name == DEMAND_GMM), None)
     interval = None if lead is None or lead.robust is None else lead.robust.interval
     is_informative = interval is not None and _is_informative(interval)
-    paragraphs = [_conclusion(lead, is_informative)]
+    conclusion = _conclusion(lead, is_informative)
+    if lead is not None and _fails_hansens_test(lead):
+        conclusion = f"{MEND_INSTRUMENTS} {conclusion}"
+    paragraphs = [conclusion]
     if lead is not None and lead.fit.converged:
         paragraphs += _doubts(lead, is_informative)
 
@@ -80,7 +91,7 @@ def advise(columns: Sequence[Column]) -> Advice:
             rejected[column.name] = _fails_hansens_test(column) if has_test else None
             continue
         evidence = _evidence_against(column, benchmark)
-        can_tell = benchmark is not None and is_informative and not math.isnan(column.alpha.lower)
+        can_tell = benchmark is not None and is_informative and _is_testable(column, benchmark)
         rejected[column.name] = True if evidence else (False if can_tell else None)
         paragraphs.append(_what_it_buys(column, interval, evidence, can_tell))
     return Advice(interval, is_informative, rejected, paragraphs)
@@ -88,6 +99,14 @@ def advise(columns: Sequence[Column]) -> Advice:
 
 def _is_informative(interval: Interval) -> bool:
     return interval.lower > 0 and interval.upper <= WIDEST_RATIO * interval.lower
+
+
+def _is_testable(column: Column, lead: Column) -> bool:
+    """Whether a fit could have been rejected, so that its passing says something."""
+    if any(warning.code == "too-weak-to-test" for warning in column.fit.warnings):
+        return False
+    is_same = math.isclose(column.alpha.estimate, lead.alpha.estimate, rel_tol=SAME_ESTIMATE)
+    return not (is_same or math.isnan(column.alpha.lower))
 
 
 def _fails_hansens_test(column: Column) -> bool:
@@ -213,7 +232,8 @@ def _what_it_buys(
     text += f" It gives {number(estimate, 3)} ({span(lower, upper)})"
     if interval is not None and math.isfinite(interval.upper - interval.lower + upper - lower):
         ratio = (upper - lower) / (interval.upper - interval.lower)
-        text += f", an interval {number(ratio, 1)} times as long"
+        length = f"{number(ratio, 1)} times" if ratio >= 0.01 else "under a hundredth"
+        text += f", an interval {length} as long"
     if evidence:
         return f"{text}. The data reject it: {', and '.join(evidence)}."
     if can_tell:

@@ -69,6 +69,11 @@ class Column:
         return "uncorrelated" if result.settings.uncorrelated else "none"
 
     @property
+    def effects(self) -> str:
+        """The effects that demand absorbs, or "none"."""
+        return self.fit._spec.absorb.get("demand") or "none"
+
+    @property
     def standard_errors(self) -> str:
         """The kind of the standard errors, or else what they are clustered by."""
         settings = self.fit._result.settings
@@ -132,6 +137,11 @@ class Column:
     def negative_costs(self) -> float:
         """The share of the marginal costs that are negative."""
         return float(np.mean(self.fit._state.costs < 0)) if self._has_costs else math.nan
+
+    @property
+    def instrument_count(self) -> float:
+        """The number of demand's excluded instruments."""
+        return len(self.fit.instruments.get("demand", [])) or math.nan
 
     @property
     def effective_f(self) -> float:

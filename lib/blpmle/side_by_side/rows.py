@@ -83,6 +83,8 @@ def assumption_rows(columns: Sequence[Column], advice: Advice | None) -> list[Ro
     ]
     if any(column.fit._spec.form.log_price for column in columns):
         rows.insert(0, row("price_form", "Price in utility", lambda x: x.price_form))
+    if any(column.effects != "none" for column in columns):
+        rows.append(row("effects", "Fixed effects in demand", lambda x: x.effects))
     if advice is not None:
         verdicts = {
             name: "cannot tell" if is_rejected is None else _yes(is_rejected)
@@ -109,6 +111,7 @@ def finding_rows(columns: Sequence[Column]) -> list[Row]:
         ),
         row("median_markup", "Median markup over price", lambda x: x.median_markup, "share"),
         row("negative_costs", "Share of negative costs", lambda x: x.negative_costs, "share"),
+        row("instruments", "Excluded demand instruments", lambda x: x.instrument_count, "count"),
         row("effective_f", "Effective F", lambda x: x.effective_f, "statistic"),
         row("hansen_j", "Hansen's J", lambda x: x.hansen_j, "statistic"),
         row("hansen_p_value", "p-value of J", lambda x: x.hansen_p_value, "p-value"),
@@ -129,6 +132,8 @@ def _label(name: str) -> str:
 
 def _kind_of_interval(column: Column) -> str:
     if column.robust is not None:
+        if column.robust.rejects_moments or column.robust.rejects_estimate:
+            return "robust, widened"
         return "robust, with gaps" if column.robust.has_gaps else "robust"
     return "" if math.isnan(column.alpha.lower) else "Wald"
 

@@ -209,6 +209,20 @@ def test_a_saved_fit_has_the_groups_but_not_the_other_columns(fit, products, sav
     assert (old.group_elasticities("firm_ids")["std_error"] > 0).any()
 
 
+def test_a_merger_says_if_the_instruments_are_weak_or_rejected(build, products, fit):
+    def printed(z, instruments):
+        model = build(products.assign(z=z), random=None, cost=None, instruments=instruments)
+        merger = model.fit_gmm().merger({2: 1})
+        return " ".join(f"{merger} {merger.price_effects(by='firm_ids').to_latex()}".split())
+
+    noise = np.random.default_rng(0).normal(size=len(products))
+    assert printed(products["w"] - noise, "z").count("instruments are weak") == 2
+    assert printed(fit.residuals()["xi"] + noise / 9, "w + z").count("Hansen's test rejects") == 2
+    assert "this fit" not in printed(noise, "w").lower()
+    with pytest.raises(blpmle.SolverError, match="slopes upwards for every consumer"):
+        printed(products["w"] + 3 * noise, "z")
+
+
 def test_a_fit_is_saved_whatever_its_other_columns_hold(build, products, tmp_path):
     is_odd = products["product_ids"] % 2 == 1
     odd_columns = {

@@ -80,6 +80,16 @@ def test_rejected_instruments_are_named_and_pass_no_other_fit(build, products, f
     assert advice.rejected["Demand GMM"]
     assert False not in advice.rejected.values()
     assert "those that you can defend, among w, z" in words(advice)
+    assert advice.paragraphs[0].startswith("First mend the instruments")
+
+
+def test_a_fit_with_the_same_estimate_is_not_said_to_have_passed(build, products):
+    fits = build(products, random=None, instruments="w", absorb="firm_ids").fit_all()
+    assert fits["Full GMM"].estimates["alpha"] == pytest.approx(fits.advice.interval.estimate)
+    assert fits.advice.is_informative
+    assert fits.advice.rejected["Full GMM"] is None
+    frame = blpmle.table(fits).to_frame()
+    assert frame.loc[["effects", "instruments"], "Demand GMM"].tolist() == ["firm_ids", 1]
 
 
 def test_a_warning_of_several_fits_is_quoted_from_the_advised_one(build, products):

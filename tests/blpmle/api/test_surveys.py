@@ -313,6 +313,37 @@ def test_a_survey_that_looks_like_one_of_buyers_is_questioned(logit, rows, sampl
     assert ("survey-of-buyers" in codes(fit)) == is_warned
 
 
+@pytest.mark.parametrize(("names", "is_warned"), [("", True), (["local", "national"], False)])
+def test_a_row_that_alone_names_no_markets_is_questioned(logit, names, is_warned):
+    rows = [("age", "", 0.1), ("age * x", "", 0.1)]
+    fit = at_truth(logit, survey_of(rows, market_ids=["1;2;3", np.nan], survey=names))
+    assert ("survey-of-all-markets" in codes(fit)) == is_warned
+
+
+def test_the_markets_column_may_have_its_name_among_the_products(logit):
+    micro = survey_of([("age", "", 0.1)], market_ids=2)
+    tables = {
+        name: table.rename(columns={"market_ids": "city"})
+        for name, table in (logit.tables | {"micro": micro}).items()
+    }
+    model = blpmle.Model(**tables, **logit.options, columns={"market_ids": "city"})
+    assert_allclose(model.fit_mle(fixed=logit.start).micro, at_truth(logit, micro).micro)
+
+
+@pytest.mark.parametrize(("ratio", "is_warned"), [(0.8, True), (1.2, False)])
+def test_exactly_identified_gmm_says_if_it_misses_a_mean(table, ratio, is_warned):
+    """A taste for x makes the two choices more alike than the logit has them, and never less."""
+    products = table.assign(large=table["x"] > 0.5)
+    stated = {"demand": "1 + x + prices", "random": "0 + large", "instruments": "w"}
+
+    def fit(value, **options):
+        micro = survey_of([("second(large)", "large", value)], observations=100)
+        return blpmle.Model(products, **stated, micro=micro).fit_gmm(**options)
+
+    in_logit = fit(0.5, fixed={"sigma[large]": 0}).micro["model"].item()
+    assert ("micro-moments-missed" in codes(fit(ratio * in_logit))) == is_warned
+
+
 def test_names_of_surveys_that_look_alike_get_a_warning(logit):
     micro = survey_of([("age", "", 0.1), ("age * x", "", 0.1)], survey=["Panel", "PANEL"])
     assert any("'PANEL'" in x and "surveys" in x for x in at_truth(logit, micro).warnings)
@@ -324,6 +355,7 @@ def test_names_of_surveys_that_look_alike_get_a_warning(logit):
         ({"mean": "second(age)"}, "row 1 has.*needs a column of the products"),
         ({"mean": "second(second(x))"}, "row 1 has.*cannot nest"),
         ({"mean": "second(x, 2)"}, "row 1 has.*cannot be read"),
+        ({"mean": None}, "`mean` is empty: row 1"),
         ({"mean": "second"}, "row 1 has.*column 'second'"),
         ({"mean": "log(second(x))"}, "finite number: row 1"),
         ({"mean": "second(x)", "value": 7}, "could average that value: row 1"),

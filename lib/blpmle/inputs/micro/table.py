@@ -19,7 +19,7 @@ from blpmle.inputs.micro.translation import Translator
 from blpmle.inputs.products.columns import MarketIds
 from blpmle.inputs.products.source import Products
 from blpmle.inputs.reading import files, ids
-from blpmle.inputs.reading.table import Table, fold
+from blpmle.inputs.reading.table import Table
 from blpmle.options.model import ModelOptions
 
 # The columns that the table of moments must have, and all those that it may have.
@@ -79,6 +79,9 @@ def read_micro(
     table.refuse(sizes < 1, "observations is under one", "It is the whole survey's size.", sizes)
     places = [f"{table.row_word} {label}" for label in table.cells.index]
     texts = pd.DataFrame({name: _texts(table, name) for name in COLUMNS}, places)
+    is_blank = texts["mean"].to_numpy() == ""
+    table.refuse(is_blank, "`mean` is empty", "Say what the survey averaged, such as income.")
+    warnings += _forgotten_markets(texts)
     has_demographics = options.income is not None or bool(options.demographics)
 
     translator = Translator(products.table, products.markets, agents)
@@ -126,14 +129,36 @@ def _open(options: ModelOptions, warnings: list[Notice]) -> Table:
     table.decimal = options.decimal
     if not len(table):
         raise InputError("`micro` has no rows. Give one for each of the survey's means.")
-    unused = [header for header in table.headers if fold(header) not in map(fold, COLUMNS)]
+    # The markets' column may have the name that it has among the products.
+    their_market = options.columns.get("market_ids")
+    if isinstance(their_market, str) and table.has(their_market) and not table.has("market_ids"):
+        table.aliases = {"market_ids": their_market}
+    used = {table.find(name) for name in COLUMNS}
+    unused = [header for position, header in enumerate(table.headers) if position not in used]
     if unused:
         text = f"In `micro`, only {', '.join(COLUMNS)} are used, not {listing(unused)}."
+        if not table.has("market_ids"):
+            text += " Without market_ids, each moment covers every market."
         warnings.append(Notice("unused-columns", text))
     for name in REQUIRED_COLUMNS:
         if not table.has(name):
             table.unknown(name, "`micro` needs")
     return table
+
+
+def _forgotten_markets(texts: pd.DataFrame) -> list[Notice]:
+    """Warn of rows that name no markets, if others that seem to be of the same survey do."""
+    names_markets = texts["market_ids"] != ""
+    has_size_of_those = texts["observations"].isin(texts.loc[names_markets, "observations"])
+    is_doubtful = has_size_of_those & ~names_markets & (texts["survey"] == "")
+    if not is_doubtful.any():
+        return []
+    text = (
+        f"In `micro`, market_ids is empty in {listing(texts.index[is_doubtful])}, which therefore "
+        "covers every market, unlike other rows with the same `observations`. Fill it in, or "
+        "confirm it by naming that row's `survey`."
+    )
+    return [Notice("survey-of-all-markets", text)]
 
 
 def _texts(table: Table, name: str) -> list[str]:

@@ -65,7 +65,7 @@ class Translator(ast.NodeTransformer):
         except (SyntaxError, ValueError, RecursionError, OverflowError):
             raise InputError(
                 f"In `micro`, {place} has {text!r}, which cannot be read. It may use columns, "
-                "numbers, + - * / **, comparisons, and, or, not, second(...), and "
+                "numbers, + - * / **, comparisons such as ==, and, or, not, second(...), and "
                 f"{', '.join(FUNCTIONS)}."
             ) from None
 
