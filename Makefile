@@ -122,7 +122,7 @@ $(call notebook,automobile_robustness,automobile,$(CARS) $(call results,automobi
 	$(addprefix automobile_,slips optima profiles diagnostics influence)), \
 	$(call exhibits,slips.tex automobile_robustness.json))
 $(call notebook,panel_exhibits,simulation,$(call results,panel_simulation \
-	panel_departures panel_automobiles automobile_assumptions), \
+	panel_departures panel_control panel_automobiles automobile_assumptions), \
 	$(call exhibits,assumptions.tex panel_study.tex panel_departures.tex panel_automobiles.tex panel_exhibits.json))
 endif
 
@@ -145,7 +145,7 @@ $(call notebook,simulation_run,simulation,,simulation.csv simulation_fits.csv)
 $(call notebook,simulation_likelihood,simulation,,simulation_likelihood.csv)
 ifdef FULL
 $(call notebook,panel_simulation,simulation,,panel_simulation.csv)
-$(call notebook,panel_departures,simulation,,panel_departures.csv)
+$(call notebook,panel_departures,simulation,,panel_departures.csv panel_control.csv)
 $(call notebook,panel_automobiles,automobile,$(RAW),panel_automobiles.csv)
 endif
 $(call notebook,cereal,automobile,,cereal.csv)

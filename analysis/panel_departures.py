@@ -31,6 +31,15 @@ groups = fits.query("converged").groupby(["economy", "parameter", "estimator"], 
 coverage = groups["covered"].mean().unstack()
 coverage.round(2)
 
+# %% [markdown]
+# A hundred data sets measure coverage only roughly. So here is the likelihood with no departure and
+# 150 markets, on the next 400 seeds.
+
+# %%
+control = study.run(departures.likelihood_alone, seed + 100, ["none-150"], count=400, saved=saved)
+write_csv(control, Path(output, "panel_control.csv"), digits=7)
+control.query("converged").groupby("parameter")["covered"].mean().round(3)
+
 # %%
 worst = coverage.xs("alpha", level="parameter").min()
 answer(f"""At worst, the likelihood's interval for α covers {worst["mle"]:.0%} of the time, and the

@@ -23,11 +23,13 @@ from replication.publishing.exhibits import Exhibits
 findings = pd.read_csv(Path(output, "automobile_assumptions.csv"))
 cars = pd.read_csv(Path(output, "panel_automobiles.csv"))
 misspecified = pd.read_csv(Path(output, "panel_departures.csv"))
+control = pd.read_csv(Path(output, "panel_control.csv"))
 fits = pd.read_csv(Path(output, "panel_simulation.csv"))
 found = panels.statistics(fits)
 
 exhibits = Exhibits(output, "panel_exhibits")
-n = assumptions.numbers(findings) | panels.numbers(found, cars) | departures.numbers(misspecified)
+n = assumptions.numbers(findings) | panels.numbers(found, cars)
+n |= departures.numbers(misspecified, control)
 exhibits.numbers(n)
 answer(f"""On the automobiles, the likelihood gives α = {n["assumed.mle.alpha"]} with Bertrand
 markups and {n["assumed.no_markups.alpha"]} without. Demand alone allows anything from

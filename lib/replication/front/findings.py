@@ -128,7 +128,7 @@ def _what_the_data_identify(run: Run) -> str:
         f"**These data {verb}.** On accurate draws the corrected likelihood gives "
         f"{number(values['Full ML', 'alpha'], 0)} with the paper's Bertrand markups, and "
         f"{number(values['No-markup ML', 'alpha'], 0)} without them. Demand alone allows anything "
-        f"from {number(lower, 0)} to {number(upper, 0)}."
+        f"from {number(lower, 0)} to {number(upper, 0)}, and other draws can widen that."
     )
 
 

@@ -61,9 +61,16 @@ def table(fits: pd.DataFrame) -> Table:
     return Table(header, body, notes)
 
 
-def numbers(fits: pd.DataFrame) -> dict[str, str]:
-    """Each cell of the table under a name such as departure.rising-20.mle.sigma, and two ranges."""
+def numbers(fits: pd.DataFrame, control: pd.DataFrame) -> dict[str, str]:
+    """Each cell of the table under a name such as departure.rising-20.mle.sigma, and a few more.
+
+    Args:
+        fits: The rows of panel_departures.csv.
+        control: Those of panel_control.csv, which has further data sets with no departure.
+    """
     values = {f"{economy}.{name}": text for (economy, name), text in findings(fits).stack().items()}
     robust = statistics(fits)["coverage"].xs(("alpha", "gmm"), level=("parameter", "estimator"))
     values |= {"gmm.alpha.min": percent(robust.min()), "gmm.alpha.max": percent(robust.max())}
+    values["control.count"] = str(control["replication"].nunique())
+    values["control.alpha"] = percent(statistics(control)["coverage"]["none-150", "alpha", "mle"])
     return {f"departure.{name}": text for name, text in values.items()}

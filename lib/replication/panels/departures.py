@@ -135,6 +135,14 @@ def estimates(name: str, seed: int) -> list[dict[str, Any]]:
     return [row | {"rejected": is_rejected} for row in rows]
 
 
+def likelihood_alone(name: str, seed: int) -> list[dict[str, Any]]:
+    """Fit one data set by the likelihood without its checks, which is much quicker."""
+    design, markets = ECONOMIES[name]
+    model, truth = economy(design, seed, markets)
+    with fewer_checks():
+        return result_rows({"mle": model.fit_mle(**ONE_START)}, truth)
+
+
 @cache
 def _products(markets: int, seed: int) -> tuple[pd.DataFrame, blpmle.Model]:
     table = blpmle.simulate(markets, seed=seed)

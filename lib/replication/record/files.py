@@ -67,6 +67,7 @@ RULES = {
         ("economy", "replication", *_FIT), _SIMULATED | {"estimate": (1e-4, 1e-3)}, 0.005
     ),
     "panel_departures.csv": Rule(("economy", "replication", *_FIT), _SIMULATED, 0.005),
+    "panel_control.csv": Rule(("economy", "replication", *_FIT), _SIMULATED),
     "simulation_likelihood.csv": Rule(
         ("replication", "estimator", "sigma_x"),
         {"log_likelihood": (1e-4, 0.0), "gmm_loss": (1e-3, 1e-4)},

@@ -43,7 +43,7 @@ def table(findings: pd.DataFrame) -> Table:
         ["Assumed shocks", *(shocks for _, _, shocks in FITS.values())],
         Section(),
         row("α", lambda x: f"{number(x['alpha'], 1)} {bracketed(x['std_error[alpha]'], 1)}"),
-        row("95% interval", lambda x: _span(x["alpha_lower"], x["alpha_upper"], decimals=0)),
+        row("95% interval", _interval),
         *(sigma_row(term, label) for term, label in CHARACTERISTICS.items()),
         row("Mean own elasticity", lambda x: number(x["mean_elasticity"], 1)),
         row("Median markup", lambda x: percent(x["median_markup"])),
@@ -82,6 +82,8 @@ def numbers(findings: pd.DataFrame) -> dict[str, str]:
     for (fit, quantity), (least, greatest) in _ranges(findings).items():
         values[f"{FITS[fit][0]}.{keys[quantity]}.min"] = number(least, 0)
         values[f"{FITS[fit][0]}.{keys[quantity]}.max"] = number(greatest, 0)
+    upper_ends = findings.query("fit == 'Demand GMM' and quantity == 'alpha_upper'")["value"]
+    values["demand.unbounded"] = str(np.isinf(upper_ends).sum())
     return {f"assumed.{name}": text for name, text in values.items()}
 
 
@@ -99,6 +101,13 @@ def _span(lower: float, upper: float, decimals: int = 1) -> str:
     if np.isnan(lower):
         return ""
     return f"{number(lower, decimals)} to {number(upper, decimals)}"
+
+
+def _interval(column: pd.Series) -> str:
+    """An interval that has no upper end is only called so, since rounding can move its lower."""
+    if np.isinf(column["alpha_upper"]):
+        return "unbounded"
+    return _span(column["alpha_lower"], column["alpha_upper"], decimals=0)
 
 
 def _hansens_test(column: pd.Series) -> str:
