@@ -130,6 +130,8 @@ def _compare(
     name: str, ours: pd.DataFrame, theirs: pd.DataFrame, rule: Rule, partial: bool
 ) -> Check:
     keys = list(rule.keys)
+    if not {*keys, *rule.columns} <= set(theirs):
+        return Check(name, False, 0, "the record has other columns")
     both = ours.merge(
         theirs, "left" if partial else "outer", keys, suffixes=("", "_recorded"), indicator=True
     )
