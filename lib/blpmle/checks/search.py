@@ -47,8 +47,9 @@ def convergence(case: Case) -> Iterator[Notice]:
             "More starts may find a better one.",
         )
 
-    # A pole is better than any optimum, and has a check of its own.
-    rivals = [end for end in result.optima if end.status is not Status.AT_POLE] or result.optima
+    # A pole is better than any optimum, and has a check of its own. The floor's minima are spurious.
+    no_rivals = (Status.AT_POLE, Status.ON_FLOOR)
+    rivals = [end for end in result.optima if end.status not in no_rivals] or result.optima
     rival = min(rivals, key=lambda end: end.value)
     if rival.value < result.optima[0].value - VALUE_TOLERANCE:
         yield Notice(

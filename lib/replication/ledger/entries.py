@@ -120,9 +120,11 @@ def cg_verdicts(entries: pd.DataFrame) -> str:
             f"The {len(verdicts)} numbers of the CG column are not checked, since that needs a "
             "full run with the optional instruments."
         )
+    reproduced = (verdicts == REPRODUCED).sum()
+    differing = (verdicts == DIFFERS).sum()
     return (
-        f"Of the {len(verdicts)} numbers of the CG column, {(verdicts == REPRODUCED).sum()} "
-        f"reproduce and {(verdicts == DIFFERS).sum()} differ."
+        f"Of the {len(verdicts)} numbers of the CG column, {reproduced} reproduce, {differing} "
+        f"differ, and the check is uninformative for {(verdicts == UNINFORMATIVE).sum()}."
     )
 
 

@@ -18,6 +18,7 @@ from blpmle.core.estimators.moments import Moments
 from blpmle.core.estimators.terms.auxiliary import weight_change
 from blpmle.core.estimators.weighting import Weighting
 from blpmle.core.layout import Array, Batch
+from blpmle.core.market.costs import cost_function
 from blpmle.core.search.multistart import Start, Starts, minimise, near_minimum
 from blpmle.core.search.objective import Objective, Point
 from blpmle.core.search.optimum import Optimum
@@ -243,7 +244,8 @@ def _minimise_moments(
     """Call `minimise`, with α concentrated out of the search where that is possible."""
     concentrated = moments.concentrated()
     if concentrated is None:
-        return minimise(moments, starts, final)
+        found = minimise(moments, starts, final)
+        return [_without_spurious_minima(moments, sample, x) for sample, x in enumerate(found)]
     is_alpha = moments.batch.form.mask("alpha")
 
     def at_zero_alpha(sample: int, start: Start) -> Start:
@@ -264,6 +266,25 @@ def _minimise_moments(
         [at_best_alpha(sample, end) for end in ends]
         for sample, ends in enumerate(minimise(concentrated, moved_starts, final))
     ]
+
+
+def _without_spurious_minima(moments: Moments, sample: int, ends: list[Optimum]) -> list[Optimum]:
+    """Reject the minima at which most costs are on their floor, if there is any other minimum.
+
+    The log of such costs is a constant, so u vanishes. Weights that were set there would be nearly
+    singular, and the next step could end anywhere.
+    """
+    if not cost_function(moments.batch.form).needs_positive_costs:
+        return ends
+
+    def is_spurious(end: Optimum) -> bool:
+        costs = end.point.implied.costs[: moments.batch.counts[sample]]
+        return end.converged and bool(costs.median() < moments.cost_floor[sample])
+
+    if not any(end.converged and not is_spurious(end) for end in ends):
+        return ends
+    marked = [replace(end, status=Status.ON_FLOOR) if is_spurious(end) else end for end in ends]
+    return sorted(marked, key=lambda end: not end.converged)
 
 
 def _optimal_instruments_at(

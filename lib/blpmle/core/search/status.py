@@ -48,6 +48,7 @@ class Status(Enum):
         "Log costs need every markup to be under its price. Use linear costs, or check the "
         "cheapest rows and the market size.",
     )
+    ON_FLOOR = "most costs are on their floor, where the cost equation fits whatever the data are"
 
     # A step of GMM could not be set up.
     NO_WEIGHTS = _SINGULAR_COVARIANCE

@@ -45,7 +45,7 @@ def draws_table(found: pd.DataFrame) -> Table:
         for rule, label in RULES.items():
             row = found.loc[estimator, rule]
             # On BLP's recipe, another processor can lead a search to another of many maxima.
-            decimals = 0 if rule == "recipe" else 1
+            decimals = 0 if rule == "recipe" else 2
             body.append(
                 [
                     label,
@@ -134,7 +134,7 @@ def noise_numbers(
     values: dict[str, str] = {}
     for (estimator, rule), row in found.iterrows():
         prefix = f"{estimator}.{rule}"
-        decimals = 0 if rule == "recipe" else 1
+        decimals = 0 if rule == "recipe" else 2
         values |= {f"{prefix}.{name}": number(row[name], 0) for name in ("draws", "tried")}
         values |= {
             f"{prefix}.{name}": number(row[name], decimals) for name in ("min", "max", "std")
