@@ -47,7 +47,7 @@ def convergence(case: Case) -> Iterator[Notice]:
             "More starts may find a better one.",
         )
 
-    # A pole is better than any optimum, and has a check of its own. The floor's minima are spurious.
+    # A pole beats any optimum, and has a check of its own. A minimum on the floor is spurious.
     no_rivals = (Status.AT_POLE, Status.ON_FLOOR)
     rivals = [end for end in result.optima if end.status not in no_rivals] or result.optima
     rival = min(rivals, key=lambda end: end.value)
