@@ -66,6 +66,11 @@ def test_the_robust_interval_is_the_one_that_fit_all_advises():
     assert rows.loc[("gmm", "alpha"), "length"] == pytest.approx(upper - lower, rel=0.02)
 
 
+def test_saved_work_is_filed_under_the_code_that_does_it(tmp_path):
+    study.run(economies.estimates, 0, list(economies.ECONOMIES)[:1], 1, tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["economies"]
+
+
 def test_the_pretest_takes_gmm_only_where_the_likelihood_is_rejected():
     fits = pd.read_csv(RECORD / "panel_departures.csv").assign(converged=True)
     fits["covered"] = fits["estimator"] == "gmm"

@@ -60,7 +60,7 @@ def run(work: Work, seed: int, names: Iterable[str], count: int, saved: Path) ->
         The rows of every replication, in order.
     """
     names = list(names)
-    source = Path(inspect.getfile(work))
+    source = Path(inspect.getfile(inspect.unwrap(work)))
     checkpoints = Checkpoints(saved / source.stem, seed, code_fingerprint(source=source))
     done = checkpoints.load()
     blocks = []
