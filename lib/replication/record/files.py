@@ -47,7 +47,9 @@ RULES = {
         ("rule", "replicate", *_FIT), _AUTOMOBILE, unstable="rule == 'recipe'"
     ),
     "automobile_assumptions.csv": Rule(
-        ("replicate", "fit", "quantity"), {"value": (5e-3, 1e-3)}, unstable="fit != 'Full ML'"
+        ("replicate", "fit", "quantity"),
+        {"value": (5e-3, 1e-3)},
+        unstable="fit not in ['Full ML', 'No-markup ML']",
     ),
     "automobile_powers.csv": Rule(("power", "parameter"), _AUTOMOBILE),
     "automobile_influence.csv": Rule(("left_out",), {"alpha": (5e-4, 0.0)}),

@@ -24,8 +24,17 @@ NEED_INSTRUMENTS = r"auto\.cg\.finding|ledger\.cg|automobile_gmm:\d+:(10|11)"
 HEAVY_TAILED_MEANS = r"mean_std_error:.*"
 MONTE_CARLO_ERRORS = 1.5
 
-# The places that may move further, each with the fraction of its size by which it may.
-RELATIVE_TOLERANCES: dict[str, float] = {}
+# The places that come from searches with many optima, whose rows `files` does not compare. They are
+# the fits on BLP's recipe, the scattered starts, GMM on our sampler, and one variant of the slips.
+MANY_OPTIMA = (
+    r"draws:[47]:[4-8]|auto\.draws\.\w+\.recipe\.(min|max|std|std_error)"
+    r"|auto\.optima\.(printed_shortfall|mle_published\.best_alpha)"
+    r"|assumptions:\d+:[235]|assumed\.(demand|gmm)\..*"
+    r"|slips:\d+:4"
+)
+
+# Such a number may move by this fraction of its size. Between instruction sets we have seen 17%.
+MANY_OPTIMA_TOLERANCE = 0.2
 
 
 class Change(NamedTuple):
@@ -73,9 +82,8 @@ def is_allowed(place: str, recorded: str, text: str) -> bool:
     tolerances = np.array(last_digits)
     if re.fullmatch(HEAVY_TAILED_MEANS, place) and len(old) == 2:
         tolerances += MONTE_CARLO_ERRORS * max(old[1], new[1])
-    for places, fraction in RELATIVE_TOLERANCES.items():
-        if re.fullmatch(places, place):
-            tolerances += fraction * np.abs(old)
+    if re.fullmatch(MANY_OPTIMA, place):
+        tolerances += MANY_OPTIMA_TOLERANCE * np.abs(old)
     # The factor keeps a change of exactly one digit from failing by a rounding error.
     return bool((np.abs(new - old) <= 1.000001 * tolerances).all())
 

@@ -62,7 +62,8 @@ def draws_table(found: pd.DataFrame) -> Table:
     notes = (
         "The replicated likelihood starts at the original estimates. The corrected one starts at "
         "BLP's estimates and two other points on BLP's recipe, and at the library's default start "
-        "on our sampler."
+        "on our sampler. On BLP's recipe the likelihoods have many maxima, and another "
+        "processor's rounding can move those rows by a fifth."
     )
     return Table(header, body, notes)
 
