@@ -274,12 +274,13 @@ def _without_spurious_minima(moments: Moments, sample: int, ends: list[Optimum])
     The log of such costs is a constant, so u vanishes. Weights that were set there would be nearly
     singular, and the next step could end anywhere.
     """
-    if not cost_function(moments.batch.form).needs_positive_costs:
+    floors = moments.cost_floor
+    if floors is None or not cost_function(moments.batch.form).needs_positive_costs:
         return ends
 
     def is_spurious(end: Optimum) -> bool:
         costs = end.point.implied.costs[: moments.batch.counts[sample]]
-        return end.converged and bool(costs.median() < moments.cost_floor[sample])
+        return end.converged and bool(costs.median() < floors[sample])
 
     if not any(end.converged and not is_spurious(end) for end in ends):
         return ends
