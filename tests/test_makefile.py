@@ -151,7 +151,7 @@ def test_a_full_run_and_what_each_change_reruns(project):
 
     project.make("record")
     recorded = sorted(os.listdir(project / "data/results"))
-    assert recorded == ["manifest.json", "other.csv", "simulation.csv"]
+    assert recorded == ["manifest.json", "other.csv", "paper_numbers.csv", "simulation.csv"]
     assert (project / "data/results/manifest.json").read_text() == manifest
 
     for edited, rerun in {

@@ -225,7 +225,7 @@ def test_a_saved_expression_is_never_run(likelihood, tmp_path):
         ({"given": "firm_ids in (1, 7)"}, "row 3.*No firm_ids is 7"),
         ({"mean": "log(x) * age", "given": ""}, "finite number: row 3"),
         ({"mean": "age.sum()"}, "row 3.*cannot be read"),
-        ({"mean": None}, "row 3.*cannot be read"),
+        ({"mean": None}, "`mean` is empty: row 3"),
         ({"mean": "inside", "given": "x > 0.1"}, "the same for all.*row 3"),
         ({"mean": "rich", "value": 40}, "could average that value: row 3"),
         ({"value": np.nan}, "missing: row 3"),
