@@ -222,6 +222,8 @@ def test_a_printed_statistic_is_held_where_its_rows_are_not(output, capsys):
         ("automobile:3:2", "1,000.0", "999.9", True),
         ("automobile:3:2", "0.10", "-0.10", False),
         ("alpha:4:2", "†0.42", "0.42", True),
+        ("coverage:4:3", "0.676 (0.015)", "0.673 (0.015)", True),
+        ("coverage:4:3", "0.676 (0.015)", "0.672 (0.015)", False),
         ("draws:7:7", "8", "10", True),
         ("draws:7:7", "8", "11", False),
         ("assumptions:4:3", "10.6 (5.9)", "11.6 (5.0)", True),

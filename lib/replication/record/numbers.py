@@ -24,6 +24,11 @@ NEED_INSTRUMENTS = r"auto\.cg\.finding|ledger\.cg|automobile_gmm:\d+:(10|11)"
 HEAVY_TAILED_MEANS = r"mean_std_error:.*"
 MONTE_CARLO_ERRORS = 1.5
 
+# The places that hold a share of 1,000 fits to three decimals, so that each fit which rounding tips
+# moves the last digit. They may move by this many fits.
+SHARES_OF_FITS = r"coverage:.*"
+TIPPED_FITS = 3
+
 # The places that come from searches with many optima, whose rows `files` does not compare. They are
 # the fits on BLP's recipe, the scattered starts, GMM on our sampler, and one variant of the slips.
 MANY_OPTIMA = (
@@ -80,6 +85,8 @@ def is_allowed(place: str, recorded: str, text: str) -> bool:
     old, new = _values(recorded), _values(text)
     last_digits = [10.0 ** -len(x.partition(".")[2]) for x in NUMBER.findall(recorded)]
     tolerances = np.array(last_digits)
+    if re.fullmatch(SHARES_OF_FITS, place):
+        tolerances *= TIPPED_FITS
     if re.fullmatch(HEAVY_TAILED_MEANS, place) and len(old) == 2:
         tolerances += MONTE_CARLO_ERRORS * max(old[1], new[1])
     if re.fullmatch(MANY_OPTIMA, place):
