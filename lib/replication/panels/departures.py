@@ -9,6 +9,7 @@ import pandas as pd
 
 import blpmle
 from blpmle.core.layout import Array, crossed
+from blpmle.side_by_side.advice import REJECTED_BY_GMM
 from replication.checking import fewer_checks
 from replication.panels.economies import (
     COST,
@@ -29,9 +30,6 @@ GROUP_SHOCK_SCALE = 0.4
 COST_PLUS_TRUTH = {"alpha": 0.15}
 # The numbers of markets. The first is that of the paper's own simulations.
 SIZES = (20, 150)
-
-# The codes of the warnings that GMM rejects a likelihood.
-REJECTIONS = {"distribution-in-doubt", "pricing-in-doubt"}
 
 # Turns normal shocks, with shape (N, 2), into those of a design. It is also given the products.
 ShockChange = Callable[[pd.DataFrame, Array, np.random.Generator], Array]
@@ -131,7 +129,7 @@ def estimates(name: str, seed: int) -> list[dict[str, Any]]:
         if (row["estimator"], row["parameter"]) == ("gmm", "alpha") and gmm.converged:
             _, lower, upper = gmm.robust_interval("alpha")
             row |= {"covered": bool(lower <= truth["alpha"] <= upper), "length": upper - lower}
-    is_rejected = any(warning.code in REJECTIONS for warning in mle.warnings)
+    is_rejected = any(warning.code in REJECTED_BY_GMM for warning in mle.warnings)
     return [row | {"rejected": is_rejected} for row in rows]
 
 
